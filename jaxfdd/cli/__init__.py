@@ -1,0 +1,1 @@
+"""The `jaxfdd` command: one thin file per sub-command."""

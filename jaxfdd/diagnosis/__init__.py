@@ -1,0 +1,1 @@
+"""From innovations to events: signatures, thresholds and the monitor."""

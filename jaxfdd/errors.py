@@ -1,0 +1,65 @@
+"""What can go wrong: exceptions for bad input, and status codes for runs that break."""
+
+import difflib
+import enum
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class InputError(ValueError):
+    """A declaration, an argument or a file cannot be used. The message says why and what to change."""
+
+
+class RunError(RuntimeError):
+    """A run broke down. The message gives the row, the cause and what to try."""
+
+
+class Status(enum.IntEnum):
+    """The health of a run at one row. The first failure stays for every later row."""
+
+    OK = 0
+    MODEL = 1
+    COVARIANCE = 2
+    INPUT = 3
+    TIME = 4
+
+    @property
+    def advice(self) -> str:
+        """The cause in words, with what to try."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OK: "the run is sound",
+    Status.MODEL: (
+        "the model, or its derivative, returned NaN or infinity. Look for a root or logarithm of a negative "
+        "number (use signed_sqrt or bounds), or give the integrator more sub-steps"
+    ),
+    Status.COVARIANCE: (
+        "a covariance overflowed or stopped being positive. Raise R or Q, lower P0, or, if this ran in "
+        "float32, use float64"
+    ),
+    Status.INPUT: "an input is NaN or infinite, or a measurement is infinite. Mend that row of the data",
+    Status.TIME: "the time stamp is missing, goes backwards or jumps by over a million dt. Mend that row",
+}
+
+
+def raise_on_failure(status: ArrayLike, t: ArrayLike, what: str) -> None:
+    """Turn a run's status column into a `RunError` that names its first bad row."""
+    codes = np.asarray(status)
+    if codes.any():
+        row = int(np.flatnonzero(codes)[0])
+        time = float(np.asarray(t)[row])
+        raise RunError(f"{what} broke down at row {row} (t = {time:g}): {Status(codes[row]).advice}.")
+
+
+def position(name: str, names: Sequence[str], what: str) -> int:
+    """Where `name` stands in `names`, or an `InputError` that lists the choices."""
+    if name in names:
+        return list(names).index(name)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    choices = f"Choose from: {', '.join(names)}." if names else "There is none to choose from."
+    raise InputError(f"Unknown {what} {name!r}.{hint} {choices}")

@@ -1,0 +1,1 @@
+"""The Gaussian filter and its moment rules."""

@@ -1,0 +1,231 @@
+"""The Gaussian filter. The EKF, the UKF and the CKF are this filter with different moment rules."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, Status
+from jaxfdd.filters.moments import Cubature, Linearised, MomentRule, Moments, Unscented
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
+from jaxfdd.numerics.linearity import is_affine
+from jaxfdd.running.block import Block, Clock, Gap, Tick, first_failure, row_step
+
+
+class Belief(NamedTuple):
+    """A Gaussian estimate of the state."""
+
+    mean: Array
+    cov: Array
+    status: Array
+
+
+class Prediction(NamedTuple):
+    """The belief about a row before its measurement, and how it arose from the last row's."""
+
+    belief: Belief
+    jacobian: Array  # Of the physical states with respect to the whole previous state.
+    cross: Array  # Cov(this state, the previous state)
+
+
+class Correction(NamedTuple):
+    """The belief after a row's measurement, and what the measurement showed."""
+
+    belief: Belief
+    innovation: Array  # NaN in channels that were not measured.
+    innovation_cov: Array
+    log_likelihood: Array
+    white: Array  # The innovation as independent unit normals; zero in channels that were not measured.
+    whitening: Array  # white = whitening @ innovation
+    white_gain: Array  # The mean moved by white_gain @ white.
+    jacobian: Array  # Of the outputs with respect to the state.
+
+
+class FilterState(NamedTuple):
+    """What a filter carries from row to row."""
+
+    belief: Belief
+    tick: Tick
+
+
+class Estimate(NamedTuple):
+    """A filter's output for one row.
+
+    Attributes:
+        mean, cov: the state, given this row and all before it.
+        innovation: measured minus predicted outputs; NaN where nothing was measured.
+        innovation_cov: the predicted covariance S of all the outputs.
+        log_likelihood: this row's own term; zero if nothing was measured.
+        nis: the normalised innovation squared, νᵀ S⁻¹ ν, over the measured channels.
+        dof: how many channels were measured, which is the expected value of `nis`.
+        status: zero, or the `Status` of the first failure. From then on the numbers are NaN.
+    """
+
+    mean: Array
+    cov: Array
+    innovation: Array
+    innovation_cov: Array
+    log_likelihood: Array
+    nis: Array
+    dof: Array
+    status: Array
+
+
+class GaussianFilter(Block):
+    """Predict with the plant, then correct with whichever outputs were measured.
+
+        x⁻, P⁻ = moments of transition(x), P⁻ += Q        ŷ, S = moments of measure(x⁻), S += R
+        K = Cov(x, y) S⁻¹        x = x⁻ + K (y - ŷ)        P = Cov(x - K y) + K R Kᵀ
+
+    Work that a block does not use, such as a sigma-point filter's Jacobians, is removed by the compiler.
+    """
+
+    plant: Plant
+    rule: MomentRule
+    clock: Clock
+
+    def __init__(self, plant: Plant, rule: MomentRule) -> None:
+        if not isinstance(plant, Plant):
+            raise InputError(f"A filter needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
+        self.plant, self.rule, self.clock = plant, rule, Clock()
+
+    def init(self) -> FilterState:
+        plant = self.plant
+        cov = checks.square(plant.P0, len(plant.states))
+        belief = Belief(jnp.asarray(plant.x0, dtype=float), jnp.asarray(cov, dtype=float), jnp.int8(Status.OK))
+        return FilterState(belief, self.clock.init(plant))
+
+    @row_step
+    def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, Estimate]:
+        tick, gap = self.clock.tick(self.plant, state.tick, u, t)
+        correction = self.correct(self.predict(state.belief, gap).belief, y, u, tick.t)
+        return FilterState(correction.belief, tick), estimate(correction, y)
+
+    def predict(self, belief: Belief, gap: Gap, extra_noise: Array | float = 0.0) -> Prediction:
+        """Carry `belief` across `gap`, with `extra_noise` added to Q. At the first row it stays as it is."""
+        plant, layout = self.plant, self.plant.layout
+        physical, elapsed = layout.physical, gap.spans * plant.dt
+
+        def move(x: Array) -> Array:
+            return plant.move(x, gap.u, gap.start, gap.spans, short=gap.short)
+
+        moved, jacobian = _moments(self.rule, move, belief)
+        mean, cov, cross = moved.mean, moved.cov, moved.cross
+        if layout.sites:
+            # Appended faults move linearly, so their moments are exact without the rule.
+            mean = jnp.concatenate([mean, layout.carry(belief.mean[physical:], elapsed)])
+            cross = jnp.concatenate([cross, layout.carry(belief.cov[physical:], elapsed)])
+            lower = layout.carry(cross.T[physical:], elapsed)
+            cov = jnp.concatenate([jnp.concatenate([cov, lower.T[:physical]], axis=1), lower])
+        cov = cov + (checks.square(plant.Q, len(mean)) + extra_noise) * gap.spans
+        status = first_failure(
+            belief.status,
+            (gap.valid, Status.TIME),
+            (moved.sound | ~gap.started, Status.COVARIANCE),
+            (_finite(moved.mean, moved.jacobian) | ~gap.started, Status.MODEL),
+        )
+        mean, cov = jnp.where(gap.started, plant.clip(mean), belief.mean), jnp.where(gap.started, cov, belief.cov)
+        return Prediction(Belief(mean, cov, status), jacobian, cross)
+
+    def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
+        """Condition `prior` on the channels of `y` that are not NaN."""
+        plant = self.plant
+        # Every rule is exact for an affine function, and the tangent is the cheapest.
+        if is_affine(lambda x: plant.observe(x, u, t), prior.mean):
+            seen, jacobian = _moments(Linearised(), lambda x: plant.observe(x, u, t), prior)
+        else:
+            seen, jacobian = _moments(self.rule, lambda x: plant.observe(plant.clip(x), u, t), prior)
+        noise = checks.square(plant.R, len(y))
+        innovation_cov = symmetric(seen.cov) + noise
+
+        # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
+        measured = ~jnp.isnan(y)
+        innovation = jnp.where(measured, y - seen.mean, 0)
+        whitening, pivots = whitener(jnp.where(measured[:, None] & measured[None, :], innovation_cov, np.eye(len(y))))
+        whitening = jnp.where(measured[None, :], whitening, 0)
+        white = whitening @ innovation
+        white_gain = (whitening @ seen.cross).T
+        gain = white_gain @ whitening
+        mean = plant.clip(prior.mean + white_gain @ white)
+        cov = symmetric(seen.remainder(gain) + (gain @ noise) @ gain.T)
+        log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
+
+        variances = diagonal(cov)
+        slack = math.sqrt(rounding(cov)) * (jnp.abs(diagonal(prior.cov)) + diagonal(checks.square(plant.P0, len(mean))))
+        status = first_failure(
+            prior.status,
+            (jnp.all(jnp.isfinite(u)) & ~jnp.any(jnp.isinf(y)), Status.INPUT),
+            (seen.sound & jnp.all(jnp.isfinite(variances) | jnp.isfinite(diagonal(prior.cov))), Status.COVARIANCE),
+            (_finite(seen.mean, seen.jacobian), Status.MODEL),
+            (jnp.all(pivots > 0) & jnp.all((variances >= -slack) & (variances < np.inf)), Status.COVARIANCE),
+        )
+        failed = status != 0
+        cov = jnp.where(np.eye(len(mean), dtype=bool) & (cov < 0), 0, cov)
+        return Correction(
+            Belief(jnp.where(failed, np.nan, mean), cov, status),
+            jnp.where(measured, innovation, np.nan),
+            innovation_cov,
+            jnp.where(failed, np.nan, log_likelihood),
+            white,
+            whitening,
+            white_gain,
+            jacobian,
+        )
+
+
+def estimate(correction: Correction, y: Array) -> Estimate:
+    """The output row for a correction."""
+    belief = correction.belief
+    cov, innovation, innovation_cov, nis = (
+        jnp.where(belief.status != 0, np.nan, part)
+        for part in (belief.cov, correction.innovation, correction.innovation_cov, jnp.sum(correction.white**2))
+    )
+    dof = jnp.sum(~jnp.isnan(y), dtype=jnp.int32)
+    return Estimate(belief.mean, cov, innovation, innovation_cov, correction.log_likelihood, nis, dof, belief.status)
+
+
+def _moments(rule: MomentRule, function: Callable[[Array], Array], belief: Belief) -> tuple[Moments, Array]:
+    moments = rule(function, belief.mean, belief.cov)
+    return moments, jax.jacfwd(function)(belief.mean) if moments.jacobian is None else moments.jacobian
+
+
+def _finite(mean: Array, jacobian: Array | None) -> Array:
+    return jnp.isfinite(jnp.sum(mean) if jacobian is None else jnp.sum(mean) + jnp.sum(jacobian))
+
+
+class EKF(GaussianFilter):
+    """The extended Kalman filter, with Jacobians by autodiff. The fastest of the three."""
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant, Linearised())
+
+
+class UKF(GaussianFilter):
+    """The unscented Kalman filter (Wan and van der Merwe, 2000). New points are drawn after Q is added.
+
+    The defaults keep every weight non-negative, which is safe in float32. A small `alpha` keeps the points
+    close to the mean, but needs float64.
+    """
+
+    def __init__(self, plant: Plant, *, alpha: Any = 1.0, beta: Any = 2.0, kappa: Any = 0.0) -> None:
+        settings = checks.positive(alpha, "alpha"), checks.scalar(beta, "beta"), checks.scalar(kappa, "kappa")
+        super().__init__(plant, Unscented(*map(checks.stored, settings)))
+        checks.positive(len(plant.states) + settings[2], "kappa plus the number of states")
+        if not checks.is_traced(alpha) and alpha**2 < 100 * jnp.finfo(jnp.result_type(float)).eps:
+            raise InputError(
+                f"alpha = {alpha:g} is lost to rounding in {jnp.result_type(float)}. Raise it, or switch on "
+                "float64: jax.config.update('jax_enable_x64', True)."
+            )
+
+
+class CKF(GaussianFilter):
+    """The cubature Kalman filter (Arasaratnam and Haykin, 2009). It has nothing to set."""
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant, Cubature())

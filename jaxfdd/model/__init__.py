@@ -1,0 +1,1 @@
+"""Plants, faults, controllers, scenarios, simulation and the in-memory log."""

@@ -1,0 +1,167 @@
+"""Turning what users type into checked arrays and names.
+
+Values under `jit` or `grad` cannot be inspected, so for those only shapes are checked.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, position
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of `value` is a placeholder of `jit`, `vmap` or `grad`."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def floats(value: Any, what: str) -> Any:
+    """`value` as a float64 NumPy array, or as a JAX array if it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be real numbers in a regular array, not {value!r:.80}.") from None
+
+
+def stored(values: Any) -> Array:
+    """A JAX array at the current precision. Concrete values stay concrete, even inside `jit`."""
+    if is_traced(values):
+        return jnp.asarray(values, dtype=float)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(values, dtype=jnp.result_type(float)))
+
+
+def finite(value: Any, what: str) -> Any:
+    """Like `floats`, refusing NaN and infinity."""
+    array = floats(value, what)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, but is {value!r:.80}.")
+    return array
+
+
+def scalar(value: Any, what: str) -> Any:
+    """One finite number."""
+    array = finite(value, what)
+    if array.ndim:
+        raise InputError(f"{what} must be one number, but has shape {array.shape}.")
+    return array
+
+
+def positive(value: Any, what: str, *, or_zero: bool = False) -> Any:
+    """One finite number above zero, or from zero up."""
+    array = scalar(value, what)
+    if not is_traced(array) and (array < 0 or (array == 0 and not or_zero)):
+        raise InputError(f"{what} must be {'zero or more' if or_zero else 'positive'}, not {float(array):g}.")
+    return array
+
+
+def whole(value: Any, what: str, least: int) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{what} must be a whole number of {least} or more, not {value!r}.")
+    return int(value)
+
+
+def names(given: str | Iterable[str], what: str) -> tuple[str, ...]:
+    """Distinct, non-empty names. A lone string is one name."""
+    result = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    for name in result:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"{what} must be names, such as ('level', 'flow'), but include {name!r}.")
+        if result.count(name) > 1:
+            raise InputError(f"{name!r} appears twice among the {what}. Give each its own name.")
+    return result  # type: ignore[return-value]
+
+
+def vector(value: Any, labels: Sequence[str], what: str) -> Array:
+    """One finite number per label."""
+    array = finite(value, what)
+    if array.shape != (len(labels),) and not (array.ndim == 0 and len(labels) == 1):
+        raise InputError(
+            f"{what} needs {len(labels)} values, for {', '.join(labels) or 'nothing'}, "
+            f"but has shape {array.shape}."
+        )
+    return stored(array.reshape(len(labels)))
+
+
+def square(variances: Any, size: int) -> Any:
+    """A scalar, a diagonal or a matrix of variances, as a matrix."""
+    return variances if np.ndim(variances) == 2 else np.eye(size) * (variances * np.ones(size))[None, :]
+
+
+def covariance(value: Any, labels: Sequence[str], what: str, *, definite: bool = False) -> Array:
+    """A covariance matrix from a scalar, a diagonal or a matrix of variances."""
+    array, size = finite(value, what), len(labels)
+    if array.shape not in ((), (size,), (size, size)):
+        raise InputError(
+            f"{what} must be one variance, {size} variances (for {', '.join(labels)}) or a "
+            f"{size}×{size} matrix, but has shape {array.shape}."
+        )
+    matrix = square(array, size)
+    if not is_traced(matrix):
+        _check_covariance(matrix, labels, what, definite)
+    return stored((matrix + matrix.T) / 2)
+
+
+def _check_covariance(matrix: np.ndarray, labels: Sequence[str], what: str, definite: bool) -> None:
+    limits = jnp.finfo(jnp.result_type(float))
+    for label, variance in zip(labels, np.diag(matrix), strict=True):
+        if variance < 0 or (definite and variance == 0):
+            raise InputError(
+                f"{what} gives {label!r} a variance of {variance:g}. Give it a positive one: "
+                "the square of the standard deviation, however small."
+            )
+        if variance and not float(limits.tiny) < variance < float(limits.max):
+            raise InputError(
+                f"{limits.dtype} cannot hold the variance {variance:g} that {what} gives {label!r}. "
+                "Change its units, or switch on float64: jax.config.update('jax_enable_x64', True)."
+            )
+    # Judged as a correlation matrix, so that units do not matter.
+    scale = np.sqrt(np.diag(matrix))
+    unit = np.where(scale > 0, scale, 1)
+    correlation = matrix / np.outer(unit, unit)
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+        raise InputError(f"{what} is not symmetric. A covariance matrix equals its transpose.")
+    smallest = np.linalg.eigvalsh(correlation).min()
+    if smallest < -1e-6 or matrix[scale == 0].any() or (definite and smallest < 1e-14):
+        kind = "positive definite" if definite else "positive semi-definite"
+        raise InputError(f"{what} is not {kind}: its correlations are too strong for its variances.")
+
+
+def by_name(given: Any, what: str) -> dict[str, Any]:
+    """A dict with names for keys. None is an empty one."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{what} must be a dict from names to values, not {given!r:.80}.")
+    names(list(given), f"The keys of {what}")
+    return dict(given)
+
+
+def intervals(given: Any, labels: Sequence[str], what: str, kind: str) -> dict[str, tuple[Any, Any]]:
+    """A (low, high) pair for some of `labels`. None or infinity leaves a side open."""
+    result = {}
+    for label, pair in by_name(given, what).items():
+        position(label, labels, f"{kind} in {what}:")
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise InputError(f"{what}[{label!r}] must be (low, high), with None for an open side.")
+        low, high = (
+            None
+            if side is None or (not is_traced(side) and np.all(side == unbounded))
+            else scalar(side, f"{what}[{label!r}]")
+            for side, unbounded in zip(pair, (-np.inf, np.inf), strict=True)
+        )
+        if low is not None and high is not None and not is_traced(pair) and low >= high:
+            raise InputError(f"{what}[{label!r}] must have low < high, but is ({low:g}, {high:g}).")
+        result[label] = (None if low is None else stored(low), None if high is None else stored(high))
+    return result

@@ -1,0 +1,88 @@
+"""What can go wrong with a plant."""
+
+from typing import ClassVar, Literal
+
+import equinox as eqx
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+
+MIN_SIZE_FRACTION = 0.2
+
+
+class Fault(eqx.Module):
+    """A quantity f that is zero while the plant is healthy. Use one of the four subclasses.
+
+    Args:
+        target: the output, input, parameter or state that it acts on.
+        size: a typical magnitude of f. It sets the prior and what a campaign injects by default.
+        kind: "additive" adds f to the target; "gain" multiplies the target by 1 + f.
+        min_size: the smallest magnitude worth an alarm; a fifth of `size` by default. The monitor absorbs
+            anything smaller as model error.
+        time_constant: the time in which an estimate of f should cover 63 % of a step.
+        name: replaces the default name, such as "sensor:level". Two faults on one target need it.
+    """
+
+    category: ClassVar[str]
+    target: str = eqx.field(static=True)
+    size: Array
+    kind: str = eqx.field(static=True)
+    min_size: Array
+    time_constant: Array | None
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        target: str,
+        size: ArrayLike,
+        *,
+        kind: Literal["additive", "gain"] = "additive",
+        min_size: ArrayLike | None = None,
+        time_constant: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> None:
+        if type(self) is Fault:
+            raise InputError("Use SensorFault, ActuatorFault, ParameterFault or StateFault, not Fault itself.")
+        self.target = target
+        self.name = f"{self.category}:{target}" if name is None else name
+        if kind not in ("additive", "gain"):
+            raise InputError(f"The kind of {self.name} must be 'additive' or 'gain', not {kind!r}.")
+        self.kind = kind
+        size = checks.positive(size, f"The size of {self.name} (a magnitude, without sign)")
+        min_size = MIN_SIZE_FRACTION * size if min_size is None else min_size  # type: ignore[operator]
+        self.size = checks.stored(size)
+        self.min_size = checks.stored(checks.positive(min_size, f"min_size of {self.name}", or_zero=True))
+        self.time_constant = (
+            None
+            if time_constant is None
+            else checks.stored(checks.positive(time_constant, f"time_constant of {self.name}"))
+        )
+
+
+class SensorFault(Fault):
+    """A bias or gain error in one output. See `Fault` for the arguments."""
+
+    category: ClassVar[str] = "sensor"
+
+
+class ActuatorFault(Fault):
+    """A difference between one commanded input and what reaches the plant. See `Fault`."""
+
+    category: ClassVar[str] = "actuator"
+
+
+class ParameterFault(Fault):
+    """A change in one scalar parameter. See `Fault`."""
+
+    category: ClassVar[str] = "parameter"
+
+
+class StateFault(Fault):
+    """A disturbance of one state: of its entry in what `derivative` or `transition` returns. See `Fault`."""
+
+    category: ClassVar[str] = "state"
+
+
+FAULT_TYPES = {kind.category: kind for kind in (SensorFault, ActuatorFault, ParameterFault, StateFault)}

@@ -1,0 +1,56 @@
+"""A plant's linear model at its operating point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.functions import safe_sqrt
+
+
+class Linear(NamedTuple):
+    """x' = F x + w, y = H x + v, for one dt."""
+
+    F: Array
+    H: Array
+    Q: Array
+    R: Array
+
+
+def linearise(plant: Plant) -> Linear:
+    """The Jacobians at `x0`, the operating inputs and time zero."""
+    x, u, t = plant.x0, operating_inputs(plant), jnp.zeros(())
+    return Linear(
+        jax.jacfwd(plant.advance)(x, u, t),
+        jax.jacfwd(plant.observe)(x, u, t),
+        checks.square(plant.Q, len(plant.states)),
+        checks.square(plant.R, len(plant.outputs)),
+    )
+
+
+def operating_inputs(plant: Plant) -> Array:
+    """`u0` if the plant declares it; otherwise the inputs that come closest to holding the state at `x0`."""
+    if plant.u0 is not None:
+        return plant.u0
+    return _holding_inputs(plant) if plant.inputs else jnp.zeros(0)
+
+
+@jax.jit
+def _holding_inputs(plant: Plant) -> Array:
+    size = len(plant.states)
+    spread = safe_sqrt(jnp.diag(checks.square(plant.P0, size) + checks.square(plant.Q, size)))
+
+    def drift(u: Array) -> Array:
+        return (plant.advance(plant.x0, u, jnp.zeros(())) - plant.x0) / jnp.where(spread > 0, spread, 1)
+
+    def gauss_newton(u: Array, _: None) -> tuple[Array, None]:
+        slopes = jax.jacfwd(drift)(u)
+        norms = safe_sqrt(jnp.sum(slopes**2, axis=0))
+        norms = jnp.where(norms > 0, norms, 1)
+        better = u - jnp.linalg.lstsq(slopes / norms[None, :], drift(u), rcond=1e-6)[0] / norms
+        return jnp.where(jnp.sum(drift(better) ** 2) < jnp.sum(drift(u) ** 2), better, u), None
+
+    return lax.stop_gradient(lax.scan(gauss_newton, jnp.zeros(len(plant.inputs)), length=12)[0])

@@ -1,0 +1,57 @@
+"""A log in memory, and the shapes that rows of data must have."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Log:
+    """Rows of plant data, as float64 NumPy arrays.
+
+    Attributes:
+        y: the outputs, [T, m], in the plant's order. NaN means not measured.
+        t: the time of each row, [T]. None means 0, dt, 2 dt, …
+        u: the inputs, [T, inputs]; `u[k]` is held from `t[k]` to `t[k+1]`. None means the plant's `u0`.
+    """
+
+    y: Any
+    t: Any = None
+    u: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("y", "t", "u"):
+            if name != "y" and getattr(self, name) is None:
+                continue
+            array = checks.floats(getattr(self, name), name)
+            if array.ndim not in ((1,) if name == "t" else (1, 2)):
+                raise InputError(f"{name} must have one row per time, but has shape {array.shape}.")
+            object.__setattr__(self, name, array[:, None] if array.ndim == 1 and name != "t" else array)
+            if len(array) != len(self.y):
+                raise InputError(f"{name} has {len(array)} rows but y has {len(self.y)}. They must match.")
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice) -> "Log":
+        """Some of the rows, as in `log[:55]`."""
+        return Log(**{name: None if (part := getattr(self, name)) is None else part[rows] for name in "ytu"})
+
+
+def channels(array: Any, labels: Sequence[str], what: str, axes: Sequence[str]) -> Any:
+    """`array` with the leading `axes` and one column per label. A single channel may omit its axis."""
+    if array.ndim == len(axes) and len(labels) == 1:
+        return array[..., None]
+    if array.ndim == len(axes) + 1 and array.shape[-1] == len(labels):
+        return array
+    swapped = array.ndim == len(axes) + 1 > 1 and array.shape[-2] == len(labels)
+    raise InputError(
+        f"{what} must have shape [{', '.join([*axes, str(len(labels))])}], the last axis holding "
+        f"{', '.join(labels) or 'nothing'}, but has shape {list(array.shape)}."
+        + (" Transpose it: time comes before channels." if swapped else "")
+    )

@@ -1,0 +1,235 @@
+"""The plant: equations, noise and possible faults, declared once."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, position
+from jaxfdd.model import checks
+from jaxfdd.model.equations import Equations, Function, Layout, Role, Site, check_function
+from jaxfdd.model.faults import Fault
+from jaxfdd.numerics.integrators import RK4, Euler, Integrator
+from jaxfdd.numerics.loops import repeat
+
+Interval = tuple[Any, Any]
+
+STRETCH = 1.1
+"""A gap of up to this many dt is crossed in one go, so jitter in the time stamps costs nothing."""
+
+_INTEGRATORS = {"rk4": RK4(), "euler": Euler()}
+
+
+class Plant(eqx.Module):
+    """A state-space model with named states, inputs, outputs and parameters.
+
+        x[k+1] = transition(x[k], u[k], p, t[k]) + w,   w ~ N(0, Q)      or   dx/dt = derivative(x, u, p, t)
+        y[k]   = measure(x[k], u[k], p, t[k]) + v,      v ~ N(0, R)
+
+    A plant is immutable and its numbers are array leaves: `jax.grad` and `jax.vmap` reach them, and new
+    values compile nothing. Use `replace` to get a changed copy.
+
+    Args:
+        states, inputs, outputs: names, in the order of the flat arrays x, u and y.
+        params: named numbers or arrays, passed to the functions as the dict p.
+        derivative: dx/dt, for a continuous plant.
+        transition: the state one `dt` later, for a discrete plant. Give this or `derivative`.
+        measure: the outputs.
+        dt: the usual time between rows.
+        x0, P0: mean and variance of the state at the first row, before its measurement.
+        Q: the variance that one `dt` adds to the state. Other gaps scale it.
+        R: the variance of the measurement noise. P0, Q and R are each a scalar, a diagonal or a matrix;
+            P0 and Q may be singular.
+        u0: the usual inputs, used wherever none are given.
+        faults: what can go wrong.
+        limits: for some outputs, the (low, high) range they must stay in. None leaves a side open.
+        bounds: for some states, the (low, high) range they physically cannot leave. The equations never
+            see a state outside it, and estimates and simulations are clipped to it.
+        integrator: for a continuous plant, `RK4(substeps)`, `Euler(substeps)`, "rk4" or "euler".
+        name: a label for messages and stored results.
+    """
+
+    states: tuple[str, ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    params: dict[str, Array]
+    derivative: Function | None = eqx.field(static=True)
+    transition: Function | None = eqx.field(static=True)
+    measure: Function = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    x0: Array
+    P0: Array
+    Q: Array
+    R: Array
+    u0: Array | None
+    faults: tuple[Fault, ...]
+    limits: dict[str, Interval]
+    bounds: dict[str, Interval]
+    integrator: Integrator = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        states: Iterable[str],
+        outputs: Iterable[str],
+        measure: Function,
+        dt: float,
+        x0: Any,
+        P0: Any,
+        Q: Any,
+        R: Any,
+        inputs: Iterable[str] = (),
+        params: Mapping[str, Any] | None = None,
+        derivative: Function | None = None,
+        transition: Function | None = None,
+        u0: Any = None,
+        faults: Iterable[Fault] = (),
+        limits: Mapping[str, Interval] | None = None,
+        bounds: Mapping[str, Interval] | None = None,
+        integrator: Integrator | str = "rk4",
+        name: str = "plant",
+    ) -> None:
+        self.name = name
+        self.states = checks.names(states, "states")
+        self.inputs = checks.names(inputs, "inputs")
+        self.outputs = checks.names(outputs, "outputs")
+        if not self.states or not self.outputs:
+            raise InputError("A plant needs at least one state and one output.")
+        checks.names(self.inputs + self.outputs, "inputs and outputs, which share a log's columns")
+        self.params = {
+            key: checks.stored(checks.finite(value, f"The parameter {key!r}"))
+            for key, value in checks.by_name(params, "params").items()
+        }
+        self.dt = float(checks.positive(dt, "dt"))
+        self.x0 = checks.vector(x0, self.states, "x0")
+        self.u0 = None if u0 is None else checks.vector(u0, self.inputs, "u0")
+        self.P0 = checks.covariance(P0, self.states, "P0")
+        self.Q = checks.covariance(Q, self.states, "Q")
+        self.R = checks.covariance(R, self.outputs, "R", definite=True)
+        self.limits = checks.intervals(limits, self.outputs, "limits", "output")
+        self.bounds = checks.intervals(bounds, self.states, "bounds", "state")
+        if not isinstance(integrator, Integrator):
+            position(integrator, list(_INTEGRATORS), "integrator")
+            integrator = _INTEGRATORS[integrator]
+        self.integrator = integrator
+        self.derivative, self.transition, self.measure = derivative, transition, measure
+        self.faults = (faults,) if isinstance(faults, Fault) else tuple(faults)
+
+    def __check_init__(self) -> None:
+        if (self.derivative is None) == (self.transition is None):
+            raise InputError("Give exactly one of derivative (dx/dt) and transition (the state one dt later).")
+        sizes = (len(self.states), len(self.inputs), self.params)
+        check_function(getattr(self, self.dynamics_role), self.dynamics_role, self.states, *sizes)
+        check_function(self.measure, "measure", self.outputs, *sizes)
+        for fault in self.faults:
+            if not isinstance(fault, Fault):
+                raise InputError(f"faults must be like SensorFault('level', size=0.05), not {fault!r:.80}.")
+            self.site(fault)
+        checks.names(self.fault_names, "faults (two on one target need name=...)")
+        for state, (low, high) in self.bounds.items():
+            if not checks.is_traced((self.x0, low, high)):
+                start = np.asarray(self.x0)[self.states.index(state)]
+                if (low is not None and start < float(low)) or (high is not None and start > float(high)):
+                    raise InputError(f"x0 puts {state!r} at {start:g}, outside its bounds. Change one of them.")
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some arguments changed. `params` may name only the parameters that change."""
+        arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        for key in changes:
+            position(key, list(arguments), "argument of Plant")
+        changed = checks.by_name(changes.pop("params", None), "params")
+        for key in changed:
+            position(key, list(self.params), "parameter")
+        return type(self)(**{**arguments, **changes, "params": {**self.params, **changed}})
+
+    @property
+    def fault_names(self) -> tuple[str, ...]:
+        """The names of the declared faults, in order."""
+        return tuple(fault.name for fault in self.faults)
+
+    def fault(self, name: str) -> Fault:
+        """The declared fault of that name."""
+        return self.faults[position(name, self.fault_names, "fault")]
+
+    def site(self, fault: Fault) -> Site:
+        """Where in this plant's equations `fault` acts."""
+        gain = fault.kind == "gain"
+        if fault.category == "parameter":
+            position(fault.target, list(self.params), "parameter")
+            if jnp.ndim(self.params[fault.target]):
+                raise InputError(f"{fault.name} needs a scalar parameter. Split {fault.target!r} into scalars.")
+            return Site(fault.category, fault.target, gain)
+        what = {"sensor": "output", "actuator": "input", "state": "state"}[fault.category]
+        return Site(fault.category, position(fault.target, getattr(self, f"{what}s"), what), gain)
+
+    @property
+    def dynamics_role(self) -> Role:
+        """Which of `derivative` and `transition` this plant has."""
+        return "transition" if self.derivative is None else "derivative"
+
+    @property
+    def layout(self) -> Layout:
+        """How the state vector divides into physical states and appended faults."""
+        return self._equations(self.dynamics_role).layout
+
+    def _equations(self, role: Role) -> Equations:
+        function = getattr(self, role)
+        if isinstance(function, Equations):
+            return function
+        return Equations(function, role, Layout(len(self.states), self.dt))
+
+    def clip(self, x: Array) -> Array:
+        """`x`, or its leading entries, moved inside the bounds. On a bound the derivative is still one."""
+        if not self.bounds:
+            return x
+        for side, outside, free in ((0, jnp.less, -np.inf), (1, jnp.greater, np.inf)):
+            given = [self.bounds.get(state, (None, None))[side] for state in self.states[: len(x)]]
+            if any(bound is not None for bound in given):
+                edge = jnp.array([free if bound is None else bound for bound in given], dtype=x.dtype)
+                x = jnp.where(outside(x, edge), edge, x)
+        return x
+
+    def observe(self, x: Array, u: Array, t: Array) -> Array:
+        """The noise-free outputs at state `x`."""
+        return self._equations("measure")(x, u, self.params, t)
+
+    def move(self, x: Array, u: Array, t: Array, spans: Array | float = 1.0, *, short: bool = True) -> Array:
+        """The physical states `spans` × dt after time `t`, without noise and with `u` held.
+
+        `short` promises that `spans` is at most `STRETCH`, which saves a loop. A continuous plant divides a
+        longer gap evenly. A discrete one takes whole steps, and interpolates linearly within the last.
+        """
+        equations, size = self._equations(self.dynamics_role), self.layout.physical
+        carried = x[size:]
+
+        def model(state: Array, elapsed: Array) -> Array:
+            faults = self.layout.carry(carried, elapsed)
+            return equations.physical(self.clip(state), faults, u, self.params, t + elapsed)
+
+        def cross(state: Array, elapsed: Array, share: Array | float) -> Array:
+            if self.derivative is not None:
+                return self.integrator.integrate(model, state, elapsed, jnp.asarray(share * self.dt, x.dtype))
+            stepped = model(state, elapsed)
+            if isinstance(share, float) and share == 1:
+                return stepped
+            return jnp.where(share == 1, stepped, state + share * (stepped - state))
+
+        if short:
+            return cross(x[:size], jnp.zeros((), x.dtype), spans)
+        count = jnp.maximum(1, jnp.ceil(spans - (STRETCH - 1)))
+
+        def piece(state: Array, i: Array) -> Array:
+            if self.derivative is not None:
+                return cross(state, i * spans / count * self.dt, spans / count)
+            return cross(state, i * self.dt, jnp.where(i + 1 < count, 1, spans - i))
+
+        return repeat(piece, x[:size], count)
+
+    def advance(self, x: Array, u: Array, t: Array) -> Array:
+        """The whole state one dt after time `t`, without noise."""
+        return jnp.concatenate([self.move(x, u, t), self.layout.carry(x[self.layout.physical :], self.dt)])

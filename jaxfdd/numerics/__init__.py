@@ -1,0 +1,1 @@
+"""Small-matrix algebra, integrators and loops. Nothing here knows of plants."""

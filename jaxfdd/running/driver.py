@@ -1,0 +1,157 @@
+"""The scan that runs a block over one log, or over a batch of logs."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfdd.errors import InputError, position
+from jaxfdd.model import checks
+from jaxfdd.model.log import channels
+from jaxfdd.model.plant import STRETCH, Plant
+from jaxfdd.running.block import (
+    LONGEST_GAP,
+    Block,
+    Spacing,
+    at_precision,
+    default_inputs,
+    stamp_error,
+    with_spacing,
+)
+from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
+
+Saved = tuple[str, ...] | None
+
+
+class Rows(NamedTuple):
+    """Checked data for a scan. In a batch, a part that is None is found in the batch's other half."""
+
+    y: Any
+    u: Any
+    t: Any
+
+
+def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
+    """Run `block` over the rows of a log, and stack its outputs: every field has T rows.
+
+    Args:
+        y: the outputs, [T, m], or [T] for one output. NaN means not measured.
+        u: the inputs, [T, inputs]; `u[k]` is held until row k + 1. By default the plant's `u0`, or zeros.
+        t: the time of each row, [T]. By default 0, dt, 2 dt, …
+        save: the fields of the output to keep. The others are None and cost no memory. `status` is always kept.
+    """
+    rows, spacing = checked_rows(block.plant, y, u, t)
+    return _run(with_spacing(block, spacing), rows, _saved(save))
+
+
+def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
+    """Run `block` over many logs of equal length, on all cores or devices: every field is [B, T, …].
+
+    The numbers are those of `run`. `ys` is [B, T, m]. `u` is [T, inputs] or [B, T, inputs], and `t` is [T] or
+    [B, T]: shared by all runs, or given per run. Inside `jit` or `grad` the tiles run one after another.
+    """
+    plant = block.plant
+    ys = channels(_numbers(ys, "ys"), plant.outputs, "ys", ("runs", "rows"))
+    runs, length = ys.shape[:2]
+    if runs == 0 or length == 0:
+        raise InputError(f"ys has shape {list(ys.shape)}: a batch needs at least one run and one row.")
+    u = None if u is None else _numbers(u, "u")
+    own_inputs = u is not None and (u.ndim == 3 or (u.shape == (runs, length) != (length, len(plant.inputs))))
+    u = _inputs(plant, u, (runs, length) if own_inputs else (length,))
+    own_times = t is not None and np.ndim(t) == 2
+    t, spacing = _times(plant, t, (runs, length) if own_times else (length,))
+    shared = Rows(None, None if own_inputs else u, None if own_times else t)
+    own = Rows(ys, u if own_inputs else None, t if own_times else None)
+    block = with_spacing(block, spacing)
+    width = tile_width(jax.eval_shape(type(block).init, block), runs)
+    return gather_tiles(_batched(_saved(save)), (block, shared), own, width)
+
+
+def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
+    """One log's arrays in the shapes that `plant` needs, and how its rows are spaced."""
+    y = channels(_numbers(y, "y"), plant.outputs, "y", ("rows",))
+    if len(y) == 0:
+        raise InputError("y has no rows.")
+    t, spacing = _times(plant, t, (len(y),))
+    return Rows(y, _inputs(plant, None if u is None else _numbers(u, "u"), (len(y),)), t), spacing
+
+
+def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:
+    """The outputs of `block` over `rows`."""
+    block, rows = at_precision((block, rows))
+
+    def step(state: Any, row: Rows) -> tuple[Any, Any]:
+        state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
+        return state, _kept(output, save)
+
+    return lax.scan(step, block.init(), rows)[1]
+
+
+_run = jax.jit(scan_rows, static_argnums=2)
+
+
+@functools.cache
+def _batched(save: Saved) -> Tiled:
+    def one_run(common: tuple[Block, Rows], own: Rows) -> Any:
+        block, shared = common
+        return scan_rows(block, Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True))), save)
+
+    return Tiled(one_run)
+
+
+def _saved(save: Iterable[str] | None) -> Saved:
+    return None if save is None else tuple(sorted(checks.names(save, "fields to save")))
+
+
+def _kept(output: Any, save: Saved) -> Any:
+    if save is None:
+        return output
+    for name in save:
+        position(name, output._fields, "field to save:")
+    return output._replace(**{name: None for name in output._fields if name not in (*save, "status")})
+
+
+def _numbers(value: Any, what: str) -> Any:
+    # A large JAX array is left where it is, and in its own precision.
+    return value if isinstance(value, jax.Array) else checks.floats(value, what)
+
+
+def _inputs(plant: Plant, u: Any, leading: tuple[int, ...]) -> Any:
+    if u is None:
+        return None
+    u = channels(u, plant.inputs, "u", ("runs", "rows")[-len(leading) :])
+    if u.shape[:-1] != leading:
+        raise InputError(f"u has shape {list(u.shape)}, but y calls for {[*leading, len(plant.inputs)]}.")
+    return u
+
+
+def _times(plant: Plant, t: Any, shape: tuple[int, ...]) -> tuple[Any, Spacing]:
+    if t is None:
+        return np.arange(shape[-1]) * plant.dt, Spacing.REGULAR
+    given_eps = float(np.finfo(np.float32 if getattr(t, "dtype", None) == np.float32 else np.float64).eps)
+    t = checks.floats(t, "t")
+    if t.shape != shape:
+        raise InputError(f"t has shape {list(t.shape)}, but y calls for {list(shape)}.")
+    if checks.is_traced(t):
+        return t, Spacing.ANY
+    spans = np.diff(t, prepend=t[..., :1]) / plant.dt
+    bad = ~((spans >= 0) & (spans <= LONGEST_GAP))
+    if bad.any():
+        place = tuple(np.argwhere(bad)[0])
+        raise InputError(
+            f"At row {place[-1]}, t = {t[place]:g} is missing, goes backwards, or jumps by over a million dt "
+            f"(dt = {plant.dt:g}). Sort the rows, and give t in the plant's unit of time."
+        )
+    blur = stamp_error(np.abs(t).max(), plant.dt, float(jnp.finfo(jnp.result_type(float)).eps))
+    if np.all(np.abs(spans[..., 1:] - 1) <= np.minimum(stamp_error(t[..., 1:], plant.dt, given_eps), 0.01)):
+        return t, Spacing.REGULAR
+    if blur > 0.02:
+        raise InputError(
+            f"{jnp.result_type(float)} cannot resolve gaps of dt = {plant.dt:g} at t = {np.abs(t).max():g}. "
+            "Count time from the first row, or switch on float64: jax.config.update('jax_enable_x64', True)."
+        )
+    return t, Spacing.SHORT if spans.max() < STRETCH - blur else Spacing.ANY

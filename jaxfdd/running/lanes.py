@@ -1,0 +1,162 @@
+"""`vmap` with the batch as the last axis of every intermediate array.
+
+A CPU vectorises along the last axis. `jax.vmap` puts the batch first, which leaves rows of three or five
+numbers there and turns each small matrix product into a library call. Here a function is traced for one
+run and its operations are replayed with one *lane* per run on a new last axis. Operations without a rule
+go through `jax.vmap` one at a time, so any JAX code is accepted and gives the same numbers.
+
+One more difference: the true branch of a `lax.cond` is skipped when no lane needs it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal, Var
+
+from jaxfdd.running.lane_rules import RULES, Value, spread
+
+
+def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
+    """`function(shared, run)` for each run along the first axis of `batched`, stacked on a first axis."""
+    width = len(jax.tree.leaves(batched)[0])
+    one_run = jax.tree.map(lambda leaf: leaf[0], batched)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(shared, one_run)
+    inputs = [Value(leaf, False) for leaf in jax.tree.leaves(shared)]
+    inputs += [Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in jax.tree.leaves(batched)]
+    outputs = [jnp.moveaxis(spread(value, width), -1, 0) for value in _replay(traced, inputs, width)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _replay(closed: Any, inputs: Sequence[Value], width: int) -> list[Value]:
+    jaxpr = closed.jaxpr
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known.update((var, Value(array, False)) for var, array in zip(jaxpr.constvars, closed.consts, strict=True))
+
+    def read(atom: Any) -> Value:
+        return Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, [read(atom) for atom in equation.invars], width)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+    primitive, name = equation.primitive, equation.primitive.name
+    laned = any(value.laned for value in inputs)
+
+    def bind(*arrays: Any) -> Any:
+        with equation.ctx.manager:
+            return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+
+    arrays = [value.array for value in inputs]
+    if not laned:
+        result = bind(*arrays)
+    elif name == "jit":
+        return _replay(equation.params["jaxpr"], inputs, width)
+    elif name == "scan":
+        return _scan(equation, inputs, width)
+    elif name == "cond" and (not inputs[0].laned or len(equation.params["branches"]) == 2):
+        return _cond(equation, inputs, width)
+    else:
+        result = RULES[name](equation, inputs, width) if name in RULES else None
+        if result is None:
+            result = jax.vmap(bind, [-1 if value.laned else None for value in inputs], -1)(*arrays)
+    return [Value(array, laned) for array in (result if primitive.multiple_results else [result])]
+
+
+def _arrays(values: Sequence[Value], laned: Sequence[bool], width: int) -> list[Any]:
+    return [spread(value, width) if flag else value.array for value, flag in zip(values, laned, strict=True)]
+
+
+def _values(arrays: Sequence[Any], laned: Sequence[bool]) -> list[Value]:
+    return [Value(*pair) for pair in zip(arrays, laned, strict=True)]
+
+
+def _cond(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+    index, *operands = inputs
+    laned = _laned_results(equation, [value.laned for value in inputs])
+    branches = [
+        lambda branch=branch: _arrays(_replay(branch, operands, width), laned, width)
+        for branch in equation.params["branches"]
+    ]
+    if not index.laned:
+        return _values(lax.switch(index.array, branches), laned)
+    usual, taken = branches[0](), index.array > 0
+
+    def mixed() -> list[Any]:
+        pairs = zip(branches[1](), usual, strict=True)
+        return [lax.select(jnp.broadcast_to(taken, rare.shape), rare, other) for rare, other in pairs]
+
+    return _values(lax.cond(jnp.any(taken), mixed, lambda: usual), laned)
+
+
+class _ScanLanes(NamedTuple):
+    """Which constants, carries, scanned inputs and outputs of a scan differ between lanes."""
+
+    constants: list[bool]
+    carries: list[bool]
+    rows: list[bool]
+    results: list[bool]
+
+
+def _scan_lanes(equation: Any, laned: list[bool]) -> _ScanLanes:
+    body = equation.params["jaxpr"].jaxpr
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        # Counted from shapes, because JAX versions record these numbers in different ways.
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried, fixed = unstacked(equation.outvars, body.outvars), unstacked(equation.invars, body.invars)
+    constants, carries, rows = laned[: fixed - carried], laned[fixed - carried : fixed], laned[fixed:]
+    while True:
+        outputs = _laned_outputs(body, constants + carries + rows)
+        grown = [before or after for before, after in zip(carries, outputs[:carried], strict=True)]
+        if grown == carries:
+            return _ScanLanes(constants, carries, rows, carries + outputs[carried:])
+        carries = grown
+
+
+def _scan(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+    lanes = _scan_lanes(equation, [value.laned for value in inputs])
+    start, carried = len(lanes.constants), len(lanes.carries)
+
+    def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        values = inputs[:start] + _values(carry, lanes.carries) + _values(row, lanes.rows)
+        results = _arrays(_replay(equation.params["jaxpr"], values, width), lanes.results, width)
+        return results[:carried], results[carried:]
+
+    first = _arrays(inputs[start : start + carried], lanes.carries, width)
+    rows = [value.array for value in inputs[start + carried :]]
+    settings = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
+    last, stacked = lax.scan(body, first, rows, **settings)
+    return _values(last + stacked, lanes.results)
+
+
+def _laned_outputs(jaxpr: Any, laned_inputs: Sequence[bool]) -> list[bool]:
+    """Which outputs would differ between lanes. Row counters and shared inputs then stay single."""
+    laned = {var for var, flag in zip(jaxpr.invars, laned_inputs, strict=True) if flag}
+
+    def flags(atoms: Sequence[Any]) -> list[bool]:
+        return [isinstance(atom, Var) and atom in laned for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        results = _laned_results(equation, flags(equation.invars))
+        laned.update(var for var, flag in zip(equation.outvars, results, strict=True) if flag)
+    return flags(jaxpr.outvars)
+
+
+def _laned_results(equation: Any, laned: list[bool]) -> list[bool]:
+    name = equation.primitive.name
+    if any(laned):
+        if name == "jit":
+            return _laned_outputs(equation.params["jaxpr"].jaxpr, laned)
+        if name == "scan":
+            return _scan_lanes(equation, laned).results
+        if name == "cond" and not laned[0]:
+            branches = [_laned_outputs(branch.jaxpr, laned[1:]) for branch in equation.params["branches"]]
+            return [any(flags) for flags in zip(*branches, strict=True)]
+    return [any(laned)] * len(equation.outvars)

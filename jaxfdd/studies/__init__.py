@@ -1,0 +1,1 @@
+"""Studies over many runs or whole logs: campaigns and tuning."""
