@@ -1,9 +1,66 @@
+"""Model-based fault detection and diagnosis on JAX. The names below are the whole public interface."""
+
+from jaxfdd import plants
+from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
+from jaxfdd.diagnosis.events import Event
+from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
+from jaxfdd.io.logs import read_log
 from jaxfdd.model.augment import augment
+from jaxfdd.model.controllers import PID, Controller
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
+from jaxfdd.model.injections import Dropout, Intermittent, Ramp, Step, Stuck, Uniform
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.model.simulation import Simulation, simulate
 from jaxfdd.numerics.functions import signed_sqrt
-from jaxfdd.numerics.integrators import RK4, Euler
+from jaxfdd.numerics.integrators import RK4, Euler, Integrator
+from jaxfdd.running.block import Block
 from jaxfdd.running.driver import run, run_batch
+from jaxfdd.studies.campaign import campaign
+from jaxfdd.studies.results import Campaign
+
+__all__ = [
+    "CKF",
+    "EKF",
+    "PID",
+    "RK4",
+    "UKF",
+    "ActuatorFault",
+    "Block",
+    "Campaign",
+    "Controller",
+    "Diagnosis",
+    "Dropout",
+    "Euler",
+    "Event",
+    "Fault",
+    "InputError",
+    "Integrator",
+    "Intermittent",
+    "Log",
+    "Monitor",
+    "ParameterFault",
+    "Plant",
+    "Ramp",
+    "RunError",
+    "Scenario",
+    "SensorFault",
+    "Simulation",
+    "StateFault",
+    "Status",
+    "Step",
+    "Stuck",
+    "Uniform",
+    "augment",
+    "campaign",
+    "diagnose",
+    "plants",
+    "read_log",
+    "run",
+    "run_batch",
+    "signed_sqrt",
+    "simulate",
+]

@@ -23,8 +23,8 @@ class Moments(NamedTuple):
     mean: Array
     cov: Array
     cross: Array  # Cov(y, x)
-    remainder: Callable[[Array], Array]
-    """Cov(x - K y) for a gain K, in a form that rounding cannot make negative (Joseph's form)."""
+    remainder: Callable[[Array, Array], Array]
+    """Cov(x - K y) + K R Kᵀ from K and R, in a form that rounding cannot make negative (Joseph's form)."""
     jacobian: Array | None  # Only if the rule had it at hand.
     sound: Array | bool  # False if the covariance that went in was not positive semi-definite.
 
@@ -44,9 +44,9 @@ class Linearised(MomentRule):
         jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(mean)
         cross = jacobian @ cov
 
-        def remainder(gain: Array) -> Array:
+        def remainder(gain: Array, noise: Array) -> Array:
             half = cov - gain @ cross
-            return half - (half @ jacobian.T) @ gain.T
+            return half - (half @ jacobian.T - gain @ noise) @ gain.T
 
         return Moments(value, cross @ jacobian.T, cross, remainder, jacobian, True)
 
@@ -88,10 +88,12 @@ def _offsets(cov: Array, reach: Array | float) -> tuple[Array, Array]:
     return reach * jnp.concatenate([root, -root], axis=1), sound
 
 
-def _sampled(centre: Array, offsets: Array, deviations: Array, weights: Array | float, sound: Array) -> Moments:
-    def remainder(gain: Array) -> Array:
+def _sampled(
+    centre: Array, offsets: Array, deviations: Array, weights: Array | float, sound: Array
+) -> Moments:
+    def remainder(gain: Array, noise: Array) -> Array:
         left = offsets - gain @ deviations
-        return (left * weights) @ left.T
+        return (left * weights) @ left.T + (gain @ noise) @ gain.T
 
     weighted = deviations * weights
     return Moments(centre, weighted @ deviations.T, weighted @ offsets.T, remainder, None, sound)

@@ -82,7 +82,9 @@ def _per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool)
     values = {} if given is None else given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name in values:
         position(name, names, f"fault in {what}:")
-    return {name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()}
+    return {
+        name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()
+    }
 
 
 def _follow_time_constants(

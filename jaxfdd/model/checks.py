@@ -21,6 +21,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def under_transformation(*arguments: Any) -> bool:
+    """Whether a computation on `arguments` would be traced, as it is inside `jit` even for concrete ones."""
+    return is_traced(arguments) or is_traced(jnp.zeros(()))
+
+
 def floats(value: Any, what: str) -> Any:
     """`value` as a float64 NumPy array, or as a JAX array if it is traced."""
     if is_traced(value):

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 

@@ -21,7 +21,7 @@ def symmetric(matrix: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     """The diagonal, taken without a gather, which would not vectorise across runs."""
-    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def diagonal_matrix(entries: Array) -> Array:

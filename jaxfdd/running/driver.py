@@ -45,10 +45,15 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
         save: the fields of the output to keep. The others are None and cost no memory. `status` is always kept.
     """
     rows, spacing = checked_rows(block.plant, y, u, t)
-    return _run(with_spacing(block, spacing), rows, _saved(save))
+    block = with_spacing(block, spacing)
+    if checks.under_transformation(block, rows):
+        return _traced_run(block, rows, _saved(save))
+    return _batched(_saved(save)).alone((block, rows._replace(y=None)), Rows(rows.y, None, None))
 
 
-def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
+def run_batch(
+    block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None
+) -> Any:
     """Run `block` over many logs of equal length, on all cores or devices: every field is [B, T, …].
 
     The numbers are those of `run`. `ys` is [B, T, m]. `u` is [T, inputs] or [B, T, inputs], and `t` is [T] or
@@ -85,20 +90,24 @@ def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:
     block, rows = at_precision((block, rows))
 
     def step(state: Any, row: Rows) -> tuple[Any, Any]:
-        state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
+        state, output = block.step(
+            state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t
+        )
         return state, _kept(output, save)
 
     return lax.scan(step, block.init(), rows)[1]
 
 
-_run = jax.jit(scan_rows, static_argnums=2)
+_traced_run = jax.jit(scan_rows, static_argnums=2)
 
 
 @functools.cache
 def _batched(save: Saved) -> Tiled:
     def one_run(common: tuple[Block, Rows], own: Rows) -> Any:
         block, shared = common
-        return scan_rows(block, Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True))), save)
+        return scan_rows(
+            block, Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True))), save
+        )
 
     return Tiled(one_run)
 

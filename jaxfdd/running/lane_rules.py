@@ -13,6 +13,8 @@ from jax import Array, lax
 
 # Above this many multiplications per run, a library matrix product beats vectorising across runs.
 _LARGEST_PRODUCT = 20_000
+# XLA splits a longer sum in two, and then stores every term.
+_LONGEST_SUM = 32
 
 
 class Value(NamedTuple):
@@ -86,15 +88,23 @@ def _product(equation: Any, inputs: list[Value], width: int) -> Array | None:
     operands = [atom.aval for atom in equation.invars]
     inner = tuple(operands[0].shape[axis] for axis in summed[0])
     per_pair = math.prod(result.shape[len(paired[0]) :]) * math.prod(inner)
-    if per_pair > _LARGEST_PRODUCT or any(operand.dtype != result.dtype for operand in operands):
+    if per_pair > _LARGEST_PRODUCT or math.prod(inner) > _LONGEST_SUM:
+        return None
+    if any(operand.dtype != result.dtype for operand in operands):
         return None
     # Both operands are laid out as (summed axes, the result's axes, lanes).
     shape = (*inner, *result.shape, width)
     factors, next_free = [], len(inner) + len(paired[0])
     for value, operand, own_summed, own_paired in zip(inputs, operands, summed, paired, strict=True):
         free = [axis for axis in range(operand.ndim) if axis not in (*own_summed, *own_paired)]
-        ordered = lax.transpose(spread(value, width), (*own_summed, *own_paired, *free, operand.ndim))
-        places = (*range(len(inner) + len(own_paired)), *range(next_free, next_free + len(free)), len(shape) - 1)
+        # The barrier stops XLA from recomputing an operand for every entry of the product.
+        stored = lax.optimization_barrier(value.array) if value.laned else spread(value, width)
+        ordered = lax.transpose(stored, (*own_summed, *own_paired, *free, operand.ndim))
+        places = (
+            *range(len(inner) + len(own_paired)),
+            *range(next_free, next_free + len(free)),
+            len(shape) - 1,
+        )
         factors.append(lax.broadcast_in_dim(ordered, shape, places))
         next_free += len(free)
     return jnp.sum(factors[0] * factors[1], axis=tuple(range(len(inner))), dtype=result.dtype)

@@ -5,7 +5,7 @@ numbers there and turns each small matrix product into a library call. Here a fu
 run and its operations are replayed with one *lane* per run on a new last axis. Operations without a rule
 go through `jax.vmap` one at a time, so any JAX code is accepted and gives the same numbers.
 
-One more difference: the true branch of a `lax.cond` is skipped when no lane needs it.
+One more difference: the true branch of a `lax.cond` is skipped when no lane needs it. See also `in_any_lane`.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,10 +13,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Literal, Var
 
 from jaxfdd.running.lane_rules import RULES, Value, spread
+
+
+@jax.jit
+def in_any_lane(condition: Array) -> Array:
+    """`condition` itself, but under `map_lanes` true for all lanes if it is true for one.
+
+    It is for a `lax.cond` that only skips needless work: the lanes' results then need not be merged.
+    """
+    return condition & True
+
+
+def _is_any_lane(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == "in_any_lane"
 
 
 def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
@@ -33,7 +46,9 @@ def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) ->
 def _replay(closed: Any, inputs: Sequence[Value], width: int) -> list[Value]:
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update((var, Value(array, False)) for var, array in zip(jaxpr.constvars, closed.consts, strict=True))
+    known.update(
+        (var, Value(array, False)) for var, array in zip(jaxpr.constvars, closed.consts, strict=True)
+    )
 
     def read(atom: Any) -> Value:
         return Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
@@ -55,6 +70,8 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     arrays = [value.array for value in inputs]
     if not laned:
         result = bind(*arrays)
+    elif _is_any_lane(equation):
+        return [Value(jnp.any(arrays[0]), False)]
     elif name == "jit":
         return _replay(equation.params["jaxpr"], inputs, width)
     elif name == "scan":
@@ -151,6 +168,8 @@ def _laned_outputs(jaxpr: Any, laned_inputs: Sequence[bool]) -> list[bool]:
 
 def _laned_results(equation: Any, laned: list[bool]) -> list[bool]:
     name = equation.primitive.name
+    if _is_any_lane(equation):
+        return [False]
     if any(laned):
         if name == "jit":
             return _laned_outputs(equation.params["jaxpr"].jaxpr, laned)

@@ -13,7 +13,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -44,13 +43,20 @@ def tile_width(state: Any, runs: int) -> int:
         fitting = np.clip(_CPU_TILE_BYTES // size, *_CPU_WIDTHS)
     else:
         fitting = np.clip(_ACCELERATOR_TILE_BYTES // size, 1, _WIDEST_ACCELERATOR_TILE)
-    return min(2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(math.ceil(runs / worker_count()))))
+    return min(
+        2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(math.ceil(runs / worker_count())))
+    )
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """Stop XLA from handing small sums to a vector library, whose calls cost more than the sums."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""} if _on_cpu() else {}
+def compiler_options(*, vectorise: bool = True) -> dict[str, Any]:
+    """Options for an outermost `jit`. Code with nothing to `vectorise` is optimised less, and compiles sooner."""
+    if not _on_cpu():
+        return {}
+    # By default XLA hands small sums to a vector library, whose calls cost more than the sums.
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    if not vectorise:
+        options["xla_backend_optimization_level"] = 1
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # An XLA without that library.
@@ -63,15 +69,22 @@ class Tiled:
 
     def __init__(self, function: Callable[[Any, Any], Any]) -> None:
         def on_tile(shared: Any, tile: Any) -> Any:
-            if _on_cpu() and len(jax.tree.leaves(tile)[0]) > 1:
-                return map_lanes(function, shared, tile)
-            if _on_cpu():
-                return jax.tree.map(lambda leaf: leaf[None], function(shared, jax.tree.map(lambda x: x[0], tile)))
-            return jax.vmap(function, (None, 0))(shared, tile)
+            return (
+                map_lanes(function, shared, tile)
+                if _on_cpu()
+                else jax.vmap(function, (None, 0))(shared, tile)
+            )
+
+        def on_one(shared: Any, run: Any) -> Any:
+            # Even a single run gains from a lane: its matrix products are fused, not sent to a library.
+            return jax.tree.map(
+                lambda leaf: leaf[0], on_tile(shared, jax.tree.map(lambda leaf: leaf[None], run))
+            )
 
         # JAX accepts compiler options only on an outermost `jit`.
         self.nested = jax.jit(on_tile)
-        self.outermost = jax.jit(on_tile, compiler_options=_compiler_options())
+        self.outermost = jax.jit(on_tile, compiler_options=compiler_options())
+        self.alone = jax.jit(on_one, compiler_options=compiler_options(vectorise=False))
 
     def each(self, jobs: Iterable[tuple[Any, Any]]) -> Iterator[Any]:
         """The results of (shared, tile) jobs of equal shapes as NumPy arrays, in order, a few in flight at once."""
@@ -108,14 +121,18 @@ def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:
     runs = len(jax.tree.leaves(batched)[0])
     starts = range(0, runs, width)
     # The last tile is filled up with copies of the last run.
-    if checks.is_traced((shared, batched)) or checks.is_traced(jnp.zeros(())):
+    if checks.under_transformation(shared, batched):
         picks = np.minimum(np.arange(len(starts) * width), runs - 1).reshape(-1, width)
         results = lax.map(lambda tile: tiled.nested(shared, tile), jax.tree.map(lambda x: x[picks], batched))
         return jax.tree.map(lambda leaf: leaf.reshape(picks.size, *leaf.shape[2:])[:runs], results)
     batched = jax.tree.map(np.asarray, batched)
 
     def tile(start: int) -> Any:
-        picks = slice(start, start + width) if start + width <= runs else np.arange(start, start + width).clip(max=runs - 1)
+        picks = (
+            slice(start, start + width)
+            if start + width <= runs
+            else np.arange(start, start + width).clip(max=runs - 1)
+        )
         return jax.tree.map(lambda leaf: leaf[picks], batched)
 
     whole = None

@@ -1,0 +1,5 @@
+"""`python -m jaxfdd`."""
+
+from jaxfdd.cli.main import main
+
+main()

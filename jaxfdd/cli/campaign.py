@@ -1,0 +1,58 @@
+"""`jaxfdd campaign`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from jaxfdd.cli import options
+from jaxfdd.cli.loading import load
+from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.errors import InputError, RunError, Status
+from jaxfdd.io.files import to_json
+from jaxfdd.io.results import check_folder, save_campaign
+from jaxfdd.io.terminal import show_campaign
+from jaxfdd.studies.campaign import campaign as run_campaign
+
+
+def campaign(
+    name: options.PlantName,
+    runs: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Runs in all, shared evenly by the healthy case and each fault.  [default: 64 each]",
+        ),
+    ] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SPEC",
+            help=f"{options.FAULT_SYNTAX} Each --fault is a case; commas join simultaneous ones.",
+        ),
+    ] = None,
+    healthy_only: Annotated[bool, typer.Option("--healthy-only", help="Inject no fault.")] = False,
+    duration: options.Duration = None,
+    seed: options.Seed = 0,
+    false_alarm_time: options.FalseAlarmTime = None,
+    filter_name: options.FilterName = "ekf",
+    out: options.OutFolder = None,
+    json: options.Json = False,
+    float32: options.Float32 = False,
+) -> None:
+    """Measure the monitor on many simulated runs."""
+    if healthy_only and fault:
+        raise InputError("--healthy-only and --fault contradict each other. Drop one.")
+    check_folder(out)
+    plant, scenario = load(name, float32=float32, duration=duration)
+    cases = [options.parse_faults(text) for text in fault or []] if fault or healthy_only else None
+    monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
+    result = run_campaign(monitor, scenario, runs=runs, faults=cases, seed=seed, progress=True)
+    summary = result.to_dict()
+    print(to_json(summary)) if json else show_campaign(summary)
+    if out is not None:
+        save_campaign(out, result)
+    for cause, count in summary["failures"].items():
+        print(f"Warning: {count:,} run(s) failed: {Status[cause.upper()].advice}.", file=sys.stderr)
+    if summary["failed"] == summary["runs"]:
+        raise RunError("Every run failed, so nothing was measured.")

@@ -1,0 +1,74 @@
+"""Setting JAX up for a command, and finding the plant that it names."""
+
+import contextlib
+import os
+import sys
+import traceback
+import types
+from pathlib import Path
+
+import jax
+
+from jaxfdd.errors import InputError
+from jaxfdd.model.injections import Uniform
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.plants import CATALOGUE
+
+
+def load(name: str, *, float32: bool = False, duration: float | None = None) -> tuple[Plant, Scenario]:
+    """The plant and scenario for PLANT, built at the command's precision."""
+    jax.config.update("jax_enable_x64", not float32)
+    _keep_compiled_code()
+    if name in CATALOGUE:
+        plant, scenario = (make() for make in CATALOGUE[name])
+    elif Path(name).is_file():
+        plant, scenario = _from_file(Path(name))
+    else:
+        raise InputError(f"{name!r} is neither a file nor a catalogue plant ({', '.join(CATALOGUE)}).")
+    assert isinstance(plant, Plant) and isinstance(scenario, Scenario)
+    if duration is None:
+        return plant, scenario
+    # A shorter run moves the scenario's usual onset to its middle, rather than past its end.
+    onset = scenario.onset.high if isinstance(scenario.onset, Uniform) else scenario.onset
+    return plant, scenario.replace(
+        duration=duration, onset=scenario.onset if (onset or 0) < duration else None
+    )
+
+
+def _keep_compiled_code() -> None:
+    """Use JAX's compilation cache in the user's cache folder, unless one is set or that cannot be written."""
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfdd"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def _from_file(path: Path) -> tuple[Plant, Scenario]:
+    if path.suffix != ".py":
+        raise InputError(f"{path} is not a Python file. PLANT comes first: a catalogue name or a .py file.")
+    module = types.ModuleType("jaxfdd_user_plant")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.absolute().parent))
+    try:
+        # Whatever the file prints must not end up in the JSON on standard output.
+        with contextlib.redirect_stdout(sys.stderr):
+            exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), module.__dict__)
+    except (Exception, SystemExit) as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        line = lines[-1] if lines else getattr(error, "lineno", None)
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{path}{f', line {line}' if line else ''}: {cause}") from error
+    plant, scenario = getattr(module, "plant", None), getattr(module, "scenario", Scenario())
+    if not isinstance(plant, Plant):
+        raise InputError(f"{path} must define `plant = jaxfdd.Plant(...)` at its top level.")
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"In {path}, `scenario` must be a jaxfdd.Scenario, not {type(scenario).__name__}.")
+    return plant.replace(name=path.stem) if plant.name == "plant" else plant, scenario

@@ -1,0 +1,47 @@
+"""The entry point, which turns every failure into a message and an exit status."""
+
+import os
+import sys
+import warnings
+from typing import Any, NoReturn
+
+import typer
+
+from jaxfdd.cli import campaign, diagnose, plants, simulate
+from jaxfdd.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Model-based fault detection and diagnosis.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (plants.plants, simulate.simulate, campaign.campaign, diagnose.diagnose):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Exit status: 0 it ran, 2 bad input, 1 anything else."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="jaxfdd")
+    except InputError as error:
+        _fail(str(error), 2)
+    except (RunError, OSError) as error:
+        _fail(str(error), 1)
+    except Exception as error:
+        _fail(f"{type(error).__name__}: {error}\nSet JAXFDD_DEBUG=1 to see where this came from.", 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    if os.environ.get("JAXFDD_DEBUG"):
+        raise
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

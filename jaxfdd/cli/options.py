@@ -1,0 +1,92 @@
+"""Arguments and options that several commands share."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxfdd.errors import InputError, position
+from jaxfdd.filters.gaussian import CKF, EKF, UKF
+from jaxfdd.model.injections import Drawn, Dropout, Injection, Intermittent, Ramp, Step, Stuck, Uniform
+
+PlantName = Annotated[
+    str, typer.Argument(metavar="PLANT", help="A catalogue name, or a Python file that defines `plant`.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Float32 = Annotated[bool, typer.Option("--float32", help="Compute in float32 instead of float64.")]
+Duration = Annotated[
+    float | None, typer.Option(metavar="T", help="The length of a run, in the plant's time unit.")
+]
+Seed = Annotated[int, typer.Option(metavar="S", help="Fixes every random number.")]
+OutFolder = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="A folder to store the results in.")
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="NAME=HEADER", help="The column that holds a signal, or the time. Repeatable."
+    ),
+]
+FalseAlarmTime = Annotated[
+    float | None, typer.Option(metavar="T", help="The mean time between false alarms.  [default: 1e7 rows]")
+]
+FilterName = Annotated[str, typer.Option("--filter", metavar="ekf|ukf|ckf", help="The monitor's filter.")]
+
+FAULT_SYNTAX = (
+    "NAME[=SHAPE][@ONSET[+DURATION]], as in actuator:q1=1.75e-5@250. SHAPE is a size, ramp(RATE), "
+    "intermittent(SIZE,PERIOD), stuck or dropout. A number may be a range LOW..HIGH to draw from."
+)
+
+_FILTERS = {"ekf": EKF, "ukf": UKF, "ckf": CKF}
+_FAULT = re.compile(r"(?P<name>[^=@]+)(=(?P<shape>[^@]+))?(@(?P<onset>.+?)((?<![eE])\+(?P<duration>.+))?)?")
+
+
+def parse_filter(name: str) -> Any:
+    """The filter class for --filter."""
+    position(name.lower(), list(_FILTERS), "filter")
+    return _FILTERS[name.lower()]
+
+
+def parse_columns(settings: list[str] | None) -> dict[str, str]:
+    """The headers for --column, by signal."""
+    pairs = [setting.partition("=") for setting in settings or []]
+    for name, sign, header in pairs:
+        if not (name and sign and header):
+            raise InputError(f"--column needs NAME=HEADER, as in h1='Level 1', not {name + sign + header!r}.")
+    return {name.strip(): header for name, _, header in pairs}
+
+
+def parse_faults(text: str) -> list[Injection]:
+    """The simultaneous injections in one --fault, which commas separate."""
+    return [_parse_fault(part.strip()) for part in re.split(r",(?![^()]*\))", text)]
+
+
+def _parse_fault(text: str) -> Injection:
+    unreadable = InputError(f"Cannot read --fault {text!r}. Write {FAULT_SYNTAX}")
+
+    def drawn(number: str) -> Drawn:
+        try:
+            ends = [float(end) for end in number.split("..", 1)]
+        except ValueError:
+            raise unreadable from None
+        return ends[0] if len(ends) == 1 else Uniform(ends[0], ends[1])
+
+    if not (match := _FAULT.fullmatch(text)):
+        raise unreadable
+    name = match["name"].strip()
+    timing = {key: drawn(match[key]) for key in ("onset", "duration") if match[key]}
+    match re.split(r"[(,]", (match["shape"] or "").replace(" ", "").lower().removesuffix(")")):
+        case [""]:
+            return Step(name, **timing)
+        case ["stuck"]:
+            return Stuck(name, **timing)
+        case ["dropout"]:
+            return Dropout(name, **timing)
+        case ["ramp", rate]:
+            return Ramp(name, drawn(rate), **timing)
+        case ["intermittent", size, period] if isinstance(every := drawn(period), float):
+            return Intermittent(name, drawn(size), period=every, duty=0.5, **timing)
+        case [size]:
+            return Step(name, drawn(size), **timing)
+    raise unreadable

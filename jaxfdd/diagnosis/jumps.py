@@ -1,0 +1,84 @@
+"""From the signature bank to a posterior for each way the change could have come: a step or a ramp in each fault."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.diagnosis.signatures import Signatures
+
+# Priors, as mixtures of zero-mean Gaussians: (standard deviations, probabilities). Steps are in typical sizes,
+# ramps in typical sizes per row. Heavy tails keep a fault of ten times its size from being blamed on another.
+_STEP_PRIOR = np.array([(1.0, 5.0, 25.0), (0.9, 0.09, 0.01)])
+_RAMP_PRIOR = np.array([(1e-3, 1e-2, 1e-1), (0.04, 0.008, 0.002)])
+
+# A ramp is first seen as the step that fits it best. By then it has reached about this multiple of the step, give
+# or take the second number; its slope times the step's age is about the step.
+_RAMP_OVER_STEP = (1.5, 0.5)
+
+# The true onset lies between the slots, so neighbouring slots count for more than their evidence says.
+_ONSET_TEMPERATURE = 2.0
+
+
+class Jumps(NamedTuple):
+    """For a step in each fault, then a ramp in each: what follows if that is what happened."""
+
+    evidence: Array  # The log odds against no change.
+    shift: Array  # What to add to the filter's mean, [jumps, states].
+    spread: Array  # What to add to its covariance, [jumps, states, states].
+    onset: Array
+    age: Array  # In rows.
+
+
+def weigh_jumps(bank: Signatures, sizes: Array, dt: float) -> Jumps:
+    """Condition on each jump in turn, averaging over its onset and magnitude."""
+    faults, length = len(sizes), bank.age + 1
+    # Axes: [prior component, step or ramp, fault, slot]
+    scales, shares = np.stack([_STEP_PRIOR, _RAMP_PRIOR], axis=-1)[..., None, None]
+    is_ramp = np.array([0.0, 1.0])[:, None, None]
+    scales = scales * jnp.where(is_ramp, length[None, None], 1)[None]
+    match, information = bank.match.T[None, None], bank.information.T[None, None]
+    variance = 1 / (information + 1 / scales**2)
+    size = match * variance
+    # An old slot stands for many onsets, unless a restart has left several slots with the same one.
+    onsets = jnp.maximum(1, bank.age / 2) / jnp.sum(
+        bank.age[:, None] == bank.age[None, :], axis=0, dtype=float
+    )
+    odds = (size * match + jnp.log(variance / scales**2)) / 2 + jnp.log(shares * onsets[None, None, None])
+
+    # Each slot's own mean and variance first, so that the covariance is a sum of squares.
+    within, odds = jax.nn.softmax(odds, axis=0), jax.nn.logsumexp(odds, axis=0)
+    slot_size = jnp.sum(within * size, axis=0)
+    slot_variance = jnp.sum(within * (variance + (size - slot_size[None]) ** 2), axis=0)
+
+    # Axes: [step or ramp, fault, state, slot]
+    error = jnp.transpose(jnp.concatenate(bank.error), (2, 0, 1))[None]
+    level, slope = (
+        (is_ramp * np.eye(faults, error.shape[2], error.shape[2] - back)[None] * sizes[None, :, None])[
+            ..., None
+        ]
+        for back in (2 * faults, faults)
+    )
+    slope = slope / (length * dt)[None, None, None]
+    direction = error + (_RAMP_OVER_STEP[0] - 1) * level + slope
+    means = direction * slot_size[:, :, None]
+    shift = jnp.sum(means * jax.nn.softmax(odds)[:, :, None], axis=-1)
+    vague = _RAMP_OVER_STEP[1] * slot_size[:, :, None]
+    factors = [
+        means - shift[..., None],
+        direction * jnp.sqrt(slot_variance)[:, :, None],
+        (level + slope) * vague,
+        slope * vague,
+    ]
+    loose = jax.nn.softmax(odds / _ONSET_TEMPERATURE)[:, :, None]
+    likeliest = jnp.argmax(odds, axis=-1)
+    jumps = Jumps(
+        evidence=jax.nn.logsumexp(odds, axis=-1),
+        shift=shift,
+        spread=sum(jnp.einsum("kfas,kfbs->kfab", loose * factor, factor) for factor in factors),
+        onset=bank.onset[likeliest],
+        age=bank.age[likeliest],
+    )
+    return jax.tree.map(lambda part: part.reshape(2 * faults, *part.shape[2:]), jumps)

@@ -1,0 +1,58 @@
+"""Writing files so that a crash or a full disk never leaves half of one."""
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+from jaxfdd.errors import InputError
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a file that plainly cannot be written, before any long work is done for it."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    existing = next(folder for folder in path.absolute().parents if folder.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"Cannot write {path}: {existing} is not a folder that you may write in.")
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
+    """A text file that takes the place of `path` once it is complete. Missing folders are made."""
+    path = Path(path)
+    check_writable(path)
+    if path.exists() and not path.is_file():  # A pipe or a device, such as /dev/stdout, must not be replaced.
+        with path.open("w", encoding="utf-8", newline="") as stream:
+            yield stream
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON: a number that is not finite is a bug here, not something for the reader to trip over."""
+    return json.dumps(data, indent=2, allow_nan=False)
+
+
+def write_json(path: str | os.PathLike[str], data: Any) -> None:
+    """Write `data` as JSON, atomically."""
+    with replacing(path) as stream:
+        stream.write(to_json(data) + "\n")
+
+
+def spreadsheet_text(text: str) -> str:
+    """`text` for a CSV cell, marked so that no spreadsheet takes it for a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -1,0 +1,112 @@
+"""Results laid out for a terminal. Names from users are never read as markup."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxfdd.diagnosis.diagnose import Diagnosis
+from jaxfdd.diagnosis.events import Event
+
+
+def say(text: str = "") -> None:
+    """Print a line of plain text."""
+    Console(soft_wrap=True).print(Text(text))
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """A number to a few significant digits, or a dash."""
+    return "-" if value is None else f"{value:.{digits}g}"
+
+
+def show_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric: bool = True
+) -> None:
+    """Print a table whole: a narrow terminal may wrap it, but no figure is cut."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for i, label in enumerate(header):
+        table.add_column(Text(label), justify="right" if i and numeric else "left")
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    if title:
+        say(f"\n{title}")
+    Console(width=10_000).print(table)
+
+
+def show_campaign(result: dict[str, Any]) -> None:
+    """Print what `Campaign.to_dict` returns."""
+
+    def percent(case: dict[str, Any], what: str) -> str:
+        rate, (low, high) = case[f"{what}_rate"], case[f"{what}_interval"]
+        return "-" if rate is None else f"{100 * rate:.1f} ({100 * low:.1f}-{100 * high:.1f})"
+
+    def delays(case: dict[str, Any], what: str) -> str:
+        return f"{number(case[f'{what}_median'], 4)} / {number(case[f'{what}_p95'], 4)}"
+
+    say(
+        f"{result['plant']}: {result['runs']:,} runs of {result['rows']:,} rows, {result['failed']:,} failed."
+    )
+    if (healthy := result["healthy"])["runs"]:
+        shortest, mean = healthy["false_alarm_time_interval"][0], healthy["false_alarm_time"]
+        say(
+            f"Healthy: {healthy['false_alarms']:,} of {healthy['runs']:,} runs alarmed: {percent(healthy, 'false_alarm')} %."
+        )
+        say(
+            f"Mean time between false alarms: {'' if mean is None else f'{mean:.3g}, '}at least {shortest:.3g}."
+        )
+    if not (faults := result["faults"]):
+        return
+    show_table(
+        "Rates in % (95 % interval). Delays from the onset: median / 95th percentile.",
+        ["fault", "runs", "detected", "named right", "to alarm", "to name", "size rmse"],
+        (
+            [
+                name,
+                case["runs"],
+                percent(case, "detection"),
+                percent(case, "isolation"),
+                delays(case, "delay"),
+                delays(case, "naming_delay"),
+                number(case["size_rmse"], 2),
+            ]
+            for name, case in faults.items()
+        ),
+    )
+    if early := sum(case["false_alarms"] for case in faults.values()):
+        say(f"{early:,} of these runs alarmed before their fault began.")
+    confusion = result["confusion"]
+    verdicts = list(
+        dict.fromkeys(verdict for counts in confusion.values() for verdict, n in counts.items() if n)
+    )
+    show_table(
+        "The first name given (columns) to each injected fault (rows).",
+        ["", *verdicts],
+        ([name, *(counts.get(verdict) or "." for verdict in verdicts)] for name, counts in confusion.items()),
+    )
+
+
+def describe_event(event: Event) -> str:
+    """One event in a sentence or two."""
+    when = f"alarm at t = {event.alarm_time:.10g}"
+    when += ", still present" if event.end_time is None else f", over by t = {event.end_time:.10g}"
+    if not event.candidates:
+        return f"Something that no declared fault explains: {when}. Check the model, its noise levels and its faults."
+    size = f"size {number(event.size)} ± {number(event.size_std, 2)}"
+    if event.fault is not None:
+        return f"{event.fault} since t = {event.onset_time:.10g}, {size}: {when}."
+    odds = ", ".join(
+        f"{name} ({100 * share:.0f} %)" for name, share in event.candidates.items() if share >= 0.005
+    )
+    return f"A fault that cannot be named yet, since t = {event.onset_time:.10g}: {when}. Candidates: {odds}. If the first, {size}."
+
+
+def show_diagnosis(result: Diagnosis) -> None:
+    """Print the verdict on a log."""
+    count = len(result.events)
+    found = "No fault found" if not count else "1 event" if count == 1 else f"{count} events"
+    say(f"{found} in {len(result.t):,} rows, from t = {result.t[0]:.10g} to {result.t[-1]:.10g}.")
+    for event in result.events:
+        say(f"  {describe_event(event)}")

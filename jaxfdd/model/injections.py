@@ -1,0 +1,198 @@
+"""Faults as they really happen in a simulation: their shape in time, and how their numbers are drawn."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.faults import FAULT_TYPES, Fault
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import rounding
+
+
+@dataclasses.dataclass(frozen=True)
+class Uniform:
+    """A number drawn anew for each run, from `low` to `high`. With `either_sign`, half the runs negate it."""
+
+    low: float
+    high: float
+    either_sign: bool = False
+
+    def __post_init__(self) -> None:
+        if checks.scalar(self.low, "low") > checks.scalar(self.high, "high"):
+            raise InputError(f"Uniform needs low ≤ high, not {self.low:g} and {self.high:g}.")
+
+
+Drawn = float | Uniform
+
+
+@dataclasses.dataclass(frozen=True)
+class Injection:
+    """What all shapes share.
+
+    Attributes:
+        fault: a declared fault's name, or "category:target" for an additive one that the plant does not list.
+        onset: when it starts; by default, the scenario's `onset`. It acts from the first row at or after that.
+        duration: how long it lasts; by default, to the end.
+    """
+
+    fault: str
+    onset: Drawn | None = dataclasses.field(default=None, kw_only=True)
+    duration: Drawn | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self)[1:]:
+            value = getattr(self, field.name)
+            least = (-value.high if value.either_sign else value.low) if isinstance(value, Uniform) else value
+            if value is not None and field.name in ("size", "rate"):
+                checks.scalar(least, f"The {field.name} of {self.fault}")
+            elif value is not None:
+                checks.positive(least, f"The {field.name} of {self.fault}", or_zero=field.name == "onset")
+
+
+@dataclasses.dataclass(frozen=True)
+class Step(Injection):
+    """A constant `size`. By default it is drawn from 0.5 to 1.5 times the declared size, of either sign.
+
+    A parameter that is zero when healthy, such as a leak, is by default only raised.
+    """
+
+    size: Drawn | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Ramp(Injection):
+    """A drift from zero at `rate` per unit of time. It grows between rows too."""
+
+    rate: Drawn
+
+
+@dataclasses.dataclass(frozen=True)
+class Intermittent(Step):
+    """A step that is on for the share `duty` of every `period`."""
+
+    period: float = dataclasses.field(kw_only=True)
+    duty: float = dataclasses.field(default=0.5, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.duty > 1:
+            raise InputError(f"duty is the share of the period that {self.fault} is on: at most 1.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Stuck(Injection):
+    """A sensor that repeats its last reading."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Dropout(Injection):
+    """A sensor that gives no reading: NaN."""
+
+
+def injected_fault(plant: Plant, injection: Injection) -> Fault:
+    """The declared fault that `injection` names, or a new one for a target that the plant does not list."""
+    if not isinstance(injection, Injection):
+        raise InputError(
+            f"Injected faults must be like Step('sensor:level', 0.05, onset=60), not {injection!r:.80}."
+        )
+    category, _, target = str(injection.fault).partition(":")
+    if injection.fault in plant.fault_names or category not in FAULT_TYPES:
+        fault = plant.fault(injection.fault)
+    else:
+        fault = FAULT_TYPES[category](target, size=1.0)
+        plant.site(fault)
+        if isinstance(injection, Step) and injection.size is None:
+            raise InputError(f"The plant does not declare {injection.fault}, so give the size to inject.")
+    if isinstance(injection, Stuck | Dropout) and fault.category != "sensor":
+        raise InputError(f"Only a sensor can be stuck or drop out, and {injection.fault} is not one.")
+    return fault
+
+
+class Plan(NamedTuple):
+    """Injections as arrays with a row each, so that all the cases of a campaign share one compiled program.
+
+    `ranges` holds (low, high, either sign) for the size, the rate, the onset and the duration.
+    """
+
+    ranges: Array
+    period: Array
+    duty: Array
+    site: Array  # One-hot over the simulated fault states; all zero in a row that is padding.
+    stuck: Array  # One-hot over the outputs.
+    dropped: Array
+
+
+class Drawing(NamedTuple):
+    """One run's numbers for each injection."""
+
+    size: Array
+    rate: Array
+    onset: Array
+    duration: Array
+
+
+class Effect(NamedTuple):
+    """What the injections do at one row."""
+
+    carried: Array  # The fault levels, then their slopes.
+    stuck: Array
+    dropped: Array
+
+
+def make_plan(
+    plant: Plant, injections: Sequence[Injection], sites: Sequence[str], rows: int, onset: Drawn
+) -> Plan:
+    """The plan for `injections`, padded to `rows` rows. `sites` names the simulated fault states."""
+    ranges, period, duty = np.zeros((rows, 4, 3)), np.ones(rows), np.full(rows, 2.0)
+    site, (stuck, dropped) = np.zeros((rows, len(sites))), np.zeros((2, rows, len(plant.outputs)), bool)
+    for row, injection in enumerate(injections):
+        fault = injected_fault(plant, injection)
+        size = getattr(injection, "size", 0.0)
+        if size is None:
+            from_zero = fault.category == "parameter" and float(plant.params[fault.target]) == 0
+            size = Uniform(0.5 * float(fault.size), 1.5 * float(fault.size), either_sign=not from_zero)
+        start = onset if injection.onset is None else injection.onset
+        numbers = (size, getattr(injection, "rate", 0.0), start, injection.duration or math.inf)
+        ranges[row] = [dataclasses.astuple(n) if isinstance(n, Uniform) else (n, n, False) for n in numbers]
+        site[row, sites.index(fault.name)] = 1
+        if isinstance(injection, Intermittent) and injection.duty < 1:
+            period[row], duty[row] = injection.period, injection.duty
+        if isinstance(injection, Stuck | Dropout):
+            (stuck if isinstance(injection, Stuck) else dropped)[row, plant.site(fault).target] = True
+    return Plan(
+        *map(checks.stored, (ranges, period, duty, site)), jax.device_put(stuck), jax.device_put(dropped)
+    )
+
+
+def draw(plan: Plan, key: Array) -> Drawing:
+    """One run's sizes and times. Each injection has its own key, so padding changes nothing."""
+    shares = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row), (2, 4)))(
+        jnp.arange(len(plan.duty))
+    )
+    low, high, either_sign = jnp.moveaxis(plan.ranges, -1, 0)
+    values = jnp.where(low == high, low, low + shares[:, 0] * (high - low))
+    return Drawing(*jnp.where((either_sign > 0) & (shares[:, 1] < 0.5), -values, values).T)
+
+
+def elapsed(drawing: Drawing, t: Array, dt: float) -> Array:
+    """The time since each onset, nudged up so that rounding cannot put an onset one row late."""
+    return t - drawing.onset + (1e-6 * dt + 4 * rounding(t) * t)
+
+
+def effect(plan: Plan, drawing: Drawing, t: Array, dt: float) -> Effect:
+    """The faults in force at time `t`."""
+    age = elapsed(drawing, t, dt)
+    cycles = age / plan.period
+    on = (age >= 0) & (age < drawing.duration) & (cycles - jnp.floor(cycles) < plan.duty)
+    levels = jnp.where(on, drawing.size + drawing.rate * (t - drawing.onset), 0) @ plan.site
+    slopes = jnp.where(on, drawing.rate, 0) @ plan.site
+    stuck, dropped = (jnp.any(on[:, None] & hit, axis=0) for hit in (plan.stuck, plan.dropped))
+    return Effect(jnp.concatenate([levels, slopes]), stuck, dropped)

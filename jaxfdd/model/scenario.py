@@ -1,0 +1,126 @@
+"""Scenarios: what the real plant does in a simulation."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, position
+from jaxfdd.model import checks
+from jaxfdd.model.controllers import Controller
+from jaxfdd.model.injections import Drawn, Injection
+
+Signal = float | Mapping[float, float] | Callable[[Array], Any]
+"""A constant, a schedule {time: value from then on}, or a JAX function of time."""
+
+_DEFAULT_ROWS = 1000
+_MOST_ROWS = 1_000_000_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """How a plant is operated, what goes wrong, and how the truth differs from the model.
+
+    Attributes:
+        duration: rows run from time 0 to this, inclusive, every dt. By default 1,000 dt.
+        inputs: a signal for some inputs: a number, a schedule {time: value} or a function of time. The others
+            stay at the plant's `u0` or, without one, at whatever best holds the state at `x0`. For an input
+            that the controller drives, this is the feed-forward.
+        controller: closes the loop, acting on the noisy and faulty measurements.
+        setpoints: a signal for outputs that the controller measures. By default, their value at `x0`.
+        faults: `Step`, `Ramp`, `Intermittent`, `Stuck` and `Dropout` injections, which all happen in one run.
+        cases: what a campaign tries by default: an injection, or a list of simultaneous ones, per case.
+        onset: when injections start that do not say so themselves. By default, half way.
+        params, x0, P0, Q, R: the real plant's values, where they differ from the model's. The first state is
+            drawn from x0 and P0. Zero switches a noise off.
+    """
+
+    duration: float | None = None
+    inputs: Mapping[str, Signal] = dataclasses.field(default_factory=dict)
+    controller: Controller | None = None
+    setpoints: Mapping[str, Signal] = dataclasses.field(default_factory=dict)
+    faults: Sequence[Injection] = ()
+    cases: Sequence[Injection | Sequence[Injection]] = ()
+    onset: Drawn | None = None
+    params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    x0: Any = None
+    P0: Any = None
+    Q: Any = None
+    R: Any = None
+
+    def __post_init__(self) -> None:
+        if self.duration is not None:
+            checks.positive(self.duration, "duration")
+        Injection("the scenario's faults", onset=self.onset)
+        object.__setattr__(self, "faults", as_tuple(self.faults))
+        if self.controller is not None and not isinstance(self.controller, Controller):
+            raise InputError(f"controller must be a PID or another Controller, not {self.controller!r:.80}.")
+        if self.setpoints and self.controller is None:
+            raise InputError("setpoints need a controller. For open-loop operation give inputs instead.")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        for key in changes:
+            position(key, [field.name for field in dataclasses.fields(self)], "argument of Scenario")
+        return dataclasses.replace(self, **changes)
+
+    def rows(self, dt: float) -> int:
+        """How many rows a run has."""
+        rows = (_DEFAULT_ROWS if self.duration is None else int(self.duration / dt + 1e-6)) + 1
+        if rows > _MOST_ROWS:
+            raise InputError(
+                f"A duration of {self.duration:g} is over a billion rows of dt = {dt:g}. Shorten it."
+            )
+        return rows
+
+    def default_onset(self, dt: float) -> Drawn:
+        """The onset of injections that have none of their own."""
+        return (self.rows(dt) - 1) // 2 * dt if self.onset is None else self.onset
+
+
+def as_tuple(injections: Any) -> tuple[Any, ...]:
+    """Several injections as a tuple; anything else as a tuple of one."""
+    return tuple(injections) if isinstance(injections, list | tuple) else (injections,)
+
+
+class Schedule(eqx.Module):
+    """A piecewise-constant signal."""
+
+    starts: Array
+    values: Array
+
+    def __call__(self, t: Array) -> Array:
+        return self.values[jnp.sum(t >= self.starts) - 1]
+
+
+class _Formula(eqx.Module):
+    function: Callable[[Array], Any] = eqx.field(static=True)
+
+    def __call__(self, t: Array) -> Array:
+        return jnp.asarray(self.function(t), dtype=float).reshape(())
+
+
+def signals(
+    given: Mapping[str, Signal], labels: Sequence[str], defaults: Array, dt: float, what: str
+) -> tuple[Callable[[Array], Array], ...]:
+    """A function of time for each label. The default holds until a schedule's first time."""
+    for label in checks.by_name(given, f"{what}s"):
+        position(label, labels, what)
+    result: list[Callable[[Array], Array]] = []
+    for label, default in zip(
+        labels, defaults if checks.is_traced(defaults) else np.asarray(defaults), strict=True
+    ):
+        signal = given.get(label, {})
+        if callable(signal):
+            result.append(_Formula(signal))
+            continue
+        steps = sorted(signal.items()) if isinstance(signal, Mapping) else [(0.0, signal)]
+        # A thousandth of a row early, so that rounding cannot put a step one row late.
+        starts = [checks.scalar(time, f"A time in the schedule of {label}") - 1e-3 * dt for time, _ in steps]
+        values = [checks.scalar(value, f"The {what} {label}") for _, value in steps]
+        result.append(Schedule(checks.stored([-np.inf, *starts]), checks.stored([default, *values])))
+    return tuple(result)

@@ -1,0 +1,216 @@
+"""Simulating a plant under a scenario, one row at a time."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.errors import InputError, Status, position
+from jaxfdd.model import checks
+from jaxfdd.model.augment import append_faults
+from jaxfdd.model.controllers import Controller
+from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
+from jaxfdd.model.linearise import operating_inputs
+from jaxfdd.model.log import Log
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario, signals
+from jaxfdd.numerics.linalg import cholesky
+
+MOST_STORED_ROWS = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Simulation(Log):
+    """A simulated log, with the truth behind it.
+
+    Attributes:
+        x: the true states, [T, n].
+        faults: the true size of each injected fault at every row, by name.
+        status: zero, or `Status.MODEL` from the first row at which the plant's equations broke down.
+    """
+
+    x: np.ndarray
+    faults: dict[str, np.ndarray]
+    status: np.ndarray
+
+
+class TruthState(NamedTuple):
+    """What a simulation carries from row to row."""
+
+    x: Array
+    controller: Any
+    y: Array
+    u: Array
+    status: Array
+    drawing: Drawing
+    roots: tuple[Array, Array]  # Square roots of the true Q and R.
+    key: Array
+
+
+class Row(NamedTuple):
+    """One simulated row."""
+
+    t: Array
+    y: Array
+    u: Array
+    x: Array
+    faults: Array
+    status: Array
+
+
+class Truth(eqx.Module):
+    """A scenario bound to a plant: a pure source of rows for a scan."""
+
+    plant: Plant  # With a level and a slope appended for every fault that any case injects.
+    R: Array  # Apart from the plant, because the truth may be free of noise.
+    inputs: tuple[Callable[[Array], Array], ...]
+    setpoints: tuple[Callable[[Array], Array], ...]
+    controller: Controller | None
+    plan: Plan
+
+    @property
+    def fault_names(self) -> tuple[str, ...]:
+        """The faults whose true sizes each row reports."""
+        layout = self.plant.layout
+        return self.plant.states[layout.physical :][: len(layout.sites)]
+
+    def init(self, key: Array, run: Array) -> TruthState:
+        """The state before the first row. Every random number of the run comes from `key` and `run` alone."""
+        plant, size = self.plant, self.plant.layout.physical
+        start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)
+        x = plant.x0[:size] + cholesky(plant.P0[:size, :size])[0] @ jax.random.normal(start_key, (size,))
+        return TruthState(
+            x=plant.clip(x),
+            controller=None if self.controller is None else self.controller.init(),
+            y=jnp.zeros(len(plant.outputs)),
+            u=_at(self.inputs, jnp.zeros(())),
+            status=jnp.int8(Status.OK),
+            drawing=draw(self.plan, fault_key),
+            roots=(cholesky(plant.Q[:size, :size])[0], cholesky(self.R)[0]),
+            key=noise_key,
+        )
+
+    def step(self, state: TruthState, row: Array) -> tuple[TruthState, Row]:
+        """Measure, control, then move on by dt."""
+        plant, size = self.plant, len(state.x)
+        t = jnp.asarray(row, dtype=float) * plant.dt
+        noise = jax.random.normal(jax.random.fold_in(state.key, row), (size + len(plant.outputs),))
+        faults = effect(self.plan, state.drawing, t, plant.dt)
+        whole = jnp.concatenate([state.x, faults.carried])
+
+        def read(u: Array) -> tuple[Array, Array]:
+            clean = plant.observe(whole, u, t)
+            y = jnp.where(faults.stuck & (row > 0), state.y, clean + state.roots[1] @ noise[size:])
+            return jnp.where(faults.dropped, np.nan, y), clean
+
+        u, control = _at(self.inputs, t), state.controller
+        if self.controller is not None:
+            # The controller reads the sensors before it acts, so it sees the previous input's effect on them.
+            sensed, commands = read(state.u)[0], [u[i] for i in range(len(u))]
+            driven = [plant.inputs.index(name) for name in self.controller.drives]
+            measured = jnp.stack([sensed[plant.outputs.index(name)] for name in self.controller.measures])
+            feedforward = jnp.stack([commands[i] for i in driven])
+            control, command = self.controller.step(
+                control, measured, _at(self.setpoints, t), feedforward, plant.dt
+            )
+            for place, i in enumerate(driven):
+                commands[i] = command[place]
+            u = jnp.stack(commands)
+        y, clean = read(u)
+        sound = jnp.isfinite(jnp.sum(state.x) + jnp.sum(clean) + jnp.sum(u))
+        status = jnp.where(sound, state.status, jnp.int8(Status.MODEL))
+        x = plant.clip(plant.move(whole, u, t) + state.roots[0] @ noise[:size])
+        levels = faults.carried[: len(plant.layout.sites)]
+        return state._replace(x=x, controller=control, y=y, u=u, status=status), Row(
+            t, y, u, state.x, levels, status
+        )
+
+
+def _at(functions: Sequence[Callable[[Array], Array]], t: Array) -> Array:
+    return jnp.stack([function(t) for function in functions]) if functions else jnp.zeros(0)
+
+
+def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]]) -> list[Truth]:
+    """A `Truth` for each case of simultaneous injections. They differ only in their numbers."""
+    if not isinstance(plant, Plant) or not isinstance(scenario, Scenario):
+        raise InputError(
+            f"Expected a Plant and a Scenario, not {type(plant).__name__} and {type(scenario).__name__}."
+        )
+    real = {key: value for key in ("x0", "P0", "Q") if (value := getattr(scenario, key)) is not None}
+    faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
+    true_plant = append_faults(
+        plant.replace(params=scenario.params, **real), list(faults.values()), drifting=True
+    )
+    noise = checks.covariance(
+        plant.R if scenario.R is None else scenario.R, plant.outputs, "The scenario's R"
+    )
+
+    usual = operating_inputs(plant)
+    inputs = signals(scenario.inputs, plant.inputs, usual, plant.dt, "input")
+    setpoints: tuple[Callable[[Array], Array], ...] = ()
+    if (controller := scenario.controller) is not None:
+        for name in controller.drives:
+            position(name, plant.inputs, "input of the controller:")
+        measured = [
+            position(name, plant.outputs, "output of the controller:") for name in controller.measures
+        ]
+        at_rest = _outputs_at_rest(plant, usual, tuple(measured))
+        setpoints = signals(scenario.setpoints, controller.measures, at_rest, plant.dt, "set-point")
+
+    onset, end = scenario.default_onset(plant.dt), (scenario.rows(plant.dt) - 1) * plant.dt
+    for injection in (injection for case in cases for injection in case):
+        start = onset if injection.onset is None else injection.onset
+        if (latest := start.high if isinstance(start, Uniform) else start) > end * (1 + 1e-9):
+            raise InputError(
+                f"{injection.fault} would start at {latest:g}, after the run ends at {end:g}. "
+                "Lengthen the duration or give an earlier onset."
+            )
+    longest = max(1, *map(len, cases))
+    plans = [make_plan(plant, case, list(faults), longest, onset) for case in cases]
+    return [Truth(true_plant, noise, inputs, setpoints, controller, plan) for plan in plans]
+
+
+@eqx.filter_jit
+def _outputs_at_rest(plant: Plant, u: Array, outputs: tuple[int, ...]) -> Array:
+    return plant.observe(plant.x0, u, jnp.zeros(()))[np.array(outputs)]
+
+
+def seed_key(seed: int) -> Array:
+    """The random key of a seed."""
+    if checks.whole(seed, "seed", 0) >= 2**32:
+        raise InputError(f"seed must be below 2³², not {seed}.")
+    return jax.random.key(np.uint32(seed))
+
+
+def simulate(plant: Plant, scenario: Scenario | None = None, *, seed: int = 0, run: int = 0) -> Simulation:
+    """Simulate one run with all of the scenario's faults. `seed` and `run` fix every random number."""
+    scenario = Scenario() if scenario is None else scenario
+    [truth] = bind(plant, scenario, [scenario.faults])
+    return record(truth, scenario.rows(plant.dt), seed, run)
+
+
+def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
+    """Every row of one run."""
+    if rows > MOST_STORED_ROWS:
+        raise InputError(
+            f"{rows:,} rows are more than a log may hold ({MOST_STORED_ROWS:,}). Shorten the duration."
+        )
+    result = jax.device_get(_all_rows(truth, rows, seed_key(seed), np.uint32(checks.whole(run, "run", 0))))
+    faults = {name: result.faults[:, i] for i, name in enumerate(truth.fault_names)}
+    t = np.arange(rows) * truth.plant.dt
+    return Simulation(t=t, y=result.y, u=result.u, x=result.x, faults=faults, status=result.status)
+
+
+def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> Row:
+    """Every row of one run, as a pure function."""
+    return lax.scan(
+        lambda state, row: truth.step(state, row), truth.init(key, run), jnp.arange(rows, dtype=jnp.int32)
+    )[1]
+
+
+_all_rows = jax.jit(all_rows, static_argnums=1)

@@ -1,0 +1,15 @@
+"""The catalogue: for each plant a function, and another for the scenario that it is usually run in."""
+
+from collections.abc import Callable
+
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.plants.leak_rig import leak_rig, leak_rig_scenario
+from jaxfdd.plants.three_tank import three_tank, three_tank_scenario
+
+CATALOGUE: dict[str, tuple[Callable[[], Plant], Callable[[], Scenario]]] = {
+    "three-tank": (three_tank, three_tank_scenario),
+    "leak-rig": (leak_rig, leak_rig_scenario),
+}
+
+__all__ = ["leak_rig", "leak_rig_scenario", "three_tank", "three_tank_scenario"]

@@ -1,0 +1,139 @@
+"""Monte-Carlo campaigns: how far a monitor can be trusted."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+
+from jaxfdd.diagnosis.diagnose import as_monitor
+from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.injections import Injection, Step
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario, as_tuple
+from jaxfdd.model.simulation import bind, seed_key
+from jaxfdd.running.block import Spacing, with_spacing
+from jaxfdd.running.tiles import Tiled, tile_width, worker_count
+from jaxfdd.studies.results import HEALTHY, Campaign
+from jaxfdd.studies.scoring import Case, Score, score_run
+
+_DEFAULT_RUNS_PER_CASE = 64
+_MOST_RUNS = 100_000_000
+
+_scorer = Tiled(score_run)
+
+
+def campaign(
+    plant: Plant | Monitor,
+    scenario: Scenario | None = None,
+    *,
+    runs: int | None = None,
+    faults: Sequence[Injection | Sequence[Injection]] | None = None,
+    healthy: bool = True,
+    seed: int = 0,
+    progress: bool = False,
+) -> Campaign:
+    """Simulate many runs under a monitor, and count what it gets right.
+
+    The runs are dealt in turn to the healthy case and to one case per fault: run i belongs to case i modulo the
+    number of cases, and its random numbers depend only on `seed` and i.
+
+    Args:
+        plant: a plant, watched by its default monitor, or a `Monitor`.
+        scenario: how the plant is operated.
+        runs: the total over all cases. By default 64 for each.
+        faults: a case for each injection, or for each list of simultaneous ones. By default the scenario's
+            `cases`; without those, its `faults` as one case; without those, a `Step` of drawn size for each
+            declared fault. `()` gives healthy runs only.
+        healthy: whether there is a case without a fault.
+        progress: whether to show a progress bar on standard error.
+    """
+    monitor = as_monitor(plant)
+    plant, scenario = monitor.plant, Scenario() if scenario is None else scenario
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
+    if faults is None:
+        faults = scenario.cases or (
+            [scenario.faults] if scenario.faults else [Step(name) for name in plant.fault_names]
+        )
+    injections = [()] * healthy + [as_tuple(case) for case in as_tuple(faults)]
+    if not injections:
+        raise InputError("A campaign without faults and without healthy runs has nothing to run.")
+    runs = _DEFAULT_RUNS_PER_CASE * len(injections) if runs is None else checks.whole(runs, "runs", 1)
+    if not len(injections) <= runs <= _MOST_RUNS:
+        raise InputError(
+            f"runs must be from {len(injections)}, one for each case, to {_MOST_RUNS:,}, not {runs:,}."
+        )
+
+    truths, rows = bind(plant, scenario, injections), scenario.rows(plant.dt)
+    declared = np.array(
+        [[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float
+    )
+    shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
+    cases = [Case(with_spacing(monitor, Spacing.REGULAR), truth, *shared) for truth in truths]
+    with _progress_bar(runs, progress) as advance:
+        scores = _score_all(cases, runs, advance)
+    return Campaign(monitor, dict(zip(_case_names(injections), truths, strict=True)), rows, seed, scores)
+
+
+def _score_all(cases: Sequence[Case], runs: int, advance: Callable[[int], None]) -> Score:
+    # A tile holds runs of one case, so that the monitor's rare work tends to be needed by all of them or none.
+    per_case = math.ceil(runs / len(cases))
+    width = tile_width(
+        jax.eval_shape(Monitor.init, cases[0].monitor), max(per_case, min(runs, per_case * worker_count()))
+    )
+    stride = width * len(cases)
+
+    def tiles() -> Iterator[np.ndarray]:
+        for start in range(0, runs, stride):
+            for first in range(start, min(start + len(cases), runs)):
+                yield np.arange(first, first + stride, len(cases), dtype=np.uint32)
+
+    scores = None
+    results = _scorer.each((cases[tile[0] % len(cases)], tile) for tile in tiles())
+    for tile, result in zip(tiles(), results, strict=True):
+        if scores is None:
+            scores = Score(*(np.empty((runs, *part.shape[1:]), part.dtype) for part in result))  # type: ignore[arg-type]
+        real = tile[tile < runs]
+        for whole, part in zip(scores, result, strict=True):
+            whole[real] = part[: len(real)]  # type: ignore[index]
+        advance(len(real))
+    assert scores is not None
+    return scores
+
+
+def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:
+    """The faults of each case, joined by "+". Cases that would share a name also get their settings."""
+    plain = ["+".join(injection.fault for injection in case) or HEALTHY for case in cases]
+
+    def settings(injection: Injection) -> str:
+        given = [
+            f"{key}={value}" for key, value in dataclasses.asdict(injection).items() if value is not None
+        ]
+        return f"{injection.fault} ({', '.join([type(injection).__name__.lower(), *given[1:]])})"
+
+    names = [
+        name if plain.count(name) == 1 else "+".join(map(settings, case))
+        for name, case in zip(plain, cases, strict=True)
+    ]
+    return list(checks.names(names, "cases of the campaign"))
+
+
+@contextlib.contextmanager
+def _progress_bar(runs: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    if not shown:
+        yield lambda _: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("Compiling", total=runs)
+        yield lambda done: bar.update(task, advance=done, description="Running")

@@ -1,0 +1,38 @@
+"""Statistics over the runs of a campaign."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+CONFIDENCE = 0.95
+_TAIL = (1 - CONFIDENCE) / 2
+
+
+def rate(count: int, total: int) -> tuple[float | None, list[float]]:
+    """A proportion and its exact (Clopper-Pearson) confidence interval."""
+    low = special.betaincinv(count, total - count + 1, _TAIL) if count else 0.0
+    high = special.betaincinv(count + 1, total - count, 1 - _TAIL) if count < total else 1.0
+    return count / total if total else None, [float(low), float(high)]
+
+
+def mean_time_between(events: int, exposure: float) -> tuple[float | None, list[float | None]]:
+    """The mean time between Poisson events, and its confidence interval. None stands for infinity."""
+    shortest = exposure / float(special.gammaincinv(events + 1, 1 - _TAIL))
+    if not events:
+        return None, [shortest, None]
+    return exposure / events, [shortest, exposure / float(special.gammaincinv(events, _TAIL))]
+
+
+def delay_quantile(delays: np.ndarray, share: float) -> float | None:
+    """The delay that `share` of all runs stay within, or None if too few got there. A miss is infinite."""
+    if not len(delays):
+        return None
+    quantile = float(np.quantile(delays, share, method="inverted_cdf"))
+    return float(f"{quantile:.6g}") if math.isfinite(quantile) else None
+
+
+def error_moments(errors: np.ndarray) -> tuple[float | None, float | None]:
+    """The mean and the root mean square of the errors that are not NaN."""
+    known = errors[~np.isnan(errors)].astype(float)
+    return (float(known.mean()), float(np.sqrt(np.mean(known**2)))) if len(known) else (None, None)

@@ -1,0 +1,175 @@
+"""The result of a campaign: a few numbers per run, and the tables made from them."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.errors import InputError, Status
+from jaxfdd.model import checks
+from jaxfdd.model.simulation import Simulation, Truth, record
+from jaxfdd.studies import metrics
+from jaxfdd.studies.scoring import Score
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+HEALTHY = "healthy"
+_NO_NAME = ("undecided", "missed", "failed")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Campaign:
+    """What a campaign measured. A failed run is counted as such, and is left out of every rate."""
+
+    monitor: Monitor
+    _cases: dict[str, Truth]
+    rows: int
+    seed: int
+    _scores: Score
+
+    def __len__(self) -> int:
+        return len(self._scores.status)
+
+    def __repr__(self) -> str:
+        columns = ["runs", "failed", "false_alarms", "detected", "isolated", "delay_median", "size_rmse"]
+        return self.summary().reindex(columns=columns).to_string(na_rep="")
+
+    def replay(self, run: int) -> Simulation:
+        """Every row of one run, for `diagnose` or a plot."""
+        if checks.whole(run, "run", 0) >= len(self):
+            raise InputError(f"This campaign has runs 0 to {len(self) - 1}, not {run}.")
+        return record(list(self._cases.values())[run % len(self._cases)], self.rows, self.seed, run)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The statistics as plain data, ready for JSON. Intervals are at 95 %."""
+        scores = {name: self._of_case(i) for i, name in enumerate(self._cases)}
+        healthy = scores.pop(HEALTHY, Score(*(part[:0] for part in self._scores)))
+        causes, counts = np.unique(self._scores.status, return_counts=True)
+        return {
+            "plant": self.monitor.plant.name,
+            "seed": self.seed,
+            "rows": self.rows,
+            "threshold": float(self.monitor.threshold),
+            "runs": len(self),
+            "failed": int(np.count_nonzero(self._scores.status)),
+            "failures": {
+                Status(cause).name.lower(): int(n) for cause, n in zip(causes, counts, strict=True) if cause
+            },
+            "healthy": self._healthy_statistics(healthy),
+            "faults": {name: _fault_statistics(score) for name, score in scores.items()},
+            "confusion": {name: self._confusion(name, score) for name, score in scores.items()},
+        }
+
+    def summary(self) -> "pd.DataFrame":
+        """The statistics, with a row per case."""
+        import pandas as pd
+
+        result = self.to_dict()
+        rows = {HEALTHY: result["healthy"], **result["faults"]}
+        return pd.DataFrame(
+            [rows[name] for name in self._cases], index=pd.Index(list(self._cases), name="case")
+        )
+
+    def confusion(self) -> "pd.DataFrame":
+        """How often each injected case (rows) was first given each name (columns)."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self.to_dict()["confusion"], orient="index").fillna(0).astype(int)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per run, indexed by the number that `replay` takes. NaN marks what never happened."""
+        import pandas as pd
+
+        scores, cases = self._scores, np.arange(len(self)) % len(self._cases)
+        verdicts = np.empty(len(self), dtype=object)
+        for i, name in enumerate(self._cases):
+            verdicts[cases == i] = self._verdicts(name, self._of_case(i))
+        times = {
+            name: getattr(scores, name) for name in ("onset", "false_alarm_time", "alarm_time", "named_time")
+        }
+        errors = {
+            f"size_error:{name}": scores.size_error[:, i]
+            for i, name in enumerate(self.monitor.plant.fault_names)
+        }
+        columns = {
+            "case": pd.Categorical.from_codes(cases, list(self._cases)),
+            "status": scores.status,
+            "verdict": pd.Categorical(verdicts),
+            **{name: np.where(np.isinf(time), np.nan, time) for name, time in times.items()},
+            **errors,
+        }
+        return pd.DataFrame(columns).rename_axis("run")
+
+    def _of_case(self, number: int) -> Score:
+        return Score(*(part[number :: len(self._cases)] for part in self._scores))
+
+    def _verdicts(self, case: str, score: Score) -> np.ndarray:
+        if case == HEALTHY:
+            return np.where(
+                score.status != 0,
+                "failed",
+                np.where(np.isinf(score.false_alarm_time), "quiet", "false alarm"),
+            )
+        labels = np.array([*self.monitor.plant.fault_names, case, *_NO_NAME], dtype=object)
+        reasons = [
+            score.status != 0,
+            np.isinf(score.alarm_time),
+            score.wrong_name >= 0,
+            np.isinf(score.named_time),
+        ]
+        return labels[np.select(reasons, [-1, -2, score.wrong_name, -3], -4)]
+
+    def _confusion(self, case: str, score: Score) -> dict[str, int]:
+        verdicts = self._verdicts(case, score)
+        return {
+            name: int(np.sum(verdicts == name)) for name in (*self.monitor.plant.fault_names, case, *_NO_NAME)
+        }
+
+    def _healthy_statistics(self, score: Score) -> dict[str, Any]:
+        times = np.asarray(score.false_alarm_time[score.status == 0], dtype=float)
+        alarms, dt = int(np.isfinite(times).sum()), self.monitor.plant.dt
+        # Each run counts until its first alarm, so that one long false alarm is one false alarm.
+        mean_time, interval = metrics.mean_time_between(
+            alarms, float(np.minimum(times + dt, self.rows * dt).sum())
+        )
+        return {
+            **_counts(score),
+            **_rate("false_alarm", alarms, len(times)),
+            "false_alarm_time": mean_time,
+            "false_alarm_time_interval": interval,
+        }
+
+
+def _counts(score: Score) -> dict[str, int]:
+    return {
+        "runs": len(score.status),
+        "failed": int(np.count_nonzero(score.status)),
+        "false_alarms": int(np.sum(np.isfinite(score.false_alarm_time) & (score.status == 0))),
+    }
+
+
+def _rate(what: str, count: int, total: int) -> dict[str, Any]:
+    return dict(zip((f"{what}_rate", f"{what}_interval"), metrics.rate(count, total), strict=True))
+
+
+def _fault_statistics(score: Score) -> dict[str, Any]:
+    sound = Score(*(np.asarray(part)[score.status == 0] for part in score))  # type: ignore[arg-type]
+    detected, isolated = (int(np.isfinite(time).sum()) for time in (sound.alarm_time, sound.named_time))
+    bias, rmse = metrics.error_moments(np.asarray(sound.size_error))
+    delays = {
+        f"{prefix}_{label}": metrics.delay_quantile(np.maximum(time - sound.onset, 0), share)
+        for prefix, time in (("delay", sound.alarm_time), ("naming_delay", sound.named_time))
+        for label, share in (("p05", 0.05), ("median", 0.5), ("p95", 0.95))
+    }
+    return {
+        **_counts(score),
+        "detected": detected,
+        "isolated": isolated,
+        **_rate("detection", detected, len(sound.status)),
+        **_rate("isolation", isolated, len(sound.status)),
+        **delays,
+        "size_bias": bias,
+        "size_rmse": rmse,
+    }

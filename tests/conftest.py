@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tests run small problems once, so compiling is most of their time. This leaves the numbers as they are.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session")
+def recorded():
+    """The folder of logs from real rigs, which are not part of this project."""
+    folder = os.environ.get("JAXFDD_DATA")
+    if not folder:
+        pytest.skip("set JAXFDD_DATA to the folder of recorded logs (see docs/plants.md)")
+    return Path(folder)
