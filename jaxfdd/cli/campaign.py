@@ -20,15 +20,13 @@ def campaign(
     runs: Annotated[
         int | None,
         typer.Option(
-            metavar="N",
-            help="Runs in all, shared evenly by the healthy case and each fault.  [default: 64 each]",
+            metavar="N", help="Runs in all, shared evenly by the healthy case and each fault.  [default: 64 each]"
         ),
     ] = None,
     fault: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="SPEC",
-            help=f"{options.FAULT_SYNTAX} Each --fault is a case; commas join simultaneous ones.",
+            metavar="SPEC", help=f"{options.FAULT_SYNTAX} Each --fault is a case; commas join simultaneous ones."
         ),
     ] = None,
     healthy_only: Annotated[bool, typer.Option("--healthy-only", help="Inject no fault.")] = False,

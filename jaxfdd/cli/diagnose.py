@@ -17,9 +17,7 @@ from jaxfdd.io.terminal import show_diagnosis
 
 def diagnose(
     name: options.PlantName,
-    log: Annotated[
-        Path, typer.Argument(metavar="LOG", help="A CSV file with a column per input and output.")
-    ],
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file with a column per input and output.")],
     column: options.Columns = None,
     false_alarm_time: options.FalseAlarmTime = None,
     filter_name: options.FilterName = "ekf",

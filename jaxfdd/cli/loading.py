@@ -31,9 +31,7 @@ def load(name: str, *, float32: bool = False, duration: float | None = None) -> 
         return plant, scenario
     # A shorter run moves the scenario's usual onset to its middle, rather than past its end.
     onset = scenario.onset.high if isinstance(scenario.onset, Uniform) else scenario.onset
-    return plant, scenario.replace(
-        duration=duration, onset=scenario.onset if (onset or 0) < duration else None
-    )
+    return plant, scenario.replace(duration=duration, onset=scenario.onset if (onset or 0) < duration else None)
 
 
 def _keep_compiled_code() -> None:
@@ -60,9 +58,7 @@ def _from_file(path: Path) -> tuple[Plant, Scenario]:
         with contextlib.redirect_stdout(sys.stderr):
             exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), module.__dict__)
     except (Exception, SystemExit) as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         line = lines[-1] if lines else getattr(error, "lineno", None)
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{path}{f', line {line}' if line else ''}: {cause}") from error

@@ -15,18 +15,12 @@ PlantName = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Float32 = Annotated[bool, typer.Option("--float32", help="Compute in float32 instead of float64.")]
-Duration = Annotated[
-    float | None, typer.Option(metavar="T", help="The length of a run, in the plant's time unit.")
-]
+Duration = Annotated[float | None, typer.Option(metavar="T", help="The length of a run, in the plant's time unit.")]
 Seed = Annotated[int, typer.Option(metavar="S", help="Fixes every random number.")]
-OutFolder = Annotated[
-    Path | None, typer.Option("--out", metavar="DIR", help="A folder to store the results in.")
-]
+OutFolder = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="A folder to store the results in.")]
 Columns = Annotated[
     list[str] | None,
-    typer.Option(
-        "--column", metavar="NAME=HEADER", help="The column that holds a signal, or the time. Repeatable."
-    ),
+    typer.Option("--column", metavar="NAME=HEADER", help="The column that holds a signal, or the time. Repeatable."),
 ]
 FalseAlarmTime = Annotated[
     float | None, typer.Option(metavar="T", help="The mean time between false alarms.  [default: 1e7 rows]")

@@ -18,8 +18,7 @@ def simulate(
     name: options.PlantName,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
     fault: Annotated[
-        list[str] | None,
-        typer.Option(metavar="SPEC", help=f"{options.FAULT_SYNTAX} Repeat it for several at once."),
+        list[str] | None, typer.Option(metavar="SPEC", help=f"{options.FAULT_SYNTAX} Repeat it for several at once.")
     ] = None,
     duration: options.Duration = None,
     seed: options.Seed = 0,
@@ -29,12 +28,8 @@ def simulate(
     check_writable(out)
     plant, scenario = load(name, float32=float32, duration=duration)
     if fault:
-        scenario = scenario.replace(
-            faults=[injection for text in fault for injection in options.parse_faults(text)]
-        )
+        scenario = scenario.replace(faults=[injection for text in fault for injection in options.parse_faults(text)])
     log = simulation.simulate(plant, scenario, seed=seed)
     raise_on_failure(log.status, log.t, "The simulation")
     write_log(out, log, plant)
-    print(
-        f"Wrote {len(log):,} rows to {out}; injected: {', '.join(log.faults) or 'no fault'}.", file=sys.stderr
-    )
+    print(f"Wrote {len(log):,} rows to {out}; injected: {', '.join(log.faults) or 'no fault'}.", file=sys.stderr)

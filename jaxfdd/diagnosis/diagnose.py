@@ -32,11 +32,7 @@ class Diagnosis:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, ready for JSON."""
-        return {
-            "rows": len(self.t),
-            "events": [dataclasses.asdict(event) for event in self.events],
-            "forecasts": [],
-        }
+        return {"rows": len(self.t), "events": [dataclasses.asdict(event) for event in self.events], "forecasts": []}
 
 
 def as_monitor(plant: Plant | Monitor) -> Monitor:
@@ -52,9 +48,7 @@ def diagnose(plant: Plant | Monitor, log: Log) -> Diagnosis:
     """
     monitor = as_monitor(plant)
     if not isinstance(log, Log):
-        raise InputError(
-            f"diagnose needs a Log, from read_log(path, plant) or Log(t=, y=, u=), not {log!r:.80}."
-        )
+        raise InputError(f"diagnose needs a Log, from read_log(path, plant) or Log(t=, y=, u=), not {log!r:.80}.")
     if np.isnan(log.y).all():
         raise InputError("The log holds no measurement at all, so nothing can be said of the plant.")
     saved = (*EVENT_FIELDS, "alarm", "statistic", "evidence", "mean", "innovation")

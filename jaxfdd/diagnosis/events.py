@@ -103,9 +103,7 @@ def _describe(span: _Span, rows: Finding, t: np.ndarray, names: Sequence[str]) -
         probability[:, span.fault] = rows.probability[during, span.fault]
     fits = ~np.asarray(rows.unexplained[during]) | (span.fault is not None)
     if not (fits[-1] if span.end is None else fits.mean() > 0.5) or not probability.any():
-        return Event(
-            float(t[span.alarm]), float(t[span.alarm]), time(span.end), None, {}, None, None, None, None
-        )
+        return Event(float(t[span.alarm]), float(t[span.alarm]), time(span.end), None, {}, None, None, None, None)
 
     best = span.fault
     if best is None:
@@ -113,9 +111,7 @@ def _describe(span: _Span, rows: Finding, t: np.ndarray, names: Sequence[str]) -
     at = len(probability) - 1
     if span.end is not None:
         likely = probability[:, best] >= 0.9 * probability[:, best].max()
-        sharpness = np.abs(rows.size[during, best]) / np.maximum(
-            rows.size_std[during, best], np.finfo(np.float32).tiny
-        )
+        sharpness = np.abs(rows.size[during, best]) / np.maximum(rows.size_std[during, best], np.finfo(np.float32).tiny)
         at = int(np.argmax(np.where(likely, sharpness, -1)))
     row = during.start + at
     # Two faults can both be probable; as explanations of one event they share a total of one.

@@ -43,9 +43,7 @@ def weigh_jumps(bank: Signatures, sizes: Array, dt: float) -> Jumps:
     variance = 1 / (information + 1 / scales**2)
     size = match * variance
     # An old slot stands for many onsets, unless a restart has left several slots with the same one.
-    onsets = jnp.maximum(1, bank.age / 2) / jnp.sum(
-        bank.age[:, None] == bank.age[None, :], axis=0, dtype=float
-    )
+    onsets = jnp.maximum(1, bank.age / 2) / jnp.sum(bank.age[:, None] == bank.age[None, :], axis=0, dtype=float)
     odds = (size * match + jnp.log(variance / scales**2)) / 2 + jnp.log(shares * onsets[None, None, None])
 
     # Each slot's own mean and variance first, so that the covariance is a sum of squares.
@@ -56,9 +54,7 @@ def weigh_jumps(bank: Signatures, sizes: Array, dt: float) -> Jumps:
     # Axes: [step or ramp, fault, state, slot]
     error = jnp.transpose(jnp.concatenate(bank.error), (2, 0, 1))[None]
     level, slope = (
-        (is_ramp * np.eye(faults, error.shape[2], error.shape[2] - back)[None] * sizes[None, :, None])[
-            ..., None
-        ]
+        (is_ramp * np.eye(faults, error.shape[2], error.shape[2] - back)[None] * sizes[None, :, None])[..., None]
         for back in (2 * faults, faults)
     )
     slope = slope / (length * dt)[None, None, None]

@@ -143,9 +143,7 @@ class Monitor(Block):
         threshold: Any = None,
     ) -> None:
         if not isinstance(plant, Plant) or not plant.faults:
-            raise InputError(
-                "A monitor needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...)."
-            )
+            raise InputError("A monitor needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
         if threshold is not None and false_alarm_time is not None:
             raise InputError("Give false_alarm_time or threshold, not both: one follows from the other.")
         if not 0.5 < checks.scalar(confidence, "confidence") < 1:
@@ -164,10 +162,7 @@ class Monitor(Block):
             threshold = signature_threshold(quiet, len(plant.faults), len(plant.outputs), self.slots)
         self.threshold = checks.stored(checks.positive(threshold, "threshold"))
         self.tracking = checks.stored(
-            [
-                0.0 if fault.time_constant is None else augment(plant, fault).Q[-1, -1]
-                for fault in plant.faults
-            ]
+            [0.0 if fault.time_constant is None else augment(plant, fault).Q[-1, -1] for fault in plant.faults]
         )
 
     @property
@@ -193,14 +188,10 @@ class Monitor(Block):
         prediction, correction = self._filter_row(state.leader, tally.present[0], row)
         bank = follow(state.bank, self.sizes, self.plant.dt, gap, prediction, correction, tick.t)
         statistic = jnp.max(bank.scores)
-        watched = _Watched(
-            prediction, correction, bank, (statistic > self.threshold) & (correction.belief.status == 0)
-        )
+        watched = _Watched(prediction, correction, bank, (statistic > self.threshold) & (correction.belief.status == 0))
 
         # Most of the time there is only the leader, and on a healthy plant nothing to judge either.
-        alone = _Outcome(
-            correction.belief, state.rivals, state.patience - 1, jnp.asarray(False), jnp.zeros(())
-        )
+        alone = _Outcome(correction.belief, state.rivals, state.patience - 1, jnp.asarray(False), jnp.zeros(()))
         contested = watched.changed | jnp.any(jnp.isfinite(tally.weight[1:]))
         outcome = lax.cond(
             in_any_lane(contested), lambda: self._contest(state, row, watched, alone.patience), lambda: alone
@@ -210,21 +201,13 @@ class Monitor(Block):
         def judged() -> tuple[rivals.Tally, Verdict]:
             tally = outcome.rivals.tally
             tally = rivals.with_leader(tally, rivals.read_faults(rivals.pick(tally, 0), outcome.leader))
-            tally = rivals.prune(
-                rivals.update_presence(tally, self.min_sizes), self.threshold, outcome.patience <= 0
-            )
+            tally = rivals.prune(rivals.update_presence(tally, self.min_sizes), self.threshold, outcome.patience <= 0)
             # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
             forced = jnp.max(jnp.where(self.min_sizes[None] == 0, bank.scores, 0)) > self.threshold
-            return tally, judge(
-                state.verdict, tally, self.min_sizes, self.threshold, self.confidence, unfit, forced
-            )
+            return tally, judge(state.verdict, tally, self.min_sizes, self.threshold, self.confidence, unfit, forced)
 
         active = contested | (unfit >= 1) | state.verdict.undecided | jnp.any(tally.deviation[0] > 0)
-        active |= (
-            jnp.any(state.verdict.retracted)
-            | (state.verdict.evidence > 0)
-            | jnp.any(state.verdict.size_std > 0)
-        )
+        active |= jnp.any(state.verdict.retracted) | (state.verdict.evidence > 0) | jnp.any(state.verdict.size_std > 0)
         tally, verdict = lax.cond(in_any_lane(active), judged, lambda: (outcome.rivals.tally, state.verdict))
         finding = Finding(
             alarm=verdict.undecided | jnp.any(verdict.named) | (outcome.leader.status != 0),
@@ -248,9 +231,7 @@ class Monitor(Block):
     def _contest(self, state: MonitorState, row: _Row, watched: _Watched, patience: Array) -> _Outcome:
         """Take the rivals through this row, branch them if there was a change, and put the best in the lead."""
         before, leader = state.rivals.tally, watched.correction
-        predictions, corrections = jax.vmap(self._filter_row, (0, 0, None))(
-            state.rivals.belief, before.present, row
-        )
+        predictions, corrections = jax.vmap(self._filter_row, (0, 0, None))(state.rivals.belief, before.present, row)
         weight = before.weight + corrections.log_likelihood - leader.log_likelihood
         weight = rivals.with_leader(jnp.where(jnp.isnan(weight), -np.inf, weight), jnp.zeros(()))
         stepped = Rival(corrections.belief, before._replace(weight=weight))
@@ -281,21 +262,14 @@ class Monitor(Block):
         physical, faults = len(self.plant.states), len(self.plant.faults)
         # Every fault may have stepped at this row, or at the last and moved the states since.
         now = np.eye(len(prior.mean), faults, -physical)
-        moved = jnp.pad(
-            watched.prediction.jacobian[:, physical : physical + faults], ((0, 2 * faults), (0, 0))
-        )
+        moved = jnp.pad(watched.prediction.jacobian[:, physical : physical + faults], ((0, 2 * faults), (0, 0)))
         steps = (
-            jnp.concatenate([now, now + jnp.where(row.gap.started, moved, 0)], axis=1)
-            * jnp.tile(self.sizes, 2)[None]
+            jnp.concatenate([now, now + jnp.where(row.gap.started, moved, 0)], axis=1) * jnp.tile(self.sizes, 2)[None]
         )
         opened = self.filter.correct(prior._replace(cov=prior.cov + 2 * steps @ steps.T), row.y, row.u, row.t)
         gain = opened.log_likelihood - watched.correction.log_likelihood
-        several = tally._replace(
-            weight=gain + _SEVERAL_ODDS, onset=jnp.where(tally.present, tally.onset, row.t)
-        )
+        several = tally._replace(weight=gain + _SEVERAL_ODDS, onset=jnp.where(tally.present, tally.onset, row.t))
         # Once misfit is established, rows are no longer skipped: the filter has to find the plant again.
         skipping = jnp.sum(watched.correction.white**2) / 2 + _OUTLIER_ODDS
         outlier = tally._replace(weight=jnp.where(state.verdict.unexplained, -np.inf, skipping))
-        return jax.tree.map(
-            lambda *pair: jnp.stack(pair), Rival(opened.belief, several), Rival(prior, outlier)
-        )
+        return jax.tree.map(lambda *pair: jnp.stack(pair), Rival(opened.belief, several), Rival(prior, outlier))

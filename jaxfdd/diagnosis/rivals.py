@@ -83,9 +83,7 @@ def branch(rivals: Rival, earlier_weight: Array, predicted: Array, jumps: Jumps,
     # The jumps were weighed against the leader's innovations. A row that holds a large jump would magnify any
     # difference between parents, so a child takes its parent's past and the leader's reading of this row.
     bonus = jnp.where(jnp.tile(rivals.tally.present, (1, 2)), _SAME_FAULT_BONUS, 0)
-    weights = (
-        jnp.where(rivals.belief.status == 0, earlier_weight, -np.inf)[:, None] + jumps.evidence[None] + bonus
-    )
+    weights = jnp.where(rivals.belief.status == 0, earlier_weight, -np.inf)[:, None] + jumps.evidence[None] + bonus
     weight, chosen = jax.lax.top_k(weights.ravel(), places)
     (belief, tally), jump = pick(rivals, chosen // kinds), pick(jumps, chosen % kinds)
     mean = predicted[chosen // kinds] + (rivals.belief.mean[0] - predicted[0])[None] + jump.shift
@@ -97,9 +95,7 @@ def branch(rivals: Rival, earlier_weight: Array, predicted: Array, jumps: Jumps,
         tally._replace(weight=weight, onset=jnp.where(starts, jump.onset[:, None], tally.onset)),
     )
     everyone = jax.tree.map(lambda *parts: jnp.concatenate(parts), children, rivals, special)
-    weight, best = jax.lax.top_k(
-        jnp.where(jnp.isnan(everyone.tally.weight), -np.inf, everyone.tally.weight), places
-    )
+    weight, best = jax.lax.top_k(jnp.where(jnp.isnan(everyone.tally.weight), -np.inf, everyone.tally.weight), places)
     belief, tally = pick(everyone, best)
     return Rival(belief, tally._replace(weight=weight - weight[0]))
 
@@ -135,7 +131,5 @@ def update_presence(tally: Tally, min_sizes: Array) -> Tally:
     peak = jnp.where(
         starts, size - margin, jnp.where(tally.present, jnp.maximum(tally.peak, size - margin), tally.peak)
     )
-    ends = (
-        tally.present & (size <= jnp.maximum(min_sizes[None], margin)) & (size + tally.deviation < peak / 2)
-    )
+    ends = tally.present & (size <= jnp.maximum(min_sizes[None], margin)) & (size + tally.deviation < peak / 2)
     return tally._replace(present=(tally.present | starts) & ~ends, peak=peak)

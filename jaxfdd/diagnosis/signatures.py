@@ -26,9 +26,7 @@ from jaxfdd.running.block import Gap
 class Signatures(NamedTuple):
     """One hypothesis for each onset slot and each fault. Steps are counted in units of the fault's typical size."""
 
-    error: tuple[
-        Array, Array, Array
-    ]  # e, for the physical states, the levels and the slopes: [states, slots, faults]
+    error: tuple[Array, Array, Array]  # e, for the physical states, the levels and the slopes: [states, slots, faults]
     match: Array  # d: [slots, faults]
     information: Array  # J: [slots, faults]
     onset: Array  # [slots]
@@ -55,13 +53,7 @@ def no_signatures(physical: int, slots: int, faults: int) -> Signatures:
 
 
 def follow(
-    bank: Signatures,
-    sizes: Array,
-    dt: float,
-    gap: Gap,
-    prediction: Prediction,
-    correction: Correction,
-    t: Array,
+    bank: Signatures, sizes: Array, dt: float, gap: Gap, prediction: Prediction, correction: Correction, t: Array
 ) -> Signatures:
     """The bank after one more row of its filter.
 
@@ -98,9 +90,7 @@ def follow(
     gains = jnp.split(correction.white_gain, cuts)
     restarted = (born | bank.stale)[:, None]
     return Signatures(
-        error=tuple(
-            part - jnp.tensordot(gain, signature, 1) for part, gain in zip(predicted, gains, strict=True)
-        ),  # type: ignore[arg-type]
+        error=tuple(part - jnp.tensordot(gain, signature, 1) for part, gain in zip(predicted, gains, strict=True)),  # type: ignore[arg-type]
         match=jnp.where(restarted, 0, bank.match) + jnp.tensordot(correction.white, signature, 1),
         information=jnp.where(restarted, 0, bank.information) + jnp.sum(signature**2, axis=0),
         onset=jnp.where(born, t, jnp.where(bank.stale, gap.start, bank.onset)),

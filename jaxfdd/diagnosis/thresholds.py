@@ -1,6 +1,5 @@
 """The alarm threshold that gives a mean time between false alarms."""
 
-
 from scipy import special
 
 

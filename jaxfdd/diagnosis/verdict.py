@@ -38,13 +38,7 @@ def all_clear(faults: int) -> Verdict:
 
 
 def judge(
-    last: Verdict,
-    rivals: Tally,
-    min_sizes: Array,
-    threshold: Array,
-    confidence: Array,
-    misfit: Array,
-    forced: Array,
+    last: Verdict, rivals: Tally, min_sizes: Array, threshold: Array, confidence: Array, misfit: Array, forced: Array
 ) -> Verdict:
     """Update the verdict. `misfit` is the misfit test's statistic over its threshold; `forced` demands an alarm."""
     level, deviation = rivals.level, rivals.deviation
@@ -54,9 +48,7 @@ def judge(
     probability = jnp.sum(jnp.where(holding, share, 0), axis=0)
 
     dropped = last.named & (probability < _WITHDRAWN_BELOW)
-    retracted = dropped & (
-        rivals.peak[0] == 0
-    )  # The leader never had it: the name was wrong, the alarm stands.
+    retracted = dropped & (rivals.peak[0] == 0)  # The leader never had it: the name was wrong, the alarm stands.
     named = last.named & ~dropped
 
     # The log-likelihood that a rival would lose if its faults had to stay within their dead zones.
@@ -83,9 +75,7 @@ def judge(
     # Sizes are averaged over the rivals that hold the fault, or else are the leader's.
     leader = np.arange(len(level))[:, None] == 0
     given = jnp.where(
-        probability[None] > 0,
-        jnp.where(holding, share, 0) / jnp.where(probability > 0, probability, 1)[None],
-        leader,
+        probability[None] > 0, jnp.where(holding, share, 0) / jnp.where(probability > 0, probability, 1)[None], leader
     )
 
     def averaged(values: Array) -> Array:
@@ -95,6 +85,4 @@ def judge(
     size_std = safe_sqrt(averaged(deviation**2 + (level - size[None]) ** 2))
     rate = averaged(rivals.rate)
     onset = jnp.max(jnp.where(given == jnp.max(given, axis=0, keepdims=True), rivals.onset, -np.inf), axis=0)
-    return Verdict(
-        evidence, undecided, unexplained, named, retracted, probability, size, size_std, rate, onset
-    )
+    return Verdict(evidence, undecided, unexplained, named, retracted, probability, size, size_std, rate, onset)

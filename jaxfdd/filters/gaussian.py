@@ -98,9 +98,7 @@ class GaussianFilter(Block):
     def init(self) -> FilterState:
         plant = self.plant
         cov = checks.square(plant.P0, len(plant.states))
-        belief = Belief(
-            jnp.asarray(plant.x0, dtype=float), jnp.asarray(cov, dtype=float), jnp.int8(Status.OK)
-        )
+        belief = Belief(jnp.asarray(plant.x0, dtype=float), jnp.asarray(cov, dtype=float), jnp.int8(Status.OK))
         return FilterState(belief, self.clock.init(plant))
 
     @row_step
@@ -132,10 +130,7 @@ class GaussianFilter(Block):
             (moved.sound | ~gap.started, Status.COVARIANCE),
             (_finite(moved.mean, moved.jacobian) | ~gap.started, Status.MODEL),
         )
-        mean, cov = (
-            jnp.where(gap.started, plant.clip(mean), belief.mean),
-            jnp.where(gap.started, cov, belief.cov),
-        )
+        mean, cov = (jnp.where(gap.started, plant.clip(mean), belief.mean), jnp.where(gap.started, cov, belief.cov))
         return Prediction(Belief(mean, cov, status), jacobian, cross)
 
     def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
@@ -152,30 +147,21 @@ class GaussianFilter(Block):
         # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
         measured = ~jnp.isnan(y)
         innovation = jnp.where(measured, y - seen.mean, 0)
-        whitening, pivots = whitener(
-            jnp.where(measured[:, None] & measured[None, :], innovation_cov, np.eye(len(y)))
-        )
+        whitening, pivots = whitener(jnp.where(measured[:, None] & measured[None, :], innovation_cov, np.eye(len(y))))
         whitening = jnp.where(measured[None, :], whitening, 0)
         white = whitening @ innovation
         white_gain = (whitening @ seen.cross).T
         gain = white_gain @ whitening
         mean = plant.clip(prior.mean + white_gain @ white)
         cov = symmetric(seen.remainder(gain, noise))
-        log_likelihood = (
-            -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
-        )
+        log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
 
         variances = diagonal(cov)
-        slack = math.sqrt(rounding(cov)) * (
-            jnp.abs(diagonal(prior.cov)) + diagonal(checks.square(plant.P0, len(mean)))
-        )
+        slack = math.sqrt(rounding(cov)) * (jnp.abs(diagonal(prior.cov)) + diagonal(checks.square(plant.P0, len(mean))))
         status = first_failure(
             prior.status,
             (jnp.all(jnp.isfinite(u)) & ~jnp.any(jnp.isinf(y)), Status.INPUT),
-            (
-                seen.sound & jnp.all(jnp.isfinite(variances) | jnp.isfinite(diagonal(prior.cov))),
-                Status.COVARIANCE,
-            ),
+            (seen.sound & jnp.all(jnp.isfinite(variances) | jnp.isfinite(diagonal(prior.cov))), Status.COVARIANCE),
             (_finite(seen.mean, seen.jacobian), Status.MODEL),
             (jnp.all(pivots > 0) & jnp.all((variances >= -slack) & (variances < np.inf)), Status.COVARIANCE),
         )
@@ -199,17 +185,10 @@ def estimate(correction: Correction, y: Array) -> Estimate:
     belief = correction.belief
     cov, innovation, innovation_cov, nis = (
         jnp.where(belief.status != 0, np.nan, part)
-        for part in (
-            belief.cov,
-            correction.innovation,
-            correction.innovation_cov,
-            jnp.sum(correction.white**2),
-        )
+        for part in (belief.cov, correction.innovation, correction.innovation_cov, jnp.sum(correction.white**2))
     )
     dof = jnp.sum(~jnp.isnan(y), dtype=jnp.int32)
-    return Estimate(
-        belief.mean, cov, innovation, innovation_cov, correction.log_likelihood, nis, dof, belief.status
-    )
+    return Estimate(belief.mean, cov, innovation, innovation_cov, correction.log_likelihood, nis, dof, belief.status)
 
 
 def _moments(rule: MomentRule, function: Callable[[Array], Array], belief: Belief) -> tuple[Moments, Array]:

@@ -88,9 +88,7 @@ def _offsets(cov: Array, reach: Array | float) -> tuple[Array, Array]:
     return reach * jnp.concatenate([root, -root], axis=1), sound
 
 
-def _sampled(
-    centre: Array, offsets: Array, deviations: Array, weights: Array | float, sound: Array
-) -> Moments:
+def _sampled(centre: Array, offsets: Array, deviations: Array, weights: Array | float, sound: Array) -> Moments:
     def remainder(gain: Array, noise: Array) -> Array:
         left = offsets - gain @ deviations
         return (left * weights) @ left.T + (gain @ noise) @ gain.T

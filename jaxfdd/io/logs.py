@@ -37,15 +37,9 @@ def read_log(path: str | os.PathLike[str], plant: Plant, *, columns: Mapping[str
     def numbers(place: int) -> np.ndarray:
         return _numbers([row[place] for row in cells], header[place], lines, path)
 
-    places = {
-        name: _column(header, name, columns.get(name), path) for name in (*plant.outputs, *plant.inputs)
-    }
+    places = {name: _column(header, name, columns.get(name), path) for name in (*plant.outputs, *plant.inputs)}
     y = np.column_stack([numbers(places[name]) for name in plant.outputs])
-    u = (
-        np.array([_held(numbers(places[name]), name, path) for name in plant.inputs])
-        .reshape(-1, len(cells))
-        .T
-    )
+    u = np.array([_held(numbers(places[name]), name, path) for name in plant.inputs]).reshape(-1, len(cells)).T
     free = [i for i, title in enumerate(header) if i not in places.values() and _is_time(title)]
     place = _column(header, clock, columns[clock], path) if clock in columns else free[0] if free else None
     if place is None:
@@ -57,9 +51,7 @@ def read_log(path: str | os.PathLike[str], plant: Plant, *, columns: Mapping[str
         return Log(t=np.arange(len(y)) * plant.dt, y=y, u=u)
     t = numbers(place)
     if (bad := np.flatnonzero(~(np.diff(t, prepend=t[0]) >= 0))).size:
-        raise InputError(
-            f"{path}, line {lines[bad[0]]}: the time is missing or goes backwards. Sort or mend the rows."
-        )
+        raise InputError(f"{path}, line {lines[bad[0]]}: the time is missing or goes backwards. Sort or mend the rows.")
     return Log(t=t - t[0] if t[0] >= _UNIX_FROM else t, y=y, u=u)
 
 
@@ -96,15 +88,11 @@ def _read_table(path: Path) -> tuple[list[str], list[int], list[list[str]]]:
         raise InputError(f"{path} needs a header line and at least one row of data.")
     header = [title.strip() for title in rows[0][1]]
     if len(header) == 1 and any(mark in header[0] for mark in ";\t|"):
-        raise InputError(
-            f"{path} is not comma-separated. Save it with commas between columns and decimal points."
-        )
+        raise InputError(f"{path} is not comma-separated. Save it with commas between columns and decimal points.")
     named = max(i for i, title in enumerate(header) if title) + 1
     for line, row in rows[1:]:
         if len(row) < named or any(cell.strip() for cell in row[len(header) :]):
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells under {len(header)} headers. Mend or delete it."
-            )
+            raise InputError(f"{path}, line {line}: {len(row)} cells under {len(header)} headers. Mend or delete it.")
     return header[:named], [line for line, _ in rows[1:]], [row for _, row in rows[1:]]
 
 
@@ -143,7 +131,5 @@ def _held(values: np.ndarray, name: str, path: Path) -> np.ndarray:
     if not known.any():
         raise InputError(f"{path} has no value at all for the input {name!r}.")
     if not known.all():
-        warnings.warn(
-            f"{path}: {name} is missing in {np.sum(~known)} row(s), and is held there.", stacklevel=3
-        )
+        warnings.warn(f"{path}: {name} is missing in {np.sum(~known)} row(s), and is held there.", stacklevel=3)
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), np.argmax(known)))]

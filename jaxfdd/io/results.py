@@ -17,10 +17,7 @@ def check_folder(folder: Path | None) -> None:
 
 def save_diagnosis(folder: Path, result: Diagnosis) -> None:
     """Write diagnosis.json."""
-    write_json(
-        folder / "diagnosis.json",
-        {"format": "jaxfdd-diagnosis", "version": FORMAT_VERSION, **result.to_dict()},
-    )
+    write_json(folder / "diagnosis.json", {"format": "jaxfdd-diagnosis", "version": FORMAT_VERSION, **result.to_dict()})
 
 
 def save_campaign(folder: Path, result: Campaign) -> None:
@@ -30,6 +27,4 @@ def save_campaign(folder: Path, result: Campaign) -> None:
         frame[column] = frame[column].cat.rename_categories(spreadsheet_text)
     with replacing(folder / "runs.csv") as stream:
         frame.to_csv(stream, lineterminator="\n")
-    write_json(
-        folder / "campaign.json", {"format": "jaxfdd-campaign", "version": FORMAT_VERSION, **result.to_dict()}
-    )
+    write_json(folder / "campaign.json", {"format": "jaxfdd-campaign", "version": FORMAT_VERSION, **result.to_dict()})

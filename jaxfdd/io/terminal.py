@@ -22,9 +22,7 @@ def number(value: float | None, digits: int = 3) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def show_table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric: bool = True
-) -> None:
+def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric: bool = True) -> None:
     """Print a table whole: a narrow terminal may wrap it, but no figure is cut."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for i, label in enumerate(header):
@@ -46,17 +44,13 @@ def show_campaign(result: dict[str, Any]) -> None:
     def delays(case: dict[str, Any], what: str) -> str:
         return f"{number(case[f'{what}_median'], 4)} / {number(case[f'{what}_p95'], 4)}"
 
-    say(
-        f"{result['plant']}: {result['runs']:,} runs of {result['rows']:,} rows, {result['failed']:,} failed."
-    )
+    say(f"{result['plant']}: {result['runs']:,} runs of {result['rows']:,} rows, {result['failed']:,} failed.")
     if (healthy := result["healthy"])["runs"]:
         shortest, mean = healthy["false_alarm_time_interval"][0], healthy["false_alarm_time"]
         say(
             f"Healthy: {healthy['false_alarms']:,} of {healthy['runs']:,} runs alarmed: {percent(healthy, 'false_alarm')} %."
         )
-        say(
-            f"Mean time between false alarms: {'' if mean is None else f'{mean:.3g}, '}at least {shortest:.3g}."
-        )
+        say(f"Mean time between false alarms: {'' if mean is None else f'{mean:.3g}, '}at least {shortest:.3g}.")
     if not (faults := result["faults"]):
         return
     show_table(
@@ -78,9 +72,7 @@ def show_campaign(result: dict[str, Any]) -> None:
     if early := sum(case["false_alarms"] for case in faults.values()):
         say(f"{early:,} of these runs alarmed before their fault began.")
     confusion = result["confusion"]
-    verdicts = list(
-        dict.fromkeys(verdict for counts in confusion.values() for verdict, n in counts.items() if n)
-    )
+    verdicts = list(dict.fromkeys(verdict for counts in confusion.values() for verdict, n in counts.items() if n))
     show_table(
         "The first name given (columns) to each injected fault (rows).",
         ["", *verdicts],
@@ -97,9 +89,7 @@ def describe_event(event: Event) -> str:
     size = f"size {number(event.size)} ± {number(event.size_std, 2)}"
     if event.fault is not None:
         return f"{event.fault} since t = {event.onset_time:.10g}, {size}: {when}."
-    odds = ", ".join(
-        f"{name} ({100 * share:.0f} %)" for name, share in event.candidates.items() if share >= 0.005
-    )
+    odds = ", ".join(f"{name} ({100 * share:.0f} %)" for name, share in event.candidates.items() if share >= 0.005)
     return f"A fault that cannot be named yet, since t = {event.onset_time:.10g}: {when}. Candidates: {odds}. If the first, {size}."
 
 

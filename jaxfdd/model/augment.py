@@ -21,11 +21,7 @@ _WANDER_ROWS = 10_000
 
 
 def augment(
-    plant: Plant,
-    faults: str | Iterable[str | Fault] | None = None,
-    *,
-    time_constant: Any = None,
-    variance: Any = None,
+    plant: Plant, faults: str | Fault | Iterable[str | Fault] | None = None, *, time_constant: Any = None, variance: Any = None
 ) -> Plant:
     """A plant with `faults` appended to the state as random walks that start at zero.
 
@@ -82,9 +78,7 @@ def _per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool)
     values = {} if given is None else given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name in values:
         position(name, names, f"fault in {what}:")
-    return {
-        name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()
-    }
+    return {name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()}
 
 
 def _follow_time_constants(

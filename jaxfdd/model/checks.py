@@ -93,8 +93,7 @@ def vector(value: Any, labels: Sequence[str], what: str) -> Array:
     array = finite(value, what)
     if array.shape != (len(labels),) and not (array.ndim == 0 and len(labels) == 1):
         raise InputError(
-            f"{what} needs {len(labels)} values, for {', '.join(labels) or 'nothing'}, "
-            f"but has shape {array.shape}."
+            f"{what} needs {len(labels)} values, for {', '.join(labels) or 'nothing'}, but has shape {array.shape}."
         )
     return stored(array.reshape(len(labels)))
 

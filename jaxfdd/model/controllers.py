@@ -74,19 +74,13 @@ class PID(Controller):
     ) -> None:
         self.measures, self.drives = checks.names(measures, "measures"), checks.names(drives, "drives")
         if len(self.measures) != len(self.drives):
-            raise InputError(
-                "A PID pairs each output in `measures` with one input in `drives`: give as many of each."
-            )
+            raise InputError("A PID pairs each output in `measures` with one input in `drives`: give as many of each.")
 
         def per_loop(value: Any, what: str) -> Array:
-            return checks.vector(
-                [value] * len(self.drives) if np.ndim(value) == 0 else value, self.drives, what
-            )
+            return checks.vector([value] * len(self.drives) if np.ndim(value) == 0 else value, self.drives, what)
 
         self.kp, self.ki, self.kd = per_loop(kp, "kp"), per_loop(ki, "ki"), per_loop(kd, "kd")
-        self.derivative_filter = (
-            None if derivative_filter is None else per_loop(derivative_filter, "derivative_filter")
-        )
+        self.derivative_filter = None if derivative_filter is None else per_loop(derivative_filter, "derivative_filter")
         self.low, self.high = (
             checks.stored(np.full(len(self.drives), free)) if side is None else per_loop(side, "limits")
             for side, free in zip(limits, (-np.inf, np.inf), strict=True)
@@ -102,9 +96,7 @@ class PID(Controller):
     ) -> tuple[_PIDState, Array]:
         missing = jnp.isnan(y)
         error = jnp.where(missing, state.smoothed_error, setpoint - y)
-        bandwidth = (
-            0.5 / dt if self.derivative_filter is None else jnp.minimum(self.derivative_filter, 1 / dt)
-        )
+        bandwidth = 0.5 / dt if self.derivative_filter is None else jnp.minimum(self.derivative_filter, 1 / dt)
         slope = bandwidth * (error - state.smoothed_error)
         wanted = feedforward + self.kp * error + state.integral + self.kd * slope
         push = self.ki * error

@@ -44,9 +44,7 @@ class Fault(eqx.Module):
         name: str | None = None,
     ) -> None:
         if type(self) is Fault:
-            raise InputError(
-                "Use SensorFault, ActuatorFault, ParameterFault or StateFault, not Fault itself."
-            )
+            raise InputError("Use SensorFault, ActuatorFault, ParameterFault or StateFault, not Fault itself.")
         self.target = target
         self.name = f"{self.category}:{target}" if name is None else name
         if kind not in ("additive", "gain"):

@@ -100,9 +100,7 @@ class Dropout(Injection):
 def injected_fault(plant: Plant, injection: Injection) -> Fault:
     """The declared fault that `injection` names, or a new one for a target that the plant does not list."""
     if not isinstance(injection, Injection):
-        raise InputError(
-            f"Injected faults must be like Step('sensor:level', 0.05, onset=60), not {injection!r:.80}."
-        )
+        raise InputError(f"Injected faults must be like Step('sensor:level', 0.05, onset=60), not {injection!r:.80}.")
     category, _, target = str(injection.fault).partition(":")
     if injection.fault in plant.fault_names or category not in FAULT_TYPES:
         fault = plant.fault(injection.fault)
@@ -147,9 +145,7 @@ class Effect(NamedTuple):
     dropped: Array
 
 
-def make_plan(
-    plant: Plant, injections: Sequence[Injection], sites: Sequence[str], rows: int, onset: Drawn
-) -> Plan:
+def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str], rows: int, onset: Drawn) -> Plan:
     """The plan for `injections`, padded to `rows` rows. `sites` names the simulated fault states."""
     ranges, period, duty = np.zeros((rows, 4, 3)), np.ones(rows), np.full(rows, 2.0)
     site, (stuck, dropped) = np.zeros((rows, len(sites))), np.zeros((2, rows, len(plant.outputs)), bool)
@@ -167,16 +163,12 @@ def make_plan(
             period[row], duty[row] = injection.period, injection.duty
         if isinstance(injection, Stuck | Dropout):
             (stuck if isinstance(injection, Stuck) else dropped)[row, plant.site(fault).target] = True
-    return Plan(
-        *map(checks.stored, (ranges, period, duty, site)), jax.device_put(stuck), jax.device_put(dropped)
-    )
+    return Plan(*map(checks.stored, (ranges, period, duty, site)), jax.device_put(stuck), jax.device_put(dropped))
 
 
 def draw(plan: Plan, key: Array) -> Drawing:
     """One run's sizes and times. Each injection has its own key, so padding changes nothing."""
-    shares = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row), (2, 4)))(
-        jnp.arange(len(plan.duty))
-    )
+    shares = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row), (2, 4)))(jnp.arange(len(plan.duty)))
     low, high, either_sign = jnp.moveaxis(plan.ranges, -1, 0)
     values = jnp.where(low == high, low, low + shares[:, 0] * (high - low))
     return Drawing(*jnp.where((either_sign > 0) & (shares[:, 1] < 0.5), -values, values).T)

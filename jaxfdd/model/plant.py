@@ -122,9 +122,7 @@ class Plant(eqx.Module):
 
     def __check_init__(self) -> None:
         if (self.derivative is None) == (self.transition is None):
-            raise InputError(
-                "Give exactly one of derivative (dx/dt) and transition (the state one dt later)."
-            )
+            raise InputError("Give exactly one of derivative (dx/dt) and transition (the state one dt later).")
         sizes = (len(self.states), len(self.inputs), self.params)
         check_function(getattr(self, self.dynamics_role), self.dynamics_role, self.states, *sizes)
         check_function(self.measure, "measure", self.outputs, *sizes)
@@ -137,9 +135,7 @@ class Plant(eqx.Module):
             if not checks.is_traced((self.x0, low, high)):
                 start = np.asarray(self.x0)[self.states.index(state)]
                 if (low is not None and start < float(low)) or (high is not None and start > float(high)):
-                    raise InputError(
-                        f"x0 puts {state!r} at {start:g}, outside its bounds. Change one of them."
-                    )
+                    raise InputError(f"x0 puts {state!r} at {start:g}, outside its bounds. Change one of them.")
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some arguments changed. `params` may name only the parameters that change."""
@@ -166,9 +162,7 @@ class Plant(eqx.Module):
         if fault.category == "parameter":
             position(fault.target, list(self.params), "parameter")
             if jnp.ndim(self.params[fault.target]):
-                raise InputError(
-                    f"{fault.name} needs a scalar parameter. Split {fault.target!r} into scalars."
-                )
+                raise InputError(f"{fault.name} needs a scalar parameter. Split {fault.target!r} into scalars.")
             return Site(fault.category, fault.target, gain)
         what = {"sensor": "output", "actuator": "input", "state": "state"}[fault.category]
         return Site(fault.category, position(fault.target, getattr(self, f"{what}s"), what), gain)

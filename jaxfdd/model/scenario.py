@@ -72,9 +72,7 @@ class Scenario:
         """How many rows a run has."""
         rows = (_DEFAULT_ROWS if self.duration is None else int(self.duration / dt + 1e-6)) + 1
         if rows > _MOST_ROWS:
-            raise InputError(
-                f"A duration of {self.duration:g} is over a billion rows of dt = {dt:g}. Shorten it."
-            )
+            raise InputError(f"A duration of {self.duration:g} is over a billion rows of dt = {dt:g}. Shorten it.")
         return rows
 
     def default_onset(self, dt: float) -> Drawn:
@@ -111,9 +109,7 @@ def signals(
     for label in checks.by_name(given, f"{what}s"):
         position(label, labels, what)
     result: list[Callable[[Array], Array]] = []
-    for label, default in zip(
-        labels, defaults if checks.is_traced(defaults) else np.asarray(defaults), strict=True
-    ):
+    for label, default in zip(labels, defaults if checks.is_traced(defaults) else np.asarray(defaults), strict=True):
         signal = given.get(label, {})
         if callable(signal):
             result.append(_Formula(signal))

@@ -115,9 +115,7 @@ class Truth(eqx.Module):
             driven = [plant.inputs.index(name) for name in self.controller.drives]
             measured = jnp.stack([sensed[plant.outputs.index(name)] for name in self.controller.measures])
             feedforward = jnp.stack([commands[i] for i in driven])
-            control, command = self.controller.step(
-                control, measured, _at(self.setpoints, t), feedforward, plant.dt
-            )
+            control, command = self.controller.step(control, measured, _at(self.setpoints, t), feedforward, plant.dt)
             for place, i in enumerate(driven):
                 commands[i] = command[place]
             u = jnp.stack(commands)
@@ -126,9 +124,7 @@ class Truth(eqx.Module):
         status = jnp.where(sound, state.status, jnp.int8(Status.MODEL))
         x = plant.clip(plant.move(whole, u, t) + state.roots[0] @ noise[:size])
         levels = faults.carried[: len(plant.layout.sites)]
-        return state._replace(x=x, controller=control, y=y, u=u, status=status), Row(
-            t, y, u, state.x, levels, status
-        )
+        return state._replace(x=x, controller=control, y=y, u=u, status=status), Row(t, y, u, state.x, levels, status)
 
 
 def _at(functions: Sequence[Callable[[Array], Array]], t: Array) -> Array:
@@ -138,17 +134,11 @@ def _at(functions: Sequence[Callable[[Array], Array]], t: Array) -> Array:
 def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]]) -> list[Truth]:
     """A `Truth` for each case of simultaneous injections. They differ only in their numbers."""
     if not isinstance(plant, Plant) or not isinstance(scenario, Scenario):
-        raise InputError(
-            f"Expected a Plant and a Scenario, not {type(plant).__name__} and {type(scenario).__name__}."
-        )
+        raise InputError(f"Expected a Plant and a Scenario, not {type(plant).__name__} and {type(scenario).__name__}.")
     real = {key: value for key in ("x0", "P0", "Q") if (value := getattr(scenario, key)) is not None}
     faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
-    true_plant = append_faults(
-        plant.replace(params=scenario.params, **real), list(faults.values()), drifting=True
-    )
-    noise = checks.covariance(
-        plant.R if scenario.R is None else scenario.R, plant.outputs, "The scenario's R"
-    )
+    true_plant = append_faults(plant.replace(params=scenario.params, **real), list(faults.values()), drifting=True)
+    noise = checks.covariance(plant.R if scenario.R is None else scenario.R, plant.outputs, "The scenario's R")
 
     usual = operating_inputs(plant)
     inputs = signals(scenario.inputs, plant.inputs, usual, plant.dt, "input")
@@ -156,9 +146,7 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
     if (controller := scenario.controller) is not None:
         for name in controller.drives:
             position(name, plant.inputs, "input of the controller:")
-        measured = [
-            position(name, plant.outputs, "output of the controller:") for name in controller.measures
-        ]
+        measured = [position(name, plant.outputs, "output of the controller:") for name in controller.measures]
         at_rest = _outputs_at_rest(plant, usual, tuple(measured))
         setpoints = signals(scenario.setpoints, controller.measures, at_rest, plant.dt, "set-point")
 
@@ -197,9 +185,7 @@ def simulate(plant: Plant, scenario: Scenario | None = None, *, seed: int = 0, r
 def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
     """Every row of one run."""
     if rows > MOST_STORED_ROWS:
-        raise InputError(
-            f"{rows:,} rows are more than a log may hold ({MOST_STORED_ROWS:,}). Shorten the duration."
-        )
+        raise InputError(f"{rows:,} rows are more than a log may hold ({MOST_STORED_ROWS:,}). Shorten the duration.")
     result = jax.device_get(_all_rows(truth, rows, seed_key(seed), np.uint32(checks.whole(run, "run", 0))))
     faults = {name: result.faults[:, i] for i, name in enumerate(truth.fault_names)}
     t = np.arange(rows) * truth.plant.dt
@@ -208,9 +194,9 @@ def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
 
 def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> Row:
     """Every row of one run, as a pure function."""
-    return lax.scan(
-        lambda state, row: truth.step(state, row), truth.init(key, run), jnp.arange(rows, dtype=jnp.int32)
-    )[1]
+    return lax.scan(lambda state, row: truth.step(state, row), truth.init(key, run), jnp.arange(rows, dtype=jnp.int32))[
+        1
+    ]
 
 
 _all_rows = jax.jit(all_rows, static_argnums=1)

@@ -49,18 +49,12 @@ def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> C
     def compiled(self: Block, state: Any, y: Any, u: Any, t: Any) -> Any:
         plant = self.plant
         y = channels(jnp.asarray(y, dtype=float), plant.outputs, "y", ())
-        u = (
-            default_inputs(plant)
-            if u is None
-            else channels(jnp.asarray(u, dtype=float), plant.inputs, "u", ())
-        )
+        u = default_inputs(plant) if u is None else channels(jnp.asarray(u, dtype=float), plant.inputs, "u", ())
         return method(at_precision(self), state, y, u, None if t is None else jnp.asarray(t, dtype=float))
 
     @functools.wraps(method)
     def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None) -> Any:
-        y, u = (
-            row if row is None or isinstance(row, Array) else checks.floats(row, "A row") for row in (y, u)
-        )
+        y, u = (row if row is None or isinstance(row, Array) else checks.floats(row, "A row") for row in (y, u))
         return compiled(self, state, y, u, t)
 
     return step
@@ -74,9 +68,7 @@ def default_inputs(plant: Plant) -> Array:
 def at_precision(tree: Any) -> Any:
     """`tree` with its floats at the current precision, which may have changed since it was built."""
     return jax.tree.map(
-        lambda leaf: (
-            jnp.asarray(leaf, dtype=float) if jnp.issubdtype(jnp.result_type(leaf), np.floating) else leaf
-        ),
+        lambda leaf: jnp.asarray(leaf, dtype=float) if jnp.issubdtype(jnp.result_type(leaf), np.floating) else leaf,
         tree,
     )
 
@@ -130,9 +122,7 @@ class Clock(eqx.Module):
         whole = jnp.round(spans)
         spans = jnp.where(jnp.abs(spans - whole) <= stamp_error(t, plant.dt, rounding(t)), whole, spans)
         valid = (spans >= 0) & (spans <= LONGEST_GAP) & jnp.isfinite(t)
-        return now, Gap(
-            last.started, start, jnp.where(valid, spans, 1), held, self.spacing is Spacing.SHORT, valid
-        )
+        return now, Gap(last.started, start, jnp.where(valid, spans, 1), held, self.spacing is Spacing.SHORT, valid)
 
 
 def stamp_error(t: Any, dt: float, eps: float) -> Any:

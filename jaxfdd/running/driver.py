@@ -13,15 +13,7 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.log import channels
 from jaxfdd.model.plant import STRETCH, Plant
-from jaxfdd.running.block import (
-    LONGEST_GAP,
-    Block,
-    Spacing,
-    at_precision,
-    default_inputs,
-    stamp_error,
-    with_spacing,
-)
+from jaxfdd.running.block import LONGEST_GAP, Block, Spacing, at_precision, default_inputs, stamp_error, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 
 Saved = tuple[str, ...] | None
@@ -51,9 +43,7 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
     return _batched(_saved(save)).alone((block, rows._replace(y=None)), Rows(rows.y, None, None))
 
 
-def run_batch(
-    block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None
-) -> Any:
+def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
     """Run `block` over many logs of equal length, on all cores or devices: every field is [B, T, …].
 
     The numbers are those of `run`. `ys` is [B, T, m]. `u` is [T, inputs] or [B, T, inputs], and `t` is [T] or
@@ -90,9 +80,7 @@ def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:
     block, rows = at_precision((block, rows))
 
     def step(state: Any, row: Rows) -> tuple[Any, Any]:
-        state, output = block.step(
-            state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t
-        )
+        state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
         return state, _kept(output, save)
 
     return lax.scan(step, block.init(), rows)[1]
@@ -105,9 +93,7 @@ _traced_run = jax.jit(scan_rows, static_argnums=2)
 def _batched(save: Saved) -> Tiled:
     def one_run(common: tuple[Block, Rows], own: Rows) -> Any:
         block, shared = common
-        return scan_rows(
-            block, Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True))), save
-        )
+        return scan_rows(block, Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True))), save)
 
     return Tiled(one_run)
 

@@ -100,11 +100,7 @@ def _product(equation: Any, inputs: list[Value], width: int) -> Array | None:
         # The barrier stops XLA from recomputing an operand for every entry of the product.
         stored = lax.optimization_barrier(value.array) if value.laned else spread(value, width)
         ordered = lax.transpose(stored, (*own_summed, *own_paired, *free, operand.ndim))
-        places = (
-            *range(len(inner) + len(own_paired)),
-            *range(next_free, next_free + len(free)),
-            len(shape) - 1,
-        )
+        places = (*range(len(inner) + len(own_paired)), *range(next_free, next_free + len(free)), len(shape) - 1)
         factors.append(lax.broadcast_in_dim(ordered, shape, places))
         next_free += len(free)
     return jnp.sum(factors[0] * factors[1], axis=tuple(range(len(inner))), dtype=result.dtype)

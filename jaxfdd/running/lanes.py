@@ -46,9 +46,7 @@ def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) ->
 def _replay(closed: Any, inputs: Sequence[Value], width: int) -> list[Value]:
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(
-        (var, Value(array, False)) for var, array in zip(jaxpr.constvars, closed.consts, strict=True)
-    )
+    known.update((var, Value(array, False)) for var, array in zip(jaxpr.constvars, closed.consts, strict=True))
 
     def read(atom: Any) -> Value:
         return Value(atom.val, False) if isinstance(atom, Literal) else known[atom]

@@ -43,9 +43,7 @@ def tile_width(state: Any, runs: int) -> int:
         fitting = np.clip(_CPU_TILE_BYTES // size, *_CPU_WIDTHS)
     else:
         fitting = np.clip(_ACCELERATOR_TILE_BYTES // size, 1, _WIDEST_ACCELERATOR_TILE)
-    return min(
-        2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(math.ceil(runs / worker_count())))
-    )
+    return min(2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(math.ceil(runs / worker_count()))))
 
 
 @functools.cache
@@ -69,17 +67,11 @@ class Tiled:
 
     def __init__(self, function: Callable[[Any, Any], Any]) -> None:
         def on_tile(shared: Any, tile: Any) -> Any:
-            return (
-                map_lanes(function, shared, tile)
-                if _on_cpu()
-                else jax.vmap(function, (None, 0))(shared, tile)
-            )
+            return map_lanes(function, shared, tile) if _on_cpu() else jax.vmap(function, (None, 0))(shared, tile)
 
         def on_one(shared: Any, run: Any) -> Any:
             # Even a single run gains from a lane: its matrix products are fused, not sent to a library.
-            return jax.tree.map(
-                lambda leaf: leaf[0], on_tile(shared, jax.tree.map(lambda leaf: leaf[None], run))
-            )
+            return jax.tree.map(lambda leaf: leaf[0], on_tile(shared, jax.tree.map(lambda leaf: leaf[None], run)))
 
         # JAX accepts compiler options only on an outermost `jit`.
         self.nested = jax.jit(on_tile)
@@ -129,9 +121,7 @@ def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:
 
     def tile(start: int) -> Any:
         picks = (
-            slice(start, start + width)
-            if start + width <= runs
-            else np.arange(start, start + width).clip(max=runs - 1)
+            slice(start, start + width) if start + width <= runs else np.arange(start, start + width).clip(max=runs - 1)
         )
         return jax.tree.map(lambda leaf: leaf[picks], batched)
 

@@ -65,14 +65,10 @@ def campaign(
         raise InputError("A campaign without faults and without healthy runs has nothing to run.")
     runs = _DEFAULT_RUNS_PER_CASE * len(injections) if runs is None else checks.whole(runs, "runs", 1)
     if not len(injections) <= runs <= _MOST_RUNS:
-        raise InputError(
-            f"runs must be from {len(injections)}, one for each case, to {_MOST_RUNS:,}, not {runs:,}."
-        )
+        raise InputError(f"runs must be from {len(injections)}, one for each case, to {_MOST_RUNS:,}, not {runs:,}.")
 
     truths, rows = bind(plant, scenario, injections), scenario.rows(plant.dt)
-    declared = np.array(
-        [[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float
-    )
+    declared = np.array([[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float)
     shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
     cases = [Case(with_spacing(monitor, Spacing.REGULAR), truth, *shared) for truth in truths]
     with _progress_bar(runs, progress) as advance:
@@ -111,9 +107,7 @@ def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:
     plain = ["+".join(injection.fault for injection in case) or HEALTHY for case in cases]
 
     def settings(injection: Injection) -> str:
-        given = [
-            f"{key}={value}" for key, value in dataclasses.asdict(injection).items() if value is not None
-        ]
+        given = [f"{key}={value}" for key, value in dataclasses.asdict(injection).items() if value is not None]
         return f"{injection.fault} ({', '.join([type(injection).__name__.lower(), *given[1:]])})"
 
     names = [
@@ -132,8 +126,6 @@ def _progress_bar(runs: int, shown: bool) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
 
     columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
-    with progress.Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Compiling", total=runs)
         yield lambda done: bar.update(task, advance=done, description="Running")

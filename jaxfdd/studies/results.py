@@ -54,9 +54,7 @@ class Campaign:
             "threshold": float(self.monitor.threshold),
             "runs": len(self),
             "failed": int(np.count_nonzero(self._scores.status)),
-            "failures": {
-                Status(cause).name.lower(): int(n) for cause, n in zip(causes, counts, strict=True) if cause
-            },
+            "failures": {Status(cause).name.lower(): int(n) for cause, n in zip(causes, counts, strict=True) if cause},
             "healthy": self._healthy_statistics(healthy),
             "faults": {name: _fault_statistics(score) for name, score in scores.items()},
             "confusion": {name: self._confusion(name, score) for name, score in scores.items()},
@@ -68,9 +66,7 @@ class Campaign:
 
         result = self.to_dict()
         rows = {HEALTHY: result["healthy"], **result["faults"]}
-        return pd.DataFrame(
-            [rows[name] for name in self._cases], index=pd.Index(list(self._cases), name="case")
-        )
+        return pd.DataFrame([rows[name] for name in self._cases], index=pd.Index(list(self._cases), name="case"))
 
     def confusion(self) -> "pd.DataFrame":
         """How often each injected case (rows) was first given each name (columns)."""
@@ -86,12 +82,9 @@ class Campaign:
         verdicts = np.empty(len(self), dtype=object)
         for i, name in enumerate(self._cases):
             verdicts[cases == i] = self._verdicts(name, self._of_case(i))
-        times = {
-            name: getattr(scores, name) for name in ("onset", "false_alarm_time", "alarm_time", "named_time")
-        }
+        times = {name: getattr(scores, name) for name in ("onset", "false_alarm_time", "alarm_time", "named_time")}
         errors = {
-            f"size_error:{name}": scores.size_error[:, i]
-            for i, name in enumerate(self.monitor.plant.fault_names)
+            f"size_error:{name}": scores.size_error[:, i] for i, name in enumerate(self.monitor.plant.fault_names)
         }
         columns = {
             "case": pd.Categorical.from_codes(cases, list(self._cases)),
@@ -108,32 +101,21 @@ class Campaign:
     def _verdicts(self, case: str, score: Score) -> np.ndarray:
         if case == HEALTHY:
             return np.where(
-                score.status != 0,
-                "failed",
-                np.where(np.isinf(score.false_alarm_time), "quiet", "false alarm"),
+                score.status != 0, "failed", np.where(np.isinf(score.false_alarm_time), "quiet", "false alarm")
             )
         labels = np.array([*self.monitor.plant.fault_names, case, *_NO_NAME], dtype=object)
-        reasons = [
-            score.status != 0,
-            np.isinf(score.alarm_time),
-            score.wrong_name >= 0,
-            np.isinf(score.named_time),
-        ]
+        reasons = [score.status != 0, np.isinf(score.alarm_time), score.wrong_name >= 0, np.isinf(score.named_time)]
         return labels[np.select(reasons, [-1, -2, score.wrong_name, -3], -4)]
 
     def _confusion(self, case: str, score: Score) -> dict[str, int]:
         verdicts = self._verdicts(case, score)
-        return {
-            name: int(np.sum(verdicts == name)) for name in (*self.monitor.plant.fault_names, case, *_NO_NAME)
-        }
+        return {name: int(np.sum(verdicts == name)) for name in (*self.monitor.plant.fault_names, case, *_NO_NAME)}
 
     def _healthy_statistics(self, score: Score) -> dict[str, Any]:
         times = np.asarray(score.false_alarm_time[score.status == 0], dtype=float)
         alarms, dt = int(np.isfinite(times).sum()), self.monitor.plant.dt
         # Each run counts until its first alarm, so that one long false alarm is one false alarm.
-        mean_time, interval = metrics.mean_time_between(
-            alarms, float(np.minimum(times + dt, self.rows * dt).sum())
-        )
+        mean_time, interval = metrics.mean_time_between(alarms, float(np.minimum(times + dt, self.rows * dt).sum()))
         return {
             **_counts(score),
             **_rate("false_alarm", alarms, len(times)),

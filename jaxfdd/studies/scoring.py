@@ -18,9 +18,7 @@ class Case(eqx.Module):
 
     monitor: Monitor
     truth: Truth
-    declared: (
-        Array  # [simulated faults, declared faults]: which of the monitor's faults each simulated one is.
-    )
+    declared: Array  # [simulated faults, declared faults]: which of the monitor's faults each simulated one is.
     key: Array
     rows: int = eqx.field(static=True)
 
@@ -71,15 +69,11 @@ def score_run(case: Case, run: Array) -> Score:
         complete = nameable & jnp.all(seen == jnp.any(targets, axis=0)) & ~jnp.any(wrong)
         sizes = row.faults @ case.declared
         score = score._replace(
-            status=jnp.where(
-                score.status != 0, score.status, jnp.where(row.status != 0, row.status, finding.status)
-            ),
+            status=jnp.where(score.status != 0, score.status, jnp.where(row.status != 0, row.status, finding.status)),
             false_alarm_time=first(score.false_alarm_time, ~faulty & finding.alarm),
             alarm_time=alarm_time,
             named_time=first(score.named_time, deciding & complete),
-            wrong_name=jnp.where(
-                deciding & jnp.any(wrong), lax.argmax(wrong, 0, jnp.int32), score.wrong_name
-            ),
+            wrong_name=jnp.where(deciding & jnp.any(wrong), lax.argmax(wrong, 0, jnp.int32), score.wrong_name),
             size_error=jnp.where(finding.named & (sizes != 0), finding.size - sizes, score.size_error),
         )
         return _Progress(score, finding.alarm, seen)
