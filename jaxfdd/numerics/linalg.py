@@ -5,6 +5,8 @@ arithmetic they vectorise across runs, accept zero variances and have finite der
 absolute tolerance appears anywhere, so rescaling a state rescales the results and changes nothing else.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +60,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
             columns.append(scaled(column, column[j], matrix[j, j], j))
         return jnp.stack(columns, axis=1), jnp.stack(pivots)
 
-    def eliminate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, Any]:
         j, variance = at
         row = lax.dynamic_index_in_dim(rest, j, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, j, keepdims=False)

@@ -15,15 +15,14 @@ def repeat(body: Callable[[Array, Array], Array], x: Array, count: Array) -> Arr
     JAX cannot reverse a `while_loop`, since it cannot store an unknown number of iterates. The loop's whole
     Jacobian is small, though, so it is computed forwards and reverse mode sees only a matrix product.
     """
-    zero = jnp.zeros((), x.dtype)
     # Every captured array becomes an argument, so that the derivative rule closes over no tracer.
-    traced = jax.make_jaxpr(body)(x, zero)
+    traced = jax.make_jaxpr(body)(x, jnp.zeros((), x.dtype))
 
     def loop(x: Array, count: Array, *captured: Array) -> Array:
         def iterate(at: tuple[Array, Array]) -> tuple[Array, Array]:
             return jax.core.eval_jaxpr(traced.jaxpr, captured, *at)[0], at[1] + 1
 
-        return lax.while_loop(lambda at: at[1] < count, iterate, (x, zero))[0]
+        return lax.while_loop(lambda at: at[1] < count, iterate, (x, jnp.zeros((), x.dtype)))[0]
 
     return _differentiated_forwards(loop)(x, lax.stop_gradient(count), *traced.consts)
 
