@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.moments import Cubature, Linearised, MomentRule, Moments, Unscented
@@ -111,11 +112,15 @@ class GaussianFilter(Block):
         """Carry `belief` across `gap`, with `extra_noise` added to Q. At the first row it stays as it is."""
         plant, layout = self.plant, self.plant.layout
         physical, elapsed = layout.physical, gap.spans * plant.dt
+        # The first row's result is dropped, but a NaN in it, as from a wide P0, would still reach gradients.
+        used = plant.params, self.rule, belief, gap.u, gap.start
+        params, rule, before, u, start = _constant_unless(gap.started, used)
+        model = eqx.tree_at(lambda whole: whole.params, plant, params) if params else plant
 
         def move(x: Array) -> Array:
-            return plant.move(x, gap.u, gap.start, gap.spans, short=gap.short)
+            return model.move(x, u, start, gap.spans, short=gap.short)
 
-        moved, jacobian = _moments(self.rule, move, belief)
+        moved, jacobian = _moments(rule, move, before)
         mean, cov, cross = moved.mean, moved.cov, moved.cross
         if layout.sites:
             # Appended faults move linearly, so their moments are exact without the rule.
@@ -194,6 +199,11 @@ def estimate(correction: Correction, y: Array) -> Estimate:
 def _moments(rule: MomentRule, function: Callable[[Array], Array], belief: Belief) -> tuple[Moments, Array]:
     moments = rule(function, belief.mean, belief.cov)
     return moments, jax.jacfwd(function)(belief.mean) if moments.jacobian is None else moments.jacobian
+
+
+def _constant_unless(needed: Array, tree: Any) -> Any:
+    """`tree`, with no derivative unless `needed`. The compiler removes this from the values themselves."""
+    return jax.tree.map(lambda leaf: jnp.where(needed, leaf, lax.stop_gradient(leaf)), tree)
 
 
 def _finite(mean: Array, jacobian: Array | None) -> Array:

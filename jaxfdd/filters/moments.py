@@ -57,8 +57,10 @@ class Cubature(MomentRule):
     def __call__(self, function: Callable[[Array], Array], mean: Array, cov: Array) -> Moments:
         offsets, sound = _offsets(cov, math.sqrt(len(mean)))
         values = jax.vmap(function, 1, 1)(mean[:, None] + offsets)
-        centre = jnp.mean(values, axis=1)
-        return _sampled(centre, offsets, values - centre[:, None], 1 / offsets.shape[1], sound)
+        # Averaged as differences, so that rounding gives no variance to what is known exactly.
+        differences = values - values[:, :1]
+        shift = jnp.mean(differences, axis=1)
+        return _sampled(values[:, 0] + shift, offsets, differences - shift[:, None], 1 / offsets.shape[1], sound)
 
 
 class Unscented(MomentRule):
