@@ -3,6 +3,7 @@
 import abc
 import enum
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.errors import Status
+from jaxfdd.errors import InputError, Status
 from jaxfdd.model import checks
 from jaxfdd.model.log import channels
 from jaxfdd.model.plant import Plant
@@ -20,6 +21,9 @@ from jaxfdd.numerics.linalg import rounding
 
 LONGEST_GAP = 1e6
 """In units of dt. A longer gap is nearly always a time column in the wrong unit."""
+
+# In units of dt. Past this, rounding can hide a whole row, so not even regular gaps can be recognised.
+_COARSEST_STAMP = 1.0
 
 
 class Block(eqx.Module):
@@ -55,6 +59,8 @@ def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> C
     @functools.wraps(method)
     def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None) -> Any:
         y, u = (row if row is None or isinstance(row, Array) else checks.floats(row, "A row") for row in (y, u))
+        if isinstance(t, numbers.Real):
+            check_resolution(float(t), self.plant.dt, _COARSEST_STAMP)
         return compiled(self, state, y, u, t)
 
     return step
@@ -119,15 +125,26 @@ class Clock(eqx.Module):
             return now, Gap(last.started, start, 1.0, held, True, True)
         spans = jnp.where(last.started, (t - start) / plant.dt, 1)
         # A gap that is a whole number of dt but for the rounding of its stamps counts as exactly that.
-        whole = jnp.round(spans)
-        spans = jnp.where(jnp.abs(spans - whole) <= stamp_error(t, plant.dt, rounding(t)), whole, spans)
-        valid = (spans >= 0) & (spans <= LONGEST_GAP) & jnp.isfinite(t)
+        whole, blur = jnp.round(spans), stamp_error(t, plant.dt, rounding(t))
+        spans = jnp.where(jnp.abs(spans - whole) <= blur, whole, spans)
+        valid = (spans >= 0) & (spans <= LONGEST_GAP) & (blur <= _COARSEST_STAMP)
         return now, Gap(last.started, start, jnp.where(valid, spans, 1), held, self.spacing is Spacing.SHORT, valid)
 
 
 def stamp_error(t: Any, dt: float, eps: float) -> Any:
     """How far rounding can move a gap that ends at `t`, in units of dt."""
     return 2 * eps * (abs(t) / dt + 1)
+
+
+def check_resolution(t: float, dt: float, coarsest: float) -> None:
+    """Refuse a time at which the current precision blurs gaps by more than `coarsest` × dt."""
+    precision = jnp.result_type(float)
+    # A stamp that is not even finite is for the status to report.
+    if coarsest < stamp_error(t, dt, float(jnp.finfo(precision).eps)) < np.inf:
+        remedy = ", or switch on float64: jax.config.update('jax_enable_x64', True)" if precision == np.float32 else ""
+        raise InputError(
+            f"{precision} cannot resolve gaps of dt = {dt:g} at t = {t:g}. Count time from the first row{remedy}."
+        )
 
 
 def with_spacing(block: Any, spacing: Spacing) -> Any:

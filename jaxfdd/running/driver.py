@@ -13,7 +13,16 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.log import channels
 from jaxfdd.model.plant import STRETCH, Plant
-from jaxfdd.running.block import LONGEST_GAP, Block, Spacing, at_precision, default_inputs, stamp_error, with_spacing
+from jaxfdd.running.block import (
+    LONGEST_GAP,
+    Block,
+    Spacing,
+    at_precision,
+    check_resolution,
+    default_inputs,
+    stamp_error,
+    with_spacing,
+)
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 
 Saved = tuple[str, ...] | None
@@ -144,9 +153,5 @@ def _times(plant: Plant, t: Any, shape: tuple[int, ...]) -> tuple[Any, Spacing]:
     blur = stamp_error(np.abs(t).max(), plant.dt, float(jnp.finfo(jnp.result_type(float)).eps))
     if np.all(np.abs(spans[..., 1:] - 1) <= np.minimum(stamp_error(t[..., 1:], plant.dt, given_eps), 0.01)):
         return t, Spacing.REGULAR
-    if blur > 0.02:
-        raise InputError(
-            f"{jnp.result_type(float)} cannot resolve gaps of dt = {plant.dt:g} at t = {np.abs(t).max():g}. "
-            "Count time from the first row, or switch on float64: jax.config.update('jax_enable_x64', True)."
-        )
+    check_resolution(np.abs(t).max(), plant.dt, 0.02)
     return t, Spacing.SHORT if spans.max() < STRETCH - blur else Spacing.ANY

@@ -60,14 +60,9 @@ def _replay(closed: Any, inputs: Sequence[Value], width: int) -> list[Value]:
 def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     primitive, name = equation.primitive, equation.primitive.name
     laned = any(value.laned for value in inputs)
-
-    def bind(*arrays: Any) -> Any:
-        with equation.ctx.manager:
-            return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-
     arrays = [value.array for value in inputs]
     if not laned:
-        result = bind(*arrays)
+        result = _bind(equation, *arrays)
     elif _is_any_lane(equation):
         return [Value(jnp.any(arrays[0]), False)]
     elif name == "jit":
@@ -79,8 +74,17 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     else:
         result = RULES[name](equation, inputs, width) if name in RULES else None
         if result is None:
-            result = jax.vmap(bind, [-1 if value.laned else None for value in inputs], -1)(*arrays)
+            result = _vmapped(equation, [value.laned for value in inputs])(*arrays)
     return [Value(array, laned) for array in (result if primitive.multiple_results else [result])]
+
+
+def _bind(equation: Any, *arrays: Any) -> Any:
+    with equation.ctx.manager:
+        return equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
+
+
+def _vmapped(equation: Any, laned: Sequence[bool]) -> Callable[..., Any]:
+    return jax.vmap(lambda *arrays: _bind(equation, *arrays), [-1 if flag else None for flag in laned], -1)
 
 
 def _arrays(values: Sequence[Value], laned: Sequence[bool], width: int) -> list[Any]:
@@ -94,19 +98,36 @@ def _values(arrays: Sequence[Any], laned: Sequence[bool]) -> list[Value]:
 def _cond(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     index, *operands = inputs
     laned = _laned_results(equation, [value.laned for value in inputs])
+    if index.laned:
+        return _values(_cond_per_lane(equation, inputs, width), laned)
     branches = [
         lambda branch=branch: _arrays(_replay(branch, operands, width), laned, width)
         for branch in equation.params["branches"]
     ]
-    if not index.laned:
-        return _values(lax.switch(index.array, branches), laned)
-    usual, taken = branches[0](), index.array > 0
+    return _values(lax.switch(index.array, branches), laned)
 
-    def mixed() -> list[Any]:
-        pairs = zip(branches[1](), usual, strict=True)
-        return [lax.select(jnp.broadcast_to(taken, rare.shape), rare, other) for rare, other in pairs]
 
-    return _values(lax.cond(jnp.any(taken), mixed, lambda: usual), laned)
+def _cond_per_lane(equation: Any, inputs: list[Value], width: int) -> list[Any]:
+    laned = [value.laned for value in inputs]
+
+    @jax.custom_jvp
+    def choose(*arrays: Any) -> list[Any]:
+        index, *operands = _values(arrays, laned)
+
+        def branch(number: int) -> list[Any]:
+            return [spread(value, width) for value in _replay(equation.params["branches"][number], operands, width)]
+
+        usual, taken = branch(0), index.array > 0
+
+        def mixed() -> list[Any]:
+            pairs = zip(branch(1), usual, strict=True)
+            return [lax.select(jnp.broadcast_to(taken, rare.shape), rare, other) for rare, other in pairs]
+
+        return lax.cond(jnp.any(taken), mixed, lambda: usual)
+
+    # `vmap` keeps a NaN in the branch that a lane does not take out of that lane's gradient; a select does not.
+    choose.defjvp(lambda primals, tangents: jax.jvp(_vmapped(equation, laned), primals, tangents))
+    return choose(*(value.array for value in inputs))
 
 
 class _ScanLanes(NamedTuple):

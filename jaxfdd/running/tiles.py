@@ -53,7 +53,7 @@ def compiler_options(*, vectorise: bool = True) -> dict[str, Any]:
         return {}
     # By default XLA hands small sums to a vector library, whose calls cost more than the sums.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if not vectorise:
+    if not vectorise and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 1
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
