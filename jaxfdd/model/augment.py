@@ -21,7 +21,11 @@ _WANDER_ROWS = 10_000
 
 
 def augment(
-    plant: Plant, faults: str | Fault | Iterable[str | Fault] | None = None, *, time_constant: Any = None, variance: Any = None
+    plant: Plant,
+    faults: str | Fault | Iterable[str | Fault] | None = None,
+    *,
+    time_constant: Any = None,
+    variance: Any = None,
 ) -> Plant:
     """A plant with `faults` appended to the state as random walks that start at zero.
 

@@ -152,6 +152,11 @@ def by_name(given: Any, what: str) -> dict[str, Any]:
     return dict(given)
 
 
+def is_open(side: Any, unbounded: float) -> bool:
+    """Whether one side of an interval is None or the infinity `unbounded`."""
+    return side is None or (not is_traced(side) and bool(np.all(np.asarray(side) == unbounded)))
+
+
 def intervals(given: Any, labels: Sequence[str], what: str, kind: str) -> dict[str, tuple[Any, Any]]:
     """A (low, high) pair for some of `labels`. None or infinity leaves a side open."""
     result = {}
@@ -160,9 +165,7 @@ def intervals(given: Any, labels: Sequence[str], what: str, kind: str) -> dict[s
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"{what}[{label!r}] must be (low, high), with None for an open side.")
         low, high = (
-            None
-            if side is None or (not is_traced(side) and np.all(side == unbounded))
-            else scalar(side, f"{what}[{label!r}]")
+            None if is_open(side, unbounded) else scalar(side, f"{what}[{label!r}]")
             for side, unbounded in zip(pair, (-np.inf, np.inf), strict=True)
         )
         if low is not None and high is not None and not is_traced(pair) and low >= high:

@@ -48,7 +48,8 @@ class PID(Controller):
     Args:
         measures, drives: the output and the input of each loop.
         kp, ki, kd: gains, in input units per output unit.
-        derivative_filter: N, in radians per unit of time; at most 1 / dt is used, a plain difference.
+        derivative_filter: N, in radians per unit of time; by default 0.5 / dt. At most 1 / dt is used, which
+            is a plain difference.
         limits: the (low, high) saturation of the command. None leaves a side open.
     """
 
@@ -81,8 +82,12 @@ class PID(Controller):
 
         self.kp, self.ki, self.kd = per_loop(kp, "kp"), per_loop(ki, "ki"), per_loop(kd, "kd")
         self.derivative_filter = None if derivative_filter is None else per_loop(derivative_filter, "derivative_filter")
+        if derivative_filter is not None and not checks.is_traced(derivative_filter):
+            checks.positive(np.min(derivative_filter), "derivative_filter")
+        if not isinstance(limits, tuple | list) or len(limits) != 2:
+            raise InputError(f"A PID's limits must be (low, high), with None for an open side, not {limits!r:.80}.")
         self.low, self.high = (
-            checks.stored(np.full(len(self.drives), free)) if side is None else per_loop(side, "limits")
+            checks.stored(np.full(len(self.drives), free)) if checks.is_open(side, free) else per_loop(side, "limits")
             for side, free in zip(limits, (-np.inf, np.inf), strict=True)
         )
         if not checks.is_traced(limits) and np.any(np.asarray(self.low) >= np.asarray(self.high)):

@@ -61,28 +61,33 @@ class Fault(eqx.Module):
         )
 
 
+# Each subclass names its __init__, or type checkers would make one up from the fields, as for a dataclass.
 class SensorFault(Fault):
     """A bias or gain error in one output. See `Fault` for the arguments."""
 
     category: ClassVar[str] = "sensor"
+    __init__ = Fault.__init__
 
 
 class ActuatorFault(Fault):
     """A difference between one commanded input and what reaches the plant. See `Fault`."""
 
     category: ClassVar[str] = "actuator"
+    __init__ = Fault.__init__
 
 
 class ParameterFault(Fault):
     """A change in one scalar parameter. See `Fault`."""
 
     category: ClassVar[str] = "parameter"
+    __init__ = Fault.__init__
 
 
 class StateFault(Fault):
     """A disturbance of one state: of its entry in what `derivative` or `transition` returns. See `Fault`."""
 
     category: ClassVar[str] = "state"
+    __init__ = Fault.__init__
 
 
 FAULT_TYPES = {kind.category: kind for kind in (SensorFault, ActuatorFault, ParameterFault, StateFault)}

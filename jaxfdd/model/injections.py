@@ -163,7 +163,7 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
             period[row], duty[row] = injection.period, injection.duty
         if isinstance(injection, Stuck | Dropout):
             (stuck if isinstance(injection, Stuck) else dropped)[row, plant.site(fault).target] = True
-    return Plan(*map(checks.stored, (ranges, period, duty, site)), jax.device_put(stuck), jax.device_put(dropped))
+    return Plan._make([*map(checks.stored, (ranges, period, duty, site)), *jax.device_put((stuck, dropped))])
 
 
 def draw(plan: Plan, key: Array) -> Drawing:

@@ -13,6 +13,7 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.controllers import Controller
 from jaxfdd.model.injections import Drawn, Injection
+from jaxfdd.numerics.linalg import rounding
 
 Signal = float | Mapping[float, float] | Callable[[Array], Any]
 """A constant, a schedule {time: value from then on}, or a JAX function of time."""
@@ -92,7 +93,8 @@ class Schedule(eqx.Module):
     values: Array
 
     def __call__(self, t: Array) -> Array:
-        return self.values[jnp.sum(t >= self.starts) - 1]
+        # Nudged up, because late in a float32 run the rounding of t outgrows any fixed share of a row.
+        return self.values[jnp.sum(t + 4 * rounding(t) * t >= self.starts) - 1]
 
 
 class _Formula(eqx.Module):

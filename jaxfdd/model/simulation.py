@@ -170,9 +170,13 @@ def _outputs_at_rest(plant: Plant, u: Array, outputs: tuple[int, ...]) -> Array:
 
 def seed_key(seed: int) -> Array:
     """The random key of a seed."""
-    if checks.whole(seed, "seed", 0) >= 2**32:
-        raise InputError(f"seed must be below 2³², not {seed}.")
-    return jax.random.key(np.uint32(seed))
+    return jax.random.key(_word(seed, "seed"))
+
+
+def _word(value: int, what: str) -> np.uint32:
+    if checks.whole(value, what, 0) >= 2**32:
+        raise InputError(f"{what} must be below 2³², not {value}.")
+    return np.uint32(value)
 
 
 def simulate(plant: Plant, scenario: Scenario | None = None, *, seed: int = 0, run: int = 0) -> Simulation:
@@ -186,7 +190,7 @@ def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
     """Every row of one run."""
     if rows > MOST_STORED_ROWS:
         raise InputError(f"{rows:,} rows are more than a log may hold ({MOST_STORED_ROWS:,}). Shorten the duration.")
-    result = jax.device_get(_all_rows(truth, rows, seed_key(seed), np.uint32(checks.whole(run, "run", 0))))
+    result = jax.device_get(_all_rows(truth, rows, seed_key(seed), _word(run, "run")))
     faults = {name: result.faults[:, i] for i, name in enumerate(truth.fault_names)}
     t = np.arange(rows) * truth.plant.dt
     return Simulation(t=t, y=result.y, u=result.u, x=result.x, faults=faults, status=result.status)
@@ -194,9 +198,8 @@ def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
 
 def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> Row:
     """Every row of one run, as a pure function."""
-    return lax.scan(lambda state, row: truth.step(state, row), truth.init(key, run), jnp.arange(rows, dtype=jnp.int32))[
-        1
-    ]
+    numbers = jnp.arange(rows, dtype=jnp.int32)
+    return lax.scan(lambda state, row: truth.step(state, row), truth.init(key, run), numbers)[1]
 
 
 _all_rows = jax.jit(all_rows, static_argnums=1)
