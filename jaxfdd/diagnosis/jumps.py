@@ -73,7 +73,7 @@ def weigh_jumps(bank: Signatures, sizes: Array, dt: float) -> Jumps:
     jumps = Jumps(
         evidence=jax.nn.logsumexp(odds, axis=-1),
         shift=shift,
-        spread=sum(jnp.einsum("kfas,kfbs->kfab", loose * factor, factor) for factor in factors),
+        spread=jnp.asarray(sum(jnp.einsum("kfas,kfbs->kfab", loose * factor, factor) for factor in factors)),
         onset=bank.onset[likeliest],
         age=bank.age[likeliest],
     )

@@ -26,9 +26,10 @@ _OVERTAKING_MARGIN = 3.0
 
 
 class Tally(NamedTuple):
-    """What a rival holds about the faults. All fields but `weight` have an entry per fault."""
+    """What a rival holds about the faults. The fields from `level` on have an entry per fault."""
 
     weight: Array  # Log odds against the leader; -inf marks an empty place.
+    noise: Array  # The variance of an unexplained disturbance on each output.
     level: Array
     deviation: Array  # Exactly zero for a fault that has never jumped in this rival.
     rate: Array
@@ -44,12 +45,12 @@ class Rival(NamedTuple):
     tally: Tally
 
 
-def healthy_rivals(belief: Belief, faults: int, places: int) -> Rival:
+def healthy_rivals(belief: Belief, outputs: int, faults: int, places: int) -> Rival:
     """A leader without any fault, and empty places."""
     zeros = jnp.zeros((places, faults))
     weight = jnp.asarray(np.where(np.arange(places), -np.inf, 0), dtype=float)
     beliefs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (places, *leaf.shape)), belief)
-    return Rival(beliefs, Tally(weight, zeros, zeros, zeros, zeros > 0, zeros, zeros))
+    return Rival(beliefs, Tally(weight, jnp.zeros((places, outputs)), zeros, zeros, zeros, zeros > 0, zeros, zeros))
 
 
 def pick(rivals: Any, index: Any) -> Any:
@@ -88,10 +89,14 @@ def branch(rivals: Rival, earlier_weight: Array, predicted: Array, jumps: Jumps,
     (belief, tally), jump = pick(rivals, chosen // kinds), pick(jumps, chosen % kinds)
     mean = predicted[chosen // kinds] + (rivals.belief.mean[0] - predicted[0])[None] + jump.shift
     # A jump sets the onset, unless the fault was there already or the jump only adds to an earlier, larger one.
-    starts = ((chosen % faults)[:, None] == np.arange(faults)[None]) & ~tally.present
-    starts &= jnp.abs(jump.shift[:, -2 * faults : -faults]) >= jnp.abs(tally.level) / 2
+    own, step = (chosen % faults)[:, None] == np.arange(faults)[None], jump.shift[:, -2 * faults : -faults]
+    starts = own & ~tally.present & (jnp.abs(step) >= jnp.abs(tally.level) / 2)
+    # A step that takes back most of a fault is a repair, which ends its drift too.
+    repaired = own & (chosen % kinds < faults)[:, None] & (jnp.abs(tally.level + step) < jnp.abs(tally.level) / 2)
+    kept = jnp.pad(~repaired, ((0, 0), (mean.shape[1] - faults, 0)), constant_values=True)
+    cov = jnp.where(kept[:, :, None] & kept[:, None, :], belief.cov + jump.spread, 0)
     children = Rival(
-        belief._replace(mean=mean, cov=belief.cov + jump.spread),
+        belief._replace(mean=jnp.where(kept, mean, 0), cov=cov),
         tally._replace(weight=weight, onset=jnp.where(starts, jump.onset[:, None], tally.onset)),
     )
     everyone = jax.tree.map(lambda *parts: jnp.concatenate(parts), children, rivals, special)
@@ -120,6 +125,7 @@ def prune(tally: Tally, margin: Array, settled: Array) -> Tally:
     """
     blamed = tally.deviation > 0
     redundant = jnp.all(blamed | ~blamed[:1], axis=1) & jnp.all(tally.present == tally.present[:1], axis=1)
+    redundant &= jnp.any(tally.noise > 0, axis=1) >= jnp.any(tally.noise[0] > 0)
     lowest = jnp.where(settled, jnp.where(redundant, 0, -margin), -2 * margin)
     return tally._replace(weight=jnp.where(tally.weight >= lowest, tally.weight, -np.inf))
 

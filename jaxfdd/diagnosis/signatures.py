@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfdd.filters.gaussian import Correction, Prediction
 from jaxfdd.running.block import Gap
@@ -32,7 +33,6 @@ class Signatures(NamedTuple):
     onset: Array  # [slots]
     age: Array  # In rows: [slots]
     row: Array
-    stale: Array  # Set when the filter has been changed, so that every slot must restart.
 
     @property
     def scores(self) -> Array:
@@ -45,33 +45,46 @@ def slot_count(window: int) -> int:
     return int(np.ceil(np.log2(window))) + 1
 
 
+def slot_periods(slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row at which each slot restarts, and the rows between its restarts. One slot restarts per row."""
+    offsets = 2 ** np.arange(slots, dtype=np.int32)
+    cycles = np.minimum(2 * offsets, offsets[-1])
+    return offsets % cycles, cycles
+
+
 def no_signatures(physical: int, slots: int, faults: int) -> Signatures:
     """The bank before the first row."""
     sums, carried = jnp.zeros((slots, faults)), jnp.zeros((faults, slots, faults))
     error = (jnp.zeros((physical, slots, faults)), carried, carried)
-    return Signatures(error, sums, sums, jnp.zeros(slots), jnp.zeros(slots), jnp.int32(0), jnp.asarray(False))
+    return Signatures(error, sums, sums, jnp.zeros(slots), jnp.zeros(slots), jnp.int32(0))
 
 
 def follow(
-    bank: Signatures, sizes: Array, dt: float, gap: Gap, prediction: Prediction, correction: Correction, t: Array
+    bank: Signatures,
+    stale: Array,
+    sizes: Array,
+    dt: float,
+    gap: Gap,
+    prediction: Prediction,
+    correction: Correction,
+    t: Array,
 ) -> Signatures:
-    """The bank after one more row of its filter.
+    """The bank after one more row of its filter. If the filter has just been replaced, the bank is `stale`.
 
     This is most of a campaign's work. The three parts of e are never joined, and restarts are applied to the
     results of the products rather than to their operands, because either would cost more than the products.
     """
-    periods = 2 ** np.arange(len(bank.onset), dtype=np.int32)
-    cycles = np.minimum(2 * periods, periods[-1])
-    born = (bank.row % cycles == periods % cycles) | (bank.row == 0)
+    offsets, cycles = slot_periods(len(bank.onset))
+    born = (bank.row % cycles == offsets) | (bank.row == 0)
     cuts, elapsed = [len(bank.error[0]), len(bank.error[0]) + len(sizes)], gap.spans * dt
 
-    def restart(old: Array, from_last_row: Array | float, from_this_row: Array | float) -> Array:
+    def restart(old: Array, from_last_row: ArrayLike, from_this_row: ArrayLike) -> Array:
         """Rows × slots × faults, with what a unit step gives in the slots that restart."""
         last, this = (
             jnp.asarray(new)[:, None] * sizes[None, None] if np.ndim(new) else new
             for new in (from_last_row, from_this_row)
         )
-        return jnp.where(born[None, :, None], this, jnp.where(bank.stale, last, old))
+        return jnp.where(born[None, :, None], this, jnp.where(stale, last, old))
 
     def applied(blocks: list[Array]) -> Array:
         return sum(jnp.tensordot(block, part, 1) for block, part in zip(blocks, bank.error, strict=True))  # type: ignore[return-value]
@@ -88,13 +101,12 @@ def follow(
         restart(bank.error[2], 0, 0),
     )
     gains = jnp.split(correction.white_gain, cuts)
-    restarted = (born | bank.stale)[:, None]
+    restarted = (born | stale)[:, None]
     return Signatures(
         error=tuple(part - jnp.tensordot(gain, signature, 1) for part, gain in zip(predicted, gains, strict=True)),  # type: ignore[arg-type]
         match=jnp.where(restarted, 0, bank.match) + jnp.tensordot(correction.white, signature, 1),
         information=jnp.where(restarted, 0, bank.information) + jnp.sum(signature**2, axis=0),
-        onset=jnp.where(born, t, jnp.where(bank.stale, gap.start, bank.onset)),
-        age=jnp.where(born, 0, jnp.where(bank.stale, 1, bank.age + 1)),
+        onset=jnp.where(born, t, jnp.where(stale, gap.start, bank.onset)),
+        age=jnp.where(born, 0, jnp.where(stale, 1, bank.age + 1)),
         row=bank.row + 1,
-        stale=jnp.asarray(False),
     )

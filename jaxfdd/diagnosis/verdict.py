@@ -31,16 +31,30 @@ class Verdict(NamedTuple):
     onset: Array
 
 
+class Standards(NamedTuple):
+    """What it takes to raise an alarm and to give a name."""
+
+    min_sizes: Array
+    noise: Array  # The variance of a disturbance, per output.
+    threshold: Array
+    confidence: Array
+
+
 def all_clear(faults: int) -> Verdict:
     """The verdict before the first row."""
     no, none, zeros = jnp.asarray(False), jnp.zeros(faults, bool), jnp.zeros(faults)
     return Verdict(jnp.zeros(()), no, no, none, none, zeros, zeros, zeros, zeros, zeros)
 
 
-def judge(
-    last: Verdict, rivals: Tally, min_sizes: Array, threshold: Array, confidence: Array, misfit: Array, forced: Array
-) -> Verdict:
-    """Update the verdict. `misfit` is the misfit test's statistic over its threshold; `forced` demands an alarm."""
+def is_blank(verdict: Verdict) -> Array:
+    """Whether no fault, however small, is being followed, so that judging a quiet row would change nothing."""
+    raised = verdict.undecided | jnp.any(verdict.named | verdict.retracted)
+    return ~(raised | (verdict.evidence > 0) | jnp.any(verdict.size_std > 0))
+
+
+def judge(last: Verdict, rivals: Tally, standards: Standards, forced: Array) -> Verdict:
+    """Update the verdict. `forced` demands an alarm."""
+    min_sizes = standards.min_sizes
     level, deviation = rivals.level, rivals.deviation
     alive = jnp.isfinite(rivals.weight)[:, None]
     share = jax.nn.softmax(rivals.weight)[:, None]
@@ -60,15 +74,14 @@ def judge(
         confined = rivals.weight - jnp.max(jnp.where(named[None], 0, excess), axis=1)
         return jnp.max(rivals.weight) - jnp.max(confined)
 
-    def unnamed(named: Array) -> Array:
-        return jnp.sum(holding & ~named[None], axis=1)
-
-    # Misfit ends when the innovations are small again, and not because several wrong faults now mimic the true one.
-    unexplained = (misfit >= 1) | (last.unexplained & ((misfit > 0) | (unnamed(named)[0] > 1)))
-    evidence, needed = evidence_beyond(named), _DEAD_ZONE_SHARE * threshold
-    lingering = jnp.sum(jnp.where(unnamed(named) > 0, share[:, 0], 0)) >= _WITHDRAWN_BELOW
+    evidence, needed = evidence_beyond(named), _DEAD_ZONE_SHARE * standards.threshold
+    loud = jnp.any(rivals.noise > standards.noise[None], axis=1)
+    disturbed = jnp.sum(jnp.where(jnp.any(rivals.noise > 0, axis=1), share[:, 0], 0))
+    unexplained = last.unexplained & (disturbed >= _WITHDRAWN_BELOW)
+    unexplained |= jnp.max(rivals.weight) - jnp.max(jnp.where(loud, -np.inf, rivals.weight)) > needed
+    lingering = jnp.sum(jnp.where(jnp.any(holding & ~named[None], axis=1), share[:, 0], 0)) >= _WITHDRAWN_BELOW
     alarm = (evidence > needed) | forced | unexplained | ((last.undecided | jnp.any(retracted)) & lingering)
-    earned = alarm & ~unexplained & (misfit < 0.3) & ~named & (probability >= confidence)
+    earned = alarm & ~unexplained & ~named & (probability >= standards.confidence)
     named |= earned
     undecided = jnp.where(jnp.any(earned), evidence_beyond(named) > needed, alarm)
 

@@ -47,9 +47,8 @@ def show_campaign(result: dict[str, Any]) -> None:
     say(f"{result['plant']}: {result['runs']:,} runs of {result['rows']:,} rows, {result['failed']:,} failed.")
     if (healthy := result["healthy"])["runs"]:
         shortest, mean = healthy["false_alarm_time_interval"][0], healthy["false_alarm_time"]
-        say(
-            f"Healthy: {healthy['false_alarms']:,} of {healthy['runs']:,} runs alarmed: {percent(healthy, 'false_alarm')} %."
-        )
+        alarmed = f"{healthy['false_alarms']:,} of {healthy['runs']:,} runs alarmed"
+        say(f"Healthy: {alarmed}, {percent(healthy, 'false_alarm')} %.")
         say(f"Mean time between false alarms: {'' if mean is None else f'{mean:.3g}, '}at least {shortest:.3g}.")
     if not (faults := result["faults"]):
         return
@@ -90,7 +89,8 @@ def describe_event(event: Event) -> str:
     if event.fault is not None:
         return f"{event.fault} since t = {event.onset_time:.10g}, {size}: {when}."
     odds = ", ".join(f"{name} ({100 * share:.0f} %)" for name, share in event.candidates.items() if share >= 0.005)
-    return f"A fault that cannot be named yet, since t = {event.onset_time:.10g}: {when}. Candidates: {odds}. If the first, {size}."
+    since = f"since t = {event.onset_time:.10g}"
+    return f"A fault that cannot be named yet, {since}: {when}. Candidates: {odds}. If the first, {size}."
 
 
 def show_diagnosis(result: Diagnosis) -> None:

@@ -64,7 +64,7 @@ def three_tank() -> Plant:
 
 
 def three_tank_scenario() -> Scenario:
-    """Both loops closed, and sensor noise only. Campaigns inject, at 250 s, a 0.03 m sensor bias or a 50 % pump fault."""
+    """Both loops closed, sensor noise only. Campaigns inject a 0.03 m sensor bias or a 50 % pump fault at 250 s."""
     return Scenario(
         duration=400.0,
         onset=250.0,

@@ -68,12 +68,13 @@ def campaign(
         raise InputError(f"runs must be from {len(injections)}, one for each case, to {_MOST_RUNS:,}, not {runs:,}.")
 
     truths, rows = bind(plant, scenario, injections), scenario.rows(plant.dt)
+    names = _case_names(injections)
     declared = np.array([[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float)
     shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
     cases = [Case(with_spacing(monitor, Spacing.REGULAR), truth, *shared) for truth in truths]
     with _progress_bar(runs, progress) as advance:
         scores = _score_all(cases, runs, advance)
-    return Campaign(monitor, dict(zip(_case_names(injections), truths, strict=True)), rows, seed, scores)
+    return Campaign(monitor, dict(zip(names, truths, strict=True)), rows, seed, scores)
 
 
 def _score_all(cases: Sequence[Case], runs: int, advance: Callable[[int], None]) -> Score:

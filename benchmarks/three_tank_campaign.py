@@ -1,0 +1,30 @@
+"""The default monitor on the three-tank plant: naming rates and delays, and false alarms over long healthy runs."""
+
+import argparse
+import time
+
+import jax
+
+import jaxfdd as fdd
+from jaxfdd.io.terminal import show_campaign
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=1000, help="runs per case")
+    runs = parser.parse_args().runs
+    jax.config.update("jax_enable_x64", True)
+    plant, scenario = fdd.plants.three_tank(), fdd.plants.three_tank_scenario()
+    for settings, arguments in (
+        (scenario, {"runs": runs * len(scenario.cases), "healthy": False}),
+        (scenario.replace(duration=2000), {"runs": runs, "faults": ()}),
+    ):
+        start = time.perf_counter()
+        result = fdd.campaign(plant, settings, progress=True, **arguments)
+        seconds = time.perf_counter() - start
+        show_campaign(result.to_dict())
+        print(f"{seconds:.0f} s, compilation included: {seconds / len(result) / result.rows * 1e6:.1f} µs per row.\n")
+
+
+if __name__ == "__main__":
+    main()

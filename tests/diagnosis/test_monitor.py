@@ -1,0 +1,171 @@
+import jax
+import numpy as np
+import pytest
+from two_tanks import ROWS, during, plant, recording
+
+import jaxfdd as fdd
+
+
+@pytest.fixture(scope="module")
+def monitor():
+    return fdd.Monitor(plant)
+
+
+def story(monitor, log):
+    return [(event.fault, event.end_time is None) for event in fdd.diagnose(monitor, log).events]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_healthy_log_has_no_event(monitor, seed):
+    assert story(monitor, recording(seed)) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("sensor:upper", 0.08), ("sensor:lower", -0.05), ("actuator:pump", 0.15), ("sensor:upper", -4.0)],
+)
+def test_a_step_is_named_timed_and_sized(monitor, name, size, seed):
+    [event] = fdd.diagnose(monitor, recording(seed, **{name.split(":")[1]: during(size, 203)})).events
+    assert (event.fault, event.end_time) == (name, None)
+    assert 203 <= event.alarm_time <= event.named_time <= 215
+    assert abs(event.onset_time - 203) <= 2
+    assert abs(event.size - size) < 4 * event.size_std
+    assert event.size_std < 0.005  # Half the noise of one reading.
+    assert event.candidates[name] > 0.99
+
+
+def test_an_event_ends_with_its_fault_and_the_next_fault_is_another_event(monitor):
+    first, second = fdd.diagnose(monitor, recording(lower=during(1.0, 100, 200), pump=during(-0.2, 400))).events
+    assert (first.fault, second.fault, second.end_time) == ("sensor:lower", "actuator:pump", None)
+    assert 200 <= first.end_time <= 205
+    assert first.size == pytest.approx(1.0, abs=0.02)
+    assert 400 < second.alarm_time < 410
+
+
+def test_a_second_fault_is_found_while_the_first_lasts(monitor):
+    log = recording(pump=during(0.15, 100), upper=during(-0.08, 300))
+    assert story(monitor, log) == [("actuator:pump", True), ("sensor:upper", True)]
+
+
+@pytest.mark.parametrize("size", [0.08, 1.0])
+def test_simultaneous_faults_are_both_named(monitor, size):
+    log = recording(upper=during(size, 300), lower=during(-size, 300))
+    assert sorted(story(monitor, log)) == [("sensor:lower", True), ("sensor:upper", True)]
+
+
+def test_an_intermittent_fault_is_an_event_each_time(monitor):
+    log = recording(upper=during(0.1, 100, 150) + during(0.1, 250, 300) + during(0.1, 400, 450))
+    assert story(monitor, log) == [("sensor:upper", False)] * 3
+
+
+def test_a_fault_that_changes_size_stays_one_event(monitor):
+    [event] = fdd.diagnose(monitor, recording(lower=during(0.08, 100) + during(0.12, 300))).events
+    assert event.size == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_drift_is_named_and_followed(monitor):
+    [event] = fdd.diagnose(monitor, recording(lower=0.001 * np.maximum(np.arange(ROWS) - 200, 0))).events
+    assert event.fault == "sensor:lower"
+    assert event.size == pytest.approx(0.399, abs=0.015)
+    assert event.rate == pytest.approx(0.001, rel=0.1)
+
+
+def test_model_error_within_the_dead_zone_is_quiet_and_masks_nothing(monitor):
+    assert story(monitor, recording(gain=1.02)) == []
+    assert story(monitor, recording(gain=1.02, upper=during(0.08, 400))) == [("sensor:upper", True)]
+    strict = fdd.Monitor(plant.replace(faults=[type(f)(f.target, f.size, min_size=0) for f in plant.faults]))
+    assert story(strict, recording(gain=1.02)) == [("actuator:pump", True)]
+
+
+def test_lone_outliers_and_gaps_raise_no_alarm(monitor):
+    log = recording(upper=during(0.1, 100, 101) + during(-50.0, 300, 301), lower=during(np.nan, 400, 500))
+    assert story(monitor, log) == []
+
+
+def test_a_fault_that_fits_no_candidate_has_no_name():
+    pump_only = plant.replace(faults=[plant.fault("actuator:pump")])
+    [event] = fdd.diagnose(pump_only, recording(lower=during(0.1, 200, 300))).events
+    assert (event.fault, event.candidates, event.size) == (None, {}, None)
+    assert event.alarm_time < 215 and 300 <= event.end_time < 450
+
+
+def test_candidates_with_one_signature_stay_tied_until_the_fault_ends():
+    twins = plant.replace(faults=[fdd.ActuatorFault("pump", 0.15), fdd.StateFault("upper", 0.015)])
+    [event] = fdd.diagnose(twins, recording(pump=during(0.2, 100, 400))).events
+    assert event.fault is None
+    assert event.candidates == pytest.approx({"actuator:pump": 0.5, "state:upper": 0.5}, abs=0.01)
+    assert 400 < event.end_time < 430
+
+
+def test_a_fault_after_a_long_healthy_spell_is_found_as_quickly(monitor):
+    def delay(healthy_rows):
+        y = np.array([1.0, 2.0]) + np.random.default_rng(0).normal(0, 0.01, (healthy_rows + 50, 2))
+        y[healthy_rows:, 1] += 0.06
+        [event] = fdd.diagnose(monitor, fdd.Log(y=y, u=np.ones(len(y)))).events
+        return event.named_time - healthy_rows
+
+    assert delay(100) <= 3 and delay(100_000) <= 3
+
+
+def test_units_do_not_matter(monitor):
+    def in_units(scale):
+        faults = [type(fault)(fault.target, fault.size * scale) for fault in plant.faults]
+        noise = {name: getattr(plant, name) * scale**2 for name in ("P0", "Q", "R")}
+        log = recording(pump=during(0.15, 200))
+        scaled = plant.replace(x0=plant.x0 * scale, faults=faults, **noise)
+        [event] = fdd.diagnose(scaled, fdd.Log(t=log.t, y=log.y * scale, u=log.u * scale)).events
+        return event.alarm_time, event.named_time, event.size / scale
+
+    assert in_units(1e-8) == pytest.approx(in_units(1.0), rel=1e-6)
+    assert in_units(1e8) == pytest.approx(in_units(1.0), rel=1e-6)
+
+
+def test_a_batch_and_a_live_stream_give_the_numbers_of_run(monitor):
+    logs = [recording(1), recording(2, pump=during(0.2, 50)), recording(3, upper=during(0.1, 20, 60))]
+    fields = ("named", "size", "statistic", "probability")
+    batch = fdd.run_batch(monitor, np.stack([log.y[:100] for log in logs]), np.ones(100), save=fields)
+    for i, log in enumerate(logs):
+        whole, state, live = fdd.diagnose(monitor, log).findings, monitor.init(), []
+        for k in range(100):
+            state, finding = monitor.step(state, log.y[k], log.u[k])
+            live.append(finding)
+        for field in fields:
+            expected = getattr(whole, field)[:100]
+            np.testing.assert_allclose(getattr(batch, field)[i], expected, rtol=1e-7, atol=1e-9)
+            np.testing.assert_allclose([getattr(row, field) for row in live], expected, rtol=1e-7, atol=1e-9)
+
+
+def test_a_sigma_point_monitor_works_in_float32_on_uneven_rows():
+    log, kept = recording(pump=during(0.15, 200)), np.arange(ROWS) % 7 != 3
+    with jax.enable_x64(False):
+        monitor = fdd.Monitor(plant.replace(), filter=fdd.CKF)
+        [event] = fdd.diagnose(monitor, fdd.Log(t=log.t[kept], y=log.y[kept], u=log.u[kept])).events
+    assert event.fault == "actuator:pump"
+    assert event.size == pytest.approx(0.15, rel=0.05)
+
+
+def test_a_broken_run_is_an_error_and_never_healthy(monitor):
+    log = recording()
+    log.u[40] = np.nan
+    with pytest.raises(fdd.RunError, match=r"row 40 \(t = 40\): an input is NaN"):
+        fdd.diagnose(monitor, log)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"false_alarm_time": -1}, "false_alarm_time must be positive"),
+        ({"false_alarm_time": 10, "threshold": 5}, "not both"),
+        ({"confidence": 1.0}, "between 0.5 and 1"),
+        ({"filter": "ukf"}, "filter=UKF"),
+    ],
+)
+def test_bad_settings_are_refused(settings, message):
+    with pytest.raises(fdd.InputError, match=message):
+        fdd.Monitor(plant, **settings)
+
+
+def test_a_plant_without_faults_cannot_be_monitored():
+    with pytest.raises(fdd.InputError, match="what can go wrong"):
+        fdd.Monitor(plant.replace(faults=()))

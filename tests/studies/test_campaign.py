@@ -1,0 +1,101 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+from two_tanks import plant, scenario
+
+import jaxfdd as fdd
+from jaxfdd.studies import metrics
+
+# Every campaign here injects these three faults in this order, so that they share one compiled program.
+CASES = [
+    fdd.Step("sensor:upper", 0.08),
+    fdd.Step("sensor:lower", fdd.Uniform(0.05, 0.1, either_sign=True), onset=fdd.Uniform(100, 400)),
+    fdd.Step("actuator:pump", 0.15),
+]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fdd.campaign(plant, scenario, runs=130, faults=CASES, seed=3)
+
+
+def test_runs_are_dealt_evenly_and_plain_faults_are_named(result):
+    summary = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert (summary["runs"], summary["failed"]) == (130, 0)
+    assert (summary["healthy"]["runs"], summary["healthy"]["false_alarms"]) == (33, 0)
+    assert [case["runs"] for case in summary["faults"].values()] == [33, 32, 32]
+    for name, case in summary["faults"].items():
+        assert case["detected"] == case["isolated"] == case["runs"] == summary["confusion"][name][name]
+        assert 0 <= case["delay_median"] <= case["naming_delay_median"] <= case["naming_delay_p95"] < 15
+        assert case["size_rmse"] < 0.004
+
+
+@pytest.mark.parametrize("run", [1, 6, 127])
+def test_a_replayed_run_gives_what_the_campaign_kept(result, run):
+    kept, log = result.to_frame().loc[run], result.replay(run)
+    findings = fdd.diagnose(result.monitor, log).findings
+    fault, truth = plant.fault_names.index(kept["case"]), log.faults[kept["case"]]
+    assert log.t[np.argmax(truth != 0)] == np.ceil(kept["onset"])
+    assert log.t[np.argmax(findings.alarm)] == kept["alarm_time"]
+    assert log.t[np.argmax(findings.named[:, fault])] == kept["named_time"]
+    assert findings.size[-1, fault] - truth[-1] == pytest.approx(kept[f"size_error:{kept['case']}"], abs=1e-9)
+
+
+def test_a_run_depends_only_on_the_seed_and_its_index(result):
+    more = fdd.campaign(plant, scenario, runs=203, faults=CASES, seed=3).to_frame()
+    assert more.iloc[:130].equals(result.to_frame())
+    other = fdd.campaign(plant, scenario, runs=130, faults=CASES, seed=4).to_frame()
+    assert not np.any(other["onset"][2::4] == more["onset"][2:130:4])
+
+
+def test_missed_faults_count_against_the_delay():
+    tiny = [fdd.Step(case.fault, 1e-4) for case in CASES]
+    result = fdd.campaign(plant, scenario, runs=128, faults=tiny)
+    case = result.to_dict()["faults"]["sensor:upper"]
+    assert (case["detected"], case["delay_median"], case["size_rmse"]) == (0, None, None)
+    assert result.confusion()["missed"].tolist() == [32] * 3
+
+
+def test_failed_runs_are_never_counted_as_quiet():
+    summary = fdd.campaign(plant, scenario.replace(params={"gain": 1.7e308}), runs=128, faults=CASES).to_dict()
+    assert summary["failed"] == 128 == sum(summary["failures"].values())
+    assert summary["healthy"]["false_alarm_rate"] is None
+
+
+def test_the_mean_time_between_false_alarms_is_the_one_asked_for():
+    strict = plant.replace(faults=[type(fault)(fault.target, fault.size, min_size=0) for fault in plant.faults])
+    result = fdd.campaign(fdd.Monitor(strict, false_alarm_time=1000), scenario, runs=256, faults=())
+    assert 1000 / 1.5 < result.to_dict()["healthy"]["false_alarm_time"] < 1000 * 1.5
+
+
+def test_tables_have_a_row_per_case(result):
+    assert result.summary().index.tolist() == ["healthy", *plant.fault_names]
+    assert "actuator:pump" in repr(result)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"runs": 2}, "from 4, one for each case"),
+        ({"runs": 1.5}, "whole number"),
+        ({"faults": (), "healthy": False}, "nothing to run"),
+        ({"faults": [fdd.Step("sensor:uper")]}, "Did you mean 'upper'"),
+        ({"faults": [fdd.Step("sensor:upper", onset=5000)]}, "after the run ends"),
+        ({"faults": [fdd.Step("sensor:upper")] * 2}, "twice"),
+    ],
+)
+def test_bad_campaigns_are_refused(arguments, message):
+    with pytest.raises(fdd.InputError, match=message):
+        fdd.campaign(plant, scenario, **arguments)
+
+
+@pytest.mark.parametrize(("count", "total"), [(0, 10), (3, 10), (10, 10), (970, 1000)])
+def test_intervals_are_the_exact_binomial_ones(count, total):
+    assert metrics.rate(count, total)[1] == pytest.approx(list(stats.binomtest(count, total).proportion_ci()))
+
+
+def test_the_interval_of_a_mean_time_is_the_chi_square_one():
+    expected = [2 * 500 / stats.chi2.ppf(0.975, 2 * 8 + 2), 2 * 500 / stats.chi2.ppf(0.025, 2 * 8)]
+    assert metrics.mean_time_between(8, 500.0) == (62.5, pytest.approx(expected))
