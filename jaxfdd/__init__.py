@@ -7,6 +7,7 @@ from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
 from jaxfdd.io.logs import read_log
+from jaxfdd.io.tunings import load_tuning, save_tuning
 from jaxfdd.model.augment import augment
 from jaxfdd.model.controllers import PID, Controller
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
@@ -21,6 +22,7 @@ from jaxfdd.running.block import Block
 from jaxfdd.running.driver import run, run_batch
 from jaxfdd.studies.campaign import campaign
 from jaxfdd.studies.results import Campaign
+from jaxfdd.studies.tuning import Tuning, tune
 
 __all__ = [
     "CKF",
@@ -53,14 +55,18 @@ __all__ = [
     "Status",
     "Step",
     "Stuck",
+    "Tuning",
     "Uniform",
     "augment",
     "campaign",
     "diagnose",
+    "load_tuning",
     "plants",
     "read_log",
     "run",
     "run_batch",
+    "save_tuning",
     "signed_sqrt",
     "simulate",
+    "tune",
 ]

@@ -36,13 +36,14 @@ def campaign(
     filter_name: options.FilterName = "ekf",
     out: options.OutFolder = None,
     json: options.Json = False,
+    tuned: options.Tuned = None,
     float32: options.Float32 = False,
 ) -> None:
     """Measure the monitor on many simulated runs."""
     if healthy_only and fault:
         raise InputError("--healthy-only and --fault contradict each other. Drop one.")
     check_folder(out)
-    plant, scenario = load(name, float32=float32, duration=duration)
+    plant, scenario = load(name, tuned=tuned, float32=float32, duration=duration)
     cases = [options.parse_faults(text) for text in fault or []] if fault or healthy_only else None
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
     result = run_campaign(monitor, scenario, runs=runs, faults=cases, seed=seed, progress=True)

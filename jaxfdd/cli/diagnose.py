@@ -23,11 +23,12 @@ def diagnose(
     filter_name: options.FilterName = "ekf",
     out: options.OutFolder = None,
     json: options.Json = False,
+    tuned: options.Tuned = None,
     float32: options.Float32 = False,
 ) -> None:
     """Find the faults in a log: whether, since when, which and how large."""
     check_folder(out)
-    plant, _ = load(name, float32=float32)
+    plant, _ = load(name, tuned=tuned, float32=float32)
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
     result = diagnose_log(monitor, read_log(log, plant, columns=options.parse_columns(column)))
     print(to_json(result.to_dict())) if json else show_diagnosis(result)

@@ -10,13 +10,16 @@ from pathlib import Path
 import jax
 
 from jaxfdd.errors import InputError
+from jaxfdd.io.tunings import load_tuning
 from jaxfdd.model.injections import Uniform
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.plants import CATALOGUE
 
 
-def load(name: str, *, float32: bool = False, duration: float | None = None) -> tuple[Plant, Scenario]:
+def load(
+    name: str, *, float32: bool = False, duration: float | None = None, tuned: Path | None = None
+) -> tuple[Plant, Scenario]:
     """The plant and scenario for PLANT, built at the command's precision."""
     jax.config.update("jax_enable_x64", not float32)
     _keep_compiled_code()
@@ -27,6 +30,8 @@ def load(name: str, *, float32: bool = False, duration: float | None = None) -> 
     else:
         raise InputError(f"{name!r} is neither a file nor a catalogue plant ({', '.join(CATALOGUE)}).")
     assert isinstance(plant, Plant) and isinstance(scenario, Scenario)
+    if tuned is not None:
+        plant = load_tuning(tuned, plant)
     if duration is None:
         return plant, scenario
     # A shorter run moves the scenario's usual onset to its middle, rather than past its end.

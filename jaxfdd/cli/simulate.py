@@ -22,11 +22,12 @@ def simulate(
     ] = None,
     duration: options.Duration = None,
     seed: options.Seed = 0,
+    tuned: options.Tuned = None,
     float32: options.Float32 = False,
 ) -> None:
     """Write the log of one simulated run."""
     check_writable(out)
-    plant, scenario = load(name, float32=float32, duration=duration)
+    plant, scenario = load(name, tuned=tuned, float32=float32, duration=duration)
     if fault:
         scenario = scenario.replace(faults=[injection for text in fault for injection in options.parse_faults(text)])
     log = simulation.simulate(plant, scenario, seed=seed)

@@ -8,11 +8,6 @@ import numpy as np
 
 from jaxfdd.diagnosis.monitor import Finding
 
-EVENT_FIELDS = (
-    "undecided", "unexplained", "named", "retracted", "probability", "size", "size_std", "rate", "onset",
-)  # fmt: skip
-"""The fields of a `Finding` that events are made from."""
-
 _LEAST_PROBABILITY_LISTED = 1e-4
 
 

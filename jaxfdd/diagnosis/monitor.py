@@ -21,7 +21,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.running.block import Block, Tick, row_step
 from jaxfdd.running.lanes import in_any_lane
 
-_DEFAULT_QUIET_ROWS = 1e7
+DEFAULT_QUIET_ROWS = 1e7
+DEFAULT_WINDOW = 1024
 _MOST_RIVALS = 8
 
 
@@ -48,7 +49,7 @@ class Finding(NamedTuple):
         probability: that the fault is present.
         size, size_std, rate, onset: its estimates, given that it is present.
         mean, cov: the likeliest estimate of the plant's states, then the faults, then their rates.
-        innovation, innovation_cov: as a filter's, after allowing for the faults found so far.
+        innovation, innovation_cov, log_likelihood: as a filter's, after allowing for the faults found so far.
         status: zero, or the `Status` of the first failure. A failed run keeps `alarm` set.
     """
 
@@ -68,6 +69,7 @@ class Finding(NamedTuple):
     cov: Array
     innovation: Array
     innovation_cov: Array
+    log_likelihood: Array
     status: Array
 
 
@@ -81,11 +83,11 @@ class Monitor(Block):
     Args:
         plant: with the faults to watch for.
         false_alarm_time: the mean time between false alarms on a plant that matches its model; by default 10⁷
-            rows. The dead zone `min_size` only lengthens it.
+            rows. The dead zone `min_size` and a tuned plant's `alarm_level` only lengthen it.
         filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
         window: how far back, in time, an onset is looked for; by default 1,024 rows.
         confidence: the probability that a fault needs before it is named.
-        threshold: the log-likelihood ratio itself, in place of `false_alarm_time`.
+        threshold: the log-likelihood ratio itself, in place of `false_alarm_time` and `alarm_level`.
     """
 
     plant: Plant
@@ -113,21 +115,26 @@ class Monitor(Block):
         if isinstance(filter, Block) or not callable(filter):
             raise InputError("filter must be a kind of filter, as in Monitor(plant, filter=UKF).")
         self.plant = plant
-        wander = [0.0 if fault.time_constant is None else augment(plant, fault).Q[-1, -1] for fault in plant.faults]
-        self.contest = Contest(
-            filter(append_faults(plant, plant.faults, drifting=True)),
-            checks.stored([fault.size for fault in plant.faults]),
-            checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
-        )
         self.confidence = checks.stored(confidence)
-        rows = 1024 if window is None else float(checks.positive(window, "window")) / plant.dt
+        rows = DEFAULT_WINDOW if window is None else float(checks.positive(window, "window")) / plant.dt
         self.slots = slot_count(int(np.clip(rows, 4, 2**24)))
+        caution: Any = 1.0
         if threshold is None:
-            quiet = _DEFAULT_QUIET_ROWS
+            quiet = DEFAULT_QUIET_ROWS
             if false_alarm_time is not None:
                 quiet = float(checks.positive(false_alarm_time, "false_alarm_time")) / plant.dt
             threshold = signature_threshold(plant, quiet, self.slots)
+            # Model error inflates all log-likelihoods, not only the alarm's. Widening the noise deflates them all
+            # alike, and leaves the filter's gain as it was.
+            caution = 1.0 if plant.alarm_level is None else jnp.maximum(1, plant.alarm_level / threshold)
         self.threshold = checks.stored(checks.positive(threshold, "threshold"))
+        wary = plant.replace(Q=plant.Q * caution, R=plant.R * caution)
+        wander = [0.0 if fault.time_constant is None else augment(wary, fault).Q[-1, -1] for fault in plant.faults]
+        self.contest = Contest(
+            filter(append_faults(wary, plant.faults, drifting=True)),
+            checks.stored([fault.size for fault in plant.faults]),
+            checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
+        )
 
     @property
     def min_sizes(self) -> Array:
@@ -184,6 +191,7 @@ class Monitor(Block):
             statistic=statistic,
             innovation=correction.innovation,
             innovation_cov=correction.innovation_cov,
+            log_likelihood=correction.log_likelihood,
             **verdict._asdict(),
             **standings.leader._asdict(),
         )

@@ -10,6 +10,7 @@ from rich.text import Text
 
 from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.events import Event
+from jaxfdd.studies.tuning import Tuning
 
 
 def say(text: str = "") -> None:
@@ -100,3 +101,24 @@ def show_diagnosis(result: Diagnosis) -> None:
     say(f"{found} in {len(result.t):,} rows, from t = {result.t[0]:.10g} to {result.t[-1]:.10g}.")
     for event in result.events:
         say(f"  {describe_event(event)}")
+
+
+def show_tuning(result: Tuning) -> None:
+    """Print the report of a tuning."""
+    outcome, tests = "Converged" if result.converged else "Did not converge", result.innovations
+    first, passes = result.history[0], len(result.history)
+    say(f"{outcome} in {passes} passes. Log-likelihood: {first:.6g} at the start, {result.log_likelihood:.6g} now.\n")
+    rows = (
+        [name, number(value, 5), number(result.standard_errors[name], 2)] for name, value in result.estimates.items()
+    )
+    show_table("", ["", "estimate", "standard error"], rows)
+    low, high = tests.nis_interval
+    verdict = "consistent" if tests.consistent else "not consistent"
+    say(f"\nInnovations: {verdict}. NIS {tests.nis:.3f} (expected {low:.3f} to {high:.3f}).")
+    for name, chance in tests.whiteness.items():
+        say(f"  {name}: autocorrelation {tests.autocorrelation[name]:.2f}, whiteness p = {chance:.2g}")
+    if result.plant.alarm_level is not None:
+        level = number(float(result.plant.alarm_level))
+        say(f"Alarm level: at least {level}; these logs peak at {number(result.healthy_peak)}.")
+    for warning in result.warnings:
+        say(f"Note: {warning}")

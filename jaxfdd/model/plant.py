@@ -50,6 +50,8 @@ class Plant(eqx.Module):
         bounds: for some states, the (low, high) range they physically cannot leave. The equations never
             see a state outside it, and estimates and simulations are clipped to it.
         integrator: for a continuous plant, `RK4(substeps)`, `Euler(substeps)`, "rk4" or "euler".
+        alarm_level: the least log-likelihood ratio at which a monitor may take a change for real. `tune` sets
+            it from healthy logs, where model error scores more than noise alone would.
         name: a label for messages and stored results.
     """
 
@@ -70,6 +72,7 @@ class Plant(eqx.Module):
     limits: dict[str, Interval]
     bounds: dict[str, Interval]
     integrator: Integrator = eqx.field(static=True)
+    alarm_level: Array | None
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -92,6 +95,7 @@ class Plant(eqx.Module):
         limits: Mapping[str, Interval] | None = None,
         bounds: Mapping[str, Interval] | None = None,
         integrator: Integrator | str = "rk4",
+        alarm_level: Any = None,
         name: str = "plant",
     ) -> None:
         self.name = name
@@ -117,6 +121,7 @@ class Plant(eqx.Module):
             position(integrator, list(_INTEGRATORS), "integrator")
             integrator = _INTEGRATORS[integrator]
         self.integrator = integrator
+        self.alarm_level = None if alarm_level is None else checks.stored(checks.positive(alarm_level, "alarm_level"))
         self.derivative, self.transition, self.measure = derivative, transition, measure
         self.faults = (faults,) if isinstance(faults, Fault) else tuple(faults)
 

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.plants.leak_rig import leak_rig, leak_rig_scenario
+from jaxfdd.plants.tclab import tclab, tclab_scenario
 from jaxfdd.plants.three_tank import three_tank, three_tank_scenario
 
 CATALOGUE: dict[str, tuple[Callable[[], Plant], Callable[[], Scenario]]] = {
     "three-tank": (three_tank, three_tank_scenario),
     "leak-rig": (leak_rig, leak_rig_scenario),
+    "tclab": (tclab, tclab_scenario),
 }
 
-__all__ = ["leak_rig", "leak_rig_scenario", "three_tank", "three_tank_scenario"]
+__all__ = ["leak_rig", "leak_rig_scenario", "tclab", "tclab_scenario", "three_tank", "three_tank_scenario"]

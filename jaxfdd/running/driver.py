@@ -1,15 +1,16 @@
 """The scan that runs a block over one log, or over a batch of logs."""
 
 import functools
+import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfdd.errors import InputError, position
+from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.log import channels
 from jaxfdd.model.plant import STRETCH, Plant
@@ -19,21 +20,14 @@ from jaxfdd.running.block import (
     Spacing,
     at_precision,
     check_resolution,
-    default_inputs,
     stamp_error,
     with_spacing,
 )
+from jaxfdd.running.pieces import PIECE, Rows, Saved, joined, padded, run_pieces, scan
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 
-Saved = tuple[str, ...] | None
-
-
-class Rows(NamedTuple):
-    """Checked data for a scan. In a batch, a part that is None is found in the batch's other half."""
-
-    y: Any
-    u: Any
-    t: Any
+# A log longer than this is run in long pieces, and its gradient is checkpointed.
+_LONG = 8192
 
 
 def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
@@ -49,7 +43,8 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
     block = with_spacing(block, spacing)
     if checks.under_transformation(block, rows):
         return _traced_run(block, rows, _saved(save))
-    return _batched(_saved(save)).alone((block, rows._replace(y=None)), Rows(rows.y, None, None))
+    length = _LONG if len(rows.y) > _LONG else PIECE
+    return jax.device_put(joined([outputs for _, outputs in run_pieces(block, rows, _saved(save), length=length)]))
 
 
 def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
@@ -85,14 +80,15 @@ def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
 
 
 def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:
-    """The outputs of `block` over `rows`."""
-    block, rows = at_precision((block, rows))
-
-    def step(state: Any, row: Rows) -> tuple[Any, Any]:
-        state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
-        return state, _kept(output, save)
-
-    return lax.scan(step, block.init(), rows)[1]
+    """The outputs of `block` over `rows`. A gradient over T rows stores only about 2 √T states."""
+    count, start = len(rows.y), at_precision(block).init()
+    if count <= _LONG:
+        return scan(block, start, rows, save)[1]
+    side = math.isqrt(count - 1) + 1
+    square = padded(rows, side * side, block.plant.dt)
+    square = jax.tree.map(lambda column: column.reshape(side, side, *column.shape[1:]), square)
+    outputs = lax.scan(jax.checkpoint(lambda state, piece: scan(block, state, piece, save)), start, square)[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(side * side, *leaf.shape[2:])[:count], outputs)
 
 
 _traced_run = jax.jit(scan_rows, static_argnums=2)
@@ -109,14 +105,6 @@ def _batched(save: Saved) -> Tiled:
 
 def _saved(save: Iterable[str] | None) -> Saved:
     return None if save is None else tuple(sorted(checks.names(save, "fields to save")))
-
-
-def _kept(output: Any, save: Saved) -> Any:
-    if save is None:
-        return output
-    for name in save:
-        position(name, output._fields, "field to save:")
-    return output._replace(**{name: None for name in output._fields if name not in (*save, "status")})
 
 
 def _numbers(value: Any, what: str) -> Any:

@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, Var
+from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from jaxfdd.running.lane_rules import RULES, Value, spread
+
+_CHECKPOINT = ("checkpoint", "remat2")
 
 
 @jax.jit
@@ -67,6 +69,8 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
         return [Value(jnp.any(arrays[0]), False)]
     elif name == "jit":
         return _replay(equation.params["jaxpr"], inputs, width)
+    elif name in _CHECKPOINT:
+        return _checkpoint(equation, inputs, width)
     elif name == "scan":
         return _scan(equation, inputs, width)
     elif name == "cond" and (not inputs[0].laned or len(equation.params["branches"]) == 2):
@@ -128,6 +132,13 @@ def _cond_per_lane(equation: Any, inputs: list[Value], width: int) -> list[Any]:
     # `vmap` keeps a NaN in the branch that a lane does not take out of that lane's gradient; a select does not.
     choose.defjvp(lambda primals, tangents: jax.jvp(_vmapped(equation, laned), primals, tangents))
     return choose(*(value.array for value in inputs))
+
+
+def _checkpoint(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+    flags, body = [value.laned for value in inputs], ClosedJaxpr(equation.params["jaxpr"], ())
+    laned = _laned_results(equation, flags)
+    replay = jax.checkpoint(lambda arrays: _arrays(_replay(body, _values(arrays, flags), width), laned, width))
+    return _values(replay([value.array for value in inputs]), laned)
 
 
 class _ScanLanes(NamedTuple):
@@ -192,6 +203,8 @@ def _laned_results(equation: Any, laned: list[bool]) -> list[bool]:
     if any(laned):
         if name == "jit":
             return _laned_outputs(equation.params["jaxpr"].jaxpr, laned)
+        if name in _CHECKPOINT:
+            return _laned_outputs(equation.params["jaxpr"], laned)
         if name == "scan":
             return _scan_lanes(equation, laned).results
         if name == "cond" and not laned[0]:

@@ -73,9 +73,11 @@ class Tiled:
             # Even a single run gains from a lane: its matrix products are fused, not sent to a library.
             return jax.tree.map(lambda leaf: leaf[0], on_tile(shared, jax.tree.map(lambda leaf: leaf[None], run)))
 
-        # JAX accepts compiler options only on an outermost `jit`.
+        # JAX accepts compiler options only on an outermost `jit`. The last two are for brief work, where the
+        # time to compile counts for more than the time to run.
         self.nested = jax.jit(on_tile)
         self.outermost = jax.jit(on_tile, compiler_options=compiler_options())
+        self.quickly = jax.jit(on_tile, compiler_options=compiler_options(vectorise=False))
         self.alone = jax.jit(on_one, compiler_options=compiler_options(vectorise=False))
 
     def each(self, jobs: Iterable[tuple[Any, Any]]) -> Iterator[Any]:

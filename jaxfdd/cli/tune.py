@@ -1,0 +1,64 @@
+"""`jaxfdd tune`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxfdd.cli import options
+from jaxfdd.cli.loading import load
+from jaxfdd.errors import InputError
+from jaxfdd.io.files import check_writable, to_json
+from jaxfdd.io.logs import read_log
+from jaxfdd.io.terminal import say, show_tuning
+from jaxfdd.io.tunings import save_tuning
+from jaxfdd.studies.tuning import tune as tune_plant
+
+
+def tune(
+    name: options.PlantName,
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the healthy plant.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write, for --tuned.")],
+    fit: Annotated[
+        str, typer.Option(metavar="NAMES", help="What to fit, comma-separated: Q, R, Q:full, Q:scale, parameters.")
+    ] = "Q,R",
+    bound: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=LOW..HIGH", help="Bounds on a parameter. Repeatable.")
+    ] = None,
+    margin: Annotated[float, typer.Option(help="The alarm level over the highest score in these logs.")] = 4.0,
+    column: options.Columns = None,
+    tuned: options.Tuned = None,
+    filter_name: options.FilterName = "ekf",
+    json: options.Json = False,
+    float32: options.Float32 = False,
+) -> None:
+    """Fit noise, parameters and the alarm level to healthy logs."""
+    check_writable(out)
+    if any(out.resolve() == path.resolve() for path in (*logs, Path(name))):
+        raise InputError(f"--out would overwrite {out}, which is an input. Choose another name, such as tuned.json.")
+    plant, _ = load(name, float32=float32, tuned=tuned)
+    result = tune_plant(
+        plant,
+        [read_log(path, plant, columns=options.parse_columns(column)) for path in logs],
+        fit=[part.strip() for part in fit.split(",") if part.strip()],
+        bounds=dict(map(_parse_bound, bound or [])),
+        filter=options.parse_filter(filter_name),
+        margin=margin,
+    )
+    save_tuning(out, result)
+    if json:
+        print(to_json(result.to_dict()))
+    else:
+        show_tuning(result)
+        say(f"Wrote {out}. Apply it with --tuned.")
+
+
+def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, interval = text.partition("=")
+    try:
+        low, high = (float(side) if side else None for side in interval.split(".."))
+    except ValueError:
+        raise InputError(
+            f"Cannot read --bound {text!r}. Write NAME=LOW..HIGH; leave a side empty to keep it open."
+        ) from None
+    return name.strip(), (low, high)

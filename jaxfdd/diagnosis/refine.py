@@ -1,0 +1,177 @@
+"""Refining an event's onset and size with hindsight.
+
+Live, the monitor knows an onset only to a fraction of its age. Here a filter is run for each of many onsets, as a
+step and as a ramp, from before the event to its end. Their likelihoods are the posterior of the onset, and the grid
+of onsets closes in on it until it is resolved.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxfdd.diagnosis.events import Event
+from jaxfdd.diagnosis.monitor import Finding, Monitor
+from jaxfdd.filters.gaussian import Belief, GaussianFilter
+from jaxfdd.numerics.linalg import diagonal_matrix
+from jaxfdd.running.block import Tick, default_inputs
+from jaxfdd.running.pieces import Rows, pieces
+from jaxfdd.running.tiles import Tiled
+
+_ONSETS = 16
+_RAMP_ODDS = -3.0
+# Onsets that trail the best by this log-likelihood are left out of the next, finer grid.
+_NEGLIGIBLE = 8.0
+# The search reaches back this many times the delay of the alarm, and a few rows more.
+_REACH = (3, 20)
+
+
+class _Trial(NamedTuple):
+    """A filter that is told when the fault jumps, and roughly by how much."""
+
+    belief: Belief
+    tick: Tick
+    countdown: Array  # Rows until the jump.
+    shift: Array
+    variance: Array
+    log_likelihood: Array
+
+
+def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Trial:
+    gaussian, rows, count = shared
+
+    def step(trial: _Trial, numbered: tuple[Array, Rows]) -> tuple[_Trial, None]:
+        number, row = numbered
+        u = default_inputs(gaussian.plant) if row.u is None else row.u
+        tick, gap = gaussian.clock.tick(gaussian.plant, trial.tick, u, row.t)
+        prior, now = gaussian.predict(trial.belief, gap).belief, trial.countdown == 0
+        shift, variance = jnp.where(now, trial.shift, 0), jnp.where(now, trial.variance, 0)
+        prior = prior._replace(mean=prior.mean + shift, cov=prior.cov + diagonal_matrix(variance))
+        seen = gaussian.correct(prior, row.y, u, tick.t)
+        total = trial.log_likelihood + seen.log_likelihood
+        moved = trial._replace(belief=seen.belief, tick=tick, countdown=trial.countdown - 1, log_likelihood=total)
+        return jax.tree.map(lambda new, old: jnp.where(number < count, new, old), moved, trial), None
+
+    return lax.scan(step, trial, (jnp.arange(len(rows.y)), rows))[0]
+
+
+_trials = Tiled(_run_trial)
+
+
+class _Posterior(NamedTuple):
+    log_evidence: float
+    onset_row: int
+    size: float
+    size_std: float
+    rate: float
+
+
+def refine(
+    events: Sequence[Event],
+    monitor: Monitor,
+    rows: Rows,
+    findings: Finding,
+    belief_after: Callable[[int], Belief],
+) -> list[Event]:
+    """`events` with refined onsets and sizes. One that overlaps another's onset keeps the live estimates.
+
+    `belief_after(row)` is the monitor's belief after that row, or before the first for row -1.
+    """
+    t = rows.t
+
+    def row_at(time: float) -> int:
+        return int(np.searchsorted(t, time))
+
+    def refined(event: Event) -> Event:
+        onset, alarm = row_at(event.onset_time), row_at(event.alarm_time)
+        delay, others = alarm - onset, [other for other in events if other is not event]
+        start = max(0, onset - _REACH[0] * delay - _REACH[1])
+        # The end was seen about as late as the onset.
+        stop = len(t) if event.end_time is None else row_at(event.end_time) - 2 * delay - 1
+        whole = stop
+        for other in others:
+            if other.alarm_time < event.onset_time:
+                ended = other.end_time is not None and other.end_time <= event.onset_time
+                start = max(start, row_at(other.end_time if ended and other.end_time else other.alarm_time) + 1)
+            else:
+                stop = min(stop, row_at(other.onset_time))
+        if not event.candidates or start > onset or stop <= alarm:
+            return event
+
+        def search(stop: int) -> _Posterior:
+            previous = rows.part(max(start - 1, 0), start + 1)
+            u = np.asarray(default_inputs(monitor.plant)) if previous.u is None else previous.u[0]
+            tick = Tick(start > 0, previous.t[0], u)  # type: ignore[arg-type]
+            fault = monitor.plant.fault_names.index(next(iter(event.candidates)))
+            guess = float(findings.size[stop - 1, fault])
+            return _search(monitor, belief_after(start - 1), tick, rows.part(start, stop), alarm - start, fault, guess)
+
+        found = search(stop)
+        # If the monitor needed further jumps to follow the fault, one size does not describe it. The onset is then
+        # judged on the rows before the next jump.
+        changes = alarm + 1 + np.flatnonzero(findings.statistic[alarm + 1 : stop] > monitor.threshold)
+        steady = found.log_evidence > np.sum(findings.log_likelihood[start:stop]) or not changes.size
+        found = found if steady else search(int(changes[0]))
+        if not np.isfinite(found.log_evidence):
+            return event
+        event = dataclasses.replace(event, onset_time=float(t[start + found.onset_row]))
+        if steady and stop == whole:
+            event = dataclasses.replace(event, size=found.size, size_std=found.size_std, rate=found.rate)
+        return event
+
+    return [refined(event) for event in events]
+
+
+def _search(
+    monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, latest: int, fault: int, guess: float
+) -> _Posterior:
+    """The posterior for a jump in `fault` at some row up to `latest`, which leaves it near `guess` at the last."""
+    gaussian, faults = monitor.contest.filter, len(monitor.plant.faults)
+    level, slope = len(belief.mean) - 2 * faults + fault, len(belief.mean) - faults + fault
+    change = guess - float(belief.mean[level])
+    width = float(np.hypot(change, monitor.contest.sizes[fault]))
+    ranges = np.array([[0, latest], [0, latest]])  # For steps, and for ramps.
+    while True:
+        onsets = np.round(np.linspace(*ranges.T, _ONSETS, axis=1)).astype(np.int32)
+        shift, variance = np.zeros((2, 2, _ONSETS, len(belief.mean)))
+        lasting = np.maximum(rows.t[-1] - rows.t[onsets[1]], monitor.plant.dt)
+        shift[0, :, level], variance[0, :, level] = change, width**2
+        shift[1, :, slope], variance[1, :, slope] = change / lasting, (width / lasting) ** 2
+        alike = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (2 * _ONSETS, *np.shape(leaf))), (belief, tick))
+        trials = _Trial(
+            *alike,
+            onsets.ravel(),
+            *(part.reshape(2 * _ONSETS, -1) for part in (shift, variance)),
+            np.zeros(2 * _ONSETS),
+        )
+        for piece, count in pieces(rows, monitor.plant.dt):
+            trials = _trials.quickly((gaussian, piece, np.int32(count)), trials)
+        odds = np.nan_to_num(np.asarray(trials.log_likelihood, dtype=float), nan=-np.inf).reshape(2, _ONSETS)
+        spacing = np.maximum(np.diff(ranges) / (_ONSETS - 1), 1)
+        near = odds >= odds.max(axis=1, keepdims=True) - _NEGLIGIBLE
+        edges = [np.where(near, onsets, latest).min(axis=1), np.where(near, onsets, 0).max(axis=1)]
+        finer = np.clip(np.transpose(edges) + np.ceil(spacing).astype(int) * [-1, 1], 0, latest)
+        # A grid point stands for the onsets around it, and shares them with any copy of itself.
+        odds += np.log(spacing / np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2)) + np.array([[0], [_RAMP_ODDS]])
+        shape = int(np.argmax(special.logsumexp(odds, axis=1)))
+        shrinking = (spacing[:, 0] > 1) & (np.diff(finer)[:, 0] <= np.diff(ranges)[:, 0] / 2)
+        if not shrinking.any():
+            break
+        ranges = np.where(shrinking[:, None], finer, ranges)
+
+    evidence = float(special.logsumexp(odds[shape]))
+    if not np.isfinite(evidence):
+        return _Posterior(-np.inf, 0, 0.0, 0.0, 0.0)
+    weights = np.exp(odds[shape] - evidence)
+    kept = shape * _ONSETS + np.flatnonzero(weights > 0)
+    means, covs = np.asarray(trials.belief.mean)[kept], np.asarray(trials.belief.cov)[kept]
+    median = int(onsets[shape, np.searchsorted(np.cumsum(weights), 0.5)])
+    weights = weights[weights > 0]
+    size = float(weights @ means[:, level])
+    spread = float(np.sqrt(weights @ (covs[:, level, level] + (means[:, level] - size) ** 2)))
+    return _Posterior(evidence, median, size, spread, float(weights @ means[:, slope]))

@@ -1,0 +1,78 @@
+"""Storing a tuning as readable JSON, and applying a stored one to a plant."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.io.files import write_json
+from jaxfdd.model.plant import Plant
+from jaxfdd.studies.tuning import Tuning
+
+FORMAT, VERSION = "jaxfdd-tuning", 1
+_UNNAMED = "plant"
+
+
+def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
+    """Write the tuned plant's noise, parameters and alarm level, with the report, atomically.
+
+    Values that were not fitted are stored too: the fitted ones hold only together with them.
+    """
+    plant = tuning.plant
+    values = {
+        "Q": _readable(plant.Q),
+        "R": _readable(plant.R),
+        "params": {name: np.asarray(value).tolist() for name, value in plant.params.items()},
+        "alarm_level": None if plant.alarm_level is None else float(plant.alarm_level),
+    }
+    header = {"format": FORMAT, "version": VERSION, "plant": {"name": plant.name, **_structure(plant)}}
+    write_json(path, {**header, "values": values, "report": tuning.to_dict()})
+
+
+def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
+    """`plant` with the values in a file from `save_tuning` or `jaxfdd tune`. One for another plant is refused."""
+    try:
+        stored = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Make it again with `jaxfdd tune`.") from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise InputError(f"{path} is not a tuning. Make one with `jaxfdd tune`.")
+    if stored.get("version") != VERSION:
+        raise InputError(f"{path} has format version {stored.get('version')}; this jaxfdd reads {VERSION}. Upgrade it.")
+    try:
+        _check_same_plant(path, stored["plant"], plant)
+        values = {key: stored["values"][key] for key in ("Q", "R", "params", "alarm_level")}
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Make it again with `jaxfdd tune`.") from None
+    try:
+        return plant.replace(**values)
+    except InputError as error:
+        raise InputError(f"In {path}, made for {stored['plant']['name']!r}: {error}") from None
+
+
+def _structure(plant: Plant) -> dict[str, Any]:
+    return {"states": list(plant.states), "inputs": list(plant.inputs), "outputs": list(plant.outputs), "dt": plant.dt}
+
+
+def _check_same_plant(path: Any, stored: dict[str, Any], plant: Plant) -> None:
+    made_for = f"{path} was made for the plant {stored['name']!r}"
+    for key, own in _structure(plant).items():
+        if stored[key] != own:
+            raise InputError(
+                f"{made_for}, with {key} {stored[key]}, but {plant.name!r} has {own}. Tune this plant itself."
+            )
+    if _UNNAMED not in (stored["name"], plant.name) and stored["name"] != plant.name:
+        raise InputError(
+            f"{made_for}, not {plant.name!r}. If they are the same plant, give it name={stored['name']!r}."
+        )
+
+
+def _readable(covariance: Any) -> list[Any]:
+    """A diagonal matrix as its diagonal."""
+    matrix = np.asarray(covariance, dtype=float)
+    return (np.diag(matrix) if np.array_equal(matrix, np.diag(np.diag(matrix))) else matrix).tolist()

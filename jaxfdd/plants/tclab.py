@@ -1,0 +1,62 @@
+"""The Temperature Control Lab: two heaters side by side, each with a sensor. In °C, seconds, watts and % of power."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.model.faults import ActuatorFault, SensorFault
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.numerics.integrators import RK4
+
+WATTS_PER_PERCENT = 0.032
+
+
+def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:
+    heaters, sensors, room = x[:2], x[2:4], x[4]
+    to_sensors = p["Ub"] * (heaters - sensors)
+    losses = p["Ua"] * (heaters - room) + p["Uc"] * (heaters - heaters[::-1])
+    return jnp.concatenate(
+        [(WATTS_PER_PERCENT * u - losses - to_sensors) / p["CH"], to_sensors / p["CS"], jnp.zeros(1)]
+    )
+
+
+def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
+    return x[2:4]
+
+
+def tclab() -> Plant:
+    """Two heaters and two temperature sensors on one board, in a room of unknown temperature.
+
+    The parameters are maximum-likelihood values for two recordings by Alexander Dowling's group. Ub, CH and CS
+    cannot be identified together, so leave Ub out of a fit.
+    """
+    # Independent causes of the first state: the room, a board still warm from earlier use, and each side of it.
+    causes = np.array([[5, 5, 5, 5, 5], [10, 10, 10, 10, 0], [5, 0, 5, 0, 0], [0, 5, 0, 5, 0]])
+    return Plant(
+        name="tclab",
+        states=("TH1", "TH2", "TS1", "TS2", "Tamb"),
+        inputs=("Q1", "Q2"),
+        outputs=("T1", "T2"),
+        params={"Ua": 0.033, "Ub": 0.0094, "Uc": 0.013, "CH": 5.9, "CS": 0.17},
+        derivative=derivative,
+        measure=measure,
+        integrator=RK4(1),
+        dt=1.0,
+        x0=[22.0] * 5,
+        P0=causes.T @ causes + np.eye(5),
+        Q=0.03**2,
+        R=0.09**2,
+        faults=(
+            *(SensorFault(sensor, size=5.0) for sensor in ("T1", "T2")),
+            *(ActuatorFault(heater, size=50.0) for heater in ("Q1", "Q2")),
+        ),
+        limits=dict.fromkeys(("T1", "T2"), (None, 100.0)),
+    )
+
+
+def tclab_scenario() -> Scenario:
+    """A step test from room temperature: heater 1 at half power, joined by heater 2 after five minutes."""
+    return Scenario(duration=900.0, onset=500.0, inputs={"Q1": 50.0, "Q2": {0: 0.0, 300: 50.0}}, P0=0.0)

@@ -1,0 +1,79 @@
+"""Whether a fit can be believed: its standard errors, and whether its innovations are what the filter expects."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+_LAGS = 10
+_SIGNIFICANCE = 0.01
+# A combination of unknowns with less than this share of the information that they have singly is not determined.
+_SINGULAR, _WEAK = 1e-9, 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Consistency:
+    """Tests of the innovations.
+
+    Attributes:
+        nis: the mean normalised innovation squared per measurement; one if their size is right.
+        nis_interval: where `nis` lies 99 % of the time if it is.
+        autocorrelation: each output's innovations one row apart; near zero if they are white.
+        whiteness: each output's p-value in the Ljung-Box test over ten lags.
+        consistent: whether the size and all the outputs pass, at 1 % each.
+    """
+
+    nis: float
+    nis_interval: tuple[float, float]
+    autocorrelation: dict[str, float]
+    whiteness: dict[str, float]
+    consistent: bool
+
+
+def check_innovations(white: Sequence[np.ndarray], outputs: Sequence[str]) -> Consistency:
+    """Test the whitened innovations of some logs, each [T, m] with NaN where nothing was measured."""
+    # Logs are kept apart by rows of NaN, so that no lag reaches from one into the next.
+    rows = np.concatenate([np.pad(log, ((0, _LAGS), (0, 0)), constant_values=np.nan) for log in white])
+    count = int(np.sum(~np.isnan(rows)))
+    nis = float(np.nansum(rows**2) / count)
+    low, high = (float(special.chdtri(count, tail)) / count for tail in (1 - _SIGNIFICANCE / 2, _SIGNIFICANCE / 2))
+    autocorrelation, whiteness = {}, {}
+    for name, column in zip(outputs, rows.T, strict=True):
+        products = [column[lag:] * column[:-lag] for lag in range(1, _LAGS + 1)]
+        pairs = np.array([np.sum(~np.isnan(product)) for product in products])
+        if pairs.any() and np.nansum(column**2) > 0:
+            correlations = np.array([np.nansum(p) for p in products]) / np.maximum(pairs, 1) / np.nanmean(column**2)
+            autocorrelation[name] = float(correlations[0])
+            whiteness[name] = float(special.chdtrc(np.sum(pairs > 0), np.sum(pairs * correlations**2)))
+    white_enough = min(whiteness.values(), default=1) > _SIGNIFICANCE / len(outputs)
+    return Consistency(nis, (low, high), autocorrelation, whiteness, bool(low <= nis <= high and white_enough))
+
+
+def standard_errors(
+    information: np.ndarray, slopes: np.ndarray, relative: np.ndarray
+) -> tuple[np.ndarray, list[list[int]]]:
+    """The standard error of each reported value, and the groups of unknowns that the data cannot separate.
+
+    `slopes` is [unknowns, values]. A group of one is an unknown that the data say nothing about.
+    """
+    scale = np.sqrt(np.diag(information))
+    blind = scale == 0
+    scale = np.where(blind, 1, scale)
+    strengths, directions = np.linalg.eigh(information / np.outer(scale, scale) + np.diag(blind))
+    singular = strengths < _SINGULAR
+    along = directions.T @ (slopes / scale[:, None])
+    errors = np.sqrt(np.sum(along[~singular] ** 2 / strengths[~singular, None], axis=0))
+    unseen = np.linalg.norm(along[singular], axis=0) > 1e-3 * np.linalg.norm(along, axis=0)
+    errors[unseen | slopes[blind].any(axis=0)] = np.inf
+
+    groups = [{int(i)} for i in np.flatnonzero(blind)]
+    for strength, direction in zip(strengths, directions.T, strict=True):
+        # Strong correlation alone is no harm. It is once the combination is uncertain by a large factor.
+        vague = np.abs(direction / scale)[relative].max(initial=0) ** 2 > strength
+        if strength < _SINGULAR or (strength < _WEAK and vague):
+            members = {int(i) for i in np.flatnonzero(np.abs(direction) > 0.05 * np.abs(direction).max())}
+            groups = [group for group in groups if not group & members] + [
+                members.union(*(g for g in groups if g & members))
+            ]
+    return errors, sorted(map(sorted, groups))
