@@ -1,8 +1,10 @@
 """Model-based fault detection and diagnosis on JAX. The names below are the whole public interface."""
 
 from jaxfdd import plants
+from jaxfdd.diagnosis.detectors import EWMA, ChiSquare
 from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
 from jaxfdd.diagnosis.events import Event
+from jaxfdd.diagnosis.identifiability import Identifiability, check
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
@@ -20,6 +22,7 @@ from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 from jaxfdd.running.block import Block
 from jaxfdd.running.driver import run, run_batch
+from jaxfdd.studies.calibration import calibrate
 from jaxfdd.studies.campaign import campaign
 from jaxfdd.studies.results import Campaign
 from jaxfdd.studies.tuning import Tuning, tune
@@ -27,18 +30,21 @@ from jaxfdd.studies.tuning import Tuning, tune
 __all__ = [
     "CKF",
     "EKF",
+    "EWMA",
     "PID",
     "RK4",
     "UKF",
     "ActuatorFault",
     "Block",
     "Campaign",
+    "ChiSquare",
     "Controller",
     "Diagnosis",
     "Dropout",
     "Euler",
     "Event",
     "Fault",
+    "Identifiability",
     "InputError",
     "Integrator",
     "Intermittent",
@@ -58,7 +64,9 @@ __all__ = [
     "Tuning",
     "Uniform",
     "augment",
+    "calibrate",
     "campaign",
+    "check",
     "diagnose",
     "load_tuning",
     "plants",

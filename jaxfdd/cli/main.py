@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from jaxfdd.cli import campaign, diagnose, plants, simulate, tune
+from jaxfdd.cli import campaign, check, diagnose, plants, simulate, tune
 from jaxfdd.errors import InputError, RunError
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (plants.plants, simulate.simulate, campaign.campaign, diagnose.diagnose, tune.tune):
+for command in (plants.plants, check.check, simulate.simulate, campaign.campaign, diagnose.diagnose, tune.tune):
     app.command()(command)
 
 

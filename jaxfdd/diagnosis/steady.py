@@ -1,41 +1,109 @@
-"""Fault signatures of the linearised plant, once its filter has settled. In NumPy: these are small, one-off sums."""
+"""Fault signatures of the linearised plant, once its filter has settled. In NumPy: these are small, one-off sums.
 
-import jax
+After a step in a fault, the healthy filter's error e starts as that step and its whitened innovations have the mean
+
+    ρ[k] = W H e[k]        e[k+1] = F (I - K H) e[k]
+
+The Fisher information that n rows hold about e[0] is Σ ρᵀρ over them, with ρ taken for each unit vector e[0].
+"""
+
 import numpy as np
 
 from jaxfdd.model.augment import append_faults
-from jaxfdd.model.linearise import Linear, linearise
+from jaxfdd.model.observability import FaultModel, fault_model, observable_part
 from jaxfdd.model.plant import Plant
 
-_SETTLING_ROWS = 2000
+_MOST_DOUBLINGS = 48
+# Process noise for an unstable plant, relative to the sensors' noise. Without any, its filter would never correct.
+_LEAST_NOISE = 1e-12
 
 
-def fault_model(plant: Plant) -> Linear:
-    """The linear model at the operating point, in float64, with each fault appended in units of its typical size."""
-    model = jax.jit(linearise)(append_faults(plant, plant.faults))
-    F, H, Q, R = (np.asarray(part, dtype=np.float64) for part in model)
-    units = np.array([1.0] * len(plant.states) + [float(fault.size) for fault in plant.faults])
-    return Linear(F * units / units[:, None], H * units, Q, R)  # type: ignore[arg-type]
+class SettledFilter:
+    """The steady Kalman filter of the healthy plant, and what its innovations tell of steps in the faults.
+
+    Its error holds the observable part of the state, in units of the sensors' noise, and then the faults, in
+    units of `sizes`.
+    """
+
+    def __init__(self, model: FaultModel, sizes: np.ndarray) -> None:
+        scale, seen = observable_part(model)
+        into, back, noise = seen * scale, seen.T / scale[:, None], np.sqrt(np.diag(model.R))[:, None]
+        self.size, faults = len(seen), len(sizes)
+        F, B = np.eye(self.size) + into @ model.A @ back, into @ model.B * sizes
+        C, D, R = model.C @ back / noise, model.D * sizes / noise, model.R / noise / noise.T
+        cov = _settled_covariance(F, C, into @ model.Q @ into.T, R)
+        S, H = C @ cov @ C.T + R, np.hstack([C, D])
+        moved = np.hstack([F, B]) - F @ np.linalg.solve(S, C @ cov).T @ H
+        self._seeing = np.linalg.solve(np.linalg.cholesky(S), H)
+        self._powers = [np.vstack([moved, np.eye(faults, self.size + faults, self.size)])]
+        self._roots = {1: self._seeing}
+        # A step that came a row earlier has moved the state by this much already.
+        self._head_start = B
+
+    def signatures(self, rows: int) -> np.ndarray:
+        """ρ for a step in each fault: [age in rows, outputs, faults]."""
+        seeing, result = self._seeing, []
+        for _ in range(rows):
+            result.append(seeing[:, self.size :])
+            seeing = seeing @ self._powers[0]
+        return np.array(result)
+
+    def late_signatures(self, doublings: int) -> np.ndarray:
+        """ρ at the age of 2^`doublings` rows: [outputs, faults]."""
+        return (self._seeing @ self._power(doublings))[:, self.size :]
+
+    def size_traces(self, rows: int) -> np.ndarray:
+        """A column per fault, with the lengths and angles of the first `rows` rows of the signatures."""
+        return self._root(rows)[:, self.size :]
+
+    def onset_traces(self, rows: int) -> np.ndarray:
+        """Like `size_traces`, for the derivative of each signature with respect to its onset."""
+        return self._root(rows)[:, : self.size] @ self._head_start
+
+    def _power(self, doublings: int) -> np.ndarray:
+        while len(self._powers) <= doublings:
+            self._powers.append(self._powers[-1] @ self._powers[-1])
+        return self._powers[doublings]
+
+    def _root(self, rows: int) -> np.ndarray:
+        """A square root of the information in `rows` rows, from about log₂ `rows` products."""
+        if rows not in self._roots:
+            doublings = (rows - 1).bit_length() - 1
+            early, late = self._root(2**doublings), self._root(rows - 2**doublings) @ self._power(doublings)
+            self._roots[rows] = np.linalg.qr(np.vstack([early, late]), mode="r")
+        return self._roots[rows]
+
+
+def _settled_covariance(F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
+    """The predicted covariance that solves the Riccati equation, by doubling (Anderson and Moore, 1979)."""
+    identity = np.eye(len(F))
+    unstable = np.abs(np.linalg.eigvals(F)).max(initial=0) > 1 + 1e-9
+    carry, information, cov = F.T, H.T @ np.linalg.solve(R, H), Q + unstable * _LEAST_NOISE * identity
+    for _ in range(_MOST_DOUBLINGS):
+        kept = np.linalg.inv(identity + information @ cov)
+        added = carry.T @ cov @ kept @ carry
+        carry, information = carry @ kept @ carry, information + carry @ kept @ information @ carry.T
+        cov = cov + (added + added.T) / 2
+        if np.all(np.diag(added) <= 1e-13 * np.diag(cov)):
+            break
+    return cov
+
+
+def declared_model(plant: Plant) -> tuple[FaultModel, np.ndarray]:
+    """The linear model with all the declared faults, and their typical sizes."""
+    sizes = np.array([float(fault.size) for fault in plant.faults])
+    return fault_model(append_faults(plant, plant.faults), len(sizes)), sizes
 
 
 def step_signatures(plant: Plant, rows: int) -> np.ndarray:
-    """The whitened innovations after a step of typical size in each fault: [age in rows, outputs, faults]."""
-    F, H, Q, R = map(np.asarray, fault_model(plant))
-    physical = len(plant.states)
-    cov = np.pad(np.asarray(plant.P0, dtype=np.float64), (0, len(plant.faults)))
-    error, signatures = np.eye(len(F), len(plant.faults), -physical), []
-    with np.errstate(all="ignore"):
-        for _ in range(_SETTLING_ROWS):
-            gain = np.linalg.solve(H @ cov @ H.T + R, H @ cov).T
-            kept = np.eye(len(F)) - gain @ H
-            cov, last = F @ (kept @ cov @ kept.T + gain @ R @ gain.T) @ F.T + Q, cov
-            if not np.isfinite(cov).all() or np.allclose(cov, last, rtol=1e-6, atol=0):
-                break
-        try:
-            root = np.linalg.cholesky(H @ last @ H.T + R)
-        except np.linalg.LinAlgError:
-            return np.full((rows, len(R), len(plant.faults)), np.nan)
-        for _ in range(rows):
-            signatures.append(np.linalg.solve(root, H @ error))
-            error = F @ kept @ error
-    return np.array(signatures)
+    """The whitened innovations after a step of typical size in each fault: [age in rows, outputs, faults].
+
+    NaN if the plant has no linear model, or no settled filter, at its operating point.
+    """
+    model, sizes = declared_model(plant)
+    unknown = np.full((rows, len(plant.outputs), len(sizes)), np.nan)
+    try:
+        with np.errstate(all="ignore"):
+            return SettledFilter(model, sizes).signatures(rows) if model.finite else unknown
+    except np.linalg.LinAlgError:
+        return unknown

@@ -13,6 +13,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.equations import Equations, Layout
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
+from jaxfdd.model.observability import warn_if_unobservable
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.time_constant import fault_variances
 
@@ -51,7 +52,9 @@ def augment(
     noise = jnp.array([variances.get(fault.name, fault.size**2 / _WANDER_ROWS) for fault in chosen])
     if timed:
         noise, prior = _follow_time_constants(plant, chosen, timed, noise, prior)
-    return append_faults(plant, chosen, prior=prior, noise=noise)
+    wide = append_faults(plant, chosen, prior=prior, noise=noise)
+    warn_if_unobservable(wide, len(chosen))
+    return wide
 
 
 def append_faults(

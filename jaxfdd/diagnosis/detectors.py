@@ -1,0 +1,208 @@
+"""Detectors: tests on a filter's innovations that say whether something is wrong, but not what.
+
+They need no list of faults and have no dead zone. Their statistic is the *surprise* -ln P(χ² > value), with as many
+degrees of freedom as the row has measurements, so one threshold serves rows with and without missing channels.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr, logsumexp
+from scipy import special
+
+from jaxfdd.diagnosis.monitor import DEFAULT_QUIET_ROWS
+from jaxfdd.diagnosis.run_length import ewma_threshold
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import whitener
+from jaxfdd.running.block import Block, row_step
+
+_DEFAULT_AVERAGED_ROWS = 10
+_MOST_AVERAGED_ROWS = 10_000
+
+
+class DetectorState(NamedTuple):
+    """What a detector carries from row to row."""
+
+    filter: Any
+    memory: Any
+
+
+class Detection(NamedTuple):
+    """A detector's output for one row.
+
+    Attributes:
+        alarm: whether `statistic` is above the threshold. A failed run keeps it set.
+        statistic: the detector's measure of evidence; NaN once the run has failed.
+        dof: how many channels were measured.
+        estimate: the filter's own output.
+        status: the filter's: zero, or the `Status` of the first failure.
+    """
+
+    alarm: Array
+    statistic: Array
+    dof: Array
+    estimate: Any
+    status: Array
+
+
+class Detector(Block):
+    """Runs a filter, whitens its innovations and compares a statistic of them with a threshold.
+
+    A subclass supplies `weigh`, and `blank` if it remembers earlier rows.
+    """
+
+    filter: Block
+    threshold: Array
+
+    @property
+    def plant(self) -> Plant:  # type: ignore[misc, override]
+        """The filter's plant."""
+        return self.filter.plant
+
+    def blank(self) -> Any:
+        """The memory before the first row."""
+        return ()
+
+    @abc.abstractmethod
+    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+        """The next memory and the statistic. `white` is unit normal on a healthy plant, and 0 where not `measured`."""
+
+    def init(self) -> DetectorState:
+        return DetectorState(self.filter.init(), self.blank())
+
+    @row_step
+    def step(self, state: DetectorState, y: Array, u: Array, t: Array | None) -> tuple[DetectorState, Detection]:
+        inner, estimate = self.filter.step(state.filter, y, u, t)
+        if not all(hasattr(estimate, name) for name in ("innovation", "innovation_cov", "status")):
+            raise InputError(
+                f"A detector needs a filter that reports innovation, innovation_cov and status, as EKF does. "
+                f"{type(self.filter).__name__} does not."
+            )
+        measured, failed = ~jnp.isnan(y), estimate.status != 0
+        cov = jnp.where(measured[:, None] & measured[None, :], estimate.innovation_cov, np.eye(len(y)))
+        white = whitener(cov)[0] @ jnp.where(measured, estimate.innovation, 0)
+        memory, statistic = self.weigh(state.memory, white, measured)
+        statistic = jnp.where(failed, np.nan, statistic)
+        alarm, dof = ~(statistic <= self.threshold), jnp.sum(measured, dtype=jnp.int32)
+        return DetectorState(inner, memory), Detection(alarm, statistic, dof, estimate, estimate.status)
+
+
+class ChiSquare(Detector):
+    """Tests each row by itself: is νᵀ S⁻¹ ν too large for a chi-square variable? (Mehra and Peschon, 1971.)
+
+    The quickest on a large jump, and nearly blind to anything below the noise. A healthy row alarms with the
+    probability e^-threshold exactly, so threshold = ln(false_alarm_time / dt). A row without measurements never does.
+
+    Args:
+        filter: any filter block, such as `EKF(plant)`.
+        false_alarm_time: the mean time between false alarms on a plant that matches its model; by default 10⁷ rows.
+        threshold: the surprise itself, in place of `false_alarm_time`.
+    """
+
+    def __init__(self, filter: Block, *, false_alarm_time: float | None = None, threshold: Any = None) -> None:
+        self.filter = _checked(filter)
+        self.threshold = _threshold(filter.plant, false_alarm_time, threshold, math.log)
+
+    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+        return memory, surprise(white, measured)
+
+
+class EWMA(Detector):
+    """Tests an exponentially weighted moving average of the whitened innovations w (Lowry et al., 1992).
+
+        z ← (1 - λ) z + λ w        T² = |z|² (2 - λ) / λ        λ = 1 - exp(-dt / time_constant)
+
+    It finds lasting shifts far below the noise. A channel that is not measured keeps its average and is left out
+    of T². A row without any measurement repeats the last statistic.
+
+    Args:
+        filter: any filter block, such as `EKF(plant)`.
+        time_constant: how far back the average reaches, at one row per dt; by default 10 rows.
+        false_alarm_time: the mean time to the first false alarm on a plant that matches its model, with all
+            channels measured; by default 10⁷ rows.
+        threshold: the surprise itself, in place of `false_alarm_time`.
+    """
+
+    weight: Array
+
+    def __init__(
+        self,
+        filter: Block,
+        *,
+        time_constant: Any = None,
+        false_alarm_time: float | None = None,
+        threshold: Any = None,
+    ) -> None:
+        self.filter, plant = _checked(filter), filter.plant
+        span: Any = _DEFAULT_AVERAGED_ROWS
+        if time_constant is not None:
+            span = checks.positive(time_constant, "time_constant") / plant.dt
+        weight = -(jnp if checks.is_traced(span) else np).expm1(-1 / span)
+
+        def for_rows(rows: float) -> float:
+            if checks.is_traced(span) or span > _MOST_AVERAGED_ROWS:
+                raise InputError(
+                    f"A threshold can be worked out only for a plain time_constant of up to {_MOST_AVERAGED_ROWS:,} "
+                    f"rows ({_MOST_AVERAGED_ROWS * plant.dt:g}). Shorten it, or give threshold= and use calibrate."
+                )
+            return ewma_threshold(float(weight), len(plant.outputs), rows)
+
+        self.weight = checks.stored(weight)
+        self.threshold = _threshold(plant, false_alarm_time, threshold, for_rows)
+
+    def blank(self) -> tuple[Array, Array]:
+        return jnp.zeros(len(self.plant.outputs)), jnp.zeros(())
+
+    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+        average, last = memory
+        average = jnp.where(measured, average + self.weight * (white - average), average)
+        unit = average * jnp.sqrt((2 - self.weight) / self.weight)
+        statistic = jnp.where(jnp.any(measured), surprise(unit, measured), last)
+        return (average, statistic), statistic
+
+
+def surprise(normals: Array, measured: Array) -> Array:
+    """-ln P(χ²ₖ > the sum of squares of the k `measured` entries), finite however far out in the tail.
+
+    With x half that sum, P = Σ xᵃ e⁻ˣ / Γ(a + 1) over a = k/2 - 1, k/2 - 2, … ≥ 0, plus erfc √x if k is odd.
+    """
+    dof, limits = jnp.sum(measured), jnp.finfo(normals.dtype)
+    x = jnp.clip(jnp.sum(jnp.where(measured, normals, 0) ** 2) / 2, limits.eps**2, math.sqrt(limits.max))
+    twice = np.arange(len(normals) - 1)
+    terms = jnp.append(
+        twice / 2 * jnp.log(x) - x - special.gammaln(twice / 2 + 1), math.log(2) + log_ndtr(-jnp.sqrt(2 * x))
+    )
+    # A row with nothing measured is given one degree of freedom, so that the sum is never empty.
+    count = jnp.maximum(dof, 1)
+    orders = np.append(twice, -1)
+    used = (orders <= count - 2) & ((count - orders) % 2 == 0)
+    return jnp.where(dof > 0, jnp.maximum(-logsumexp(jnp.where(used, terms, -np.inf)), 0), 0)
+
+
+def _checked(filter: Any) -> Block:
+    if not isinstance(filter, Block):
+        raise InputError(f"A detector wraps a filter, as in ChiSquare(EKF(plant)), not {filter!r:.80}.")
+    return filter
+
+
+def _threshold(plant: Plant, false_alarm_time: Any, threshold: Any, for_rows: Callable[[float], float]) -> Array:
+    if threshold is not None and false_alarm_time is not None:
+        raise InputError("Give false_alarm_time or threshold, not both: one follows from the other.")
+    if threshold is None:
+        threshold = for_rows(DEFAULT_QUIET_ROWS if false_alarm_time is None else quiet_rows(false_alarm_time, plant))
+    return checks.stored(checks.positive(threshold, "threshold"))
+
+
+def quiet_rows(false_alarm_time: Any, plant: Plant) -> float:
+    """A mean time between false alarms, checked, in rows."""
+    rows = float(checks.positive(false_alarm_time, "false_alarm_time")) / plant.dt
+    if rows <= 1:
+        raise InputError(f"false_alarm_time must be longer than one row (dt = {plant.dt:g}), not {rows * plant.dt:g}.")
+    return rows

@@ -1,0 +1,219 @@
+"""What can be diagnosed, before there are any data."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfdd.diagnosis import limits
+from jaxfdd.diagnosis.limits import FaultLimits, FaultPair
+from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.diagnosis.steady import SettledFilter, declared_model
+from jaxfdd.errors import InputError, raise_on_failure
+from jaxfdd.model import checks
+from jaxfdd.model.injections import Uniform
+from jaxfdd.model.linearise import operating_inputs
+from jaxfdd.model.observability import (
+    Direction,
+    FaultModel,
+    explain,
+    explain_idle,
+    invisible_directions,
+    named_directions,
+)
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.model.simulation import simulate
+
+# When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
+# too little for a name at the default settings.
+_CONFUSING_ANGLE = 30.0
+_LONGEST_ROWS = 1e9
+_MOST_DEFAULT_TIMES = 7
+
+
+@dataclasses.dataclass(frozen=True)
+class Identifiability:
+    """What `check` found. It holds for the plant linearised at `state` and `inputs`.
+
+    Attributes:
+        rank, dimension: the observable and the whole number of states, with all faults appended.
+        state_rank: the observable number of the plant's own states.
+        invisible: a direction for each rank that is missing.
+        threshold: the monitor's, raised to a tuned plant's `alarm_level`. None for a plant without faults.
+        times: the times after a fault's onset that the lists in `faults` refer to.
+        faults: the limits for each fault, by name.
+        pairs: every two faults, the most alike first.
+        warnings: all that deserves attention, in words.
+    """
+
+    plant: str
+    state: dict[str, float]
+    inputs: dict[str, float]
+    rank: int
+    dimension: int
+    state_rank: int
+    invisible: list[Direction]
+    threshold: float | None
+    times: list[float]
+    faults: dict[str, FaultLimits]
+    pairs: list[FaultPair]
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, ready for JSON."""
+        return dataclasses.asdict(self)
+
+
+def check(
+    plant: Plant | Monitor, scenario: Scenario | None = None, *, times: Sequence[float] | None = None
+) -> Identifiability:
+    """Work out which faults can be seen, told apart and sized, and how soon. No result depends on the units.
+
+    Args:
+        plant: a plant, judged at its default monitor's threshold, or a `Monitor`.
+        scenario: if it sets inputs, set-points or x0, the plant is linearised where it stands when the scenario's
+            faults would start. Otherwise at `x0` and `u0`, or the inputs that best hold `x0`.
+        times: after a fault's onset, at which to give sizes. By default round ones about the detection times.
+    """
+    monitor, plant = (plant, plant.plant) if isinstance(plant, Monitor) else (None, plant)
+    if not isinstance(plant, Plant):
+        raise InputError(f"check needs a Plant, such as plants.three_tank(), or a Monitor, not {plant!r:.80}.")
+    if checks.under_transformation(plant):
+        raise InputError("check works on plain numbers. Call it outside jit, grad and vmap.")
+    ages = None if times is None else _ages(times, plant.dt)
+    working = _at_operating_point(plant, scenario)
+    model, sizes = declared_model(working)
+    if not model.finite:
+        raise InputError(
+            f"The equations of {plant.name}, or their derivatives, are not finite at the operating point. "
+            "Give x0 and u0 at which the plant is working, or use signed_sqrt for a root of zero."
+        )
+    invisible = named_directions(model, plant.states, plant.fault_names)
+    dimension = len(plant.states) + len(plant.faults)
+    result = Identifiability(
+        plant=plant.name,
+        state=dict(zip(plant.states, np.asarray(working.x0).tolist(), strict=True)),
+        inputs=dict(zip(plant.inputs, np.asarray(working.u0).tolist(), strict=True)),
+        rank=dimension - len(invisible),
+        dimension=dimension,
+        state_rank=len(plant.states) - sum(not direction.faults for direction in invisible),
+        invisible=invisible,
+        threshold=None,
+        times=[],
+        faults={},
+        pairs=[],
+        warnings=[],
+    )
+    if plant.faults:
+        result = _with_limits(result, monitor or Monitor(plant), model, SettledFilter(model, sizes), ages)
+    return dataclasses.replace(result, warnings=list(_warnings(result)))
+
+
+def _ages(times: Any, dt: float) -> list[int]:
+    rows = np.atleast_1d(checks.finite(times, "times")) / dt
+    if rows.ndim != 1 or not len(rows) or rows.min() < 0 or rows.max() > _LONGEST_ROWS:
+        raise InputError(f"times must be a list of times from 0 to {_LONGEST_ROWS * dt:g}, not {times!r:.80}.")
+    return [int(row + 1e-6) for row in rows]
+
+
+def _round_ages(detections: Sequence[int | None], dt: float) -> list[int]:
+    """Ages at times like 1, 3, 10, 30, from the first detection to well after the last."""
+    found = [max(age, 1) for age in detections if age is not None] or [10]
+    low, high = min(found) * dt, min(max(30 * max(found), 300), _LONGEST_ROWS) * dt
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    times = [time for power in powers for digit in (1, 3) if 0.999 * low <= (time := digit * 10.0**power) <= high]
+    times = times[:: math.ceil(len(times) / _MOST_DEFAULT_TIMES)] if times else [high]
+    return sorted(set(_ages(times, dt)))
+
+
+def _at_operating_point(plant: Plant, scenario: Scenario | None) -> Plant:
+    if scenario is not None and not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
+    if scenario is None or not (scenario.inputs or scenario.setpoints or scenario.x0 is not None):
+        return plant.replace(u0=operating_inputs(plant))
+    onset = scenario.default_onset(plant.dt)
+    onset = (onset.low + onset.high) / 2 if isinstance(onset, Uniform) else onset
+    run = simulate(plant, scenario.replace(duration=max(onset, plant.dt), faults=(), params={}, P0=0.0, Q=0.0, R=0.0))
+    raise_on_failure(run.status, np.arange(len(run)) * plant.dt, "The simulation of the scenario")
+    return plant.replace(x0=run.x[-1], u0=np.asarray(run.u)[-1])
+
+
+def _with_limits(
+    result: Identifiability, monitor: Monitor, model: FaultModel, settled: SettledFilter, ages: list[int] | None
+) -> Identifiability:
+    plant, confidence = monitor.plant, float(monitor.confidence)
+    # A monitor of a tuned plant widens the noise, which is the same as asking for that much more evidence.
+    caution = float(np.asarray(monitor.contest.filter.plant.R)[0, 0] / np.asarray(plant.R)[0, 0])
+    threshold, naming_odds = caution * float(monitor.threshold), caution * math.log(confidence / (1 - confidence))
+    names, indices = plant.fault_names, range(len(plant.faults))
+
+    def time(age: int | None) -> Any:
+        return None if age is None else float(f"{age * plant.dt:.12g}")
+
+    alone = [not invisible_directions(model.only(i))[:, -1].any() for i in indices]
+    detections = [limits.detection_age(settled, i, threshold) for i in indices]
+    ages = ages or _round_ages(detections, plant.dt)
+    faults = {
+        fault.name: FaultLimits(
+            size=float(fault.size),
+            min_size=float(fault.min_size),
+            has_effect=not model.idle[i],
+            observable_alone=alone[i],
+            observable_together=not any(fault.name in direction.faults for direction in result.invisible),
+            detection_time=time(detections[i]),
+            **limits.size_curves(settled, i, fault, ages, threshold),
+        )
+        for i, fault in enumerate(plant.faults)
+    }
+
+    def compare(i: int, j: int) -> FaultPair:
+        both_seen = max((age for age in (detections[i], detections[j]) if age is not None), default=max(ages))
+        return FaultPair(
+            faults=(names[i], names[j]),
+            transient_angle=limits.transient_angle(settled, (i, j), both_seen),
+            long_run_angle=limits.long_run_angle(settled, (i, j)) if alone[i] and alone[j] else None,
+            separation_time=time(limits.separation_age(settled, (i, j), naming_odds)),
+        )
+
+    def likeness(pair: FaultPair) -> float:
+        # Rounded, so that equal angles keep the declared order.
+        return round(min(90 if angle is None else angle for angle in (pair.transient_angle, pair.long_run_angle)), 4)
+
+    pairs = sorted(itertools.starmap(compare, itertools.combinations(indices, 2)), key=likeness)
+    return dataclasses.replace(result, threshold=threshold, times=list(map(time, ages)), faults=faults, pairs=pairs)
+
+
+def _warnings(result: Identifiability) -> Iterator[str]:
+    if not result.faults:
+        yield "The plant declares no faults, so only its states were checked."
+    for direction in result.invisible:
+        if len(direction.faults) != 1:
+            yield explain(direction) + " They cannot all be estimated at once." * bool(direction.faults)
+        elif not result.faults[name := next(iter(direction.faults))].has_effect:
+            yield explain_idle(name)
+        else:
+            yield explain(direction) + " Only its onset can give it away." * bool(direction.states)
+    for name, fault in result.faults.items():
+        if fault.detection_time is None and any(fault.size_std):
+            yield f"A step of {fault.size:g} in {name}, its typical size, is lost in the noise however long it lasts."
+        if fault.min_size >= fault.size:
+            yield f"A step of {fault.size:g} in {name}, its typical size, is within min_size and raises no alarm."
+    for pair in result.pairs:
+        both = " and ".join(pair.faults)
+        early, late = (a is not None and a < _CONFUSING_ANGLE for a in (pair.transient_angle, pair.long_run_angle))
+        if (early or late) and pair.separation_time is None:
+            yield f"{both} cannot be told apart at their typical sizes."
+        elif early:
+            yield (
+                f"{both} are easily confused: {pair.transient_angle:.0f}° apart when first detected. "
+                f"At their typical sizes, telling them apart takes a time of {pair.separation_time:g}."
+            )
+        elif late:
+            yield (
+                f"{both} look alike in the long run, {pair.long_run_angle:.0f}° apart. "
+                "They are easily confused if the log misses their onset."
+            )

@@ -1,0 +1,142 @@
+"""How soon and how well faults can be detected, sized and told apart, from their settled signatures.
+
+With J the information that the rows since the onset hold about a step's size, an unbiased estimate has a standard
+deviation of at least 1/√J (Cramér-Rao), and a step f gives the log-likelihood ratio f² J / 2 but for noise. Another
+unknown, such as the onset, leaves only the part of the signature that is orthogonal to its own.
+"""
+
+import bisect
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxfdd.diagnosis.steady import SettledFilter
+from jaxfdd.diagnosis.verdict import _DEAD_ZONE_SHARE
+from jaxfdd.model.faults import Fault
+
+# Ages in rows at which a wait can end: all that have two significant digits, up to a billion.
+_AGES = [*range(10), *(digits * 10**power for power in range(8) for digits in range(10, 100))]
+_LONG_RUN_DOUBLINGS = 32
+# A share of a signature this small is rounding.
+_NOTHING_LEFT = 1e-9
+
+Curve = list[float | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class FaultLimits:
+    """The best that can be done for a step in one fault. Lists have an entry per time; None means never.
+
+    Sizes are in the fault's own units, and times count from its onset.
+
+    Attributes:
+        size, min_size: as declared.
+        has_effect: whether it changes anything at the operating point.
+        observable_alone: whether a constant value can be estimated from an unknown state, with no other fault.
+        observable_together: whether that still holds with all the other faults unknown too.
+        detection_time: when a step of `size` reaches the threshold.
+        detectable_size: the step that reaches the threshold by each time in half of all runs.
+        alarming_size: the step that by then is also shown to be beyond `min_size`, and so raises an alarm.
+        size_std: the Cramér-Rao bound on the size, with the onset known.
+        size_std_unknown_onset: the same, with the onset estimated too.
+        size_std_together: the same, with the onset known but all the other faults estimated too.
+    """
+
+    size: float
+    min_size: float
+    has_effect: bool
+    observable_alone: bool
+    observable_together: bool
+    detection_time: float | None
+    detectable_size: Curve
+    alarming_size: Curve
+    size_std: Curve
+    size_std_unknown_onset: Curve
+    size_std_together: Curve
+
+
+@dataclasses.dataclass(frozen=True)
+class FaultPair:
+    """How alike two faults look. Angles are between signatures, in degrees: 0 is the same, 90 nothing in common.
+
+    Attributes:
+        transient_angle: from a common onset until steps of typical size in both are detectable.
+        long_run_angle: once the transient is forgotten. None if one of them leaves no lasting trace.
+        separation_time: when a step of typical size in either fits better than any step in the other, by the odds
+            that the monitor needs for a name. None means never.
+    """
+
+    faults: tuple[str, str]
+    transient_angle: float | None
+    long_run_angle: float | None
+    separation_time: float | None
+
+
+def detection_age(settled: SettledFilter, fault: int, threshold: float) -> int | None:
+    """The rows after its onset at which a step of typical size reaches `threshold`."""
+    return _first_age(lambda age: np.sum(settled.size_traces(age + 1)[:, fault] ** 2) >= 2 * threshold)
+
+
+def separation_age(settled: SettledFilter, pair: tuple[int, int], log_odds: float) -> int | None:
+    """The rows after its onset at which a step of typical size in either fault beats the other by `log_odds`."""
+
+    def separated(age: int) -> bool:
+        first, second = settled.size_traces(age + 1).T[list(pair)]
+        return min(_unexplained(first, second[:, None]), _unexplained(second, first[:, None])) ** 2 >= 2 * log_odds
+
+    return _first_age(separated)
+
+
+def transient_angle(settled: SettledFilter, pair: tuple[int, int], age: int) -> float | None:
+    """The angle between two signatures up to `age`."""
+    return _angle(*settled.size_traces(age + 1).T[list(pair)])
+
+
+def long_run_angle(settled: SettledFilter, pair: tuple[int, int]) -> float | None:
+    """The angle between what two signatures settle to."""
+    return _angle(*settled.late_signatures(_LONG_RUN_DOUBLINGS).T[list(pair)])
+
+
+def size_curves(
+    settled: SettledFilter, index: int, fault: Fault, ages: Sequence[int], threshold: float
+) -> dict[str, Curve]:
+    """The lists of `FaultLimits`, by name."""
+    size, min_size = float(fault.size), float(fault.min_size)
+
+    def bounds(unknowns: Callable[[int], np.ndarray]) -> Curve:
+        lengths = (_unexplained(settled.size_traces(age + 1)[:, index], unknowns(age + 1)) for age in ages)
+        return [size / length if length > 0 else None for length in lengths]
+
+    def alarming(std: float) -> float:
+        return max(math.sqrt(2 * threshold) * std, min_size + math.sqrt(2 * _DEAD_ZONE_SHARE * threshold) * std)
+
+    known = bounds(lambda rows: settled.size_traces(rows)[:, :0])
+    return {
+        "detectable_size": [None if std is None else math.sqrt(2 * threshold) * std for std in known],
+        "alarming_size": [None if std is None else alarming(std) for std in known],
+        "size_std": known,
+        "size_std_unknown_onset": bounds(lambda rows: settled.onset_traces(rows)[:, [index]]),
+        "size_std_together": bounds(lambda rows: np.delete(settled.size_traces(rows), index, axis=1)),
+    }
+
+
+def _first_age(reached: Callable[[int], bool]) -> int | None:
+    place = bisect.bisect_left(_AGES, True, key=reached)
+    return _AGES[place] if place < len(_AGES) else None
+
+
+def _unexplained(trace: np.ndarray, others: np.ndarray) -> float:
+    """The length of the part of `trace` that no combination of the columns `others` can imitate."""
+    lengths = np.linalg.norm(others, axis=0)
+    others = others[:, lengths > 0] / lengths[lengths > 0]
+    left = float(np.linalg.norm(trace - others @ np.linalg.lstsq(others, trace, rcond=_NOTHING_LEFT)[0]))
+    return left if left > _NOTHING_LEFT * np.linalg.norm(trace) else 0.0
+
+
+def _angle(first: np.ndarray, second: np.ndarray) -> float | None:
+    if not (first.any() and second.any()):
+        return None
+    along = abs(first @ second) / np.linalg.norm(second)
+    return math.degrees(math.atan2(_unexplained(first, second[:, None]), along))

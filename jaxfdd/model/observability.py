@@ -1,0 +1,203 @@
+"""Which states and constant faults leave no trace in the outputs of the linearised plant.
+
+The textbook matrix [H; HF; HF²; …] is of no use in floating point: with a small dt its rows are nearly equal, and
+its singular values depend on the units. So the question is split. For x' = x + A x + B f, y = C x + D f,
+
+1. the plant's own unobservable subspace N comes from an orthogonal staircase on (A, C) (Paige, 1981);
+2. a state and faults (x, f) are invisible exactly if A x + B f lies in N and C x + D f = 0.
+
+The second is the null space of one matrix, whose rows and columns may be scaled freely. All in NumPy float64.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfdd.model import checks
+from jaxfdd.model.linearise import linearise
+from jaxfdd.model.plant import Plant
+
+_ROUNDING = 100 * np.finfo(np.float64).eps
+# In balanced units, where entries are of order one: what counts as zero in a singular value, and in a direction.
+_SINGULAR = 1e-10
+_NEGLIGIBLE = 1e-7
+
+
+class FaultModel(NamedTuple):
+    """x' = x + A x + B f + w, y = C x + D f + v, for one dt. Q and R are the variances of w and v."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    Q: np.ndarray
+    R: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        """Whether the plant has derivatives at this point."""
+        return all(np.isfinite(part).all() for part in self)
+
+    @property
+    def idle(self) -> np.ndarray:
+        """For each fault, whether it has no effect at all at this point, as a gain on a zero signal has none."""
+        return ~(self.B.any(axis=0) | self.D.any(axis=0))
+
+    def only(self, *faults: int) -> "FaultModel":
+        """The model with just these faults."""
+        return self._replace(B=self.B[:, list(faults)], D=self.D[:, list(faults)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Direction:
+    """Changes of states and faults, in their own units, that together alter no output. So does any multiple."""
+
+    states: dict[str, float]
+    faults: dict[str, float]
+
+
+def fault_model(wide: Plant, faults: int) -> FaultModel:
+    """The linear model, at its operating point, of a plant whose last `faults` states are appended faults."""
+    # Always in float64, since float32 keeps few digits of F - I when dt is small.
+    with jax.enable_x64(True):
+        model = jax.jit(linearise)(jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), wide))
+        F, H, Q, R = (np.asarray(part, dtype=np.float64) for part in model)
+    size = len(F) - faults
+    A = F[:size, :size] - np.eye(size)
+    A[np.diag(np.abs(np.diag(A)) < _ROUNDING / 10)] = 0
+    return FaultModel(A, F[:size, size:], H[:, :size], H[:, size:], Q[:size, :size], R)
+
+
+def observable_part(model: FaultModel) -> tuple[np.ndarray, np.ndarray]:
+    """`scale` and orthonormal rows `seen`, such that `seen @ (scale * x)` is all that the outputs tell of x."""
+    rate = np.abs(np.linalg.eigvals(np.abs(model.A))).max() or 1.0
+    A, C = model.A / rate, model.C / np.sqrt(np.diag(model.R))[:, None]
+    # A state's scale is the gain of its strongest path to an output, which makes the rest free of units.
+    scale = np.abs(C).max(axis=0)
+    for _ in A:
+        scale = np.maximum(scale, (scale[:, None] * np.abs(A)).max(axis=0))
+    linked = scale > 0
+    A, C = (scale[:, None] * A)[np.ix_(linked, linked)] / scale[linked], C[:, linked] / scale[linked]
+
+    seen, candidates = np.zeros((0, len(A))), C / _nonzero(np.linalg.norm(C, axis=1))[:, None]
+    rounding, weakest = _ROUNDING / min(rate, 1), 1.0
+    while len(candidates) and len(seen) < len(A):
+        for _ in range(2):  # Once is not enough to stay orthogonal.
+            candidates = candidates - candidates @ seen.T @ seen
+        _, strengths, directions = np.linalg.svd(candidates, full_matrices=False)
+        # A direction found from a weak trace is less accurate, and so is all that follows from it.
+        new = strengths > max(rounding, min(1e-8, rounding / weakest))
+        weakest = strengths[new].min(initial=weakest)
+        seen, candidates = np.vstack([seen, directions[new]]), directions[new] @ A
+    return _nonzero(scale), (np.eye(len(A)) if len(seen) >= len(A) else seen) @ np.eye(len(scale))[linked]
+
+
+def invisible_directions(model: FaultModel) -> np.ndarray:
+    """A basis of the unobservable subspace, as rows over the states and then the faults.
+
+    Each row ends in a 1 where all the others have 0, so it involves no more faults than it must.
+    """
+    (size, faults), (scale, seen) = model.B.shape, observable_part(model)
+    hidden = _echelon(_null_space(seen, 0.5)) / scale
+    system = np.block([[model.A, model.B, -hidden.T], [model.C, model.D, np.zeros((len(model.C), len(hidden)))]])
+    rows, columns = _balance(system)
+    # The diagonal of A is what was left of numbers near one, so it carries their rounding.
+    blur = _ROUNDING * (rows[:size] * columns[:size])[np.diag(model.A) != 0].max(initial=0)
+    null = _null_space(rows[:, None] * system * columns, max(_SINGULAR, blur))
+    directions = _echelon(null[:, : size + faults]) * columns[: size + faults]
+    return np.array([row / row[np.flatnonzero(row)[-1]] for row in directions]).reshape(-1, size + faults)
+
+
+def named_directions(model: FaultModel, states: Sequence[str], faults: Sequence[str]) -> list[Direction]:
+    """`invisible_directions` by name."""
+
+    def named(names: Sequence[str], values: np.ndarray) -> dict[str, float]:
+        return {name: float(value) for name, value in zip(names, values, strict=True) if value}
+
+    size = len(states)
+    return [Direction(named(states, row[:size]), named(faults, row[size:])) for row in invisible_directions(model)]
+
+
+def explain(direction: Direction) -> str:
+    """Why the faults or states of an invisible direction cannot be estimated, in a sentence."""
+    faults, states = ", ".join(direction.faults), ", ".join(direction.states)
+    if not faults:
+        what = "a combination of the states" if len(direction.states) > 1 else "the state"
+        return f"The outputs do not reveal {what} {states}."
+    if len(direction.faults) > 1:
+        return f"A combination of {faults}{f', with a shift of {states},' if states else ''} changes no output."
+    if states:
+        return f"{faults} cannot be told from a shift of {states}."
+    return f"{faults} reaches no output."
+
+
+def explain_idle(fault: str) -> str:
+    """What it means that a fault has no effect at the operating point."""
+    return (
+        f"{fault} has no effect at the operating point, as when it multiplies a signal that is zero there. "
+        "It may show elsewhere: give x0 and u0 at which the plant is working."
+    )
+
+
+def warn_if_unobservable(wide: Plant, faults: int) -> None:
+    """Warn the caller of `augment` if some of the last `faults` states of `wide` cannot be estimated."""
+    if not faults or checks.under_transformation(wide) or not (model := fault_model(wide, faults)).finite:
+        return
+    states, names = wide.states[:-faults], wide.states[-faults:]
+    directions = named_directions(model, states, names)
+    idle = [{name} for name, is_idle in zip(names, model.idle, strict=True) if is_idle]
+    reasons = [
+        explain_idle(*direction.faults) if set(direction.faults) in idle else explain(direction)
+        for direction in directions
+        if direction.faults
+    ]
+    if reasons:
+        rank = f"rank {len(wide.states) - len(directions)} of {len(wide.states)}"
+        warnings.warn(
+            f"The augmented plant is unobservable at x0 and u0 ({rank}). {' '.join(reasons)} While it stays there, "
+            "a filter cannot estimate these faults. Append fewer, or use a Monitor; check(plant) says more.",
+            stacklevel=3,
+        )
+
+
+def _nonzero(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, 1)
+
+
+def _null_space(matrix: np.ndarray, tolerance: float) -> np.ndarray:
+    _, strengths, directions = np.linalg.svd(matrix)
+    return directions[np.sum(strengths > tolerance) :]
+
+
+def _balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for rows and columns that give entries of order one, and the same ones whatever the units were."""
+    # Least squares on the logarithms removes the units (Curtis and Reid, 1972), but heeds tiny entries too much.
+    used = matrix != 0
+    logs = np.log(_nonzero(np.abs(matrix)))
+    normal = np.block([[np.diag(used.sum(axis=1)), used], [used.T, np.diag(used.sum(axis=0))]])
+    factors = np.exp(-np.linalg.lstsq(normal, np.concatenate([logs.sum(axis=1), logs.sum(axis=0)]), rcond=1e-10)[0])
+    rows, columns = factors[: len(matrix)], factors[len(matrix) :]
+    for _ in range(30):
+        rows = rows / _nonzero(np.linalg.norm(rows[:, None] * matrix * columns, axis=1))
+        columns = columns / _nonzero(np.linalg.norm(rows[:, None] * matrix * columns, axis=0))
+    return rows, columns
+
+
+def _echelon(basis: np.ndarray) -> np.ndarray:
+    """The reduced echelon form of independent rows, with pivots as far to the right as they can be."""
+    basis, done = basis / np.linalg.norm(basis, axis=1, keepdims=True), 0
+    for column in reversed(range(basis.shape[1])):
+        if done == len(basis):
+            break
+        best = done + np.argmax(np.abs(basis[done:, column]))
+        if abs(basis[best, column]) > _NEGLIGIBLE:
+            basis[[done, best]] = basis[[best, done]]
+            pivot = basis[done] / basis[done, column]
+            basis -= np.outer(basis[:, column], pivot)
+            basis[done] = pivot / np.linalg.norm(pivot)
+            done += 1
+    return np.where(np.abs(basis) > _NEGLIGIBLE * np.linalg.norm(basis, axis=1, keepdims=True), basis, 0)[::-1]

@@ -1,0 +1,167 @@
+"""Thresholds from simulations of the healthy plant.
+
+Until its first alarm, a block's statistic does not depend on its threshold. So one set of runs with the threshold
+out of reach tells when each run would first have alarmed at *any* threshold. The mean time between false alarms is
+then estimated as in a campaign: the time survived by all runs, divided by the number that alarmed.
+"""
+
+import bisect
+import math
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.diagnosis.detectors import quiet_rows
+from jaxfdd.errors import InputError, RunError, Status
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.model.simulation import Truth, bind, seed_key
+from jaxfdd.running.block import Block, Spacing, at_precision, with_spacing
+from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
+
+AnyBlock = TypeVar("AnyBlock", bound=Block)
+
+# From n alarms the mean time is known to a share 1/√n.
+_DEFAULT_ALARMS = 400
+_FEWEST_ALARMS = 20
+_MOST_DEFAULT_ROWS = 200_000_000
+_MOST_RUNS = 2_000_000
+# A run ends after this many mean times at the latest, when all but e⁻⁸ of them have alarmed.
+_LONGEST_RUN = 8
+_CHECKPOINTS = 32
+_OUT_OF_REACH = 1e30
+
+
+class _Trial(eqx.Module):
+    block: Block
+    truth: Truth
+    key: Array
+    checkpoints: Array
+    rows: int = eqx.field(static=True)
+
+
+def calibrate(
+    block: AnyBlock,
+    scenario: Scenario | None = None,
+    *,
+    false_alarm_time: float,
+    runs: int | None = None,
+    seed: int = 0,
+) -> AnyBlock:
+    """A copy of `block` with the threshold at which healthy runs of `scenario` alarm once per `false_alarm_time`.
+
+    Unlike a threshold from theory, this allows for nonlinearity and for whatever model error the scenario holds.
+    Nothing is extrapolated: the runs must be long and many enough to hold 20 false alarms.
+
+    Args:
+        block: a `Monitor`, a detector, or any block with a `threshold` that its output's `statistic` must pass.
+            For a monitor this sets how often a change is noticed; its dead zones make alarms rarer still.
+        scenario: how the plant is operated, and how it differs from the model. Its faults are left out.
+        runs: by default enough for 400 false alarms, which fixes the mean time to about 5 %.
+
+    Raises:
+        RunError: if any run broke down.
+    """
+    if not isinstance(block, Block) or not isinstance(getattr(block, "threshold", None), Array):
+        raise InputError(f"calibrate needs a block with a threshold, such as Monitor(plant), not {block!r:.80}.")
+    scenario = Scenario() if scenario is None else scenario
+    plant = _without_faults(block.plant)
+    [truth] = bind(plant, scenario, [()])
+    quiet = quiet_rows(false_alarm_time, plant)
+    rows = min(scenario.rows(plant.dt), math.ceil(_LONGEST_RUN * quiet))
+    runs = _run_count(runs, rows, quiet)
+
+    checkpoints = np.ceil(np.linspace(0, rows, _CHECKPOINTS + 1)[1:]).astype(np.int32)
+    deaf = with_spacing(_with_threshold(block, _OUT_OF_REACH), Spacing.REGULAR)
+    trial = _Trial(deaf, truth, seed_key(seed), jnp.asarray(checkpoints), rows)
+    width = tile_width(jax.eval_shape(type(deaf).init, deaf), runs)
+    peaks, status = map(np.asarray, gather_tiles(_tiled_peaks, trial, np.arange(runs, dtype=np.uint32), width))
+    if len(failed := np.flatnonzero(status)):
+        raise RunError(
+            f"{len(failed):,} of {runs:,} healthy runs broke down, first run {failed[0]}: "
+            f"{Status(status[failed[0]]).advice}."
+        )
+    if not (np.isfinite(peaks).all() and 0 < peaks.max() < _OUT_OF_REACH):
+        raise RunError("The statistic was always zero, or overflowed. Check the scenario's noise and the plant's R.")
+    return _with_threshold(block, threshold_for(peaks, checkpoints, quiet))
+
+
+def threshold_for(peaks: np.ndarray, checkpoints: np.ndarray, quiet: float) -> float:
+    """The threshold with `quiet` rows per alarm. `peaks[i, j]` is run i's largest value in `checkpoints[j]` rows."""
+    # An alarm between two checkpoints is placed half way. The last entry is for a run without any.
+    survived = np.append((np.append(0, checkpoints[:-1]) + 1 + checkpoints) / 2, checkpoints[-1])
+
+    def is_quiet(level: float) -> bool:
+        return bool(survived[np.sum(peaks <= level, axis=1)].sum() >= quiet * np.sum(peaks[:, -1] > level))
+
+    levels = np.unique(peaks).astype(float)
+    place = bisect.bisect_left(levels, True, key=is_quiet)
+    # Between two peaks, so that rounding cannot decide an alarm.
+    above = levels[place + 1] if place + 1 < len(levels) else 1.001 * levels[place]
+    return float(levels[place] + above) / 2
+
+
+def _run_count(runs: int | None, rows: int, quiet: float) -> int:
+    share = -math.expm1(-rows / quiet)
+    fewest, usual = math.ceil(_FEWEST_ALARMS / share), math.ceil(_DEFAULT_ALARMS / share)
+    cure = f"lengthen the scenario's duration, or ask for a shorter false_alarm_time than {quiet:.3g} rows"
+    if fewest > _MOST_RUNS:
+        raise InputError(f"Even {_MOST_RUNS:,} runs of {rows:,} rows would hold too few false alarms. Either {cure}.")
+    if runs is None:
+        if usual * rows > _MOST_DEFAULT_ROWS or usual > _MOST_RUNS:
+            raise InputError(
+                f"That takes {usual:,} runs of {rows:,} rows. If that is meant, give runs= (at least {fewest:,}); "
+                "otherwise ask for a shorter false_alarm_time."
+            )
+        return usual
+    if checks.whole(runs, "runs", 1) < fewest:
+        raise InputError(
+            f"{runs:,} runs of {rows:,} rows would hold about {runs * share:.2g} false alarms, too few to set a "
+            f"threshold by. Give at least {fewest:,} runs, {cure}."
+        )
+    if runs > _MOST_RUNS:
+        raise InputError(f"runs must be at most {_MOST_RUNS:,}, not {runs:,}. Lengthen the scenario instead.")
+    return runs
+
+
+def _with_threshold(block: AnyBlock, threshold: float) -> AnyBlock:
+    return eqx.tree_at(lambda whole: whole.threshold, block, checks.stored(threshold))
+
+
+def _without_faults(plant: Plant) -> Plant:
+    """The plant that `augment` was given. Simulating its result would let the faults wander."""
+    while plant.layout.sites:
+        size = plant.layout.physical
+        plant = plant.replace(
+            states=plant.states[:size],
+            x0=plant.x0[:size],
+            P0=plant.P0[:size, :size],
+            Q=plant.Q[:size, :size],
+            bounds={state: pair for state, pair in plant.bounds.items() if state in plant.states[:size]},
+            **{role: getattr(plant, role).function for role in (plant.dynamics_role, "measure")},
+        )
+    return plant
+
+
+def _peaks(trial: _Trial, run: Array) -> tuple[Array, Array]:
+    """One run's largest statistic up to each checkpoint, and its status. Memory does not depend on the rows."""
+    block, truth = at_precision((trial.block, trial.truth))
+
+    def step(carry: Any, _: None) -> tuple[Any, None]:
+        index, simulated, watched, peaks, status = carry
+        simulated, row = truth.step(simulated, index)
+        watched, output = block.step(watched, row.y, row.u, row.t)
+        peaks = jnp.where(index < trial.checkpoints, jnp.maximum(peaks, output.statistic), peaks)
+        status = jnp.where(status != 0, status, jnp.where(row.status != 0, row.status, output.status))
+        return (index + 1, simulated, watched, peaks, status), None
+
+    start = (jnp.int32(0), truth.init(trial.key, run), block.init(), jnp.zeros(_CHECKPOINTS), jnp.int8(0))
+    return lax.scan(step, start, length=trial.rows)[0][-2:]
+
+
+_tiled_peaks = Tiled(_peaks)
