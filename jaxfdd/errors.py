@@ -42,7 +42,10 @@ _ADVICE = {
         "float32, use float64"
     ),
     Status.INPUT: "an input is NaN or infinite, or a measurement is infinite. Mend that row of the data",
-    Status.TIME: "the time stamp is missing, goes backwards or jumps by over a million dt. Mend that row",
+    Status.TIME: (
+        "the time stamp is missing, goes backwards, jumps by over a million dt, or is too large for float32. "
+        "Mend that row, or count time from the first row"
+    ),
 }
 
 

@@ -25,7 +25,12 @@ def tune(
     bound: Annotated[
         list[str] | None, typer.Option(metavar="NAME=LOW..HIGH", help="Bounds on a parameter. Repeatable.")
     ] = None,
-    margin: Annotated[float, typer.Option(help="The alarm level over the highest score in these logs.")] = 4.0,
+    margin: Annotated[
+        float | None,
+        typer.Option(
+            help="The alarm level over the highest score in these logs.  [default: 3, or 12 under model error]"
+        ),
+    ] = None,
     column: options.Columns = None,
     tuned: options.Tuned = None,
     filter_name: options.FilterName = "ekf",

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfdd.errors import InputError, position
 from jaxfdd.io.files import replacing, spreadsheet_text
 from jaxfdd.model.log import Log
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import SECONDS, Plant
 
 _TIME_HEADERS = ("time", "t", "timestamp")
 _MISSING = {"", "nan", "na", "n/a", "null"}
@@ -52,7 +52,7 @@ def read_log(path: str | os.PathLike[str], plant: Plant, *, columns: Mapping[str
     t = numbers(place)
     if (bad := np.flatnonzero(~(np.diff(t, prepend=t[0]) >= 0))).size:
         raise InputError(f"{path}, line {lines[bad[0]]}: the time is missing or goes backwards. Sort or mend the rows.")
-    return Log(t=t - t[0] if t[0] >= _UNIX_FROM else t, y=y, u=u)
+    return Log(t=(t - t[0]) / SECONDS[plant.time_unit] if t[0] >= _UNIX_FROM else t, y=y, u=u)
 
 
 def write_log(path: str | os.PathLike[str], log: Log, plant: Plant) -> None:

@@ -21,6 +21,8 @@ class Fault(eqx.Module):
         kind: "additive" adds f to the target; "gain" multiplies the target by 1 + f.
         min_size: the smallest magnitude worth an alarm; a fifth of `size` by default. The monitor absorbs
             anything smaller as model error.
+        rate: a typical drift of f per unit of time, for a fault that comes as a ramp more often than as a step.
+            It sets the prior on ramps, and makes a campaign inject one by default.
         time_constant: the time in which an estimate of f should cover 63 % of a step.
         name: replaces the default name, such as "sensor:level". Two faults on one target need it.
     """
@@ -30,6 +32,7 @@ class Fault(eqx.Module):
     size: Array
     kind: str = eqx.field(static=True)
     min_size: Array
+    rate: Array | None
     time_constant: Array | None
     name: str = eqx.field(static=True)
 
@@ -40,6 +43,7 @@ class Fault(eqx.Module):
         *,
         kind: Literal["additive", "gain"] = "additive",
         min_size: ArrayLike | None = None,
+        rate: ArrayLike | None = None,
         time_constant: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
@@ -54,6 +58,7 @@ class Fault(eqx.Module):
         min_size = MIN_SIZE_FRACTION * size if min_size is None else min_size  # type: ignore[operator]
         self.size = checks.stored(size)
         self.min_size = checks.stored(checks.positive(min_size, f"min_size of {self.name}", or_zero=True))
+        self.rate = None if rate is None else checks.stored(checks.positive(rate, f"The rate of {self.name}"))
         self.time_constant = (
             None
             if time_constant is None

@@ -46,11 +46,13 @@ def _holding_inputs(plant: Plant) -> Array:
     def drift(u: Array) -> Array:
         return (plant.advance(plant.x0, u, jnp.zeros(())) - plant.x0) / jnp.where(spread > 0, spread, 1)
 
-    def gauss_newton(u: Array, _: None) -> tuple[Array, None]:
-        slopes = jax.jacfwd(drift)(u)
+    def gauss_newton(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        slopes, residual = jax.jacfwd(lambda u: (drift(u),) * 2, has_aux=True)(u)
         norms = safe_sqrt(jnp.sum(slopes**2, axis=0))
         norms = jnp.where(norms > 0, norms, 1)
-        better = u - jnp.linalg.lstsq(slopes / norms[None, :], drift(u), rcond=1e-6)[0] / norms
-        return jnp.where(jnp.sum(drift(better) ** 2) < jnp.sum(drift(u) ** 2), better, u), None
+        # Slightly damped, for inputs that have no effect or the same one.
+        normal = (slopes / norms[None, :]).T @ (slopes / norms[None, :]) + 1e-6 * jnp.eye(len(u))
+        return u - jnp.linalg.solve(normal, residual @ slopes / norms) / norms, (u, jnp.sum(residual**2))
 
-    return lax.stop_gradient(lax.scan(gauss_newton, jnp.zeros(len(plant.inputs)), length=12)[0])
+    tried, errors = lax.scan(gauss_newton, jnp.zeros(len(plant.inputs)), length=12)[1]
+    return lax.stop_gradient(tried[jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors))])

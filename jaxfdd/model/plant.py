@@ -21,6 +21,9 @@ Interval = tuple[Any, Any]
 STRETCH = 1.1
 """A gap of up to this many dt is crossed in one go, so jitter in the time stamps costs nothing."""
 
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+"""The length of each unit of time."""
+
 _INTEGRATORS = {"rk4": RK4(), "euler": Euler()}
 
 
@@ -52,6 +55,7 @@ class Plant(eqx.Module):
         integrator: for a continuous plant, `RK4(substeps)`, `Euler(substeps)`, "rk4" or "euler".
         alarm_level: the least log-likelihood ratio at which a monitor may take a change for real. `tune` sets
             it from healthy logs, where model error scores more than noise alone would.
+        time_unit: what t and dt are counted in: "ms", "s", "min", "h" or "d". Dates in logs are converted to it.
         name: a label for messages and stored results.
     """
 
@@ -73,6 +77,7 @@ class Plant(eqx.Module):
     bounds: dict[str, Interval]
     integrator: Integrator = eqx.field(static=True)
     alarm_level: Array | None
+    time_unit: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -96,9 +101,11 @@ class Plant(eqx.Module):
         bounds: Mapping[str, Interval] | None = None,
         integrator: Integrator | str = "rk4",
         alarm_level: Any = None,
+        time_unit: str = "s",
         name: str = "plant",
     ) -> None:
-        self.name = name
+        position(time_unit, list(SECONDS), "time_unit")
+        self.name, self.time_unit = name, time_unit
         self.states = checks.names(states, "states")
         self.inputs = checks.names(inputs, "inputs")
         self.outputs = checks.names(outputs, "outputs")

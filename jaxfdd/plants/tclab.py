@@ -50,8 +50,9 @@ def tclab() -> Plant:
         Q=0.03**2,
         R=0.09**2,
         faults=(
-            *(SensorFault(sensor, size=5.0) for sensor in ("T1", "T2")),
-            *(ActuatorFault(heater, size=50.0) for heater in ("Q1", "Q2")),
+            # Draughts and the supply voltage move a healthy board by as much as these dead zones.
+            *(SensorFault(sensor, size=5.0, min_size=1.5) for sensor in ("T1", "T2")),
+            *(ActuatorFault(heater, size=70.0, min_size=30.0) for heater in ("Q1", "Q2")),
         ),
         limits=dict.fromkeys(("T1", "T2"), (None, 100.0)),
     )

@@ -21,6 +21,7 @@ from jaxfdd.studies.likelihood import Fit, evaluate
 from jaxfdd.studies.search import maximise
 from jaxfdd.studies.unknowns import Unknowns, plant_changes
 
+_MARGIN, _MARGIN_UNDER_MODEL_ERROR = 3.0, 12.0
 # A healthy log that scores this high holds an event, not just model error.
 _SUSPICIOUS_PEAK = 100.0
 
@@ -72,7 +73,7 @@ def tune(
     fit: str | Iterable[str] = ("Q", "R"),
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     filter: Callable[[Plant], GaussianFilter] = EKF,
-    margin: float = 4.0,
+    margin: float | None = None,
     max_evaluations: int = 300,
 ) -> Tuning:
     """Fit noise and parameters to logs of the healthy plant, starting from the plant's own values.
@@ -85,7 +86,8 @@ def tune(
             sign, unless it starts at zero.
         filter: whose likelihood to maximise.
         margin: the plant's `alarm_level` becomes this multiple of the highest score of any fault in these logs.
-            A monitor uses it where it exceeds the level from theory. Other days are worse than the days fitted.
+            A monitor uses it where it exceeds the level from theory. By default 3 if the innovations are
+            consistent, and 12 if not: a model that is visibly wrong on the days fitted is far more so on others.
         max_evaluations: how many passes over the logs the search may take.
 
     Raises:
@@ -94,7 +96,8 @@ def tune(
     logs = list(logs) if isinstance(logs, list | tuple) else [logs]  # type: ignore[list-item]
     if not logs or not all(isinstance(log, Log) for log in logs):
         raise InputError("tune needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
-    checks.positive(margin, "margin")
+    if margin is not None:
+        checks.positive(margin, "margin")
     checks.whole(max_evaluations, "max_evaluations", 1)
     gaussian, unknowns = filter(plant), Unknowns(plant, fit, bounds)
     data, spacings = zip(*(checked_rows(plant, log.y, log.u, log.t) for log in logs), strict=True)
@@ -121,13 +124,14 @@ def tune(
 
     values, labels = unknowns.values(search.theta), unknowns.labels
     tuned = plant.replace(**plant_changes(values))
+    innovations = check_innovations(search.fit.white, plant.outputs)
+    margin = margin or (_MARGIN if innovations.consistent else _MARGIN_UNDER_MODEL_ERROR)
     peak = max(find_peak(tuned, rows, spacing) for rows in data) if plant.faults else None
     if peak is not None and peak.score > 0:
         tuned = tuned.replace(alarm_level=margin * peak.score)
     slopes = unknowns.reported(unknowns.tangents(search.theta))
     errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
     inseparable = [[labels[i] for i in group] for group in groups]
-    innovations = check_innovations(search.fit.white, plant.outputs)
     return Tuning(
         plant=tuned,
         fitted=tuple(values),
