@@ -7,6 +7,9 @@ from support import assert_close, central_difference, linear_plant, walk
 
 import jaxfdd as fdd
 
+# Several of these small plants are unobservable on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The augmented plant is unobservable")
+
 
 def _affine(x, u, p, t):
     return p["a"] * x + u
