@@ -4,10 +4,13 @@ from jaxfdd import plants
 from jaxfdd.diagnosis.detectors import EWMA, ChiSquare
 from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
 from jaxfdd.diagnosis.events import Event
+from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
+from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.identifiability import Identifiability, check
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
+from jaxfdd.filters.smoother import smooth
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.tunings import load_tuning, save_tuning
 from jaxfdd.model.augment import augment
@@ -18,6 +21,7 @@ from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import Simulation, simulate
+from jaxfdd.numerics.adaptive import Adaptive
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 from jaxfdd.running.block import Block
@@ -25,6 +29,7 @@ from jaxfdd.running.driver import run, run_batch
 from jaxfdd.studies.calibration import calibrate
 from jaxfdd.studies.campaign import campaign
 from jaxfdd.studies.results import Campaign
+from jaxfdd.studies.time_constants import tune_time_constant
 from jaxfdd.studies.tuning import Tuning, tune
 
 __all__ = [
@@ -35,15 +40,19 @@ __all__ = [
     "RK4",
     "UKF",
     "ActuatorFault",
+    "Adaptive",
     "Block",
     "Campaign",
     "ChiSquare",
     "Controller",
+    "Crossing",
     "Diagnosis",
     "Dropout",
     "Euler",
     "Event",
     "Fault",
+    "Forecast",
+    "Forecaster",
     "Identifiability",
     "InputError",
     "Integrator",
@@ -68,6 +77,7 @@ __all__ = [
     "campaign",
     "check",
     "diagnose",
+    "forecast",
     "load_tuning",
     "plants",
     "read_log",
@@ -76,5 +86,7 @@ __all__ = [
     "save_tuning",
     "signed_sqrt",
     "simulate",
+    "smooth",
     "tune",
+    "tune_time_constant",
 ]

@@ -7,6 +7,7 @@ import typer
 
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
+from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.io.files import to_json
@@ -32,6 +33,7 @@ def campaign(
     healthy_only: Annotated[bool, typer.Option("--healthy-only", help="Inject no fault.")] = False,
     duration: options.Duration = None,
     seed: options.Seed = 0,
+    horizon: options.Horizon = None,
     false_alarm_time: options.FalseAlarmTime = None,
     filter_name: options.FilterName = "ekf",
     out: options.OutFolder = None,
@@ -46,7 +48,8 @@ def campaign(
     plant, scenario = load(name, tuned=tuned, float32=float32, duration=duration)
     cases = [options.parse_faults(text) for text in fault or []] if fault or healthy_only else None
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
-    result = run_campaign(monitor, scenario, runs=runs, faults=cases, seed=seed, progress=True)
+    watcher = monitor if horizon is None else Forecaster(monitor, horizon, scenario=scenario)
+    result = run_campaign(watcher, scenario, runs=runs, faults=cases, seed=seed, progress=True)
     summary = result.to_dict()
     print(to_json(summary)) if json else show_campaign(summary)
     if out is not None:

@@ -19,6 +19,10 @@ def diagnose(
     name: options.PlantName,
     log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file with a column per input and output.")],
     column: options.Columns = None,
+    horizon: options.Horizon = None,
+    planned: Annotated[
+        bool, typer.Option("--planned", help="Forecast under the scenario's inputs and controller, not held inputs.")
+    ] = False,
     false_alarm_time: options.FalseAlarmTime = None,
     filter_name: options.FilterName = "ekf",
     out: options.OutFolder = None,
@@ -28,9 +32,10 @@ def diagnose(
 ) -> None:
     """Find the faults in a log: whether, since when, which and how large."""
     check_folder(out)
-    plant, _ = load(name, tuned=tuned, float32=float32)
+    plant, scenario = load(name, tuned=tuned, float32=float32)
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
-    result = diagnose_log(monitor, read_log(log, plant, columns=options.parse_columns(column)))
+    rows = read_log(log, plant, columns=options.parse_columns(column))
+    result = diagnose_log(monitor, rows, horizon=horizon, scenario=scenario if planned else None)
     print(to_json(result.to_dict())) if json else show_diagnosis(result)
     if out is not None:
         save_diagnosis(out, result)

@@ -25,6 +25,7 @@ Columns = Annotated[
 FalseAlarmTime = Annotated[
     float | None, typer.Option(metavar="T", help="The mean time between false alarms.  [default: 1e7 rows]")
 ]
+Horizon = Annotated[float | None, typer.Option(metavar="T", help="Forecast this far ahead, and warn of limits.")]
 Tuned = Annotated[Path | None, typer.Option(metavar="FILE", help="Apply a tuning from `jaxfdd tune`.")]
 FilterName = Annotated[str, typer.Option("--filter", metavar="ekf|ukf|ckf", help="The monitor's filter.")]
 

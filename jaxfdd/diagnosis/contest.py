@@ -58,6 +58,7 @@ class Contest(eqx.Module):
 
     filter: GaussianFilter  # On the plant with a level and a slope appended for each fault.
     sizes: Array
+    ramp_priors: Array
     wander: Array | None  # The process noise of each fault's level while it is present.
 
     def filter_row(self, belief: Belief, tally: Tally, row: Row) -> Passage:
@@ -88,7 +89,10 @@ class Contest(eqx.Module):
         def reshuffled() -> Standings:
             current = standings.rivals._replace(belief=rivals.with_leader(stepped.belief, standings.leader))
             predicted = rivals.with_leader(passages.prediction.belief.mean, leader.prediction.belief.mean)
-            jumps, odds = weigh_jumps(bank, self.sizes, self.filter.plant.dt), _AGAIN_ODDS * (last.patience > 0)
+            jumps, odds = (
+                weigh_jumps(bank, self.sizes, self.ramp_priors, self.filter.plant.dt),
+                _AGAIN_ODDS * (last.patience > 0),
+            )
             special = self._special_children(rivals.pick(current.tally, 0), row, leader, jumps, odds)
             fresh = _PATIENCE[0] * jumps.age[jnp.argmax(jumps.evidence)] + _PATIENCE[1]
             everyone, patience = jax.tree.map(

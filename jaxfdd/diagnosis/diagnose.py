@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxfdd.diagnosis.events import Event, find_events
-from jaxfdd.diagnosis.monitor import Finding, Monitor
+from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
+from jaxfdd.diagnosis.monitor import Finding, Monitor, as_monitor
 from jaxfdd.diagnosis.refine import refine
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import with_spacing
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.running.block import default_inputs, with_spacing
 from jaxfdd.running.driver import checked_rows
-from jaxfdd.running.pieces import PIECE, joined, run_pieces
+from jaxfdd.running.pieces import PIECE, initial_state, joined, run_pieces
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,30 +25,45 @@ class Diagnosis:
 
     Attributes:
         events: in order of their alarms. Empty if the plant was healthy.
-        t: the time of each row.
+        outlook: the forecast from the last row, if a horizon was given. `forecasts` is its list of crossings.
+        warnings: reasons to distrust the result.
+        log: the rows that were diagnosed, with their times and inputs filled in.
         findings: the monitor's output at each row, without the covariances.
         monitor: the monitor that ran.
     """
 
     events: list[Event]
-    t: np.ndarray = dataclasses.field(repr=False)
+    outlook: Forecast | None
+    warnings: list[str]
+    log: Log = dataclasses.field(repr=False)
     findings: Finding = dataclasses.field(repr=False)
     monitor: Monitor = dataclasses.field(repr=False)
 
+    @property
+    def forecasts(self) -> list[Crossing]:
+        """The outlook for each limit; empty without a horizon."""
+        return [] if self.outlook is None else self.outlook.crossings
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, ready for JSON."""
-        return {"rows": len(self.t), "events": [dataclasses.asdict(event) for event in self.events], "forecasts": []}
+        return {
+            "rows": len(self.log),
+            "events": [dataclasses.asdict(event) for event in self.events],
+            "forecasts": [dataclasses.asdict(crossing) for crossing in self.forecasts],
+            "warnings": self.warnings,
+        }
 
 
-def as_monitor(plant: Plant | Monitor) -> Monitor:
-    """A monitor as it is, or the default one for a plant."""
-    return plant if isinstance(plant, Monitor) else Monitor(plant)
-
-
-def diagnose(plant: Plant | Monitor, log: Log) -> Diagnosis:
+def diagnose(
+    plant: Plant | Monitor, log: Log, *, horizon: float | None = None, scenario: Scenario | None = None
+) -> Diagnosis:
     """Find the faults in `log`, with a plant's default monitor or with the `Monitor` given in its place.
 
     Alarms and names come when a live monitor would have given them. Onsets and sizes use the whole log.
+
+    Args:
+        horizon: how far to forecast past the last row, in time.
+        scenario: the plan for the inputs over that horizon; see `forecast`. Without one they are held.
 
     Raises:
         RunError: if the filter broke down. A failed run is never reported as healthy.
@@ -59,7 +76,7 @@ def diagnose(plant: Plant | Monitor, log: Log) -> Diagnosis:
     rows, spacing = checked_rows(monitor.plant, log.y, log.u, log.t)
     running = with_spacing(monitor, spacing)
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
-    starts, parts = [], []
+    starts, parts = [initial_state(running)], []
     for state, part in run_pieces(running, rows):
         starts.append(state)
         parts.append(part._replace(cov=None, innovation_cov=None))
@@ -76,4 +93,18 @@ def diagnose(plant: Plant | Monitor, log: Log) -> Diagnosis:
         return Belief(part.mean[place], part.cov[place], part.status[place])
 
     events = find_events(findings, rows.t, monitor.plant.fault_names)
-    return Diagnosis(refine(events, running, rows, findings, belief_after), rows.t, findings, monitor)
+    events = refine(events, running, rows, findings, belief_after)
+    outlook = (
+        None if horizon is None else forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)
+    )
+    u = np.tile(default_inputs(monitor.plant), (len(log), 1)) if rows.u is None else rows.u
+    warnings = [
+        f"Nothing was measured for {name}, so its faults cannot be seen."
+        for name, column in zip(monitor.plant.outputs, rows.y.T, strict=True)
+        if np.isnan(column).all()
+    ]
+    if outlook is not None and outlook.failed:
+        warnings.append(
+            f"The model broke down on {outlook.failed:.1%} of the forecast's paths. Try a finer integrator."
+        )
+    return Diagnosis(events, outlook, warnings, Log(t=rows.t, y=rows.y, u=u), findings, monitor)

@@ -1,6 +1,6 @@
 """From the signature bank to a posterior for each way the change could have come: a step or a ramp in each fault."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.diagnosis.signatures import Signatures
+from jaxfdd.model.faults import Fault
+from jaxfdd.model.plant import Plant
 
 # Priors, as mixtures of zero-mean Gaussians: (standard deviations, probabilities). Steps are in typical sizes,
 # ramps in typical sizes per row. Heavy tails keep a fault of ten times its size from being blamed on another.
 _STEP_PRIOR = np.array([(1.0, 5.0, 25.0), (0.9, 0.09, 0.01)])
 _RAMP_PRIOR = np.array([(1e-3, 1e-2, 1e-1), (0.04, 0.008, 0.002)])
+_DECLARED_RAMP_ODDS = 10.0
 
 # A ramp is first seen as the step that fits it best. By then it has reached about this multiple of the step, give
 # or take the second number; its slope times the step's age is about the step.
@@ -32,11 +35,22 @@ class Jumps(NamedTuple):
     age: Array  # In rows.
 
 
-def weigh_jumps(bank: Signatures, sizes: Array, dt: float) -> Jumps:
+def ramp_priors(plant: Plant) -> Array:
+    """Each fault's prior on ramps, [2, components, faults]. A declared rate makes them likelier than steps."""
+
+    def prior(fault: Fault) -> Any:
+        if fault.rate is None:
+            return _RAMP_PRIOR
+        return _STEP_PRIOR * jnp.array([fault.rate * plant.dt / fault.size, _DECLARED_RAMP_ODDS])[:, None]
+
+    return jnp.stack([prior(fault) for fault in plant.faults], axis=-1)
+
+
+def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jumps:
     """Condition on each jump in turn, averaging over its onset and magnitude."""
     faults, length = len(sizes), bank.age + 1
     # Axes: [prior component, step or ramp, fault, slot]
-    scales, shares = np.stack([_STEP_PRIOR, _RAMP_PRIOR], axis=-1)[..., None, None]
+    scales, shares = jnp.stack([jnp.broadcast_to(_STEP_PRIOR[..., None], ramps.shape), ramps], axis=2)[..., None]
     is_ramp = np.array([0.0, 1.0])[:, None, None]
     scales = scales * jnp.where(is_ramp, length[None, None], 1)[None]
     match, information = bank.match.T[None, None], bank.information.T[None, None]

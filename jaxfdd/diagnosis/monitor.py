@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxfdd.diagnosis import disturbance, rivals
 from jaxfdd.diagnosis.contest import Contest, Row, Standings, unopposed
+from jaxfdd.diagnosis.jumps import ramp_priors
 from jaxfdd.diagnosis.signatures import Signatures, follow, no_signatures, slot_count
 from jaxfdd.diagnosis.thresholds import signature_threshold
 from jaxfdd.diagnosis.verdict import Standards, Verdict, all_clear, is_blank, judge
@@ -133,6 +134,7 @@ class Monitor(Block):
         self.contest = Contest(
             filter(append_faults(wary, plant.faults, drifting=True)),
             checks.stored([fault.size for fault in plant.faults]),
+            ramp_priors(plant),
             checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
         )
 
@@ -197,3 +199,8 @@ class Monitor(Block):
         )
         standings = standings._replace(rivals=standings.rivals._replace(tally=tally))
         return MonitorState(tick, standings, bank, verdict), finding
+
+
+def as_monitor(plant: Plant | Monitor) -> Monitor:
+    """A monitor as it is, or the default one for a plant."""
+    return plant if isinstance(plant, Monitor) else Monitor(plant)

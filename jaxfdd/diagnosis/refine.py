@@ -157,7 +157,9 @@ def _search(
         edges = [np.where(near, onsets, latest).min(axis=1), np.where(near, onsets, 0).max(axis=1)]
         finer = np.clip(np.transpose(edges) + np.ceil(spacing).astype(int) * [-1, 1], 0, latest)
         # A grid point stands for the onsets around it, and shares them with any copy of itself.
-        odds += np.log(spacing / np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2)) + np.array([[0], [_RAMP_ODDS]])
+        odds += np.log(spacing / np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2)) + np.array(
+            [[0], [_RAMP_ODDS]]
+        )
         shape = int(np.argmax(special.logsumexp(odds, axis=1)))
         shrinking = (spacing[:, 0] > 1) & (np.diff(finer)[:, 0] <= np.diff(ranges)[:, 0] / 2)
         if not shrinking.any():

@@ -10,6 +10,7 @@ from rich.text import Text
 
 from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.events import Event
+from jaxfdd.diagnosis.forecast import Crossing
 from jaxfdd.studies.tuning import Tuning
 
 
@@ -35,24 +36,47 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]],
     Console(width=10_000).print(table)
 
 
+def percent(case: dict[str, Any], what: str) -> str:
+    """One of a campaign's rates, with its interval."""
+    rate, (low, high) = case[f"{what}_rate"], case[f"{what}_interval"]
+    return "-" if rate is None else f"{100 * rate:.1f} ({100 * low:.1f}-{100 * high:.1f})"
+
+
 def show_campaign(result: dict[str, Any]) -> None:
     """Print what `Campaign.to_dict` returns."""
-
-    def percent(case: dict[str, Any], what: str) -> str:
-        rate, (low, high) = case[f"{what}_rate"], case[f"{what}_interval"]
-        return "-" if rate is None else f"{100 * rate:.1f} ({100 * low:.1f}-{100 * high:.1f})"
-
-    def delays(case: dict[str, Any], what: str) -> str:
-        return f"{number(case[f'{what}_median'], 4)} / {number(case[f'{what}_p95'], 4)}"
-
     say(f"{result['plant']}: {result['runs']:,} runs of {result['rows']:,} rows, {result['failed']:,} failed.")
     if (healthy := result["healthy"])["runs"]:
         shortest, mean = healthy["false_alarm_time_interval"][0], healthy["false_alarm_time"]
         alarmed = f"{healthy['false_alarms']:,} of {healthy['runs']:,} runs alarmed"
         say(f"Healthy: {alarmed}, {percent(healthy, 'false_alarm')} %.")
         say(f"Mean time between false alarms: {'' if mean is None else f'{mean:.3g}, '}at least {shortest:.3g}.")
-    if not (faults := result["faults"]):
-        return
+    if result["faults"]:
+        _show_faults(result)
+    if result["horizon"] is not None:
+        cases = {"healthy": healthy, **result["faults"]}
+        show_table(
+            f"Warnings of a limit within {result['horizon']:g}. Lead time: median / 5th percentile.",
+            ["case", "crossed", "warned before", "false warnings", "lead time", "90 % interval held"],
+            (
+                [
+                    name,
+                    case["crossed"],
+                    case["warned"],
+                    case["false_warnings"],
+                    f"{number(case['lead_time_median'])} / {number(case['lead_time_p05'])}",
+                    "-" if case["coverage"] is None else f"{100 * case['coverage']:.0f} %",
+                ]
+                for name, case in cases.items()
+                if case["runs"]
+            ),
+        )
+
+
+def _show_faults(result: dict[str, Any]) -> None:
+    def delays(case: dict[str, Any], what: str) -> str:
+        return f"{number(case[f'{what}_median'], 4)} / {number(case[f'{what}_p95'], 4)}"
+
+    faults = result["faults"]
     show_table(
         "Rates in % (95 % interval). Delays from the onset: median / 95th percentile.",
         ["fault", "runs", "detected", "named right", "to alarm", "to name", "size rmse"],
@@ -94,13 +118,36 @@ def describe_event(event: Event) -> str:
     return f"A fault that cannot be named yet, {since}: {when}. Candidates: {odds}. If the first, {size}."
 
 
+def describe_crossing(crossing: Crossing) -> str:
+    """The outlook for one limit in a sentence."""
+    chance = f"{crossing.output} crosses {crossing.limit:g} with probability {100 * crossing.probability:.0f} %"
+    early, median, late = (
+        "beyond the horizon" if time is None else f"t = {time:.10g}"
+        for time in (crossing.time_interval[0], crossing.time_median, crossing.time_interval[1])
+    )
+    return (
+        f"{chance}."
+        if crossing.time_interval[0] is None
+        else f"{chance}; median {median}, 90 % from {early} to {late}."
+    )
+
+
 def show_diagnosis(result: Diagnosis) -> None:
     """Print the verdict on a log."""
     count = len(result.events)
     found = "No fault found" if not count else "1 event" if count == 1 else f"{count} events"
-    say(f"{found} in {len(result.t):,} rows, from t = {result.t[0]:.10g} to {result.t[-1]:.10g}.")
+    say(f"{found} in {len(result.log):,} rows, from t = {result.log.t[0]:.10g} to {result.log.t[-1]:.10g}.")
     for event in result.events:
         say(f"  {describe_event(event)}")
+    if result.outlook is not None:
+        say(
+            f"Forecast to t = {result.outlook.t[-1]:.10g}:"
+            + ("" if result.forecasts else " the plant declares no limits.")
+        )
+    for crossing in result.forecasts:
+        say(f"  {describe_crossing(crossing)}")
+    for warning in result.warnings:
+        say(f"Note: {warning}")
 
 
 def show_tuning(result: Tuning) -> None:

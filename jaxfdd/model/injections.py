@@ -114,6 +114,12 @@ def injected_fault(plant: Plant, injection: Injection) -> Fault:
     return fault
 
 
+def around(plant: Plant, fault: Fault, typical: float) -> Uniform:
+    """The default draw for a size or a rate of `fault`."""
+    from_zero = fault.category == "parameter" and float(plant.params[fault.target]) == 0
+    return Uniform(0.5 * typical, 1.5 * typical, either_sign=not from_zero)
+
+
 class Plan(NamedTuple):
     """Injections as arrays with a row each, so that all the cases of a campaign share one compiled program.
 
@@ -153,8 +159,7 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
         fault = injected_fault(plant, injection)
         size = getattr(injection, "size", 0.0)
         if size is None:
-            from_zero = fault.category == "parameter" and float(plant.params[fault.target]) == 0
-            size = Uniform(0.5 * float(fault.size), 1.5 * float(fault.size), either_sign=not from_zero)
+            size = around(plant, fault, float(fault.size))
         start = onset if injection.onset is None else injection.onset
         numbers = (size, getattr(injection, "rate", 0.0), start, injection.duration or math.inf)
         ranges[row] = [dataclasses.astuple(n) if isinstance(n, Uniform) else (n, n, False) for n in numbers]

@@ -72,6 +72,7 @@ class Truth(eqx.Module):
     setpoints: tuple[Callable[[Array], Array], ...]
     controller: Controller | None
     plan: Plan
+    start: Array  # The time of row 0.
 
     @property
     def fault_names(self) -> tuple[str, ...]:
@@ -98,7 +99,7 @@ class Truth(eqx.Module):
     def step(self, state: TruthState, row: Array) -> tuple[TruthState, Row]:
         """Measure, control, then move on by dt."""
         plant, size = self.plant, len(state.x)
-        t = jnp.asarray(row, dtype=float) * plant.dt
+        t = self.start + jnp.asarray(row, dtype=float) * plant.dt
         noise = jax.random.normal(jax.random.fold_in(state.key, row), (size + len(plant.outputs),))
         faults = effect(self.plan, state.drawing, t, plant.dt)
         whole = jnp.concatenate([state.x, faults.carried])
@@ -160,7 +161,7 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
             )
     longest = max(1, *map(len, cases))
     plans = [make_plan(plant, case, list(faults), longest, onset) for case in cases]
-    return [Truth(true_plant, noise, inputs, setpoints, controller, plan) for plan in plans]
+    return [Truth(true_plant, noise, inputs, setpoints, controller, plan, checks.stored(0)) for plan in plans]
 
 
 @eqx.filter_jit

@@ -48,8 +48,8 @@ def pieces(rows: Rows, dt: float, length: int = PIECE) -> Iterator[tuple[Rows, i
         yield padded(piece, length, dt), len(piece.y)
 
 
-def scan(block: Block, state: Any, rows: Rows, save: Saved = None) -> tuple[Any, Any]:
-    """The state of `block` after `rows`, and its stacked outputs with only the fields to `save`."""
+def scan(block: Block, state: Any, rows: Rows, save: Saved = None, count: Any = None) -> tuple[Any, Any]:
+    """The state of `block` after `rows`, or the first `count`, and its stacked outputs with the fields to `save`."""
     block, rows = at_precision((block, rows))
 
     def step(state: Any, row: Rows) -> tuple[Any, Any]:
@@ -60,7 +60,13 @@ def scan(block: Block, state: Any, rows: Rows, save: Saved = None) -> tuple[Any,
             position(name, output._fields, "field to save:")
         return state, output._replace(**{name: None for name in output._fields if name not in (*save, "status")})
 
-    return lax.scan(step, state, rows)
+    def step_if_real(state: Any, numbered: tuple[Any, Rows]) -> tuple[Any, Any]:
+        after, output = step(state, numbered[1])
+        return jax.tree.map(lambda new, old: jnp.where(numbered[0] < count, new, old), after, state), output
+
+    if count is None:
+        return lax.scan(step, state, rows)
+    return lax.scan(step_if_real, state, (jnp.arange(len(rows.y)), rows))
 
 
 @jax.jit
@@ -71,17 +77,17 @@ def initial_state(block: Block) -> Any:
 
 @functools.cache
 def _piece_runner(save: Saved) -> Tiled:
-    return Tiled(lambda block, own: scan(block, *own, save))
+    return Tiled(lambda shared, own: scan(shared[0], *own, save, shared[1]))
 
 
 def run_pieces(
     block: Block, rows: Rows, save: Saved = None, *, state: Any = None, length: int = PIECE
 ) -> Iterator[tuple[Any, Any]]:
-    """For each piece, the state before it and the outputs over it, as NumPy arrays."""
+    """For each piece, the state after it and the outputs over it, as NumPy arrays."""
     state = initial_state(block) if state is None else state
     for piece, count in pieces(rows, block.plant.dt, length):
-        before, (state, outputs) = state, _piece_runner(save).alone(block, (state, piece))
-        yield before, jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], outputs)
+        state, outputs = _piece_runner(save).alone((block, np.int32(count)), (state, piece))
+        yield state, jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], outputs)
 
 
 def joined(outputs: list[Any]) -> Any:

@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
-from jaxfdd.diagnosis.diagnose import as_monitor
-from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.diagnosis.forecaster import Forecaster
+from jaxfdd.diagnosis.monitor import Monitor, as_monitor
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.injections import Injection, Step
+from jaxfdd.model.faults import Fault
+from jaxfdd.model.injections import Injection, Ramp, Step, around
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, as_tuple
 from jaxfdd.model.simulation import bind, seed_key
@@ -28,7 +29,7 @@ _scorer = Tiled(score_run)
 
 
 def campaign(
-    plant: Plant | Monitor,
+    plant: Plant | Monitor | Forecaster,
     scenario: Scenario | None = None,
     *,
     runs: int | None = None,
@@ -43,22 +44,23 @@ def campaign(
     number of cases, and its random numbers depend only on `seed` and i.
 
     Args:
-        plant: a plant, watched by its default monitor, or a `Monitor`.
+        plant: a plant, watched by its default monitor, a `Monitor`, or a `Forecaster`, whose warnings are scored too.
         scenario: how the plant is operated.
         runs: the total over all cases. By default 64 for each.
         faults: a case for each injection, or for each list of simultaneous ones. By default the scenario's
-            `cases`; without those, its `faults` as one case; without those, a `Step` of drawn size for each
-            declared fault. `()` gives healthy runs only.
+            `cases`; without those, its `faults` as one case; without those, for each declared fault a `Step`
+            of drawn size, or a `Ramp` if it declares a rate. `()` gives healthy runs only.
         healthy: whether there is a case without a fault.
         progress: whether to show a progress bar on standard error.
     """
-    monitor = as_monitor(plant)
+    forecaster = plant if isinstance(plant, Forecaster) else None
+    monitor = plant.monitor if isinstance(plant, Forecaster) else as_monitor(plant)
     plant, scenario = monitor.plant, Scenario() if scenario is None else scenario
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
     if faults is None:
         faults = scenario.cases or (
-            [scenario.faults] if scenario.faults else [Step(name) for name in plant.fault_names]
+            [scenario.faults] if scenario.faults else [_typical(plant, fault) for fault in plant.faults]
         )
     injections = [()] * healthy + [as_tuple(case) for case in as_tuple(faults)]
     if not injections:
@@ -71,10 +73,15 @@ def campaign(
     names = _case_names(injections)
     declared = np.array([[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float)
     shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
-    cases = [Case(with_spacing(monitor, Spacing.REGULAR), truth, *shared) for truth in truths]
+    cases = [Case(*with_spacing((monitor, forecaster), Spacing.REGULAR), truth, *shared) for truth in truths]
     with _progress_bar(runs, progress) as advance:
         scores = _score_all(cases, runs, advance)
-    return Campaign(monitor, dict(zip(names, truths, strict=True)), rows, seed, scores)
+    horizon = None if forecaster is None else (forecaster.future.rows - 1) * plant.dt
+    return Campaign(monitor, dict(zip(names, truths, strict=True)), rows, seed, horizon, scores)
+
+
+def _typical(plant: Plant, fault: Fault) -> Injection:
+    return Step(fault.name) if fault.rate is None else Ramp(fault.name, around(plant, fault, float(fault.rate)))
 
 
 def _score_all(cases: Sequence[Case], runs: int, advance: Callable[[int], None]) -> Score:
@@ -94,10 +101,10 @@ def _score_all(cases: Sequence[Case], runs: int, advance: Callable[[int], None])
     results = _scorer.each((cases[tile[0] % len(cases)], tile) for tile in tiles())
     for tile, result in zip(tiles(), results, strict=True):
         if scores is None:
-            scores = Score(*(np.empty((runs, *part.shape[1:]), part.dtype) for part in result))  # type: ignore[arg-type]
+            scores = jax.tree.map(lambda part: np.empty((runs, *part.shape[1:]), part.dtype), result)
         real = tile[tile < runs]
-        for whole, part in zip(scores, result, strict=True):
-            whole[real] = part[: len(real)]  # type: ignore[index]
+        for whole, part in zip(jax.tree.leaves(scores), jax.tree.leaves(result), strict=True):
+            whole[real] = part[: len(real)]
         advance(len(real))
     assert scores is not None
     return scores

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxfdd.diagnosis.monitor import Monitor
@@ -11,6 +12,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.simulation import Simulation, Truth, record
 from jaxfdd.studies import metrics
 from jaxfdd.studies.scoring import Score
+from jaxfdd.studies.warning_scores import warning_statistics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +29,7 @@ class Campaign:
     _cases: dict[str, Truth]
     rows: int
     seed: int
+    horizon: float | None
     _scores: Score
 
     def __len__(self) -> int:
@@ -45,18 +48,19 @@ class Campaign:
     def to_dict(self) -> dict[str, Any]:
         """The statistics as plain data, ready for JSON. Intervals are at 95 %."""
         scores = {name: self._of_case(i) for i, name in enumerate(self._cases)}
-        healthy = scores.pop(HEALTHY, Score(*(part[:0] for part in self._scores)))
+        healthy = scores.pop(HEALTHY, _subset(self._scores, slice(0)))
         causes, counts = np.unique(self._scores.status, return_counts=True)
         return {
             "plant": self.monitor.plant.name,
             "seed": self.seed,
             "rows": self.rows,
             "threshold": float(self.monitor.threshold),
+            "horizon": self.horizon,
             "runs": len(self),
             "failed": int(np.count_nonzero(self._scores.status)),
             "failures": {Status(cause).name.lower(): int(n) for cause, n in zip(causes, counts, strict=True) if cause},
-            "healthy": self._healthy_statistics(healthy),
-            "faults": {name: _fault_statistics(score) for name, score in scores.items()},
+            "healthy": self._healthy_statistics(healthy) | self._warnings(healthy),
+            "faults": {name: _fault_statistics(score) | self._warnings(score) for name, score in scores.items()},
             "confusion": {name: self._confusion(name, score) for name, score in scores.items()},
         }
 
@@ -83,6 +87,8 @@ class Campaign:
         for i, name in enumerate(self._cases):
             verdicts[cases == i] = self._verdicts(name, self._of_case(i))
         times = {name: getattr(scores, name) for name in ("onset", "false_alarm_time", "alarm_time", "named_time")}
+        if scores.warnings is not None:
+            times |= {name: getattr(scores.warnings, name).min(axis=1) for name in ("warning_time", "crossing_time")}
         errors = {
             f"size_error:{name}": scores.size_error[:, i] for i, name in enumerate(self.monitor.plant.fault_names)
         }
@@ -96,7 +102,13 @@ class Campaign:
         return pd.DataFrame(columns).rename_axis("run")
 
     def _of_case(self, number: int) -> Score:
-        return Score(*(part[number :: len(self._cases)] for part in self._scores))
+        return _subset(self._scores, slice(number, None, len(self._cases)))
+
+    def _warnings(self, score: Score) -> dict[str, Any]:
+        record, dt = _subset(score, score.status == 0).warnings, self.monitor.plant.dt
+        if record is None or self.horizon is None:
+            return {}
+        return warning_statistics(record, (self.rows - 1) * dt, self.horizon, dt)
 
     def _verdicts(self, case: str, score: Score) -> np.ndarray:
         if case == HEALTHY:
@@ -105,7 +117,9 @@ class Campaign:
             )
         labels = np.array([*self.monitor.plant.fault_names, case, *_NO_NAME], dtype=object)
         reasons = [score.status != 0, np.isinf(score.alarm_time), score.wrong_name >= 0, np.isinf(score.named_time)]
-        return labels[np.select(reasons, [-1, -2, score.wrong_name, -3], -4)]
+        return labels[
+            np.select(list(map(np.asarray, reasons)), list(map(np.asarray, (-1, -2, score.wrong_name, -3))), -4)
+        ]
 
     def _confusion(self, case: str, score: Score) -> dict[str, int]:
         verdicts = self._verdicts(case, score)
@@ -124,6 +138,10 @@ class Campaign:
         }
 
 
+def _subset(score: Score, runs: Any) -> Score:
+    return jax.tree.map(lambda part: part[runs], score)
+
+
 def _counts(score: Score) -> dict[str, int]:
     return {
         "runs": len(score.status),
@@ -137,7 +155,7 @@ def _rate(what: str, count: int, total: int) -> dict[str, Any]:
 
 
 def _fault_statistics(score: Score) -> dict[str, Any]:
-    sound = Score(*(np.asarray(part)[score.status == 0] for part in score))  # type: ignore[arg-type]
+    sound = _subset(score, score.status == 0)
     detected, isolated = (int(np.isfinite(time).sum()) for time in (sound.alarm_time, sound.named_time))
     bias, rmse = metrics.error_moments(np.asarray(sound.size_error))
     delays = {

@@ -1,22 +1,25 @@
 """One run of a campaign: simulation, monitor and score-keeping in a single scan."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.diagnosis.monitor import Finding, Monitor, MonitorState
+from jaxfdd.diagnosis.forecaster import Forecaster
+from jaxfdd.diagnosis.monitor import Finding, Monitor
 from jaxfdd.model.injections import elapsed
 from jaxfdd.model.simulation import Row, Truth, TruthState
 from jaxfdd.running.block import at_precision
+from jaxfdd.studies.warning_scores import Warnings, no_warnings, note_warnings
 
 
 class Case(eqx.Module):
     """What all runs of one case share."""
 
     monitor: Monitor
+    forecaster: Forecaster | None  # Around the same monitor.
     truth: Truth
     declared: Array  # [simulated faults, declared faults]: which of the monitor's faults each simulated one is.
     key: Array
@@ -33,6 +36,7 @@ class Score(NamedTuple):
     named_time: Array  # When every injected fault had been named, with no wrong name before.
     wrong_name: Array  # The first fault that was named wrongly before that, or -1.
     size_error: Array  # Per declared fault, at the last row at which it was both present and named; else NaN.
+    warnings: Warnings | None
 
 
 class _Progress(NamedTuple):
@@ -41,12 +45,13 @@ class _Progress(NamedTuple):
     seen: Array  # Which injected faults have been named.
 
 
-_Carry = tuple[Array, TruthState, MonitorState, _Progress]
+_Carry = tuple[Array, TruthState, Any, _Progress]
 
 
 def score_run(case: Case, run: Array) -> Score:
     """Simulate run number `run` under the monitor. Memory does not depend on the number of rows."""
-    monitor, truth = at_precision((case.monitor, case.truth))
+    monitor, forecaster, truth = at_precision((case.monitor, case.forecaster, case.truth))
+    block = monitor if forecaster is None else forecaster
     start, faults = truth.init(case.key, run), len(monitor.plant.faults)
     injected = jnp.any(truth.plan.site > 0, axis=1)
     # [injections, declared faults]; a row is empty for a fault that the plant does not declare.
@@ -81,11 +86,15 @@ def score_run(case: Case, run: Array) -> Score:
     def step(carry: _Carry, _: None) -> tuple[_Carry, None]:
         index, simulated, watched, progress = carry
         simulated, row = truth.step(simulated, index)
-        watched, finding = monitor.step(watched, row.y, row.u, row.t)
+        watched, finding = block.step(watched, row.y, row.u, row.t)
+        if forecaster is not None and (record := progress.score.warnings) is not None:
+            record = note_warnings(record, truth.plant, row, finding, forecaster.probability)
+            progress, finding = progress._replace(score=progress.score._replace(warnings=record)), finding.finding
         return (index + 1, simulated, watched, keep_score(progress, row, finding)), None
 
     never = jnp.full((), np.inf, float)
     onset = jnp.min(jnp.where(injected, start.drawing.onset, never))
-    score = Score(jnp.int8(0), onset, never, never, never, jnp.int32(-1), jnp.full(faults, np.nan, float))
+    warnings = None if forecaster is None else no_warnings(monitor.plant)
+    score = Score(jnp.int8(0), onset, never, never, never, jnp.int32(-1), jnp.full(faults, np.nan, float), warnings)
     progress = _Progress(score, jnp.asarray(False), jnp.zeros(faults, bool))
-    return lax.scan(step, (jnp.int32(0), start, monitor.init(), progress), length=case.rows)[0][-1].score
+    return lax.scan(step, (jnp.int32(0), start, block.init(), progress), length=case.rows)[0][-1].score

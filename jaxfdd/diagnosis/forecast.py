@@ -1,0 +1,157 @@
+"""Forecasts: where the outputs are heading, and when a limit may be crossed."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.diagnosis.monitor import MonitorState
+from jaxfdd.diagnosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
+from jaxfdd.errors import InputError, RunError
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.model.simulation import seed_key
+from jaxfdd.running.block import at_precision, default_inputs
+from jaxfdd.running.tiles import Tiled
+
+_MOST_NUMBERS = 200_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Crossing:
+    """The outlook for one limit.
+
+    Attributes:
+        probability: that `output` passes `limit` within the horizon.
+        time_median, time_interval: the median and the central 90 % of the time at which it first does, on the
+            log's own clock. None stands for a time beyond the horizon.
+    """
+
+    output: str
+    limit: float
+    probability: float
+    time_median: float | None
+    time_interval: tuple[float | None, float | None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Forecast:
+    """The outputs ahead, as sound sensors would read them without noise.
+
+    Attributes:
+        crossings: the outlook for each of the plant's limits.
+        t: the times, from the start of the forecast to its horizon.
+        mean, low, high: the mean and the central 90 % of each output, [rows, m].
+        failed: the share of paths on which the model broke down. They count up to that point.
+    """
+
+    crossings: list[Crossing]
+    t: np.ndarray = dataclasses.field(repr=False)
+    mean: np.ndarray = dataclasses.field(repr=False)
+    low: np.ndarray = dataclasses.field(repr=False)
+    high: np.ndarray = dataclasses.field(repr=False)
+    failed: float
+
+
+def _path(shared: tuple[Future, Origin, Array, Array], number: Array) -> Array:
+    future, origin, key, numbers = at_precision(shared)
+    return future.path(origin, key, number, len(numbers))
+
+
+_paths = Tiled(_path)
+
+
+def forecast(
+    source: Any,
+    start: Any,
+    *,
+    horizon: float,
+    t: float | None = None,
+    u: Any = None,
+    scenario: Scenario | None = None,
+    paths: int = 1000,
+    seed: int = 0,
+) -> Forecast:
+    """Forecast by Monte Carlo from an estimate. Faults in the state stay, or go on drifting.
+
+    Args:
+        source: the filter or monitor that made the estimate, or the plant that it is an estimate of.
+        start: a live state from `step`; an output with `mean` and `cov`, of which the last row counts; or a pair
+            (mean, cov). A monitor's live state brings all its rival explanations.
+        horizon: how far to look ahead, in time.
+        t, u: the time and the input at the start. A live state knows them; otherwise they are 0 and `u0`.
+        scenario: the plan: its `inputs`, `controller` and `setpoints`, on the same clock as `t`. Inputs that it
+            does not mention are held at `u`, and the controller takes over from there without a bump.
+    """
+    future = Future(source, horizon, scenario)
+    plant, count = future.plant, checks.whole(paths, "paths", 2)
+    if count * future.rows * len(plant.outputs) > _MOST_NUMBERS:
+        raise InputError(f"{count:,} paths of {future.rows:,} rows would fill the memory. Lower paths or horizon.")
+    origin = _origin(plant, start)
+    now = float(origin.t) if t is None else float(checks.scalar(t, "t"))
+    origin = origin._replace(t=checks.stored(now), u=origin.u if u is None else checks.vector(u, plant.inputs, "u"))
+    if not np.isfinite(np.asarray(origin.means)[0]).all():
+        raise RunError("The estimate to forecast from is not finite: its filter broke down. See that run's status.")
+
+    numbers = np.arange(count, dtype=np.uint32)
+    outputs = _paths.quickly((future, origin, seed_key(seed), numbers), numbers)
+    probabilities, quantiles = jax.device_get(jax.jit(first_crossings)(plant, outputs))
+    outputs = np.where(np.isfinite(outputs), outputs, np.nan)
+    failed = float(np.isnan(outputs).any(axis=(1, 2)).mean())
+    if np.isnan(probabilities).any():
+        raise RunError("The model broke down on every forecast path. Shorten the horizon, or use a finer integrator.")
+
+    def time(row: float) -> float | None:
+        return float(f"{now + float(row) * plant.dt:.14g}") if np.isfinite(row) else None
+
+    crossings = [
+        Crossing(
+            name := plant.outputs[i],
+            float(plant.limits[name][upper]),
+            float(chance),
+            time(median),
+            (time(early), time(late)),
+        )
+        for (i, upper), chance, (early, median, late) in zip(limits_of(plant), probabilities, quantiles, strict=True)
+    ]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Rows that no path reached stay NaN.
+        quantile = np.nanquantile if failed else np.quantile
+        mean, (low, high) = np.nanmean(outputs, axis=0), quantile(outputs, [0.05, 0.95], axis=0)
+    return Forecast(crossings, now + np.arange(future.rows) * plant.dt, mean, low, high, failed)
+
+
+def _origin(plant: Plant, start: Any) -> Origin:
+    if isinstance(start, MonitorState):
+        origin = monitor_origin(start)
+    else:
+        live = _live_part(start)
+        belief = start if live is None else live.belief
+        pair = (belief.mean, belief.cov) if hasattr(belief, "cov") else belief
+        if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] is None or pair[1] is None:
+            raise InputError("start must be a live state, an output that has mean and cov, or a pair (mean, cov).")
+        mean, cov = checks.floats(pair[0], "mean"), checks.floats(pair[1], "cov")
+        mean, cov = (mean[-1], cov[-1]) if mean.ndim == 2 and cov.ndim == 3 else (np.atleast_1d(mean), cov)
+        if cov.shape not in ((), mean.shape, mean.shape * 2):
+            raise InputError(f"A mean of shape {mean.shape} cannot have a covariance of shape {cov.shape}.")
+        t, u = (jnp.zeros(()), default_inputs(plant)) if live is None else (live.tick.t, live.tick.u)
+        origin = Origin(mean[None], checks.square(cov, len(mean))[None], jnp.zeros(1), t, u)
+    if origin.means.shape[1:] != (len(plant.states),):
+        raise InputError(
+            f"The estimate has shape {origin.means.shape[1:]}, but the states are {plant.states}. "
+            "Pass the filter that made it."
+        )
+    return origin
+
+
+def _live_part(state: Any) -> Any:
+    """The part of a block's state that has a belief and a tick, however the block is wrapped."""
+
+    def is_live(node: Any) -> bool:
+        return hasattr(node, "belief") and hasattr(node, "tick")
+
+    return next(filter(is_live, jax.tree.leaves(state, is_leaf=is_live)), None)

@@ -1,0 +1,112 @@
+"""A monitor that also warns of limits ahead."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.diagnosis.monitor import Finding, Monitor, MonitorState, as_monitor
+from jaxfdd.diagnosis.paths import Future, first_crossings, limits_of, monitor_origin
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.running.block import Block, row_step
+
+
+class Outlook(NamedTuple):
+    """A forecaster's output for one row. Limits are in the order of the outputs, the lower before the upper.
+
+    Attributes:
+        finding: the monitor's output.
+        warning: whether some limit is likely to be crossed within the horizon, or the run has failed.
+        probability: of crossing each limit, by the latest forecast.
+        crossing_time: for each limit, the 5, 50 and 95 % points of the time; infinite beyond the horizon.
+        status: the monitor's.
+    """
+
+    finding: Finding
+    warning: Array
+    probability: Array
+    crossing_time: Array
+    status: Array
+
+
+class ForecasterState(NamedTuple):
+    """What a forecaster carries from row to row."""
+
+    monitor: MonitorState
+    probability: Array
+    crossing_time: Array
+
+
+class Forecaster(Block):
+    """Runs a monitor, and forecasts from its estimates at regular intervals. See `forecast` for the method.
+
+    Args:
+        plant: with `limits`, watched by its default monitor; or a `Monitor`.
+        horizon: how far to look ahead, in time.
+        every: rows between forecasts; by default a tenth of the horizon. Each costs `paths` simulations.
+        probability: the chance of a crossing from which it warns.
+        scenario: the plan for the inputs. Without one they are held.
+    """
+
+    plant: Plant
+    monitor: Monitor
+    future: Future
+    probability: Array
+    every: int = eqx.field(static=True)
+    paths: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: Plant | Monitor,
+        horizon: float,
+        *,
+        every: int | None = None,
+        probability: Any = 0.5,
+        scenario: Scenario | None = None,
+        paths: int = 100,
+    ) -> None:
+        self.monitor = as_monitor(plant)
+        self.plant = self.monitor.plant
+        require_limits(self.plant)
+        self.future = Future(self.monitor, horizon, scenario)
+        self.every = max(1, self.future.rows // 10) if every is None else checks.whole(every, "every", 1)
+        self.paths = checks.whole(paths, "paths", 2)
+        if not 0 < checks.scalar(probability, "probability") < 1:
+            raise InputError(f"probability must lie between 0 and 1, not {probability:g}.")
+        self.probability = checks.stored(probability)
+
+    def init(self) -> ForecasterState:
+        limits = len(limits_of(self.plant))
+        return ForecasterState(self.monitor.init(), jnp.zeros(limits), jnp.full((limits, 3), np.inf, float))
+
+    @row_step
+    def step(self, state: ForecasterState, y: Array, u: Array, t: Array | None) -> tuple[ForecasterState, Outlook]:
+        watched, finding = self.monitor.step(state.monitor, y, u, t)
+
+        def look_ahead() -> tuple[Array, Array]:
+            # The same draws every time, so that the forecast moves only when the estimate does.
+            origin, key = monitor_origin(watched), jax.random.key(0)
+            paths = jax.vmap(lambda number: self.future.path(origin, key, number, self.paths))(jnp.arange(self.paths))
+            probability, rows = first_crossings(self.plant, paths)
+            return probability, origin.t + rows * self.plant.dt
+
+        probability, times = lax.cond(watched.bank.row % self.every == 0, look_ahead, lambda: state[1:])
+        # A forecast that broke down is no reason to feel safe.
+        warning = ~jnp.all(probability <= self.probability) | (finding.status != 0)
+        return ForecasterState(watched, probability, times), Outlook(
+            finding, warning, probability, times, finding.status
+        )
+
+
+def require_limits(plant: Plant) -> None:
+    """Refuse a plant that has no limit to warn of."""
+    if not limits_of(plant):
+        raise InputError(
+            f"{plant.name} has no limit to forecast. Declare one, as in limits={{{plant.outputs[0]!r}: (None, 100)}}."
+        )

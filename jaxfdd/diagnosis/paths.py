@@ -1,0 +1,130 @@
+"""Sample paths of the future: a state drawn from the estimate, then simulated with process noise."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.diagnosis.monitor import Monitor, MonitorState
+from jaxfdd.diagnosis.rivals import with_leader
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario, Schedule
+from jaxfdd.model.simulation import Truth, bind
+from jaxfdd.numerics.linalg import cholesky
+
+_MOST_ROWS = 100_000
+
+
+class Origin(NamedTuple):
+    """Where a forecast starts: a mixture of Gaussians, at a time, under an input."""
+
+    means: Array
+    covs: Array
+    weights: Array  # Logarithms, in any scale.
+    t: Array
+    u: Array
+
+
+class Limit(NamedTuple):
+    """One side of an output's limits."""
+
+    output: int
+    upper: bool
+
+
+def limits_of(plant: Plant) -> list[Limit]:
+    """Every limit of `plant`, in the order of its outputs."""
+    sides = [plant.limits.get(name, (None, None)) for name in plant.outputs]
+    return [Limit(i, bool(side)) for i, pair in enumerate(sides) for side in (0, 1) if pair[side] is not None]
+
+
+def beyond_limits(plant: Plant, outputs: Array) -> Array:
+    """Whether `outputs`, on their last axis, are past each limit."""
+    beyond = [
+        (jnp.greater if upper else jnp.less)(outputs[..., i], plant.limits[plant.outputs[i]][upper])
+        for i, upper in limits_of(plant)
+    ]
+    return jnp.stack(beyond, axis=-1) if beyond else jnp.zeros((*outputs.shape[:-1], 0), bool)
+
+
+def true_outputs(plant: Plant, x: Array, u: Array, t: Array) -> Array:
+    """What sound sensors would read. A tank overflows at its true level, whatever a biased sensor says."""
+    biases = [plant.layout.physical + i for i, site in enumerate(plant.layout.sites) if site.category == "sensor"]
+    return plant.observe(jnp.where(np.isin(np.arange(len(x)), biases), 0, x), u, t)
+
+
+def monitor_origin(state: MonitorState) -> Origin:
+    """All of a monitor's rivals, so that a forecast is as wide as its doubt about the fault."""
+    beliefs = with_leader(state.standings.rivals.belief, state.standings.leader)
+    return Origin(beliefs.mean, beliefs.cov, state.standings.rivals.tally.weight, state.tick.t, state.tick.u)
+
+
+class Future(eqx.Module):
+    """How the plant will be operated over a horizon."""
+
+    plant: Plant
+    truth: Truth
+    held: tuple[bool, ...] = eqx.field(static=True)  # Inputs that stay at, or are controlled from, their last value.
+    rows: int = eqx.field(static=True)
+
+    def __init__(self, source: Any, horizon: float, scenario: Scenario | None) -> None:
+        self.plant = source.contest.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
+        if not isinstance(self.plant, Plant):
+            raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
+        self.rows = int(float(checks.positive(horizon, "horizon")) / self.plant.dt + 1e-6) + 1
+        if not 1 < self.rows <= _MOST_ROWS:
+            raise InputError(f"horizon must be from 1 to {_MOST_ROWS:,} dt (dt = {self.plant.dt:g}), not {horizon:g}.")
+        # Only the plan is taken from the scenario. Its faults and true parameters are not the forecaster's to know.
+        given = Scenario() if scenario is None else scenario
+        plan = Scenario(inputs=given.inputs, controller=given.controller, setpoints=given.setpoints)
+        known = self.plant if given.controller else self.plant.replace(u0=np.zeros(len(self.plant.inputs)))
+        [self.truth] = bind(known, plan, [()])
+        driven: Sequence[str] = () if plan.controller is None else plan.controller.drives
+        self.held = tuple(name in driven or name not in plan.inputs for name in self.plant.inputs)
+
+    def path(self, origin: Origin, key: Array, number: Array, count: int) -> Array:
+        """The true outputs, [rows, m], on path `number` of `count`. Row 0 is the origin itself."""
+
+        def signal(i: int) -> Any:
+            planned = self.truth.inputs[i]
+            if self.held[i]:
+                return Schedule(jnp.full(1, -np.inf), origin.u[i : i + 1])
+            if isinstance(planned, Schedule):  # Until its first step, the input stays as it is.
+                return Schedule(planned.starts, jnp.concatenate([origin.u[i : i + 1], planned.values[1:]]))
+            return planned
+
+        truth = eqx.tree_at(lambda own: own.start, self.truth, origin.t)
+        if self.held:
+            truth = eqx.tree_at(lambda own: own.inputs, truth, tuple(map(signal, range(len(self.held)))))
+        # Paths are shared out evenly by weight and come in mirrored pairs, which steadies the quantiles.
+        share = jnp.cumsum(jax.nn.softmax(origin.weights))
+        chosen = jnp.arange(len(share)) == jnp.sum(share[:-1] < (number + 0.5) / count)
+        roots = jax.vmap(lambda cov: cholesky(cov)[0])(origin.covs)
+        normal = jax.random.normal(jax.random.fold_in(key, count + number // 2), origin.means.shape[1:])
+        draws = origin.means + roots @ jnp.where(number % 2 == 0, normal, -normal)
+        x = self.plant.clip(jnp.sum(jnp.where(chosen[:, None], draws, 0), axis=0))
+
+        def step(state: Any, row: Array) -> tuple[Any, Array]:
+            state, now = truth.step(state, row)
+            return state, true_outputs(self.plant, now.x, now.u, now.t)
+
+        return lax.scan(step, truth.init(key, number)._replace(x=x, u=origin.u), jnp.arange(self.rows))[1]
+
+
+def first_crossings(plant: Plant, paths: Array) -> tuple[Array, Array]:
+    """For each limit, the probability of crossing it, and the rows by which 5, 50 and 95 % of `paths` have.
+
+    A quantile that lies past the horizon is infinite. A path that broke down before crossing counts for nothing.
+    """
+    beyond, rows = beyond_limits(plant, paths), jnp.arange(paths.shape[1], dtype=float)
+    first = jnp.min(jnp.where(beyond, rows[None, :, None], np.inf), axis=1)
+    counted = jnp.sum(jnp.isfinite(first) | jnp.all(jnp.isfinite(paths), axis=(1, 2))[:, None], axis=0, dtype=float)
+    reached = jnp.sum(first[:, None] <= rows[None, :, None], axis=0, dtype=float) / counted[None]
+    enough = reached[None] >= np.array([0.05, 0.5, 0.95])[:, None, None] - 1e-6
+    return reached[-1], jnp.min(jnp.where(enough, rows[None, :, None], np.inf), axis=1).T
