@@ -27,6 +27,16 @@ def repeat(body: Callable[[Array, Array], Array], x: Array, count: Array) -> Arr
     return _differentiated_forwards(loop)(x, lax.stop_gradient(count), *traced.consts)
 
 
+def forwards_only(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, for a function that only forward mode can differentiate, made fit for every mode."""
+    traced = jax.make_jaxpr(function)(x)
+
+    def closed(x: Array, *captured: Array) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, captured, x)[0]
+
+    return _differentiated_forwards(closed)(x, *traced.consts)
+
+
 def _differentiated_forwards(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_jvp(function)
 
