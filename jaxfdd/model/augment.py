@@ -2,20 +2,20 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.errors import position
+from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Equations, Layout
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
-from jaxfdd.model.observability import warn_if_unobservable
+from jaxfdd.model.observability import fault_model, invisible_directions, warn_if_unobservable
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.time_constant import fault_variances
+from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_covariance
 
 # Without a time constant, a fault's state wanders by its typical size in this many rows.
 _WANDER_ROWS = 10_000
@@ -27,6 +27,8 @@ def augment(
     *,
     time_constant: Any = None,
     variance: Any = None,
+    rule: Literal["exact", "paper"] = "exact",
+    steady: bool = False,
 ) -> Plant:
     """A plant with `faults` appended to the state as random walks that start at zero.
 
@@ -38,7 +40,12 @@ def augment(
     Args:
         faults: names of declared faults, or `Fault` objects. All declared faults by default.
         time_constant, variance: one number, or a dict by fault name. A variance is per dt.
+        rule: "paper" turns time constants into variances by eqs. 31-32 of El Sayed et al. (2021). These hold
+            only where the states are measured almost exactly, and are undefined for sensor faults.
+        steady: whether the whole of P0, the plant's own states included, becomes the covariance at which the
+            filter settles. The filter then responds from its first row as it would after a long healthy run.
     """
+    position(rule, ("exact", "paper"), "rule")
     given = plant.faults if faults is None else [faults] if isinstance(faults, str | Fault) else faults
     chosen = [fault if isinstance(fault, Fault) else plant.fault(fault) for fault in given]
     variances = _per_fault(variance, chosen, "variance", or_zero=True)
@@ -48,13 +55,45 @@ def augment(
         for i, fault in enumerate(chosen)
         if fault.name not in variances and (beta := betas.get(fault.name, fault.time_constant)) is not None
     }
-    prior = jnp.array([fault.size**2 for fault in chosen])
-    noise = jnp.array([variances.get(fault.name, fault.size**2 / _WANDER_ROWS) for fault in chosen])
-    if timed:
-        noise, prior = _follow_time_constants(plant, chosen, timed, noise, prior)
-    wide = append_faults(plant, chosen, prior=prior, noise=noise)
+    wide, met = append_walks(plant, chosen, timed, variances, rule=rule, steady=steady)
+    if not checks.is_traced(met):
+        for i in np.array(list(timed), dtype=int)[~np.asarray(met)]:
+            warnings.warn(
+                f"No process noise gives {chosen[i].name} that time constant: at x0 and u0 the outputs do not "
+                "respond to it, or not that soon. Declare u0, raise time_constant, or pass variance=.",
+                stacklevel=2,
+            )
     warn_if_unobservable(wide, len(chosen))
     return wide
+
+
+def append_walks(
+    plant: Plant,
+    faults: Sequence[Fault],
+    timed: Mapping[int, Any],
+    variances: Mapping[str, Any],
+    *,
+    rule: str = "exact",
+    steady: bool = False,
+) -> tuple[Plant, Any]:
+    """`augment` for checked arguments, and whether each time constant in `timed`, by fault number, could be met."""
+    prior = jnp.array([fault.size**2 for fault in faults])
+    noise = jnp.array([variances.get(fault.name, fault.size**2 / _WANDER_ROWS) for fault in faults])
+    met: Any = np.ones(len(timed), bool)
+    if timed and rule == "paper":
+        noise, prior = _follow_paper(plant, faults, timed, noise, prior)
+    elif timed:
+        noise, prior, met = _follow_time_constants(plant, faults, timed, noise, prior)
+    wide = append_faults(plant, faults, prior=prior, noise=noise)
+    if steady:
+        cov, settled = steady_covariance(linearise(wide), wide.P0)
+        if not checks.is_traced(settled) and (not settled or _has_invisible_fault(wide, len(faults))):
+            raise InputError(
+                "steady=True needs a filter that settles, but here a variance grows for ever, because the outputs "
+                "do not reveal every state and fault. Append fewer faults; check(plant) says which go together."
+            )
+        wide = wide.replace(P0=cov)
+    return wide, met
 
 
 def append_faults(
@@ -88,34 +127,53 @@ def _per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool)
     return {name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()}
 
 
+def _has_invisible_fault(wide: Plant, faults: int) -> bool:
+    """Rounding alone can make such a fault's variance seem to settle, at a huge value."""
+    return faults > 0 and bool(invisible_directions(fault_model(wide, faults))[:, -faults:].any())
+
+
+def _rows(timed: Mapping[int, Any], dt: float) -> Array:
+    """The time constants in rows. No estimate can follow in less than one."""
+    rows = jnp.array(list(timed.values())) / dt
+    return jnp.where(rows < 1, 1, rows)
+
+
 def _follow_time_constants(
     plant: Plant, faults: Sequence[Fault], timed: Mapping[int, Any], noise: Array, prior: Array
-) -> tuple[Array, Array]:
-    """`noise` and `prior` with the entries of the `timed` faults solved for, jointly where possible."""
+) -> tuple[Array, Array, Array]:
+    """`noise` and `prior` with the `timed` faults' entries solved for, jointly where possible, and which were."""
     places = np.array(list(timed))
-    rows = jnp.array(list(timed.values())) / plant.dt
-    rows = jnp.where(rows < 1, 1, rows)
     wide = append_faults(plant, faults, prior=prior, noise=noise.at[places].set(0))
     states = len(plant.states) + places
-    solved, settled, found = fault_variances(linearise(wide), wide.P0, states, rows)
-    if len(faults) == 1:
-        fallback = noise[places], prior[places]
-        if not checks.is_traced(found) and not found:
-            warnings.warn(
-                f"No process noise gives {faults[0].name} that time constant: at x0 and u0 the outputs do not "
-                "respond to it, or not that soon. Declare u0, raise time_constant, or pass variance=.",
-                stacklevel=4,
-            )
-    elif checks.is_traced(found) or not found:
+    solved, settled, found = fault_variances(linearise(wide), wide.P0, states, _rows(timed, plant.dt))
+    fallback = [noise[places], prior[places], jnp.zeros(len(places), bool)]
+    if len(faults) > 1 and (checks.is_traced(found) or not found):
         # Faults that cannot be told apart have no joint solution; each then gets the value it has alone.
         alone = [
             _follow_time_constants(plant, [faults[i]], {0: beta}, noise[i : i + 1], prior[i : i + 1])
             for i, beta in timed.items()
         ]
-        fallback = jnp.concatenate([pair[0] for pair in alone]), jnp.concatenate([pair[1] for pair in alone])
-    else:
-        fallback = solved, solved
+        fallback = [jnp.concatenate(parts) for parts in zip(*alone, strict=True)]
     return (
         noise.at[places].set(jnp.where(found, solved, fallback[0])),
         prior.at[places].set(jnp.where(found, jnp.diag(settled)[states], fallback[1])),
+        found | fallback[2],
     )
+
+
+def _follow_paper(
+    plant: Plant, faults: Sequence[Fault], timed: Mapping[int, Any], noise: Array, prior: Array
+) -> tuple[Array, Array]:
+    """`noise` and `prior` with the entries of the `timed` faults from the paper's rule."""
+    places = np.array(list(timed))
+    wide, states = append_faults(plant, faults, prior=prior, noise=noise), len(plant.states) + places
+    model = linearise(wide)
+    solved = paper_variances(model, plant.layout.physical, states, _rows(timed, plant.dt))
+    for i, variance in zip(places, solved, strict=True):
+        if faults[i].category == "sensor" or (not checks.is_traced(variance) and not 0 < variance < np.inf):
+            raise InputError(
+                f"The paper's rule is undefined for {faults[i].name}. It needs a fault that moves the states, "
+                "and a positive Q on those that it moves. Use the default rule, or pass variance= for this fault."
+            )
+    cov, settled = steady_covariance(model._replace(Q=model.Q.at[states, states].set(solved)), wide.P0)
+    return noise.at[places].set(solved), prior.at[places].set(jnp.where(settled, jnp.diag(cov)[states], prior[places]))

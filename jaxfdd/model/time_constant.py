@@ -12,27 +12,70 @@ from jax import Array, lax
 
 from jaxfdd.model.linearise import Linear
 from jaxfdd.numerics.functions import safe_sqrt
-from jaxfdd.numerics.linalg import symmetric
+from jaxfdd.numerics.linalg import rounding, symmetric
 
 _DOUBLINGS = 40
 _LARGEST_POWER_BITS = 30
 _SEARCHED_LOG_RANGE = (-70.0, 40.0)
 
 
-def steady_state(model: Linear) -> tuple[Array, Array]:
-    """The steady posterior covariance and the error transition M, by doubling the Riccati recursion."""
+def _steady_state(model: Linear) -> tuple[Array, Array, Array]:
+    """By doubling the Riccati recursion: the posterior covariance, the error transition M, and if they settled."""
     F, H, Q, R = model
     identity = jnp.eye(len(F))
     information = H.T @ jnp.linalg.solve(R, H)
 
-    def double(at: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
+    def double(at: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
         a, g, h = at
         wa, wg = jnp.split(jnp.linalg.solve(identity + g @ h, jnp.hstack([a, g])), 2, axis=1)
-        return (a @ wa, symmetric(g + a @ wg @ a.T), symmetric(h + a.T @ h @ wa)), None
+        return (a @ wa, symmetric(g + a @ wg @ a.T), symmetric(h + a.T @ h @ wa)), jnp.diag(h)
 
-    prior = lax.scan(double, (F.T, information, Q), length=_DOUBLINGS)[0][2]
+    (_, _, prior), variances = lax.scan(double, (F.T, information, Q), length=_DOUBLINGS)
     kept = jnp.linalg.inv(identity + prior @ information)  # I - K H
-    return symmetric(kept @ prior), kept @ F
+    settled = jnp.all(jnp.abs(jnp.diag(prior) - variances[-1]) <= 0.01 * variances[-1] + rounding(prior))
+    return symmetric(kept @ prior), kept @ F, settled
+
+
+def _balanced(model: Linear, prior: Array, unknown: Array) -> tuple[Linear, Array]:
+    """The model without its units, and the scale of each state. The `unknown` states' noise is yet to be found.
+
+    A state's scale is the change that the next few rows would just reveal, so neither a vague P0 nor a fault's
+    declared size affects the result. A known state's own spread is used where that is smaller.
+    """
+    F, H, Q, R = lax.stop_gradient(model)
+    whitened = H / jnp.sqrt(jnp.diag(H @ Q @ H.T + R))[:, None]
+    seen = lax.scan(lambda rows, _: (rows @ F, rows), whitened, length=len(F))[1]
+    resolution = 1 / jnp.max(jnp.abs(seen), axis=(0, 1))
+    spread = safe_sqrt(jnp.diag(F @ lax.stop_gradient(prior) @ F.T + Q))
+    scale = jnp.minimum(resolution, jnp.where((spread > 0) & ~unknown, spread, np.inf))
+    scale = jnp.where(jnp.isfinite(scale), scale, jnp.where(spread > 0, spread, 1))
+    # A trace of noise keeps an unstable, noise-free state from overflowing the doubling.
+    trace = jnp.diag(jnp.where(unknown, 0, rounding(F) ** 2))
+    noise = jnp.sqrt(jnp.diag(R))
+    return Linear(
+        model.F * scale[None, :] / scale[:, None],
+        model.H * scale[None, :] / noise[:, None],
+        model.Q / scale[:, None] / scale[None, :] + trace,
+        model.R / noise[:, None] / noise[None, :],
+    ), scale
+
+
+@jax.jit
+def steady_covariance(model: Linear, prior: Array) -> tuple[Array, Array]:
+    """The covariance, after a measurement, at which a filter settles, and whether it does. `prior` is a scale."""
+    scaled, scale = _balanced(model, prior, jnp.zeros(len(prior), bool))
+    cov, _, settled = _steady_state(scaled)
+    return cov * scale[:, None] * scale[None, :], settled
+
+
+def paper_variances(model: Linear, physical: int, states: np.ndarray, rows: Array) -> Array:
+    """Eq. 32 of El Sayed et al. (2021), q = qₓ (dt / β)² / Σᵢ dᵢ², with dᵢ the fault's effect on state i in one dt.
+
+    The paper has one variance qₓ for all states. Here each dᵢ² is divided by its own state's, so units cancel.
+    The result is infinite for a fault that moves no state, and zero for one that moves a noise-free state.
+    """
+    effect, noise = model.F[:physical, states], jnp.diag(model.Q)[:physical, None]
+    return 1 / (rows**2 * jnp.sum(effect**2 / jnp.where(effect == 0, 1, noise), axis=0))
 
 
 def _power(matrix: Array, exponent: Array) -> Array:
@@ -57,17 +100,10 @@ def fault_variances(model: Linear, prior: Array, states: Array, rows: Array) -> 
     steady posterior covariance, and whether a solution was found. Gradients come from the implicit function
     theorem, not from the search.
     """
-    spread = safe_sqrt(jnp.diag(model.F @ prior @ model.F.T + model.Q))
-    scale = lax.stop_gradient(jnp.where(spread > 0, spread, 1))
-    outer = scale[:, None] * scale[None, :]
-    # A trace of noise on every state keeps an unstable, noise-free one from overflowing the doubling.
-    trace = jnp.finfo(prior.dtype).eps ** 2 * jnp.eye(len(prior))
-    scaled = Linear(
-        model.F * scale[None, :] / scale[:, None], model.H * scale[None, :], model.Q / outer + trace, model.R
-    )
+    scaled, scale = _balanced(model, prior, jnp.zeros(len(prior), bool).at[states].set(True))
 
-    def settle(log_q: Array, model: Linear) -> tuple[Array, Array]:
-        return steady_state(model._replace(Q=model.Q.at[states, states].add(jnp.exp(log_q))))
+    def settle(log_q: Array, model: Linear) -> tuple[Array, Array, Array]:
+        return _steady_state(model._replace(Q=model.Q.at[states, states].add(jnp.exp(log_q))))
 
     def shortfall(log_q: Array, model: Linear, rows: Array) -> Array:
         error_transition = settle(log_q, model)[1]
@@ -90,4 +126,4 @@ def fault_variances(model: Linear, prior: Array, states: Array, rows: Array) -> 
     found = jnp.all(jnp.abs(error) < 1e-3)
     root, slopes = jnp.where(found, root, 0), jnp.where(found, slopes, jnp.eye(len(rows)))
     log_q = root - jnp.where(found, jnp.linalg.solve(slopes, shortfall(root, scaled, rows)), 0)
-    return jnp.exp(log_q) * scale[states] ** 2, settle(log_q, scaled)[0] * outer, found
+    return jnp.exp(log_q) * scale[states] ** 2, settle(log_q, scaled)[0] * jnp.outer(scale, scale), found

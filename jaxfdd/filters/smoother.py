@@ -1,0 +1,125 @@
+"""The Rauch-Tung-Striebel smoother: each row's state given the whole log.
+
+The textbook recursion, with the gain G = Cov(x[k], x[k+1]) (P⁻)⁻¹, is
+
+    xˢ[k] = x[k] + G (xˢ[k+1] - x⁻[k+1])        Pˢ[k] = P[k] + G (Pˢ[k+1] - P⁻[k+1]) Gᵀ
+
+Where Q is singular, G undoes the plant's decay, and so amplifies rounding row after row. Here the same recursion
+runs in whitened coordinates z = L⁻¹ (x - mean), with L Lᵀ the filter's covariance. In them it only multiplies by
+correlations, which never exceed one, and units cancel.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.errors import InputError
+from jaxfdd.filters.gaussian import FilterState, GaussianFilter
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, symmetric
+from jaxfdd.running.block import Block, at_precision, row_step
+from jaxfdd.running.driver import run
+
+
+class Smoothed(NamedTuple):
+    """The state at each row, given all rows.
+
+    Attributes:
+        mean, cov: [T, n] and [T, n, n].
+        status: the filter's. From a failure on the numbers are NaN; earlier rows are smoothed with the sound ones.
+    """
+
+    mean: Array
+    cov: Array
+    status: Array
+
+
+class _Filtered(NamedTuple):
+    """What the backward pass needs to know of a row."""
+
+    mean: Array
+    cov: Array
+    prior_cov: Array
+    cross: Array  # Cov(this state, the previous state), before this row's measurement.
+    white: Array
+    white_gain: Array
+    status: Array
+
+
+class _Forward(Block):
+    """A filter that also reports its predictions."""
+
+    filter: GaussianFilter
+
+    @property
+    def plant(self) -> Plant:  # type: ignore[override]
+        return self.filter.plant
+
+    def init(self) -> FilterState:
+        return self.filter.init()
+
+    @row_step
+    def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, _Filtered]:
+        tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
+        prediction = self.filter.predict(state.belief, gap)
+        correction = self.filter.correct(prediction.belief, y, u, tick.t)
+        belief, cross = correction.belief, jnp.where(gap.started, prediction.cross, 0)
+        row = _Filtered(
+            belief.mean,
+            belief.cov,
+            prediction.belief.cov,
+            cross,
+            correction.white,
+            correction.white_gain,
+            belief.status,
+        )
+        return FilterState(belief, tick), row
+
+
+def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoothed:
+    """Estimate the state at every row from the rows before and after it (Rauch, Tung and Striebel, 1965).
+
+    `filter` is an `EKF`, a `UKF` or a `CKF`, and the smoother uses its moment rule. `y`, `u` and `t` are as for
+    `run`. The last row equals the filter's. It works under `jit`, `grad` and `vmap`.
+    """
+    if not isinstance(filter, GaussianFilter):
+        raise InputError(f"smooth needs an EKF, a UKF or a CKF, as in smooth(EKF(plant), y), not {filter!r:.80}.")
+    return _backward(filter.plant, run(_Forward(filter), y, u, t))
+
+
+def _root_and_whitener(cov: Array) -> tuple[Array, Array]:
+    """L with L Lᵀ = `cov`, and its inverse on the directions that have any variance."""
+    root = cholesky(cov)[0]
+    known = diagonal(root) == 0
+    invertible = root + diagonal_matrix(known.astype(cov.dtype))
+    inverse = jax.scipy.linalg.solve_triangular(invertible, jnp.eye(len(cov)), lower=True)
+    return root, jnp.where(known[:, None], 0, inverse)
+
+
+@jax.jit
+def _backward(plant: Plant, rows: _Filtered) -> Smoothed:
+    plant, size = at_precision(plant), len(plant.states)
+
+    def step(later: tuple[Array, Array, Array], row: _Filtered) -> tuple[tuple[Array, Array, Array], Smoothed]:
+        # Later rows move the next row's whitened prediction by `shift`, and take `explained` off its unit
+        # covariance. `link` is its covariance with this row's state.
+        shift, explained, link = later
+        failed, status = row.status != 0, row.status
+        row = jax.tree.map(lambda part: jnp.where(failed, 0, part), row)
+        root, whitener = _root_and_whitener(row.cov)
+        correlation = link @ whitener.T
+        shift, explained = correlation.T @ shift, correlation.T @ explained @ correlation
+        mean = plant.clip(row.mean + root @ shift)
+        cov = symmetric(row.cov - root @ explained @ root.T)
+        cov = jnp.where(np.eye(size, dtype=bool) & (cov < 0), 0, cov)
+
+        prior_whitener = _root_and_whitener(row.prior_cov)[1]
+        gain, kept = prior_whitener @ row.white_gain, prior_whitener @ root
+        earlier = gain @ row.white + kept @ shift, gain @ gain.T + kept @ explained @ kept.T, prior_whitener @ row.cross
+        return earlier, Smoothed(jnp.where(failed, np.nan, mean), jnp.where(failed, np.nan, cov), status)
+
+    nothing = jnp.zeros((size, size))
+    return lax.scan(jax.checkpoint(step), (jnp.zeros(size), nothing, nothing), rows, reverse=True)[1]
