@@ -1,6 +1,7 @@
 """Model-based fault detection and diagnosis on JAX. The names below are the whole public interface."""
 
 from jaxfdd import plants
+from jaxfdd.diagnosis.banks import IMM, LikelihoodBank
 from jaxfdd.diagnosis.detectors import EWMA, ChiSquare
 from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
 from jaxfdd.diagnosis.events import Event
@@ -8,13 +9,18 @@ from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.identifiability import Identifiability, check
 from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.diagnosis.rmse_bank import RMSEBank
 from jaxfdd.errors import InputError, RunError, Status
+from jaxfdd.filters.adaptive import StrongTracking
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
+from jaxfdd.filters.non_additive import NonAdditive
 from jaxfdd.filters.smoother import smooth
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.tunings import load_tuning, save_tuning
 from jaxfdd.model.augment import augment
 from jaxfdd.model.controllers import PID, Controller
+from jaxfdd.model.discrete import discretise
+from jaxfdd.model.drift import augment_drift
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
 from jaxfdd.model.injections import Dropout, Intermittent, Ramp, Step, Stuck, Uniform
 from jaxfdd.model.log import Log
@@ -36,6 +42,7 @@ __all__ = [
     "CKF",
     "EKF",
     "EWMA",
+    "IMM",
     "PID",
     "RK4",
     "UKF",
@@ -57,10 +64,13 @@ __all__ = [
     "InputError",
     "Integrator",
     "Intermittent",
+    "LikelihoodBank",
     "Log",
     "Monitor",
+    "NonAdditive",
     "ParameterFault",
     "Plant",
+    "RMSEBank",
     "Ramp",
     "RunError",
     "Scenario",
@@ -69,14 +79,17 @@ __all__ = [
     "StateFault",
     "Status",
     "Step",
+    "StrongTracking",
     "Stuck",
     "Tuning",
     "Uniform",
     "augment",
+    "augment_drift",
     "calibrate",
     "campaign",
     "check",
     "diagnose",
+    "discretise",
     "forecast",
     "load_tuning",
     "plants",

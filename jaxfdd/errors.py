@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     COVARIANCE = 2
     INPUT = 3
     TIME = 4
+    ROOT = 5
 
     @property
     def advice(self) -> str:
@@ -40,6 +41,10 @@ _ADVICE = {
     Status.COVARIANCE: (
         "a covariance overflowed or stopped being positive. Raise R or Q, lower P0, or, if this ran in "
         "float32, use float64"
+    ),
+    Status.ROOT: (
+        "no root of the constraint was found near the last one. Check that it has one for these inputs, that it "
+        "determines every algebraic state, and that x0 is a fair guess"
     ),
     Status.INPUT: "an input is NaN or infinite, or a measurement is infinite. Mend that row of the data",
     Status.TIME: (

@@ -133,9 +133,9 @@ class Contest(eqx.Module):
         """The prediction if every fault may have stepped, at this row or at the last."""
         prior, physical, faults = prediction.belief, self.filter.plant.layout.physical, len(self.sizes)
         levels = slice(physical, physical + faults)
-        now = np.eye(len(prior.mean), faults, -physical)
+        now, held = prediction.jump_directions()[:, :faults], np.eye(len(prior.mean), faults, -physical)
         moved = jnp.pad(prediction.jacobian[:, levels], ((0, 2 * faults), (0, 0)))
-        steps = jnp.concatenate([now, now + jnp.where(row.gap.started, moved, 0)], axis=1)
+        steps = jnp.concatenate([now, held + jnp.where(row.gap.started, moved, 0)], axis=1)
         # As wide as the likeliest single step is large, so that faults far above their typical size fit too.
         reach = jnp.max(jnp.abs(jumps.shift[jnp.argmax(jumps.evidence), levels]) / self.sizes)
         steps *= jnp.clip(reach, 1.5, 25) * jnp.tile(self.sizes, 2)[None]

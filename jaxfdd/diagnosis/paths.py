@@ -13,6 +13,7 @@ from jaxfdd.diagnosis.monitor import Monitor, MonitorState
 from jaxfdd.diagnosis.rivals import with_leader
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, Schedule
 from jaxfdd.model.simulation import Truth, bind
@@ -114,7 +115,8 @@ class Future(eqx.Module):
             state, now = truth.step(state, row)
             return state, true_outputs(self.plant, now.x, now.u, now.t)
 
-        return lax.scan(step, truth.init(key, number)._replace(x=x, u=origin.u), jnp.arange(self.rows))[1]
+        start = truth.init(key, number)._replace(x=jnp.where(is_algebraic(self.plant), 0, x), near=x, u=origin.u)
+        return lax.scan(step, start, jnp.arange(self.rows))[1]
 
 
 def first_crossings(plant: Plant, paths: Array) -> tuple[Array, Array]:

@@ -18,7 +18,6 @@ from scipy import special
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.monitor import Finding, Monitor
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
-from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.running.block import Tick, default_inputs
 from jaxfdd.running.pieces import Rows, pieces
 from jaxfdd.running.tiles import Tiled
@@ -49,9 +48,10 @@ def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Tr
         number, row = numbered
         u = default_inputs(gaussian.plant) if row.u is None else row.u
         tick, gap = gaussian.clock.tick(gaussian.plant, trial.tick, u, row.t)
-        prior, now = gaussian.predict(trial.belief, gap).belief, trial.countdown == 0
-        shift, variance = jnp.where(now, trial.shift, 0), jnp.where(now, trial.variance, 0)
-        prior = prior._replace(mean=prior.mean + shift, cov=prior.cov + diagonal_matrix(variance))
+        prediction, now = gaussian.predict(trial.belief, gap), trial.countdown == 0
+        prior, along, physical = prediction.belief, prediction.jump_directions(), len(prediction.jacobian)
+        shift, spread = (along @ jnp.where(now, part[physical:], 0) for part in (trial.shift, jnp.sqrt(trial.variance)))
+        prior = prior._replace(mean=prior.mean + shift, cov=prior.cov + spread[:, None] * spread[None, :])
         seen = gaussian.correct(prior, row.y, u, tick.t)
         total = trial.log_likelihood + seen.log_likelihood
         moved = trial._replace(belief=seen.belief, tick=tick, countdown=trial.countdown - 1, log_likelihood=total)

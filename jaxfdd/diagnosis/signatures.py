@@ -93,10 +93,13 @@ def follow(
     seeing = jnp.split(correction.whitening @ correction.jacobian, cuts, axis=1)
     through = jnp.split(seeing[0] @ prediction.jacobian, cuts, axis=1)
     through = [through[0], through[1] + seeing[1], through[2] + elapsed * seeing[1]]  # W H F
-    signature = restart(applied(through), through[1], seeing[1])
+    # Through a constraint, a step moves some states within its own row.
+    at_once = 0 if prediction.instant is None else prediction.instant[:, : len(sizes)]
+    seen_at_once = seeing[1] if prediction.instant is None else seeing[1] + seeing[0] @ at_once
+    signature = restart(applied(through), through[1], seen_at_once)
     identity = np.eye(len(sizes))
     predicted = (
-        restart(applied(moving), moving[1], 0),
+        restart(applied(moving), moving[1], at_once),
         restart(bank.error[1] + elapsed * bank.error[2], identity, identity),
         restart(bank.error[2], 0, 0),
     )

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.moments import Cubature, Linearised, MomentRule, Moments, Unscented
 from jaxfdd.model import checks
+from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
 from jaxfdd.numerics.linearity import is_affine
@@ -33,6 +34,13 @@ class Prediction(NamedTuple):
     belief: Belief
     jacobian: Array  # Of the physical states with respect to the whole previous state.
     cross: Array  # Cov(this state, the previous state)
+    instant: Array | None = None  # Of the physical states with respect to this row's faults, through a constraint.
+
+    def jump_directions(self) -> Any:
+        """How a jump at this row in each appended state changes the whole state: [states, appended states]."""
+        physical, states = self.jacobian.shape
+        direct = np.eye(states, states - physical, -physical)
+        return direct if self.instant is None else direct + jnp.pad(self.instant, ((0, states - physical), (0, 0)))
 
 
 class Correction(NamedTuple):
@@ -128,15 +136,45 @@ class GaussianFilter(Block):
             cross = jnp.concatenate([cross, layout.carry(belief.cov[physical:], elapsed)])
             lower = layout.carry(cross.T[physical:], elapsed)
             cov = jnp.concatenate([jnp.concatenate([cov, lower.T[:physical]], axis=1), lower])
-        cov = cov + (checks.square(plant.Q, len(mean)) + extra_noise) * gap.spans
+        # The noise on a constraint belongs to one row, and does not build up over a gap.
+        solved = is_algebraic(plant)
+        spans = jnp.where(solved[:, None] | solved[None, :], 1, gap.spans) if plant.algebraic else gap.spans
+        cov = cov + (checks.square(plant.Q, len(mean)) + extra_noise) * spans
         status = first_failure(
             belief.status,
             (gap.valid, Status.TIME),
             (moved.sound | ~gap.started, Status.COVARIANCE),
             (_finite(moved.mean, moved.jacobian) | ~gap.started, Status.MODEL),
         )
+        if plant.algebraic:
+            return self._settle(Prediction(Belief(mean, cov, status), jacobian, cross), belief, gap)
         mean, cov = (jnp.where(gap.started, plant.clip(mean), belief.mean), jnp.where(gap.started, cov, belief.cov))
         return Prediction(Belief(mean, cov, status), jacobian, cross)
+
+    def _settle(self, moved: Prediction, before: Belief, gap: Gap) -> Prediction:
+        """Turn the noise on the constraints, which `moved` holds in their places, into the algebraic states."""
+        plant, physical, solved = self.plant, self.plant.layout.physical, is_algebraic(self.plant)
+        either, both = solved[:, None] | solved[None, :], solved[:, None] & solved[None, :]
+        first_cov = jnp.where(both, checks.square(plant.Q, len(solved)), jnp.where(either, 0, before.cov))
+        mean = jnp.where(gap.started, moved.belief.mean, jnp.where(solved, 0, before.mean))
+        belief = moved.belief._replace(mean=mean, cov=jnp.where(gap.started, moved.belief.cov, first_cov))
+
+        def whole(x: Array) -> Array:
+            return jnp.concatenate([plant.settle(x, before.mean, gap.row.u, gap.row.t), x[physical:]])
+
+        settled, jacobian = _moments(self.rule, whole, belief)
+        # At the first row, x0 and P0 stand as given unless they leave the algebraic states to the constraint.
+        used = gap.started | jnp.all(jnp.where(solved, diagonal(before.cov), 0) == 0)
+        status = first_failure(
+            belief.status,
+            (jnp.all(jnp.isfinite(gap.row.u)), Status.INPUT),
+            (settled.sound | ~used, Status.COVARIANCE),
+            (_finite(settled.mean, settled.jacobian) | ~used, Status.ROOT),
+        )
+        mean, cov = jnp.where(used, plant.clip(settled.mean), before.mean), jnp.where(used, settled.cov, before.cov)
+        carrying = plant.layout.carry(jnp.eye(len(solved))[physical:], gap.spans * plant.dt)
+        through = jacobian[:physical] @ jnp.concatenate([moved.jacobian, carrying])
+        return Prediction(Belief(mean, cov, status), through, jacobian @ moved.cross, jacobian[:physical, physical:])
 
     def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
         """Condition `prior` on the channels of `y` that are not NaN."""

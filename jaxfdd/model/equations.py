@@ -15,7 +15,7 @@ from jaxfdd.errors import InputError
 Params = Mapping[str, Array]
 Function = Callable[[Array, Array, Any, Array], Any]
 """The signature of `derivative`, `transition` and `measure`: (x, u, p, t)."""
-Role = Literal["derivative", "transition", "measure"]
+Role = Literal["derivative", "transition", "measure", "constraint"]
 
 
 class Site(NamedTuple):
@@ -66,13 +66,15 @@ class Equations:
                 p[site.target] = _disturb(p[site.target], carried[i], site)
         values = self.function(x, self._disturb_vector(u, carried, "actuator"), p, t)
         values = jnp.atleast_1d(jnp.asarray(values, dtype=x.dtype))
-        return self._disturb_vector(values, carried, "sensor" if self.role == "measure" else "state")
+        return self._disturb_vector(
+            values, carried, {"measure": "sensor", "constraint": "constraint"}.get(self.role, "state")
+        )
 
     def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
         x, layout = jnp.asarray(x, dtype=float), self.layout
         carried = x[layout.physical :]
         values = self.physical(x[: layout.physical], carried, jnp.asarray(u, dtype=float), p, t)
-        if self.role == "measure":
+        if self.role in ("measure", "constraint"):
             return values
         if self.role == "transition":
             return jnp.concatenate([values, layout.carry(carried, layout.dt)])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfdd.model import checks
+from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.functions import safe_sqrt
 
@@ -23,10 +24,15 @@ class Linear(NamedTuple):
 def linearise(plant: Plant) -> Linear:
     """The Jacobians at `x0`, the operating inputs and time zero."""
     x, u, t = plant.x0, operating_inputs(plant), jnp.zeros(())
+    noise = checks.square(plant.Q, len(plant.states))
+    if plant.algebraic:
+        free = jnp.where(is_algebraic(plant), 0, x)
+        spread = jax.jacfwd(lambda z: jnp.concatenate([plant.settle(z, x, u, t), z[plant.layout.physical :]]))(free)
+        noise = spread @ noise @ spread.T
     return Linear(
         jax.jacfwd(plant.advance)(x, u, t),
         jax.jacfwd(plant.observe)(x, u, t),
-        checks.square(plant.Q, len(plant.states)),
+        noise,
         checks.square(plant.R, len(plant.outputs)),
     )
 

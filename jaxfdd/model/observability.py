@@ -15,13 +15,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfdd.model import checks
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
 
-_ROUNDING = 100 * np.finfo(np.float64).eps
 # In balanced units, where entries are of order one: what counts as zero in a singular value, and in a direction.
 _SINGULAR = 1e-10
 _NEGLIGIBLE = 1e-7
@@ -62,13 +62,11 @@ class Direction:
 
 def fault_model(wide: Plant, faults: int) -> FaultModel:
     """The linear model, at its operating point, of a plant whose last `faults` states are appended faults."""
-    # Always in float64, since float32 keeps few digits of F - I when dt is small.
-    with jax.enable_x64(True):
-        model = jax.jit(linearise)(jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), wide))
-        F, H, Q, R = (np.asarray(part, dtype=np.float64) for part in model)
+    # At the current precision: JAX cannot trace a function that holds NumPy constants at two precisions.
+    F, H, Q, R = (np.asarray(part, dtype=np.float64) for part in jax.jit(linearise)(wide))
     size = len(F) - faults
     A = F[:size, :size] - np.eye(size)
-    A[np.diag(np.abs(np.diag(A)) < _ROUNDING / 10)] = 0
+    A[np.diag(np.abs(np.diag(A)) < _rounding() / 4)] = 0
     return FaultModel(A, F[:size, size:], H[:, :size], H[:, size:], Q[:size, :size], R)
 
 
@@ -84,7 +82,7 @@ def observable_part(model: FaultModel) -> tuple[np.ndarray, np.ndarray]:
     A, C = (scale[:, None] * A)[np.ix_(linked, linked)] / scale[linked], C[:, linked] / scale[linked]
 
     seen, candidates = np.zeros((0, len(A))), C / _nonzero(np.linalg.norm(C, axis=1))[:, None]
-    rounding, weakest = _ROUNDING / min(rate, 1), 1.0
+    rounding, weakest = _rounding() / min(rate, 1), 1.0
     while len(candidates) and len(seen) < len(A):
         for _ in range(2):  # Once is not enough to stay orthogonal.
             candidates = candidates - candidates @ seen.T @ seen
@@ -106,7 +104,7 @@ def invisible_directions(model: FaultModel) -> np.ndarray:
     system = np.block([[model.A, model.B, -hidden.T], [model.C, model.D, np.zeros((len(model.C), len(hidden)))]])
     rows, columns = _balance(system)
     # The diagonal of A is what was left of numbers near one, so it carries their rounding.
-    blur = _ROUNDING * (rows[:size] * columns[:size])[np.diag(model.A) != 0].max(initial=0)
+    blur = _rounding() * (rows[:size] * columns[:size])[np.diag(model.A) != 0].max(initial=0)
     null = _null_space(rows[:, None] * system * columns, max(_SINGULAR, blur))
     directions = _echelon(null[:, : size + faults]) * columns[: size + faults]
     return np.array([row / row[np.flatnonzero(row)[-1]] for row in directions]).reshape(-1, size + faults)
@@ -162,6 +160,11 @@ def warn_if_unobservable(wide: Plant, faults: int) -> None:
             "a filter cannot estimate these faults. Append fewer, or use a Monitor; check(plant) says more.",
             stacklevel=3,
         )
+
+
+def _rounding() -> float:
+    """The error in a Jacobian's entries of order one. Float32 has too few digits to be generous with."""
+    return 100 * float(np.finfo(np.float64).eps) if jnp.result_type(float) == np.float64 else 5e-7
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:

@@ -10,16 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.model import checks
+from jaxfdd.model import checks, motion
 from jaxfdd.model.equations import Equations, Function, Layout, Role, Site, check_function
 from jaxfdd.model.faults import Fault
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
-from jaxfdd.numerics.loops import repeat
 
 Interval = tuple[Any, Any]
-
-STRETCH = 1.1
-"""A gap of up to this many dt is crossed in one go, so jitter in the time stamps costs nothing."""
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 """The length of each unit of time."""
@@ -42,6 +38,10 @@ class Plant(eqx.Module):
         derivative: dx/dt, for a continuous plant.
         transition: the state one `dt` later, for a discrete plant. Give this or `derivative`.
         measure: the outputs.
+        algebraic, constraint: the states that solve constraint(x, u, p, t) = 0, which returns one value for each.
+            `derivative` or `transition` then returns only the other states, and may be left out if there is none.
+            Their entries of Q are the noise on the constraint. If their entries of P0 are zero, those of x0 are
+            only a starting guess for the root.
         dt: the usual time between rows.
         x0, P0: mean and variance of the state at the first row, before its measurement.
         Q: the variance that one `dt` adds to the state. Other gaps scale it.
@@ -66,6 +66,8 @@ class Plant(eqx.Module):
     derivative: Function | None = eqx.field(static=True)
     transition: Function | None = eqx.field(static=True)
     measure: Function = eqx.field(static=True)
+    algebraic: tuple[str, ...] = eqx.field(static=True)
+    constraint: Function | None = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     x0: Array
     P0: Array
@@ -95,6 +97,8 @@ class Plant(eqx.Module):
         params: Mapping[str, Any] | None = None,
         derivative: Function | None = None,
         transition: Function | None = None,
+        algebraic: Iterable[str] = (),
+        constraint: Function | None = None,
         u0: Any = None,
         faults: Iterable[Fault] = (),
         limits: Mapping[str, Interval] | None = None,
@@ -129,6 +133,12 @@ class Plant(eqx.Module):
             integrator = _INTEGRATORS[integrator]
         self.integrator = integrator
         self.alarm_level = None if alarm_level is None else checks.stored(checks.positive(alarm_level, "alarm_level"))
+        places = sorted(
+            position(name, self.states, "state in algebraic:") for name in checks.names(algebraic, "algebraic states")
+        )
+        self.algebraic, self.constraint = tuple(self.states[i] for i in places), constraint
+        if self.algebraic == self.states and derivative is None and transition is None:
+            transition = _no_dynamics
         self.derivative, self.transition, self.measure = derivative, transition, measure
         self.faults = (faults,) if isinstance(faults, Fault) else tuple(faults)
 
@@ -136,7 +146,12 @@ class Plant(eqx.Module):
         if (self.derivative is None) == (self.transition is None):
             raise InputError("Give exactly one of derivative (dx/dt) and transition (the state one dt later).")
         sizes = (len(self.states), len(self.inputs), self.params)
-        check_function(getattr(self, self.dynamics_role), self.dynamics_role, self.states, *sizes)
+        if bool(self.algebraic) != (self.constraint is not None):
+            raise InputError("algebraic and constraint go together: name the states, and give one equation for each.")
+        dynamic = [name for name in self.states if name not in self.algebraic]
+        check_function(getattr(self, self.dynamics_role), self.dynamics_role, dynamic, *sizes)
+        if self.constraint is not None:
+            check_function(self.constraint, "constraint", self.algebraic, *sizes)
         check_function(self.measure, "measure", self.outputs, *sizes)
         for fault in self.faults:
             if not isinstance(fault, Fault):
@@ -176,7 +191,13 @@ class Plant(eqx.Module):
             if jnp.ndim(self.params[fault.target]):
                 raise InputError(f"{fault.name} needs a scalar parameter. Split {fault.target!r} into scalars.")
             return Site(fault.category, fault.target, gain)
-        what = {"sensor": "output", "actuator": "input", "state": "state"}[fault.category]
+        if fault.category == "state":
+            # It acts on the state's own equation, which is numbered among those of its kind.
+            position(fault.target, self.states, "state")
+            solved = fault.target in self.algebraic
+            alike = [name for name in self.states if (name in self.algebraic) == solved]
+            return Site("constraint" if solved else "state", alike.index(fault.target), gain)
+        what = {"sensor": "output", "actuator": "input"}[fault.category]
         return Site(fault.category, position(fault.target, getattr(self, f"{what}s"), what), gain)
 
     @property
@@ -185,11 +206,17 @@ class Plant(eqx.Module):
         return "transition" if self.derivative is None else "derivative"
 
     @property
+    def roles(self) -> tuple[Role, ...]:
+        """The functions that this plant has."""
+        return (self.dynamics_role, "measure", "constraint") if self.algebraic else (self.dynamics_role, "measure")
+
+    @property
     def layout(self) -> Layout:
         """How the state vector divides into physical states and appended faults."""
-        return self._equations(self.dynamics_role).layout
+        return self.equations(self.dynamics_role).layout
 
-    def _equations(self, role: Role) -> Equations:
+    def equations(self, role: Role) -> Equations:
+        """One of the functions, in the form that separates physical states from appended faults."""
         function = getattr(self, role)
         if isinstance(function, Equations):
             return function
@@ -208,40 +235,30 @@ class Plant(eqx.Module):
 
     def observe(self, x: Array, u: Array, t: Array) -> Array:
         """The noise-free outputs at state `x`."""
-        return self._equations("measure")(x, u, self.params, t)
+        return self.equations("measure")(x, u, self.params, t)
 
     def move(self, x: Array, u: Array, t: Array, spans: Array | float = 1.0, *, short: bool = True) -> Array:
         """The physical states `spans` × dt after time `t`, without noise and with `u` held.
 
         `short` promises that `spans` is at most `STRETCH`, which saves a loop. A continuous plant divides a
         longer gap evenly. A discrete one takes whole steps, and interpolates linearly within the last.
+        The places of algebraic states are left zero, for `settle`.
         """
-        equations, size = self._equations(self.dynamics_role), self.layout.physical
-        carried = x[size:]
+        return motion.move(self, x, u, t, spans, short)
 
-        def model(state: Array, elapsed: Array) -> Array:
-            faults = self.layout.carry(carried, elapsed)
-            return equations.physical(self.clip(state), faults, u, self.params, t + elapsed)
+    def settle(self, x: Array, near: Array, u: Array, t: Array) -> Array:
+        """The physical states, with the algebraic ones solved for, starting from their values in `near`.
 
-        def cross(state: Array, elapsed: Array, share: Array | float) -> Array:
-            if self.derivative is not None:
-                return self.integrator.integrate(model, state, elapsed, jnp.asarray(share * self.dt, x.dtype))
-            stepped = model(state, elapsed)
-            if isinstance(share, float) and share == 1:
-                return stepped
-            return jnp.where(share == 1, stepped, state + share * (stepped - state))
-
-        if short:
-            return cross(x[:size], jnp.zeros((), x.dtype), spans)
-        count = jnp.maximum(1, jnp.ceil(spans - (STRETCH - 1)))
-
-        def piece(state: Array, i: Array) -> Array:
-            if self.derivative is not None:
-                return cross(state, i * spans / count * self.dt, spans / count)
-            return cross(state, i * self.dt, jnp.where(i + 1 < count, 1, spans - i))
-
-        return repeat(piece, x[:size], count)
+        In `x`, their places hold the noise on their constraints: zero, after `move`. NaN if there is no root.
+        """
+        return motion.settle(self, x, near, u, t)
 
     def advance(self, x: Array, u: Array, t: Array) -> Array:
-        """The whole state one dt after time `t`, without noise."""
-        return jnp.concatenate([self.move(x, u, t), self.layout.carry(x[self.layout.physical :], self.dt)])
+        """The whole state one dt after time `t`, without noise and with `u` still held."""
+        carried = self.layout.carry(x[self.layout.physical :], self.dt)
+        moved = jnp.concatenate([self.move(x, u, t), carried])
+        return jnp.concatenate([self.settle(moved, x, u, t + self.dt), carried]) if self.algebraic else moved
+
+
+def _no_dynamics(x: Array, u: Array, p: Any, t: Array) -> Array:
+    return x[:0]

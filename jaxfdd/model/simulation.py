@@ -17,6 +17,7 @@ from jaxfdd.model.controllers import Controller
 from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
 from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
+from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, signals
 from jaxfdd.numerics.linalg import cholesky
@@ -31,7 +32,7 @@ class Simulation(Log):
     Attributes:
         x: the true states, [T, n].
         faults: the true size of each injected fault at every row, by name.
-        status: zero, or `Status.MODEL` from the first row at which the plant's equations broke down.
+        status: zero, or the `Status` from the first row at which the plant's equations broke down.
     """
 
     x: np.ndarray
@@ -42,7 +43,8 @@ class Simulation(Log):
 class TruthState(NamedTuple):
     """What a simulation carries from row to row."""
 
-    x: Array
+    x: Array  # With the noise on the constraints in the places of algebraic states.
+    near: Array  # The last row's state, from which those are solved for.
     controller: Any
     y: Array
     u: Array
@@ -86,7 +88,8 @@ class Truth(eqx.Module):
         start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)
         x = plant.x0[:size] + cholesky(plant.P0[:size, :size])[0] @ jax.random.normal(start_key, (size,))
         return TruthState(
-            x=plant.clip(x),
+            x=jnp.where(is_algebraic(plant)[:size], 0, x),
+            near=plant.x0[:size],
             controller=None if self.controller is None else self.controller.init(),
             y=jnp.zeros(len(plant.outputs)),
             u=_at(self.inputs, jnp.zeros(())),
@@ -102,12 +105,13 @@ class Truth(eqx.Module):
         t = self.start + jnp.asarray(row, dtype=float) * plant.dt
         noise = jax.random.normal(jax.random.fold_in(state.key, row), (size + len(plant.outputs),))
         faults = effect(self.plan, state.drawing, t, plant.dt)
-        whole = jnp.concatenate([state.x, faults.carried])
 
-        def read(u: Array) -> tuple[Array, Array]:
+        def read(u: Array) -> tuple[Array, Array, Array]:
+            x = plant.settle(jnp.concatenate([state.x, faults.carried]), state.near, u, t)
+            whole = jnp.concatenate([plant.clip(x), faults.carried])
             clean = plant.observe(whole, u, t)
             y = jnp.where(faults.stuck & (row > 0), state.y, clean + state.roots[1] @ noise[size:])
-            return jnp.where(faults.dropped, np.nan, y), clean
+            return jnp.where(faults.dropped, np.nan, y), clean, whole
 
         u, control = _at(self.inputs, t), state.controller
         if self.controller is not None:
@@ -120,12 +124,16 @@ class Truth(eqx.Module):
             for place, i in enumerate(driven):
                 commands[i] = command[place]
             u = jnp.stack(commands)
-        y, clean = read(u)
-        sound = jnp.isfinite(jnp.sum(state.x) + jnp.sum(clean) + jnp.sum(u))
-        status = jnp.where(sound, state.status, jnp.int8(Status.MODEL))
-        x = plant.clip(plant.move(whole, u, t) + state.roots[0] @ noise[:size])
+        y, clean, whole = read(u)
+        sound = jnp.isfinite(jnp.sum(whole) + jnp.sum(clean) + jnp.sum(u))
+        rootless = jnp.isfinite(jnp.sum(state.x)) & ~jnp.isfinite(jnp.sum(whole))
+        cause = jnp.where(rootless, jnp.int8(Status.ROOT), jnp.int8(Status.MODEL))
+        status = jnp.where(sound | (state.status != 0), state.status, cause)
+        x, now = plant.move(whole, u, t) + state.roots[0] @ noise[:size], whole[:size]
         levels = faults.carried[: len(plant.layout.sites)]
-        return state._replace(x=x, controller=control, y=y, u=u, status=status), Row(t, y, u, state.x, levels, status)
+        return state._replace(x=x, near=now, controller=control, y=y, u=u, status=status), Row(
+            t, y, u, now, levels, status
+        )
 
 
 def _at(functions: Sequence[Callable[[Array], Array]], t: Array) -> Array:

@@ -104,6 +104,7 @@ class Gap(NamedTuple):
     u: Array
     short: bool
     valid: Array | bool
+    row: Tick  # The row that it leads to.
 
 
 class Clock(eqx.Module):
@@ -122,13 +123,15 @@ class Clock(eqx.Module):
         start, held = jnp.where(last.started, last.t, t), jnp.where(last.started, last.u, u)
         now = Tick(jnp.asarray(True), t, u)
         if regular:
-            return now, Gap(last.started, start, 1.0, held, True, True)
+            return now, Gap(last.started, start, 1.0, held, True, True, now)
         spans = jnp.where(last.started, (t - start) / plant.dt, 1)
         # A gap that is a whole number of dt but for the rounding of its stamps counts as exactly that.
         whole, blur = jnp.round(spans), stamp_error(t, plant.dt, rounding(t))
         spans = jnp.where(jnp.abs(spans - whole) <= blur, whole, spans)
         valid = (spans >= 0) & (spans <= LONGEST_GAP) & (blur <= _COARSEST_STAMP)
-        return now, Gap(last.started, start, jnp.where(valid, spans, 1), held, self.spacing is Spacing.SHORT, valid)
+        return now, Gap(
+            last.started, start, jnp.where(valid, spans, 1), held, self.spacing is Spacing.SHORT, valid, now
+        )
 
 
 def stamp_error(t: Any, dt: float, eps: float) -> Any:

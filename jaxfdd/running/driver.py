@@ -13,7 +13,8 @@ from jax import lax
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.log import channels
-from jaxfdd.model.plant import STRETCH, Plant
+from jaxfdd.model.motion import STRETCH
+from jaxfdd.model.plant import Plant
 from jaxfdd.running.block import (
     LONGEST_GAP,
     Block,

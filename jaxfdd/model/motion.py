@@ -1,0 +1,110 @@
+"""Carrying a plant's state through time, and solving for its algebraic states.
+
+An algebraic state is not integrated. `move` leaves its place free for the noise w on its constraint, and `settle`
+then replaces w by the root of constraint(x) + w = 0. A filter that takes its moments through these two steps in
+turn is the modified extended Kalman filter of Fathi, Korbicz and Ramirez, or its sigma-point counterpart.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.model import checks
+from jaxfdd.numerics.functions import safe_sqrt
+from jaxfdd.numerics.linalg import diagonal
+from jaxfdd.numerics.loops import repeat
+from jaxfdd.numerics.roots import find_root
+
+if TYPE_CHECKING:
+    from jaxfdd.model.plant import Plant
+
+STRETCH = 1.1
+"""A gap of up to this many dt is crossed in one go, so jitter in the time stamps costs nothing."""
+
+
+def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float, short: bool) -> Array:
+    """See `Plant.move`."""
+    layout, equations = plant.layout, plant.equations(plant.dynamics_role)
+    start, carried = x[: layout.physical], x[layout.physical :]
+    dynamic, algebraic = _parted(plant, start)
+    if not len(dynamic):
+        return jnp.zeros_like(start)
+    if plant.algebraic:
+        # The noise on a constraint is held until the next row. An exact constraint is made exact again.
+        noisy = _parted(plant, diagonal(checks.square(plant.Q, len(x)))[: layout.physical])[1] > 0
+        slack = -jnp.where(
+            noisy, plant.equations("constraint").physical(plant.clip(start), carried, u, plant.params, t), 0
+        )
+
+    def model(state: Array, elapsed: Array) -> Array:
+        faults = layout.carry(carried, elapsed)
+        if plant.algebraic:
+            state = _solved(plant, state, slack, algebraic, faults, u, t + elapsed)
+        return equations.physical(plant.clip(state), faults, u, plant.params, t + elapsed)
+
+    def cross(state: Array, elapsed: Array, share: Array | float) -> Array:
+        if plant.derivative is not None:
+            return plant.integrator.integrate(model, state, elapsed, jnp.asarray(share * plant.dt, x.dtype))
+        stepped = model(state, elapsed)
+        if isinstance(share, float) and share == 1:
+            return stepped
+        return jnp.where(share == 1, stepped, state + share * (stepped - state))
+
+    if short:
+        return _joined(plant, cross(dynamic, jnp.zeros((), x.dtype), spans), jnp.zeros_like(algebraic))
+    count = jnp.maximum(1, jnp.ceil(spans - (STRETCH - 1)))
+
+    def piece(state: Array, i: Array) -> Array:
+        if plant.derivative is not None:
+            return cross(state, i * spans / count * plant.dt, spans / count)
+        return cross(state, i * plant.dt, jnp.where(i + 1 < count, 1, spans - i))
+
+    return _joined(plant, repeat(piece, dynamic, count), jnp.zeros_like(algebraic))
+
+
+def settle(plant: "Plant", x: Array, near: Array, u: Array, t: Array) -> Array:
+    """See `Plant.settle`."""
+    size = plant.layout.physical
+    dynamic, slack = _parted(plant, x[:size])
+    return (
+        _solved(plant, dynamic, slack, _parted(plant, near[:size])[1], x[size:], u, t) if plant.algebraic else x[:size]
+    )
+
+
+def is_algebraic(plant: "Plant") -> np.ndarray:
+    """Whether each state is algebraic."""
+    return np.array([name in plant.algebraic for name in plant.states])
+
+
+def _solved(plant: "Plant", dynamic: Array, slack: Array, guess: Array, faults: Array, u: Array, t: Array) -> Array:
+    inside = _parted(plant, plant.clip(_joined(plant, dynamic, guess)))[0]
+
+    def residual(algebraic: Array) -> Array:
+        return (
+            plant.equations("constraint").physical(_joined(plant, inside, algebraic), faults, u, plant.params, t)
+            + slack
+        )
+
+    typical = jnp.abs(plant.x0) + safe_sqrt(diagonal(checks.square(plant.P0, len(plant.states))))
+    scale = _parted(plant, typical[: plant.layout.physical])[1]
+    return _joined(plant, dynamic, find_root(residual, lax.stop_gradient(guess), scale))
+
+
+def _parted(plant: "Plant", physical: Array) -> tuple[Array, Array]:
+    """The dynamic and the algebraic entries."""
+    if not plant.algebraic:
+        return physical, physical[:0]
+    flags = is_algebraic(plant)[: len(physical)]
+    dynamic, algebraic = (
+        [physical[i : i + 1] for i in np.flatnonzero(flags == wanted).tolist()] for wanted in (False, True)
+    )
+    return jnp.concatenate([physical[:0], *dynamic]), jnp.concatenate(algebraic)
+
+
+def _joined(plant: "Plant", dynamic: Array, algebraic: Array) -> Array:
+    if not plant.algebraic:
+        return dynamic
+    sources = iter(dynamic), iter(algebraic)
+    return jnp.stack([next(sources[int(flag)]) for flag in is_algebraic(plant)[: len(dynamic) + len(algebraic)]])
