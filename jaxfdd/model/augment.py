@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,8 @@ from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_
 
 # Without a time constant, a fault's state wanders by its typical size in this many rows.
 _WANDER_ROWS = 10_000
+
+_linearise = jax.jit(linearise)
 
 
 def augment(
@@ -86,7 +89,7 @@ def append_walks(
         noise, prior, met = _follow_time_constants(plant, faults, timed, noise, prior)
     wide = append_faults(plant, faults, prior=prior, noise=noise)
     if steady:
-        cov, settled = steady_covariance(linearise(wide), wide.P0)
+        cov, settled = steady_covariance(_linearise(wide), wide.P0)
         if not checks.is_traced(settled) and (not settled or _has_invisible_fault(wide, len(faults))):
             raise InputError(
                 "steady=True needs a filter that settles, but here a variance grows for ever, because the outputs "
@@ -115,7 +118,7 @@ def append_faults(
         P0=extended(plant.P0, prior),
         Q=extended(plant.Q, noise),
         faults=[fault for fault in plant.faults if fault.name not in added],
-        **{role: Equations(getattr(plant, role), role, layout) for role in (plant.dynamics_role, "measure")},
+        **{role: Equations(getattr(plant, role), role, layout) for role in plant.roles},
     )
 
 
@@ -145,7 +148,7 @@ def _follow_time_constants(
     places = np.array(list(timed))
     wide = append_faults(plant, faults, prior=prior, noise=noise.at[places].set(0))
     states = len(plant.states) + places
-    solved, settled, found = fault_variances(linearise(wide), wide.P0, states, _rows(timed, plant.dt))
+    solved, settled, found = fault_variances(_linearise(wide), wide.P0, states, _rows(timed, plant.dt))
     fallback = [noise[places], prior[places], jnp.zeros(len(places), bool)]
     if len(faults) > 1 and (checks.is_traced(found) or not found):
         # Faults that cannot be told apart have no joint solution; each then gets the value it has alone.
@@ -167,7 +170,7 @@ def _follow_paper(
     """`noise` and `prior` with the entries of the `timed` faults from the paper's rule."""
     places = np.array(list(timed))
     wide, states = append_faults(plant, faults, prior=prior, noise=noise), len(plant.states) + places
-    model = linearise(wide)
+    model = _linearise(wide)
     solved = paper_variances(model, plant.layout.physical, states, _rows(timed, plant.dt))
     for i, variance in zip(places, solved, strict=True):
         if faults[i].category == "sensor" or (not checks.is_traced(variance) and not 0 < variance < np.inf):

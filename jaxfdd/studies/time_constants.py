@@ -173,18 +173,14 @@ def _loss(at: float | None, objective: Objective | None, ages: np.ndarray, dt: f
             raise InputError("objective must be a function of (error, time since onset) that returns one number.")
         return Partial(objective)
     if at is None:
-        return Partial(_mean_square)
+        return Partial(_mean_square, 0.0, math.inf)
     if checks.positive(at, "at", or_zero=True) > (left := ages[:, -1].min()) + dt / 2:
         raise InputError(f"at = {at:g}, but a run ends {left:.4g} after its onset. Lengthen the scenario's duration.")
-    return Partial(_square_at, float(at))
+    return Partial(_mean_square, float(at) - dt / 2, float(at) + dt / 2)
 
 
-def _mean_square(error: Array, age: Array) -> Array:
-    return jnp.mean(error**2, where=age >= 0)
-
-
-def _square_at(at: Array, error: Array, age: Array) -> Array:
-    return error[jnp.argmin(jnp.abs(age - at))] ** 2
+def _mean_square(start: Array, stop: Array, error: Array, age: Array) -> Array:
+    return jnp.mean(error**2, where=(age >= start) & (age < stop))
 
 
 def _trouble(value: Any, gradient: Any, met: Any, status: Any) -> str | None:

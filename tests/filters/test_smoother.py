@@ -70,9 +70,10 @@ def test_units_do_not_matter(kind):
 
 @every_filter
 def test_an_input_first_moves_the_next_row(kind):
-    u = np.where(np.arange(ROWS) >= 5, 1.0, 0.0)
-    x = np.maximum(np.arange(ROWS) - 5.0, 0)
-    assert_close(fdd.smooth(kind(walk()), x, u).mean[:, 0], x)
+    plant = linear_plant().replace(x0=np.zeros(3), params={"A": np.eye(3), "B": np.ones((3, 2)), "C": np.eye(3)})
+    u = np.outer(np.arange(ROWS) >= 5, [1.0, 0])
+    x = np.outer(np.maximum(np.arange(ROWS) - 5, 0), np.ones(3))
+    assert_close(fdd.smooth(kind(plant), x + u @ np.asarray(plant.params["D"]).T, u).mean, x)
 
 
 def test_uneven_rows_scale_the_noise():
@@ -124,7 +125,8 @@ def test_gradients_pass_through_gaps_and_a_known_start():
         found = fdd.smooth(fdd.CKF(walk(P0=0.0, Q=noise[0], R=noise[1])), y, u)
         return jnp.sum(found.mean**2) + jnp.sum(found.cov)
 
-    assert_close(jax.jit(jax.grad(summary))(np.array([0.5, 2.0])), central_difference(summary, [0.5, 2.0]), 1e-7)
+    both, at = jax.jit(jax.value_and_grad(summary)), np.array([0.5, 2.0])
+    assert_close(both(at)[1], central_difference(lambda noise: both(noise)[0], at), 1e-7)
 
 
 def test_only_a_filter_can_smooth():

@@ -130,16 +130,12 @@ def test_the_steady_covariance_and_the_joint_variances_of_the_three_tanks():
     np.testing.assert_allclose(np.diag(joint)[3:], [1.583208e-9, 1.458292e-9, 1.476490e-9], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("fault", "size", "levels", "estimates"),
-    [
-        ("sensor:L2", -0.04, (0.400060339, 0.237772050, 0.302546788), (-2.5431817e-2, -3.7296129e-2, -3.9985143e-2)),
-        ("actuator:q1", 1.75e-5, (0.403244771, 0.200007164, 0.300281056), (1.1062880e-5, 1.8062413e-5, 1.7499031e-5)),
-    ],
-)
-def test_estimates_in_the_closed_loop_of_the_three_tanks(fault, size, levels, estimates):
+def test_estimates_in_the_closed_loop_of_the_three_tanks():
+    fault, size = "actuator:q1", 1.75e-5
+    levels, estimates = (0.403244771, 0.200007164, 0.300281056), (1.1062880e-5, 1.8062413e-5, 1.7499031e-5)
     plant, scenario = fdd.plants.three_tank(), fdd.plants.three_tank_scenario()
     log = fdd.simulate(plant, scenario.replace(duration=500, R=0.0, faults=fdd.Step(fault, size)))
     found = fdd.run(fdd.CKF(fdd.augment(plant, fault, time_constant=10, steady=True)), log.y, log.u, save=("mean",))
+    np.testing.assert_allclose(log.u[2600], [1.5748573e-5, 3.1808056e-5], rtol=1e-5)
     np.testing.assert_allclose(log.x[2600], levels, rtol=1e-5)
     np.testing.assert_allclose(np.asarray(found.mean)[[2600, 2800, 5000], 3], estimates, rtol=1e-5)

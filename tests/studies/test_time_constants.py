@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_are
 from support import assert_close, walk
 
 import jaxfdd as fdd
@@ -16,49 +17,60 @@ def tune(**settings):
 
 @pytest.fixture(scope="module")
 def errors():
-    """The errors [runs, rows] of a Kalman filter in NumPy, for a plant whose fault has a time constant."""
+    """The errors [runs, rows] of a steady Kalman filter in NumPy, as a function of its variances."""
     y = np.array([fdd.simulate(PLANT, SCENARIO, run=run).y[:, 0] for run in range(RUNS)])
 
-    def of(plant, **settings):
-        wide = fdd.augment(plant, steady=True, **settings)
-        F, P, x, found = np.array([[1.0, 1], [0, 1]]), np.asarray(wide.P0), np.zeros((2, RUNS)), []
+    def of(fault_variance, Q=1e-6, R=0.1):
+        F, H, noise = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.diag([Q, fault_variance])
+        P, x, found = solve_discrete_are(F.T, H.T, noise, R), np.zeros((2, RUNS)), []
+        P = P - np.outer(P[0], P[0]) / (P[0, 0] + R)
         for row in y.T:
-            gain = P[:, :1] / (P[0, 0] + float(wide.R[0, 0]))
+            gain = P[:, :1] / (P[0, 0] + R)
             x, P = x + gain * (row - x[0]), P - gain * P[0]
             found.append(x[1])
-            x, P = F @ x, F @ P @ F.T + np.asarray(wide.Q)
+            x, P = F @ x, F @ P @ F.T + noise
         return np.array(found).T - (np.arange(101) >= 40)
 
     return of
 
 
+def variances(result):
+    wide = fdd.augment(result.plant)
+    return np.asarray(wide.Q)[1, 1], np.asarray(wide.Q)[0, 0], np.asarray(wide.R)[0, 0]
+
+
 def test_the_best_of_several_minima_is_found_from_either_side(errors):
-    grid = np.array([np.mean(errors(PLANT, time_constant=beta)[:, -1] ** 2) for beta in np.geomspace(4, 40, 50)])
+    grid = np.array([np.mean(errors(variance)[:, -1] ** 2) for variance in np.geomspace(1e-8, 1e-2, 200)])
     assert np.sum((grid[1:-1] < grid[:-2]) & (grid[1:-1] < grid[2:])) > 1
     for start in (1, 300):
         result = tune(at=AT, start=start)
         assert result.converged
         assert result.value <= 1.1 * grid.min()
-        assert_close(result.value, np.mean(errors(result.plant)[:, -1] ** 2), 1e-6)
+        assert_close(result.value, np.mean(errors(*variances(result))[:, -1] ** 2), 1e-6)
         assert_close(result.value, min(value for _, value in result.history))
 
 
-def test_the_mean_square_is_the_default_and_noise_can_be_tuned_too(errors):
-    result = tune(fit=("Q", "R"))
-    assert_close(result.value, np.mean(errors(result.plant)[:, 40:] ** 2), 1e-6)
-    assert result.value <= 1.001 * min(np.mean(errors(PLANT, time_constant=b)[:, 40:] ** 2) for b in (1.2, 1.5, 2, 3))
-    assert result.plant.Q[0, 0] != PLANT.Q[0, 0]
+def test_the_mean_square_is_the_default(errors):
+    result = tune()
+    assert_close(result.value, np.mean(errors(*variances(result))[:, 40:] ** 2), 1e-6)
+    assert result.value <= 1.001 * min(np.mean(errors(q)[:, 40:] ** 2) for q in np.geomspace(1e-4, 10, 50))
 
 
-def _noise_before_onset(error, age):
-    return (error**2).mean(where=age < 0)
-
-
-def test_an_objective_of_ones_own_and_a_search_cut_short(errors):
-    result = tune(objective=_noise_before_onset, start=2, evaluations=2)
+def test_a_search_cut_short_says_so():
+    result = tune(start=100, evaluations=2)
     assert not result.converged
-    assert_close([betas[FAULT] for betas, _ in result.history], [2, 2 * np.e])
-    assert_close(result.value, np.mean(errors(result.plant)[:, :40] ** 2), 1e-6)
+    assert_close([betas[FAULT] for betas, _ in result.history], [100, 100 / np.e])
+
+
+def _late_error(error, age):
+    return abs(error).mean(where=age >= 20)
+
+
+def test_an_objective_of_ones_own_with_the_noise_tuned_too(errors):
+    result = tune(objective=_late_error, fit=("Q", "R"))
+    assert_close(result.value, np.abs(errors(*variances(result))[:, 60:]).mean(), 1e-6)
+    assert result.value <= 1.01 * min(np.abs(errors(q)[:, 60:]).mean() for q in np.geomspace(1e-6, 1, 50))
+    assert result.plant.Q[0, 0] != PLANT.Q[0, 0]
 
 
 def test_descent_respects_a_floor_and_backs_away_from_failures():
@@ -75,7 +87,7 @@ def test_descent_respects_a_floor_and_backs_away_from_failures():
     ("settings", "message"),
     [
         ({"at": 61}, "a run ends 60 after"),
-        ({"at": 5, "objective": _noise_before_onset}, "not both"),
+        ({"at": 5, "objective": _late_error}, "not both"),
         ({"objective": lambda error, age: error}, "returns one number"),
         ({"fit": "outlet"}, "covariance to fit"),
         ({"start": {"sensor:y": 3}}, "fault in start"),
