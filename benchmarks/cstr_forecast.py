@@ -12,12 +12,18 @@ HORIZON_ROWS = 50
 CASES = [(2, "TF", 2.0, 122), (3, "CF", 0.01, 122), (4, "UA", -125.0, 300), (None, None, 0.0, 300)]
 
 
+@jax.jit
+def final_state(monitor, y, u, rows):
+    return jax.lax.fori_loop(0, rows, lambda k, state: monitor.step(state, y[k], u[k])[0], monitor.init())
+
+
 def outlooks(monitor, scenario, row, runs):
     """For each run: the forecast from `row`, and the time at which the true temperature crossed the limit."""
     plant = monitor.plant
     for run in range(runs):
         truth = fdd.simulate(plant, scenario, seed=1, run=run)
-        [crossing] = fdd.diagnose(monitor, truth[: row + 1], horizon=HORIZON_ROWS * plant.dt).forecasts
+        state = final_state(monitor, truth.y, truth.u, row + 1)
+        [crossing] = fdd.forecast(monitor, state, horizon=HORIZON_ROWS * plant.dt, paths=400, seed=run).crossings
         beyond = truth.t[truth.x[:, 1] > crossing.limit]
         yield crossing, beyond[0] if len(beyond) else np.inf
 

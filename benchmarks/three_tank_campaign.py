@@ -6,7 +6,8 @@ import time
 import jax
 
 import jaxfdd as fdd
-from jaxfdd.io.terminal import show_campaign
+from jaxfdd.io.terminal import show
+from jaxfdd.io.wording import campaign_tables, describe_campaign
 
 
 def main():
@@ -22,7 +23,8 @@ def main():
         start = time.perf_counter()
         result = fdd.campaign(plant, settings, progress=True, **arguments)
         seconds = time.perf_counter() - start
-        show_campaign(result.to_dict())
+        summary = result.to_dict()
+        show(describe_campaign(summary), campaign_tables(summary))
         print(f"{seconds:.0f} s, compilation included: {seconds / len(result) / result.rows * 1e6:.1f} µs per row.\n")
 
 

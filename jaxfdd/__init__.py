@@ -4,17 +4,28 @@ from jaxfdd import plants
 from jaxfdd.diagnosis.banks import IMM, LikelihoodBank
 from jaxfdd.diagnosis.detectors import EWMA, ChiSquare
 from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
+from jaxfdd.diagnosis.drift import DriftDetector
 from jaxfdd.diagnosis.events import Event
+from jaxfdd.diagnosis.exclusion import Exclusion
 from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.identifiability import Identifiability, check
+from jaxfdd.diagnosis.local_filters import LocalFilters
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.diagnosis.rmse_bank import RMSEBank
+from jaxfdd.diagnosis.sequential import SPRT, FeedbackSPRT
+from jaxfdd.diagnosis.signature_table import SignatureTable
+from jaxfdd.diagnosis.symptoms import Symptom
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.filters.adaptive import StrongTracking
+from jaxfdd.filters.decentralized import CovarianceIntersection, Federated
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
 from jaxfdd.filters.non_additive import NonAdditive
+from jaxfdd.filters.observer import Observer
+from jaxfdd.filters.parameters import ParameterEstimator
 from jaxfdd.filters.smoother import smooth
+from jaxfdd.filters.weighted_fusion import WeightedFusion
+from jaxfdd.io import plots
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.tunings import load_tuning, save_tuning
 from jaxfdd.model.augment import augment
@@ -35,6 +46,7 @@ from jaxfdd.running.driver import run, run_batch
 from jaxfdd.studies.calibration import calibrate
 from jaxfdd.studies.campaign import campaign
 from jaxfdd.studies.results import Campaign
+from jaxfdd.studies.sweep import sweep
 from jaxfdd.studies.time_constants import tune_time_constant
 from jaxfdd.studies.tuning import Tuning, tune
 
@@ -45,6 +57,7 @@ __all__ = [
     "IMM",
     "PID",
     "RK4",
+    "SPRT",
     "UKF",
     "ActuatorFault",
     "Adaptive",
@@ -52,12 +65,17 @@ __all__ = [
     "Campaign",
     "ChiSquare",
     "Controller",
+    "CovarianceIntersection",
     "Crossing",
     "Diagnosis",
+    "DriftDetector",
     "Dropout",
     "Euler",
     "Event",
+    "Exclusion",
     "Fault",
+    "Federated",
+    "FeedbackSPRT",
     "Forecast",
     "Forecaster",
     "Identifiability",
@@ -65,9 +83,12 @@ __all__ = [
     "Integrator",
     "Intermittent",
     "LikelihoodBank",
+    "LocalFilters",
     "Log",
     "Monitor",
     "NonAdditive",
+    "Observer",
+    "ParameterEstimator",
     "ParameterFault",
     "Plant",
     "RMSEBank",
@@ -75,14 +96,17 @@ __all__ = [
     "RunError",
     "Scenario",
     "SensorFault",
+    "SignatureTable",
     "Simulation",
     "StateFault",
     "Status",
     "Step",
     "StrongTracking",
     "Stuck",
+    "Symptom",
     "Tuning",
     "Uniform",
+    "WeightedFusion",
     "augment",
     "augment_drift",
     "calibrate",
@@ -93,6 +117,7 @@ __all__ = [
     "forecast",
     "load_tuning",
     "plants",
+    "plots",
     "read_log",
     "run",
     "run_batch",
@@ -100,6 +125,7 @@ __all__ = [
     "signed_sqrt",
     "simulate",
     "smooth",
+    "sweep",
     "tune",
     "tune_time_constant",
 ]

@@ -1,7 +1,9 @@
 """`jaxfdd campaign`."""
 
+import contextlib
 import sys
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
@@ -10,9 +12,10 @@ from jaxfdd.cli.loading import load
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
-from jaxfdd.io.files import to_json
-from jaxfdd.io.results import check_folder, save_campaign
-from jaxfdd.io.terminal import show_campaign
+from jaxfdd.files import to_json
+from jaxfdd.io.results import check_folder, save_campaign_report
+from jaxfdd.io.terminal import show
+from jaxfdd.io.wording import campaign_tables, describe_campaign
 from jaxfdd.studies.campaign import campaign as run_campaign
 
 
@@ -36,7 +39,11 @@ def campaign(
     horizon: options.Horizon = None,
     false_alarm_time: options.FalseAlarmTime = None,
     filter_name: options.FilterName = "ekf",
-    out: options.OutFolder = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Store the runs and a report here. The same command resumes.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    chunk: Annotated[int | None, typer.Option(metavar="N", help="Runs per stored file or cluster task.")] = None,
     json: options.Json = False,
     tuned: options.Tuned = None,
     float32: options.Float32 = False,
@@ -49,12 +56,28 @@ def campaign(
     cases = [options.parse_faults(text) for text in fault or []] if fault or healthy_only else None
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
     watcher = monitor if horizon is None else Forecaster(monitor, horizon, scenario=scenario)
-    result = run_campaign(watcher, scenario, runs=runs, faults=cases, seed=seed, progress=True)
+    with _connect(scheduler) as client:
+        result = run_campaign(
+            watcher, scenario, runs=runs, faults=cases, seed=seed, progress=True, out=out, client=client, chunk=chunk
+        )
     summary = result.to_dict()
-    print(to_json(summary)) if json else show_campaign(summary)
+    print(to_json(summary)) if json else show(describe_campaign(summary), campaign_tables(summary))
     if out is not None:
-        save_campaign(out, result)
+        save_campaign_report(out, result)
     for cause, count in summary["failures"].items():
         print(f"Warning: {count:,} run(s) failed: {Status[cause.upper()].advice}.", file=sys.stderr)
     if summary["failed"] == summary["runs"]:
         raise RunError("Every run failed, so nothing was measured.")
+
+
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install distributed") from None
+    try:
+        return Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None

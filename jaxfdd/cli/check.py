@@ -8,8 +8,8 @@ from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.diagnosis.identifiability import check as check_plant
 from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.files import to_json
 from jaxfdd.io.check_layout import show_check
-from jaxfdd.io.files import to_json
 
 
 def check(

@@ -30,7 +30,9 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="jaxfdd")
     except InputError as error:
         _fail(str(error), 2)
-    except (RunError, OSError) as error:
+    except OSError as error:
+        _fail(f"{error}. Whatever was stored before this is kept; mend the cause and run the command again.", 1)
+    except RunError as error:
         _fail(str(error), 1)
     except Exception as error:
         _fail(f"{type(error).__name__}: {error}\nSet JAXFDD_DEBUG=1 to see where this came from.", 1)

@@ -22,6 +22,13 @@ Columns = Annotated[
     list[str] | None,
     typer.Option("--column", metavar="NAME=HEADER", help="The column that holds a signal, or the time. Repeatable."),
 ]
+Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal sign, where the log leaves doubt.")]
+Missing = Annotated[list[str] | None, typer.Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")]
+TimeUnit = Annotated[str | None, typer.Option(metavar="ms|s|min|h|d", help="What a numeric time column counts in.")]
+Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="The zone of stamps across a clock change.")]
+DayFirst = Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")]
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The log's code page, such as cp1251.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")]
 FalseAlarmTime = Annotated[
     float | None, typer.Option(metavar="T", help="The mean time between false alarms.  [default: 1e7 rows]")
 ]
@@ -42,6 +49,18 @@ def parse_filter(name: str) -> Any:
     """The filter class for --filter."""
     position(name.lower(), list(_FILTERS), "filter")
     return _FILTERS[name.lower()]
+
+
+def reading(context: typer.Context) -> dict[str, Any]:
+    """The arguments of `read_log` among a command's options, as far as they were given."""
+    given = {
+        key: context.params[key]
+        for key in ("decimal", "missing", "time_unit", "timezone", "day_first", "encoding", "sheet")
+    }
+    return {
+        "columns": parse_columns(context.params["column"]),
+        **{key: v for key, v in given.items() if v not in (None, (), [])},
+    }
 
 
 def parse_columns(settings: list[str] | None) -> dict[str, str]:

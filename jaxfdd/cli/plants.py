@@ -4,7 +4,7 @@ import inspect
 
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
-from jaxfdd.io.files import to_json
+from jaxfdd.files import to_json
 from jaxfdd.io.terminal import say
 from jaxfdd.plants import CATALOGUE
 

@@ -9,7 +9,7 @@ import typer
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.errors import raise_on_failure
-from jaxfdd.io.files import check_writable
+from jaxfdd.files import check_writable
 from jaxfdd.io.logs import write_log
 from jaxfdd.model import simulation
 

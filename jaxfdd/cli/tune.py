@@ -8,14 +8,17 @@ import typer
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.errors import InputError
-from jaxfdd.io.files import check_writable, to_json
+from jaxfdd.files import check_writable, to_json
 from jaxfdd.io.logs import read_log
-from jaxfdd.io.terminal import say, show_tuning
+from jaxfdd.io.results import save_tuning_report
+from jaxfdd.io.terminal import say, show
 from jaxfdd.io.tunings import save_tuning
+from jaxfdd.io.wording import describe_tuning, tuning_tables
 from jaxfdd.studies.tuning import tune as tune_plant
 
 
 def tune(
+    context: typer.Context,
     name: options.PlantName,
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the healthy plant.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write, for --tuned.")],
@@ -32,30 +35,43 @@ def tune(
         ),
     ] = None,
     column: options.Columns = None,
+    decimal: options.Decimal = None,
+    missing: options.Missing = None,
+    time_unit: options.TimeUnit = None,
+    timezone: options.Timezone = None,
+    day_first: options.DayFirst = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report too.")] = None,
     tuned: options.Tuned = None,
     filter_name: options.FilterName = "ekf",
     json: options.Json = False,
     float32: options.Float32 = False,
 ) -> None:
     """Fit noise, parameters and the alarm level to healthy logs."""
-    check_writable(out)
-    if any(out.resolve() == path.resolve() for path in (*logs, Path(name))):
-        raise InputError(f"--out would overwrite {out}, which is an input. Choose another name, such as tuned.json.")
+    taken = [path.resolve() for path in (*logs, Path(name))]
+    for path in filter(None, (out, report)):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is named twice, and would be overwritten. Choose another name for the output.")
+        taken.append(path.resolve())
     plant, _ = load(name, float32=float32, tuned=tuned)
     result = tune_plant(
         plant,
-        [read_log(path, plant, columns=options.parse_columns(column)) for path in logs],
+        [read_log(path, plant, **options.reading(context)) for path in logs],
         fit=[part.strip() for part in fit.split(",") if part.strip()],
         bounds=dict(map(_parse_bound, bound or [])),
         filter=options.parse_filter(filter_name),
         margin=margin,
     )
     save_tuning(out, result)
+    if report is not None:
+        save_tuning_report(report, result)
     if json:
         print(to_json(result.to_dict()))
     else:
-        show_tuning(result)
-        say(f"Wrote {out}. Apply it with --tuned.")
+        show(describe_tuning(result), tuning_tables(result))
+        say(f"\nWrote {out}. Apply it with --tuned.")
 
 
 def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:

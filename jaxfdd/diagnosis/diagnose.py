@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
+from jaxfdd.diagnosis.integration import coarse_integration_warning
 from jaxfdd.diagnosis.monitor import Finding, Monitor, as_monitor
 from jaxfdd.diagnosis.refine import refine
 from jaxfdd.errors import InputError, raise_on_failure
@@ -29,6 +30,7 @@ class Diagnosis:
         warnings: reasons to distrust the result.
         log: the rows that were diagnosed, with their times and inputs filled in.
         findings: the monitor's output at each row, without the covariances.
+        innovation_std: the predicted standard deviation of each innovation.
         monitor: the monitor that ran.
     """
 
@@ -37,6 +39,7 @@ class Diagnosis:
     warnings: list[str]
     log: Log = dataclasses.field(repr=False)
     findings: Finding = dataclasses.field(repr=False)
+    innovation_std: np.ndarray = dataclasses.field(repr=False)
     monitor: Monitor = dataclasses.field(repr=False)
 
     @property
@@ -44,12 +47,19 @@ class Diagnosis:
         """The outlook for each limit; empty without a horizon."""
         return [] if self.outlook is None else self.outlook.crossings
 
+    @property
+    def missing(self) -> dict[str, int]:
+        """How many values of each output were missing."""
+        return dict(zip(self.monitor.plant.outputs, np.isnan(self.log.y).sum(axis=0).tolist(), strict=True))
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, ready for JSON."""
         return {
             "rows": len(self.log),
             "events": [dataclasses.asdict(event) for event in self.events],
             "forecasts": [dataclasses.asdict(crossing) for crossing in self.forecasts],
+            "first_stamp": self.log.stamp(self.log.t[0]),
+            "missing": self.missing,
             "warnings": self.warnings,
         }
 
@@ -76,10 +86,11 @@ def diagnose(
     rows, spacing = checked_rows(monitor.plant, log.y, log.u, log.t)
     running = with_spacing(monitor, spacing)
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
-    starts, parts = [initial_state(running)], []
+    starts, parts, spreads = [initial_state(running)], [], []
     for state, part in run_pieces(running, rows):
         starts.append(state)
         parts.append(part._replace(cov=None, innovation_cov=None))
+        spreads.append(np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2)))
         if part.status.any():
             break
     findings = joined(parts)
@@ -103,8 +114,12 @@ def diagnose(
         for name, column in zip(monitor.plant.outputs, rows.y.T, strict=True)
         if np.isnan(column).all()
     ]
+    states = findings.mean[:, : len(monitor.plant.states)]
+    warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t)])
     if outlook is not None and outlook.failed:
         warnings.append(
             f"The model broke down on {outlook.failed:.1%} of the forecast's paths. Try a finer integrator."
         )
-    return Diagnosis(events, outlook, warnings, Log(t=rows.t, y=rows.y, u=u), findings, monitor)
+    return Diagnosis(
+        events, outlook, warnings, Log(t=rows.t, y=rows.y, u=u, stamps=log.stamps), findings, joined(spreads), monitor
+    )

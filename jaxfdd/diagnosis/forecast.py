@@ -106,23 +106,21 @@ def forecast(
     if np.isnan(probabilities).any():
         raise RunError("The model broke down on every forecast path. Shorten the horizon, or use a finer integrator.")
 
-    def time(row: float) -> float | None:
-        return float(f"{now + float(row) * plant.dt:.14g}") if np.isfinite(row) else None
-
-    crossings = [
-        Crossing(
-            name := plant.outputs[i],
-            float(plant.limits[name][upper]),
-            float(chance),
-            time(median),
-            (time(early), time(late)),
-        )
-        for (i, upper), chance, (early, median, late) in zip(limits_of(plant), probabilities, quantiles, strict=True)
-    ]
+    crossings = as_crossings(plant, probabilities, now + quantiles.astype(float) * plant.dt)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Rows that no path reached stay NaN.
         quantile = np.nanquantile if failed else np.quantile
         mean, (low, high) = np.nanmean(outputs, axis=0), quantile(outputs, [0.05, 0.95], axis=0)
     return Forecast(crossings, now + np.arange(future.rows) * plant.dt, mean, low, high, failed)
+
+
+def as_crossings(plant: Plant, probabilities: Any, times: Any) -> list[Crossing]:
+    """A `Crossing` for each limit, from its probability and the 5, 50 and 95 % points of its time."""
+    crossings = []
+    for (output, upper), probability, own in zip(limits_of(plant), probabilities, times, strict=True):
+        early, median, late = (float(f"{time:.14g}") if np.isfinite(time) else None for time in own)
+        name = plant.outputs[output]
+        crossings.append(Crossing(name, float(plant.limits[name][upper]), float(probability), median, (early, late)))
+    return crossings
 
 
 def _origin(plant: Plant, start: Any) -> Origin:

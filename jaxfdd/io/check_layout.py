@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from jaxfdd.diagnosis.identifiability import Identifiability
-from jaxfdd.io.terminal import number, say, show_table
+from jaxfdd.io.terminal import say, show_table
+from jaxfdd.io.wording import number
 
 _MOST_PAIRS = 10
 

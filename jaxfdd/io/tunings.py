@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.files import write_json
+from jaxfdd.files import write_json
 from jaxfdd.model.plant import Plant
 from jaxfdd.studies.tuning import Tuning
 

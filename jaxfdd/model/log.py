@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 
@@ -16,11 +18,13 @@ class Log:
         y: the outputs, [T, m], in the plant's order. NaN means not measured.
         t: the time of each row, [T]. None means 0, dt, 2 dt, …
         u: the inputs, [T, inputs]; `u[k]` is held from `t[k]` to `t[k+1]`. None means the plant's `u0`.
+        stamps: each row's own time stamp as text, if the log was read with dates.
     """
 
     y: Any
     t: Any = None
     u: Any = None
+    stamps: Any = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("y", "t", "u"):
@@ -38,7 +42,16 @@ class Log:
 
     def __getitem__(self, rows: slice) -> "Log":
         """Some of the rows, as in `log[:55]`."""
-        return Log(**{name: None if (part := getattr(self, name)) is None else part[rows] for name in "ytu"})
+        return Log(
+            **{
+                name: None if (part := getattr(self, name)) is None else part[rows]
+                for name in ("y", "t", "u", "stamps")
+            }
+        )
+
+    def stamp(self, t: float) -> str | None:
+        """The log's own stamp for the row at time `t`, if it has dates."""
+        return None if self.stamps is None else str(self.stamps[min(np.searchsorted(self.t, t), len(self) - 1)])
 
 
 def channels(array: Any, labels: Sequence[str], what: str, axes: Sequence[str]) -> Any:

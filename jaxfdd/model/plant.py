@@ -56,6 +56,7 @@ class Plant(eqx.Module):
         alarm_level: the least log-likelihood ratio at which a monitor may take a change for real. `tune` sets
             it from healthy logs, where model error scores more than noise alone would.
         time_unit: what t and dt are counted in: "ms", "s", "min", "h" or "d". Dates in logs are converted to it.
+        units: the unit of some signals and parameters, as text for the labels of pictures.
         name: a label for messages and stored results.
     """
 
@@ -80,6 +81,7 @@ class Plant(eqx.Module):
     integrator: Integrator = eqx.field(static=True)
     alarm_level: Array | None
     time_unit: str = eqx.field(static=True)
+    unit_labels: tuple[tuple[str, str], ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -106,6 +108,7 @@ class Plant(eqx.Module):
         integrator: Integrator | str = "rk4",
         alarm_level: Any = None,
         time_unit: str = "s",
+        units: Mapping[str, str] | None = None,
         name: str = "plant",
     ) -> None:
         position(time_unit, list(SECONDS), "time_unit")
@@ -113,6 +116,7 @@ class Plant(eqx.Module):
         self.states = checks.names(states, "states")
         self.inputs = checks.names(inputs, "inputs")
         self.outputs = checks.names(outputs, "outputs")
+        self.unit_labels = tuple((key, str(unit)) for key, unit in checks.by_name(units, "units").items())
         if not self.states or not self.outputs:
             raise InputError("A plant needs at least one state and one output.")
         checks.names(self.inputs + self.outputs, "inputs and outputs, which share a log's columns")
@@ -167,12 +171,18 @@ class Plant(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some arguments changed. `params` may name only the parameters that change."""
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arguments["units"] = dict(arguments.pop("unit_labels"))
         for key in changes:
             position(key, list(arguments), "argument of Plant")
         changed = checks.by_name(changes.pop("params", None), "params")
         for key in changed:
             position(key, list(self.params), "parameter")
         return type(self)(**{**arguments, **changes, "params": {**self.params, **changed}})
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units that were declared, by name."""
+        return dict(self.unit_labels)
 
     @property
     def fault_names(self) -> tuple[str, ...]:

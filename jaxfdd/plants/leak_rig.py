@@ -38,6 +38,7 @@ def leak_rig() -> Plant:
         params={"a1": 0.01654, "a2": 0.02017, "b1": 0.03517, "b3": 0.03501, "leak1": 0.0, "leak2": 0.0, "leak3": 0.0},
         derivative=derivative,
         measure=measure,
+        units={"h1": "V", "h2": "V", "h3": "V"},
         dt=1.0,
         x0=(0.156, 0.156, 0.156),
         P0=0.3**2,

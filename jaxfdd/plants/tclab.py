@@ -54,6 +54,7 @@ def tclab() -> Plant:
             *(SensorFault(sensor, size=5.0, min_size=1.5) for sensor in ("T1", "T2")),
             *(ActuatorFault(heater, size=70.0, min_size=30.0) for heater in ("Q1", "Q2")),
         ),
+        units={"T1": "°C", "T2": "°C", "Q1": "%", "Q2": "%"},
         limits=dict.fromkeys(("T1", "T2"), (None, 100.0)),
     )
 

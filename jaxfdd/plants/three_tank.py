@@ -59,6 +59,7 @@ def three_tank() -> Plant:
             *(SensorFault(level, size=0.03) for level in ("L1", "L2", "L3")),
             *(ActuatorFault(pump, size=1.75e-5) for pump in ("q1", "q2")),
         ),
+        units={"L1": "m", "L2": "m", "L3": "m", "q1": "m³/s", "q2": "m³/s"},
         limits=dict.fromkeys(("L1", "L2", "L3"), (None, 0.62)),
     )
 

@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
-import math
+import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxfdd.diagnosis.forecaster import Forecaster
@@ -18,14 +19,13 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, as_tuple
 from jaxfdd.model.simulation import bind, seed_key
 from jaxfdd.running.block import Spacing, with_spacing
-from jaxfdd.running.tiles import Tiled, tile_width, worker_count
+from jaxfdd.studies.chunks import default_chunk, put, score_chunks, score_on_cluster, width_for
+from jaxfdd.studies.folder import Folder
 from jaxfdd.studies.results import HEALTHY, Campaign
-from jaxfdd.studies.scoring import Case, Score, score_run
+from jaxfdd.studies.scoring import Case
 
 _DEFAULT_RUNS_PER_CASE = 64
-_MOST_RUNS = 100_000_000
-
-_scorer = Tiled(score_run)
+_MOST_RUNS = 20_000_000
 
 
 def campaign(
@@ -37,6 +37,9 @@ def campaign(
     healthy: bool = True,
     seed: int = 0,
     progress: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    chunk: int | None = None,
 ) -> Campaign:
     """Simulate many runs under a monitor, and count what it gets right.
 
@@ -52,6 +55,9 @@ def campaign(
             of drawn size, or a `Ramp` if it declares a rate. `()` gives healthy runs only.
         healthy: whether there is a case without a fault.
         progress: whether to show a progress bar on standard error.
+        out: a folder to store every run's results in, chunk by chunk. The same call resumes from it.
+        client: a `dask.distributed.Client` whose workers do the runs.
+        chunk: how many runs are stored, or sent to a worker, at a time. It changes no result.
     """
     forecaster = plant if isinstance(plant, Forecaster) else None
     monitor = plant.monitor if isinstance(plant, Forecaster) else as_monitor(plant)
@@ -74,40 +80,37 @@ def campaign(
     declared = np.array([[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float)
     shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
     cases = [Case(*with_spacing((monitor, forecaster), Spacing.REGULAR), truth, *shared) for truth in truths]
-    with _progress_bar(runs, progress) as advance:
-        scores = _score_all(cases, runs, advance)
     horizon = None if forecaster is None else (forecaster.future.rows - 1) * plant.dt
-    return Campaign(monitor, dict(zip(names, truths, strict=True)), rows, seed, horizon, scores)
+    result = functools.partial(Campaign, monitor, dict(zip(names, truths, strict=True)), rows, seed, horizon)
+
+    size = default_chunk(cases, runs) if chunk is None else checks.whole(chunk, "chunk", 1)
+    folder, scores, done = None if out is None else Folder(out, names, cases, runs, seed), None, np.zeros(runs, bool)
+    with _progress_bar(runs, progress) as advance:
+        for stored, part in folder.stored() if folder else ():
+            scores, done[stored.start : stored.stop] = put(scores, runs, np.array(stored), part), True
+            advance(len(stored))
+        if client is None:
+            finishing = score_chunks(cases, _missing(done, size), width_for(cases, runs), advance)
+        else:
+            finishing = score_on_cluster(client, cases, _missing(done, size), runs, advance)
+        for finished, part in finishing:
+            scores = put(scores, runs, np.array(finished), part)
+            if folder:
+                folder.store(finished, result(part, finished.start))
+    assert scores is not None
+    if folder:
+        folder.finish(result(scores))
+    return result(scores)
 
 
 def _typical(plant: Plant, fault: Fault) -> Injection:
     return Step(fault.name) if fault.rate is None else Ramp(fault.name, around(plant, fault, float(fault.rate)))
 
 
-def _score_all(cases: Sequence[Case], runs: int, advance: Callable[[int], None]) -> Score:
-    # A tile holds runs of one case, so that the monitor's rare work tends to be needed by all of them or none.
-    per_case = math.ceil(runs / len(cases))
-    width = tile_width(
-        jax.eval_shape(Monitor.init, cases[0].monitor), max(per_case, min(runs, per_case * worker_count()))
-    )
-    stride = width * len(cases)
-
-    def tiles() -> Iterator[np.ndarray]:
-        for start in range(0, runs, stride):
-            for first in range(start, min(start + len(cases), runs)):
-                yield np.arange(first, first + stride, len(cases), dtype=np.uint32)
-
-    scores = None
-    results = _scorer.each((cases[tile[0] % len(cases)], tile) for tile in tiles())
-    for tile, result in zip(tiles(), results, strict=True):
-        if scores is None:
-            scores = jax.tree.map(lambda part: np.empty((runs, *part.shape[1:]), part.dtype), result)
-        real = tile[tile < runs]
-        for whole, part in zip(jax.tree.leaves(scores), jax.tree.leaves(result), strict=True):
-            whole[real] = part[: len(real)]
-        advance(len(real))
-    assert scores is not None
-    return scores
+def _missing(done: np.ndarray, chunk: int) -> list[range]:
+    """The runs that are not `done`, in chunks."""
+    edges = np.flatnonzero(np.diff(~done, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return [range(first, min(first + chunk, stop)) for start, stop in edges for first in range(start, stop, chunk)]
 
 
 def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:

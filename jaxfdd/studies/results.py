@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.diagnosis.paths import limits_of
 from jaxfdd.errors import InputError, Status
 from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
 from jaxfdd.model.simulation import Simulation, Truth, record
 from jaxfdd.studies import metrics
 from jaxfdd.studies.scoring import Score
@@ -31,6 +33,7 @@ class Campaign:
     seed: int
     horizon: float | None
     _scores: Score
+    _first: int = 0  # The number of the first run, for a chunk on its way to a folder.
 
     def __len__(self) -> int:
         return len(self._scores.status)
@@ -82,27 +85,18 @@ class Campaign:
         """A row per run, indexed by the number that `replay` takes. NaN marks what never happened."""
         import pandas as pd
 
-        scores, cases = self._scores, np.arange(len(self)) % len(self._cases)
-        verdicts = np.empty(len(self), dtype=object)
+        runs, plant = self._first + np.arange(len(self)), self.monitor.plant
+        cases, verdicts = runs % len(self._cases), np.empty(len(self), dtype=object)
         for i, name in enumerate(self._cases):
             verdicts[cases == i] = self._verdicts(name, self._of_case(i))
-        times = {name: getattr(scores, name) for name in ("onset", "false_alarm_time", "alarm_time", "named_time")}
-        if scores.warnings is not None:
-            times |= {name: getattr(scores.warnings, name).min(axis=1) for name in ("warning_time", "crossing_time")}
-        errors = {
-            f"size_error:{name}": scores.size_error[:, i] for i, name in enumerate(self.monitor.plant.fault_names)
-        }
-        columns = {
-            "case": pd.Categorical.from_codes(cases, list(self._cases)),
-            "status": scores.status,
-            "verdict": pd.Categorical(verdicts),
-            **{name: np.where(np.isinf(time), np.nan, time) for name, time in times.items()},
-            **errors,
-        }
-        return pd.DataFrame(columns).rename_axis("run")
+        columns = {"case": pd.Categorical.from_codes(cases, list(self._cases)), "verdict": pd.Categorical(verdicts)}
+        for labels, values in zip(_column_names(self._scores, plant), jax.tree.leaves(self._scores), strict=True):
+            values = np.where(np.isinf(values), np.nan, values) if values.dtype.kind == "f" else values
+            columns |= zip(labels, values.reshape(len(self), -1).T, strict=True)
+        return pd.DataFrame(columns, index=pd.Index(runs, name="run"))
 
     def _of_case(self, number: int) -> Score:
-        return _subset(self._scores, slice(number, None, len(self._cases)))
+        return _subset(self._scores, slice((number - self._first) % len(self._cases), None, len(self._cases)))
 
     def _warnings(self, score: Score) -> dict[str, Any]:
         record, dt = _subset(score, score.status == 0).warnings, self.monitor.plant.dt
@@ -138,6 +132,22 @@ class Campaign:
         }
 
 
+def _column_names(scores: Score, plant: Plant) -> list[list[str]]:
+    """For each array of `scores`, the names of its columns in a frame."""
+    names = [[name] for name in Score._fields[:-2]] + [[f"size_error:{name}" for name in plant.fault_names]]
+    limits = [f"{plant.outputs[i]}:{'high' if upper else 'low'}" for i, upper in limits_of(plant)]
+    return names + [[f"{name}:{limit}" for limit in limits] for name in getattr(scores.warnings, "_fields", ())]
+
+
+def frame_scores(frame: "pd.DataFrame", plant: Plant, shapes: Score) -> Score:
+    """The inverse of `Campaign.to_frame`. `shapes` describes one run's score."""
+    arrays = []
+    for labels, shape in zip(_column_names(shapes, plant), jax.tree.leaves(shapes), strict=True):
+        values = frame[labels] if labels[0].startswith("size_error") else frame[labels].fillna(np.inf)
+        arrays.append(values.to_numpy(shape.dtype).reshape(len(frame), *shape.shape))
+    return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+
+
 def _subset(score: Score, runs: Any) -> Score:
     return jax.tree.map(lambda part: part[runs], score)
 
@@ -146,6 +156,7 @@ def _counts(score: Score) -> dict[str, int]:
     return {
         "runs": len(score.status),
         "failed": int(np.count_nonzero(score.status)),
+        "right_at_end": int(np.sum(score.right_at_end & (score.status == 0))),
         "false_alarms": int(np.sum(np.isfinite(score.false_alarm_time) & (score.status == 0))),
     }
 

@@ -35,6 +35,7 @@ class Score(NamedTuple):
     alarm_time: Array  # The first alarm from the onset on, other than one that already stood.
     named_time: Array  # When every injected fault had been named, with no wrong name before.
     wrong_name: Array  # The first fault that was named wrongly before that, or -1.
+    right_at_end: Array  # Whether the open events at the last row were exactly the faults present, each by name.
     size_error: Array  # Per declared fault, at the last row at which it was both present and named; else NaN.
     warnings: Warnings | None
 
@@ -46,6 +47,14 @@ class _Progress(NamedTuple):
 
 
 _Carry = tuple[Array, TruthState, Any, _Progress]
+
+
+def blank_score(case: Case) -> Score:
+    """The score before the first row."""
+    plant, never = case.monitor.plant, jnp.full((), np.inf, float)
+    warnings = None if case.forecaster is None else no_warnings(plant)
+    errors = jnp.full(len(plant.faults), np.nan, float)
+    return Score(jnp.int8(0), never, never, never, never, jnp.int32(-1), jnp.asarray(False), errors, warnings)
 
 
 def score_run(case: Case, run: Array) -> Score:
@@ -79,6 +88,7 @@ def score_run(case: Case, run: Array) -> Score:
             alarm_time=alarm_time,
             named_time=first(score.named_time, deciding & complete),
             wrong_name=jnp.where(deciding & jnp.any(wrong), lax.argmax(wrong, 0, jnp.int32), score.wrong_name),
+            right_at_end=jnp.all(finding.named == (sizes != 0)) & ~finding.undecided & (nameable | ~jnp.any(injected)),
             size_error=jnp.where(finding.named & (sizes != 0), finding.size - sizes, score.size_error),
         )
         return _Progress(score, finding.alarm, seen)
@@ -92,9 +102,6 @@ def score_run(case: Case, run: Array) -> Score:
             progress, finding = progress._replace(score=progress.score._replace(warnings=record)), finding.finding
         return (index + 1, simulated, watched, keep_score(progress, row, finding)), None
 
-    never = jnp.full((), np.inf, float)
-    onset = jnp.min(jnp.where(injected, start.drawing.onset, never))
-    warnings = None if forecaster is None else no_warnings(monitor.plant)
-    score = Score(jnp.int8(0), onset, never, never, never, jnp.int32(-1), jnp.full(faults, np.nan, float), warnings)
+    score = blank_score(case)._replace(onset=jnp.min(jnp.where(injected, start.drawing.onset, np.inf)))
     progress = _Progress(score, jnp.asarray(False), jnp.zeros(faults, bool))
     return lax.scan(step, (jnp.int32(0), start, block.init(), progress), length=case.rows)[0][-1].score

@@ -39,7 +39,7 @@ plant = fdd.Plant(
 """
 
 
-@pytest.mark.parametrize("own_file", [False, True])
+@pytest.mark.parametrize("own_file", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_real_leak_is_found(jaxfdd, recorded, tmp_path, own_file):
     (tmp_path / "rig.py").write_text(USERS_RIG)
     name = tmp_path / "rig.py" if own_file else "leak-rig"
@@ -68,9 +68,10 @@ def test_the_three_tank_campaign_meets_its_targets(jaxfdd, tmp_path):
     for name, case in result["faults"].items():
         assert case["isolated"] == case["runs"] == 8
         assert case["naming_delay_median"] <= (3 if name.startswith("sensor") else 25)
-    assert len(pd.read_csv(tmp_path / "runs.csv")) == 48
+    assert len(pd.read_parquet(tmp_path / "runs")) == 48
 
 
+@pytest.mark.slow
 def test_a_campaign_on_a_users_file_takes_simultaneous_faults(jaxfdd):
     faults = ["--fault", "sensor:upper=0.1,actuator:pump=-0.2@30"]
     result = jaxfdd("campaign", two_tanks.__file__, "--runs", 8, "--duration", 100, *faults, "--json").json

@@ -1,9 +1,12 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from two_tanks import ROWS, during, plant, recording
 
 import jaxfdd as fdd
+from jaxfdd.diagnosis.live import Watch
+from jaxfdd.io.results import save_diagnosis
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +124,7 @@ def test_units_do_not_matter(monitor):
     assert in_units(1e8) == pytest.approx(in_units(1.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_and_a_live_stream_give_the_numbers_of_run(monitor):
     logs = [recording(1), recording(2, pump=during(0.2, 50)), recording(3, upper=during(0.1, 20, 60))]
     fields = ("named", "size", "statistic", "probability")
@@ -136,6 +140,7 @@ def test_a_batch_and_a_live_stream_give_the_numbers_of_run(monitor):
             np.testing.assert_allclose([getattr(row, field) for row in live], expected, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sigma_point_monitor_works_in_float32_on_uneven_rows():
     log, kept = recording(pump=during(0.15, 200)), np.arange(ROWS) % 7 != 3
     with jax.enable_x64(False):
@@ -169,3 +174,26 @@ def test_bad_settings_are_refused(settings, message):
 def test_a_plant_without_faults_cannot_be_monitored():
     with pytest.raises(fdd.InputError, match="what can go wrong"):
         fdd.Monitor(plant.replace(faults=()))
+
+
+def test_a_live_watch_tells_the_same_events_and_keeps_few_rows(monitor):
+    log = recording(pump=during(0.15, 50), upper=during(0.1, 150, 200) + during(-0.1, 250, 300))
+    watch, told = Watch(monitor), []
+    for y, u, t in zip(log.y[:350], log.u, log.t, strict=False):
+        told += watch.take(y, u, t)
+        assert len(watch._kept) <= 5
+    final = [event for event in told if event.end_time is not None] + watch.events()
+    expected = fdd.diagnose(monitor, log[:350]).events
+    assert len(told) <= 8
+    assert sorted((e.alarm_time, e.named_time, e.end_time, e.fault) for e in final) == [
+        (e.alarm_time, e.named_time, e.end_time, e.fault) for e in expected
+    ]
+
+
+def test_a_report_keeps_a_users_text_as_text(tmp_path):
+    name = '=<script>alert("$^")</script>'
+    faults = [fdd.SensorFault("upper", 0.08, name=name)]
+    save_diagnosis(tmp_path, fdd.diagnose(plant.replace(faults=faults), recording(upper=during(0.1, 200))))
+    page = (tmp_path / "report.html").read_text()
+    assert "<script>" not in page and "&lt;script&gt;" in page and 'id="verdict">1 event' in page
+    assert pd.read_csv(tmp_path / "events.csv")["fault"].tolist() == [f"'{name}"]

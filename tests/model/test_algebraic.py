@@ -113,6 +113,7 @@ def test_a_simulation_equals_that_of_the_plant_solved_by_hand():
     np.testing.assert_allclose(fdd.simulate(IMPLICIT, scenario).y, fdd.simulate(BY_HAND, scenario).y, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_monitor_names_a_fault_that_acts_through_the_constraint():
     log = fdd.simulate(IMPLICIT, SCENARIO.replace(faults=fdd.Step("parameter:valve", 0.1, onset=30)))
     [event] = fdd.diagnose(IMPLICIT, log).events

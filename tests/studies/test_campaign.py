@@ -1,6 +1,11 @@
+import errno
 import json
+import os
+import signal
+import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from two_tanks import plant, scenario
@@ -27,7 +32,9 @@ def test_runs_are_dealt_evenly_and_plain_faults_are_named(result):
     assert (summary["healthy"]["runs"], summary["healthy"]["false_alarms"]) == (33, 0)
     assert [case["runs"] for case in summary["faults"].values()] == [33, 32, 32]
     for name, case in summary["faults"].items():
-        assert case["detected"] == case["isolated"] == case["runs"] == summary["confusion"][name][name]
+        assert case["detected"] == case["right_at_end"] == case["runs"]
+        # A first name is given at 99 % confidence, so a few may be wrong and be corrected later.
+        assert case["isolated"] == summary["confusion"][name][name] >= stats.binom.ppf(0.05, case["runs"], 0.99)
         assert 0 <= case["delay_median"] <= case["naming_delay_median"] <= case["naming_delay_p95"] < 15
         assert case["size_rmse"] < 0.004
 
@@ -64,6 +71,7 @@ def test_failed_runs_are_never_counted_as_quiet():
     assert summary["healthy"]["false_alarm_rate"] is None
 
 
+@pytest.mark.slow
 def test_the_mean_time_between_false_alarms_is_the_one_asked_for():
     strict = plant.replace(faults=[type(fault)(fault.target, fault.size, min_size=0) for fault in plant.faults])
     result = fdd.campaign(fdd.Monitor(strict, false_alarm_time=1000), scenario, runs=256, faults=())
@@ -99,3 +107,74 @@ def test_intervals_are_the_exact_binomial_ones(count, total):
 def test_the_interval_of_a_mean_time_is_the_chi_square_one():
     expected = [2 * 500 / stats.chi2.ppf(0.975, 2 * 8 + 2), 2 * 500 / stats.chi2.ppf(0.025, 2 * 8)]
     assert metrics.mean_time_between(8, 500.0) == (62.5, pytest.approx(expected))
+
+
+def stored(folder, **changes):
+    return fdd.campaign(
+        **{"plant": plant, "scenario": scenario, "runs": 130, "faults": CASES, "seed": 3, "out": folder, **changes}
+    )
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+@pytest.mark.parametrize("interruption", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
+def test_an_interrupted_campaign_resumes_in_other_chunks_with_the_same_result(
+    result, tmp_path, monkeypatch, interruption
+):
+    def sync(descriptor):
+        if len(list(tmp_path.glob("runs/*.parquet"))) == 2:
+            raise interruption
+
+    with monkeypatch.context() as patch, pytest.raises(type(interruption)):
+        patch.setattr(os, "fsync", sync)
+        stored(tmp_path, chunk=23)
+    kept = contents(tmp_path)
+    assert len(pd.read_parquet(tmp_path / "runs")) == 46
+    (tmp_path / "runs" / ".half-written.tmp").write_bytes(b"PAR1")  # As a kill leaves it.
+    assert stored(tmp_path, chunk=50).to_dict() == result.to_dict()
+    assert kept.items() <= contents(tmp_path).items()
+    table = pd.read_parquet(tmp_path / "runs").set_index("run")
+    pd.testing.assert_frame_equal(table, result.to_frame().astype({"case": str, "verdict": str}))
+
+
+def test_a_folder_of_other_settings_is_refused_and_left_as_it_was(tmp_path):
+    stored(tmp_path)
+    before = contents(tmp_path)
+    others = {
+        "seed = 3, not 4": {"seed": 4},
+        "other numbers": {"plant": plant.replace(R=2e-4)},
+        "other equations": {
+            "scenario": scenario.replace(inputs={"pump": 1.0}),
+            "plant": plant.replace(measure=lambda x, u, p, t: x + 0 * t),
+        },
+    }
+    for message, changes in others.items():
+        with pytest.raises(fdd.InputError, match=message):
+            stored(tmp_path, **changes)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(result, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    # The workers cannot import the plant's module, and compile as quickly as this process.
+    quick = {"PYTHONPATH": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    loopback = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, env=quick, **loopback) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        victim = next(iter(cluster.workers.values())).pid
+        threading.Timer(6, os.kill, (victim, signal.SIGKILL)).start()
+        assert stored(tmp_path, client=client, chunk=40).to_dict() == result.to_dict()
+
+
+@pytest.mark.slow
+def test_a_sweep_over_size_gives_a_rising_detection_curve():
+    table = fdd.sweep(plant, scenario, "sensor:upper", "size", [0.002, 0.03, 0.3], runs=64)
+    assert table["detection_rate"].tolist() == [0, 1, 1]
+    assert table["delay_median"][0.3] < table["delay_median"][0.03]
+    noisy = fdd.sweep(plant, scenario, "sensor:upper", "noise", [1, 5], runs=64)
+    assert noisy["delay_median"].is_monotonic_increasing and noisy["size_rmse"][5] > 2 * noisy["size_rmse"][1]

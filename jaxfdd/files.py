@@ -6,7 +6,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import IO, Any
 
 from jaxfdd.errors import InputError
 
@@ -21,19 +21,21 @@ def check_writable(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
-    """A text file that takes the place of `path` once it is complete. Missing folders are made."""
+def replacing(path: str | os.PathLike[str], *, binary: bool = False) -> Iterator[IO[Any]]:
+    """A file that takes the place of `path` once it is complete. Missing folders are made."""
     path = Path(path)
     check_writable(path)
+    kind: str = "b" if binary else "t"
+    text: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
     if path.exists() and not path.is_file():  # A pipe or a device, such as /dev/stdout, must not be replaced.
-        with path.open("w", encoding="utf-8", newline="") as stream:
+        with path.open("w" + kind, **text) as stream:
             yield stream
         return
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with draft.open("x", encoding="utf-8", newline="") as stream:
+        with draft.open("x" + kind, **text) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

@@ -1,0 +1,70 @@
+"""Events from a live stream, as they happen."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfdd.diagnosis.events import Event, find_events
+from jaxfdd.diagnosis.forecaster import Forecaster, Outlook
+from jaxfdd.diagnosis.monitor import Finding, Monitor
+from jaxfdd.errors import RunError, Status
+from jaxfdd.running.pieces import Rows, initial_state, joined, run_pieces
+
+
+class Watch:
+    """Feeds rows to a monitor or a forecaster, and keeps only the few that its open events rest on."""
+
+    def __init__(self, block: Monitor | Forecaster) -> None:
+        self.block, self.state, self.rows = block, initial_state(block), 0
+        self.outlook: Outlook | None = None
+        self._kept: list[tuple[float, Finding]] = []
+        self._told: list[Event] = []
+
+    def take(self, y: Any, u: Any, t: float) -> list[Event]:
+        """Take one row. Returns the events that began, got or lost their name, or ended with it."""
+        rows = Rows(np.array([y]), np.array([u]), np.array([t]))
+        self.state, output = next(run_pieces(self.block, rows, state=self.state, length=1))
+        if output.status[0]:
+            raise RunError(f"The monitor broke down at row {self.rows} (t = {t:g}): {Status(output.status[0]).advice}.")
+        if isinstance(output, Outlook):
+            self.outlook, output = jax.tree.map(lambda leaf: leaf[0], output), output.finding
+        self.rows += 1
+        changed = bool(output.alarm[0]) if not self._kept else _flags(output) != _flags(self._kept[-1][1])
+        self._kept.append((t, output))
+        news = []
+        if changed:
+            events, told = self.events(), list(map(_story, self._told))
+            news = [event for event in events if _story(event) not in told]
+            self._told = [event for event in events if event.end_time is None]
+        needed = {time for event in self._told for time in (event.alarm_time, event.named_time)}
+        self._kept = [row for row in self._kept[:-1] if row[0] in needed] + self._kept[-1:]
+        if changed:
+            self._forget_ended(output)
+        return news
+
+    def events(self) -> list[Event]:
+        """The open events, and any that ended at the last row, with their latest estimates."""
+        times, findings = zip(*self._kept, strict=True)
+        return find_events(joined(list(findings)), times, self.block.plant.fault_names)
+
+    def _forget_ended(self, now: Finding) -> None:
+        """Clear from the kept rows the flags of whatever is over, so that it is not told again."""
+        alarms = [event.alarm_time for event in self._told if event.named_time != event.alarm_time]
+        self._kept = [
+            (
+                t,
+                row._replace(
+                    named=row.named & now.named, undecided=row.undecided & any(t >= alarm for alarm in alarms)
+                ),
+            )
+            for t, row in self._kept
+        ]
+
+
+def _flags(finding: Finding) -> tuple[bool, ...]:
+    return (bool(finding.undecided[0]), *finding.named[0].tolist())
+
+
+def _story(event: Event) -> tuple[Any, ...]:
+    return event.alarm_time, event.fault, event.end_time
