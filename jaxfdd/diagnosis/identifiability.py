@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfdd.diagnosis import limits
+from jaxfdd.diagnosis.integration import coarse_integration_warning, misled_states
 from jaxfdd.diagnosis.limits import FaultLimits, FaultPair
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.diagnosis.steady import SettledFilter, declared_model
@@ -89,7 +90,8 @@ def check(
     model, sizes = declared_model(working)
     if not model.finite:
         raise InputError(
-            f"The equations of {plant.name}, or their derivatives, are not finite at the operating point. "
+            _coarse_integration(working, np.asarray(working.x0)[None, :])
+            or f"The equations of {plant.name}, or their derivatives, are not finite at the operating point. "
             "Give x0 and u0 at which the plant is working, or use signed_sqrt for a root of zero."
         )
     invisible = named_directions(model, plant.states, plant.fault_names)
@@ -110,7 +112,14 @@ def check(
     )
     if plant.faults:
         result = _with_limits(result, monitor or Monitor(plant), model, SettledFilter(model, sizes), ages)
-    return dataclasses.replace(result, warnings=list(_warnings(result)))
+    coarse = _coarse_integration(working, misled_states(working, model, sizes))
+    return dataclasses.replace(result, warnings=[*([coarse] if coarse else []), *_warnings(result)])
+
+
+def _coarse_integration(plant: Plant, states: np.ndarray) -> str | None:
+    return coarse_integration_warning(
+        plant, states, np.tile(np.asarray(plant.u0), (len(states), 1)), np.zeros(len(states))
+    )
 
 
 def _ages(times: Any, dt: float) -> list[int]:

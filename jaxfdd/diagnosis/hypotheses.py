@@ -1,0 +1,106 @@
+"""The hypotheses of a bank: every combination of some faults, each at an assumed size."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, position
+from jaxfdd.filters.gaussian import GaussianFilter
+from jaxfdd.model import checks
+from jaxfdd.model.equations import Equations, Layout, Params
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import rounding
+from jaxfdd.running.block import Block
+
+MOST_FAULTS = 8
+"""A bank of m faults runs 2^m filters, and mixes 4^m pairs of them at every row."""
+
+FilterKind = Callable[[Plant], GaussianFilter]
+
+
+class Hypotheses(eqx.Module):
+    """Hypothesis h holds fault i if bit i of h is set, so hypothesis 0 is the healthy plant."""
+
+    faults: tuple[str, ...] = eqx.field(static=True)
+    sizes: Array
+    onset: Array | None
+
+    def __init__(self, plant: Plant, faults: str | Iterable[str] | None, sizes: Any, onset: Any) -> None:
+        if not isinstance(plant, Plant) or not plant.faults:
+            raise InputError("A bank needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
+        self.faults = plant.fault_names if faults is None else checks.names(faults, "faults")
+        assumed = {name: plant.fault(name).size for name in self.faults}
+        if not assumed:
+            raise InputError("A bank needs at least one fault. Leave faults out to use all that the plant lists.")
+        if len(assumed) > MOST_FAULTS:
+            raise InputError(
+                f"A bank of {len(assumed)} faults would run {2 ** len(assumed):,} filters; the most is {MOST_FAULTS} "
+                "faults. Choose some with faults=, or use Monitor, which does not try every combination."
+            )
+        given = {} if sizes is None else sizes if isinstance(sizes, Mapping) else dict.fromkeys(assumed, sizes)
+        for name, size in given.items():
+            position(name, self.faults, "fault in sizes:")
+            assumed[name] = checks.scalar(size, f"The size of {name}")
+            if not checks.is_traced(size) and size == 0:
+                raise InputError(f"A size of zero for {name} is the same as no fault. Leave it out of faults=.")
+        self.sizes = checks.stored(list(assumed.values()))
+        self.onset = None if onset is None else checks.stored(checks.scalar(onset, "onset"))
+
+    @property
+    def holds(self) -> np.ndarray:
+        """Whether each hypothesis holds each fault: [2^m, m]."""
+        count = len(self.faults)
+        return (np.arange(2**count)[:, None] >> np.arange(count)) % 2 == 1
+
+    @property
+    def names(self) -> tuple[tuple[str, ...], ...]:
+        """The faults of each hypothesis."""
+        return tuple(tuple(self.faults[i] for i in np.flatnonzero(row)) for row in self.holds)
+
+    def inputs(self, u: Array, t: Array, dt: float) -> Array:
+        """For each hypothesis, `u` followed by the sizes of its faults at time `t`: the inputs of `driven`."""
+        # Nudged as in a simulation, so that rounding cannot put the onset one row late.
+        begun = True if self.onset is None else t + 1e-6 * dt + 4 * rounding(t) * jnp.abs(t) >= self.onset
+        levels = jnp.where(self.holds & begun, self.sizes[None, :], 0)
+        return jnp.concatenate([jnp.broadcast_to(u, (len(levels), len(u))), levels], axis=1)
+
+    def driven(self, plant: Plant) -> Plant:
+        """`plant` with the size of each fault as a further input.
+
+        All hypotheses are then one filter with different inputs, and have no more states than the plant.
+        """
+        layout = Layout(len(plant.states), plant.dt, tuple(plant.site(plant.fault(name)) for name in self.faults))
+        return plant.replace(
+            inputs=(*plant.inputs, *(f"size of {name}" for name in self.faults)),
+            u0=None,
+            faults=(),
+            units=None,
+            **{role: _FaultsAsInputs(Equations(getattr(plant, role), role, layout)) for role in plant.roles},
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _FaultsAsInputs:
+    equations: Equations
+
+    def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
+        own = len(u) - len(self.equations.layout.sites)
+        return self.equations.physical(x, u[own:], u[:own], p, t)
+
+
+def built_filter(kind: FilterKind, plant: Plant) -> GaussianFilter:
+    """`kind(plant)`, checked."""
+    built = None if isinstance(kind, Block) or not callable(kind) else kind(plant)
+    if not isinstance(built, GaussianFilter):
+        raise InputError("filter must be EKF, UKF or CKF, as in filter=CKF, or a function from a plant to one of them.")
+    return built
+
+
+def bank_status(statuses: Array) -> Array:
+    """One status for a bank. If any member fails, its hypothesis can no longer be ruled out, so the bank has too."""
+    return jnp.max(statuses)

@@ -1,0 +1,127 @@
+"""The bank of expected trajectories of Ahmad Nazri, Ismail and Yusof, ranked by root-mean-square error."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.diagnosis.hypotheses import FilterKind, Hypotheses, bank_status, built_filter
+from jaxfdd.errors import Status
+from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
+from jaxfdd.model.motion import is_algebraic
+from jaxfdd.model.plant import Plant
+from jaxfdd.running.block import Block, Clock, Tick, first_failure, row_step
+
+
+class RankingState(NamedTuple):
+    """What the bank carries from row to row."""
+
+    simulated: Array  # The noise-free state under each hypothesis.
+    beliefs: Belief  # Of the healthy filter: on the data first, then on each simulation.
+    mean_squares: Array
+    readings: Array
+    status: Array
+    tick: Tick
+
+
+class Ranking(NamedTuple):
+    """The bank's output for one row.
+
+    Attributes:
+        best: the number of the hypothesis with the least RMSE; -1 after a failure.
+        rmse: of each hypothesis, over every reading so far, [2^m].
+        mean, cov: the healthy filter's estimate of the state.
+        status: zero, or the `Status` of the first failure of any member. From then on the numbers are NaN.
+    """
+
+    best: Array
+    rmse: Array
+    mean: Array
+    cov: Array
+    status: Array
+
+
+class RMSEBank(Block):
+    """Compares the healthy filter's outputs with what they would be under each combination of faults.
+
+    Each hypothesis is simulated from `x0` without noise, under the logged inputs, and filtered just as the data
+    are, with the same channels missing. Its score is the root mean square of the difference between the two
+    filtered outputs, over all readings so far.
+
+    This is the paper's rule, with its limits: it needs the sizes, the onset and the first state, it adds up
+    outputs in their own units, and it never forgets. The arguments are those of `LikelihoodBank`.
+    """
+
+    plant: Plant
+    assumed: Hypotheses
+    faulty: Plant
+    filter: GaussianFilter
+    clock: Clock
+
+    def __init__(
+        self,
+        plant: Plant,
+        faults: str | Iterable[str] | None = None,
+        *,
+        sizes: Any = None,
+        onset: Any = None,
+        filter: FilterKind = EKF,
+    ) -> None:
+        self.assumed = Hypotheses(plant, faults, sizes, onset)
+        self.plant, self.faulty, self.clock = plant, self.assumed.driven(plant), Clock()
+        self.filter = built_filter(filter, plant)
+
+    @property
+    def hypotheses(self) -> tuple[tuple[str, ...], ...]:
+        """The faults of each hypothesis. Hypothesis h holds fault i if bit i of h is set."""
+        return self.assumed.names
+
+    def init(self) -> RankingState:
+        count, belief = len(self.assumed.holds), self.filter.init().belief
+        return RankingState(
+            simulated=jnp.broadcast_to(belief.mean, (count, len(belief.mean))),
+            beliefs=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count + 1, *leaf.shape)), belief),
+            mean_squares=jnp.zeros(count),
+            readings=jnp.zeros(()),
+            status=belief.status,
+            tick=self.clock.init(self.plant),
+        )
+
+    @row_step
+    def step(self, state: RankingState, y: Array, u: Array, t: Array | None) -> tuple[RankingState, Ranking]:
+        tick, gap = self.clock.tick(self.plant, state.tick, u, t)
+        faulty, measured = self.faulty, ~jnp.isnan(y)
+
+        def simulate(x: Array, held: Array, now: Array) -> tuple[Array, Array]:
+            moved = jnp.where(gap.started, faulty.move(x, held, gap.start, gap.spans, short=gap.short), x)
+            if faulty.algebraic:
+                moved = faulty.settle(jnp.where(is_algebraic(faulty), 0, moved), x, now, tick.t)
+            x = faulty.clip(moved)
+            return x, faulty.observe(x, now, tick.t)
+
+        def follow(belief: Belief, readings: Array) -> tuple[Belief, Array]:
+            predicted = self.filter.predict(belief, gap).belief
+            belief = self.filter.correct(predicted, jnp.where(measured, readings, np.nan), u, tick.t).belief
+            return belief, self.plant.observe(belief.mean, u, tick.t)
+
+        inputs = self.assumed.inputs(gap.u, gap.start, faulty.dt), self.assumed.inputs(u, tick.t, faulty.dt)
+        simulated, expected = jax.vmap(simulate)(state.simulated, *inputs)
+        beliefs, outputs = jax.vmap(follow)(state.beliefs, jnp.concatenate([y[None, :], expected]))
+
+        squares = jnp.sum(jnp.where(measured[None, :], outputs[1:] - outputs[:1], 0) ** 2, axis=1)
+        count = jnp.sum(measured, dtype=squares.dtype)
+        readings = state.readings + count
+        mean_squares = state.mean_squares + (squares - count * state.mean_squares) / jnp.maximum(readings, 1)
+        # A simulation that breaks must not pass for one whose sensors are missing.
+        status = jnp.where(state.status != 0, state.status, beliefs.status[0])
+        status = first_failure(status, (jnp.isfinite(jnp.sum(simulated) + jnp.sum(expected)), Status.MODEL))
+        status = jnp.where(status != 0, status, bank_status(beliefs.status))
+        best = jnp.where(status != 0, -1, jnp.argmin(mean_squares)).astype(jnp.int32)
+        rmse, mean, cov = (
+            jnp.where(status != 0, np.nan, part) for part in (jnp.sqrt(mean_squares), beliefs.mean[0], beliefs.cov[0])
+        )
+        carried = RankingState(simulated, beliefs, mean_squares, readings, status, tick)
+        return carried, Ranking(best, rmse, mean, cov, status)
