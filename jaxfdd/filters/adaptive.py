@@ -105,7 +105,7 @@ class StrongTracking(Block):
         self.independent = spread.ndim < 2 or not (checks.is_traced(spread) or np.triu(spread, 1).any())
         self.fuzzy, self.normalise = checks.stored(fuzzy), checks.stored(bool(normalise))
 
-    @property
+    @property  # type: ignore[misc]
     def plant(self) -> Plant:  # type: ignore[misc, override]
         """The filter's plant."""
         return self.filter.plant
