@@ -74,11 +74,19 @@ class Detector(Block):
     def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
         """The next memory and the statistic. `white` is unit normal on a healthy plant, and 0 where not `measured`."""
 
+    def standardise(self, innovation: Array, cov: Array) -> Array:
+        """The innovation as the unit normals that `weigh` takes. By default they are independent."""
+        return whitener(cov)[0] @ innovation
+
+    def report(self, detection: Detection, memory: Any) -> Any:
+        """The row's output, for a subclass that has more to say than `detection`."""
+        return detection
+
     def init(self) -> DetectorState:
         return DetectorState(self.filter.init(), self.blank())
 
     @row_step
-    def step(self, state: DetectorState, y: Array, u: Array, t: Array | None) -> tuple[DetectorState, Detection]:
+    def step(self, state: DetectorState, y: Array, u: Array, t: Array | None) -> tuple[DetectorState, Any]:
         inner, estimate = self.filter.step(state.filter, y, u, t)
         if not all(hasattr(estimate, name) for name in ("innovation", "innovation_cov", "status")):
             raise InputError(
@@ -87,11 +95,12 @@ class Detector(Block):
             )
         measured, failed = ~jnp.isnan(y), estimate.status != 0
         cov = jnp.where(measured[:, None] & measured[None, :], estimate.innovation_cov, np.eye(len(y)))
-        white = whitener(cov)[0] @ jnp.where(measured, estimate.innovation, 0)
+        white = self.standardise(jnp.where(measured, estimate.innovation, 0), cov)
         memory, statistic = self.weigh(state.memory, white, measured)
         statistic = jnp.where(failed, np.nan, statistic)
         alarm, dof = ~(statistic <= self.threshold), jnp.sum(measured, dtype=jnp.int32)
-        return DetectorState(inner, memory), Detection(alarm, statistic, dof, estimate, estimate.status)
+        detection = Detection(alarm, statistic, dof, estimate, estimate.status)
+        return DetectorState(inner, memory), self.report(detection, memory)
 
 
 class ChiSquare(Detector):
@@ -107,7 +116,7 @@ class ChiSquare(Detector):
     """
 
     def __init__(self, filter: Block, *, false_alarm_time: float | None = None, threshold: Any = None) -> None:
-        self.filter = _checked(filter)
+        self.filter = checked_filter(filter)
         self.threshold = _threshold(filter.plant, false_alarm_time, threshold, math.log)
 
     def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
@@ -140,7 +149,7 @@ class EWMA(Detector):
         false_alarm_time: float | None = None,
         threshold: Any = None,
     ) -> None:
-        self.filter, plant = _checked(filter), filter.plant
+        self.filter, plant = checked_filter(filter), filter.plant
         span: Any = _DEFAULT_AVERAGED_ROWS
         if time_constant is not None:
             span = checks.positive(time_constant, "time_constant") / plant.dt
@@ -186,7 +195,8 @@ def surprise(normals: Array, measured: Array) -> Array:
     return jnp.where(dof > 0, jnp.maximum(-logsumexp(jnp.where(used, terms, -np.inf)), 0), 0)
 
 
-def _checked(filter: Any) -> Block:
+def checked_filter(filter: Any) -> Block:
+    """`filter`, if it is a block."""
     if not isinstance(filter, Block):
         raise InputError(f"A detector wraps a filter, as in ChiSquare(EKF(plant)), not {filter!r:.80}.")
     return filter

@@ -4,9 +4,15 @@ from collections.abc import Callable
 
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
+from jaxfdd.plants.boiler import boiler, boiler_scenario
 from jaxfdd.plants.cstr import cstr, cstr_scenario
+from jaxfdd.plants.deaerator_loop.parts import deaerator_parts
+from jaxfdd.plants.deaerator_loop.table import deaerator_table
+from jaxfdd.plants.deaerator_loop.whole import deaerator, deaerator_scenario
 from jaxfdd.plants.jacketed_cstr import jacketed_cstr, jacketed_cstr_scenario
 from jaxfdd.plants.leak_rig import leak_rig, leak_rig_scenario
+from jaxfdd.plants.quadruple_tank import quadruple_tank, quadruple_tank_scenario
+from jaxfdd.plants.second_order import second_order, second_order_scenario
 from jaxfdd.plants.tclab import tclab, tclab_scenario
 from jaxfdd.plants.three_tank import three_tank, three_tank_scenario
 
@@ -15,16 +21,30 @@ CATALOGUE: dict[str, tuple[Callable[[], Plant], Callable[[], Scenario]]] = {
     "leak-rig": (leak_rig, leak_rig_scenario),
     "tclab": (tclab, tclab_scenario),
     "cstr": (cstr, cstr_scenario),
+    "second-order": (second_order, second_order_scenario),
     "jacketed-cstr": (jacketed_cstr, jacketed_cstr_scenario),
+    "quadruple-tank": (quadruple_tank, quadruple_tank_scenario),
+    "boiler": (boiler, boiler_scenario),
+    "deaerator": (deaerator, deaerator_scenario),
 }
 
 __all__ = [
+    "boiler",
+    "boiler_scenario",
     "cstr",
     "cstr_scenario",
+    "deaerator",
+    "deaerator_parts",
+    "deaerator_scenario",
+    "deaerator_table",
     "jacketed_cstr",
     "jacketed_cstr_scenario",
     "leak_rig",
     "leak_rig_scenario",
+    "quadruple_tank",
+    "quadruple_tank_scenario",
+    "second_order",
+    "second_order_scenario",
     "tclab",
     "tclab_scenario",
     "three_tank",

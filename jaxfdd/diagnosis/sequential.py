@@ -1,0 +1,204 @@
+"""Sequential probability ratio tests on each channel of a filter's innovations.
+
+A channel's innovation is divided by its own standard deviation, not whitened, so that an alarm points to one output.
+Every test starts again after its alarm. The rates of all the tests then add up, however the channels are correlated,
+and the alarms stop when the fault does.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.diagnosis import sequential_thresholds as thresholds
+from jaxfdd.diagnosis.detectors import Detection, Detector, checked_filter, quiet_rows
+from jaxfdd.diagnosis.monitor import DEFAULT_QUIET_ROWS
+from jaxfdd.errors import InputError, position
+from jaxfdd.model import checks
+from jaxfdd.numerics.linalg import diagonal
+from jaxfdd.running.block import Block
+
+Sides = Literal["both", "up", "down"]
+
+_SIGNS = {"both": (1, -1), "up": (1,), "down": (-1,)}
+_DEFAULT_BETA = 0.1
+
+
+class SequentialDetection(NamedTuple):
+    """A sequential test's output for one row.
+
+    Attributes:
+        alarm: whether any test passed its threshold at this row. A failed run keeps it set.
+        statistic: the largest of `ratios`; NaN once the run has failed.
+        ratios: each test's log-likelihood ratio, [channels, sides]. Of two sides, up comes first.
+        direction: for each channel, 1 or -1 if it alarmed at this row for a shift up or down, otherwise 0.
+        accepted: whether each test ended at this row in favour of a healthy plant, [channels, sides].
+        dof, estimate, status: as for every detector.
+    """
+
+    alarm: Array
+    statistic: Array
+    ratios: Array
+    direction: Array
+    accepted: Array
+    dof: Array
+    estimate: Any
+    status: Array
+
+
+class SequentialTest(Detector):
+    """Sums log-likelihood ratios, and starts again from zero below `lower` or above `threshold`."""
+
+    shift: Array
+    lower: Array
+    channels: tuple[str, ...] = eqx.field(static=True)
+    sides: str = eqx.field(static=True)
+
+    def _watch(self, filter: Block, shift: Any, sides: str, channels: str | Iterable[str] | None) -> None:
+        self.filter, outputs = checked_filter(filter), filter.plant.outputs
+        position(sides, list(_SIGNS), "sides")
+        self.shift, self.sides = checks.stored(checks.positive(shift, "shift")), sides
+        self.channels = outputs if channels is None else checks.names(channels, "channels")
+        if not [position(name, outputs, "output in channels:") for name in self.channels]:
+            raise InputError("channels must name at least one output. Leave it out to test them all.")
+
+    def _for_time(self, false_alarm_time: Any, rule: Callable[[float, float], float]) -> float:
+        if checks.is_traced(self.shift):
+            raise InputError("A threshold can be worked out only for a plain shift. Under jit or grad give threshold=.")
+        rows = DEFAULT_QUIET_ROWS if false_alarm_time is None else quiet_rows(false_alarm_time, self.plant)
+        return rule(float(self.shift), rows)
+
+    def _exact(self, false_alarm_time: Any, lower: float) -> float:
+        tests = len(self.channels) * len(_SIGNS[self.sides])
+        return self._for_time(
+            false_alarm_time, lambda shift, rows: thresholds.exact_threshold(shift, tests * rows, lower)
+        )
+
+    def standardise(self, innovation: Array, cov: Array) -> Array:
+        return innovation / jnp.sqrt(diagonal(cov))
+
+    def blank(self) -> Array:
+        return jnp.zeros((len(self.channels), len(_SIGNS[self.sides])))
+
+    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+        places = [self.plant.outputs.index(name) for name in self.channels]
+        normal, seen = (jnp.stack([values[i] for i in places])[:, None] for values in (white, measured))
+        signed = normal * np.array([_SIGNS[self.sides]], normal.dtype)
+        ended = (memory < self.lower) | (memory > self.threshold)
+        ratios = jnp.where(ended, 0, memory) + jnp.where(seen, self.shift * (signed - self.shift / 2), 0)
+        return ratios, jnp.maximum(jnp.max(ratios), self.lower)
+
+    def report(self, detection: Detection, memory: Any) -> SequentialDetection:
+        ratios = jnp.where(detection.status != 0, np.nan, jnp.maximum(memory, self.lower))
+        signs = np.array([_SIGNS[self.sides]], np.int8)
+        direction = jnp.sum(jnp.where(ratios > self.threshold, signs, np.int8(0)), axis=1, dtype=jnp.int8)
+        accepted = (memory < self.lower) & (detection.status == 0)
+        return SequentialDetection(ratios=ratios, direction=direction, accepted=accepted, **detection._asdict())
+
+
+class SPRT(SequentialTest):
+    """Wald's (1947) test of each channel: is the mean of ν / √S zero, or a?
+
+        λ ← λ + a (ν / √S - a / 2)        alarm if λ > B, accept a healthy plant if λ < A; then start again
+
+    A channel that is not measured keeps its λ. A shift that begins while λ is negative is found late, which
+    `FeedbackSPRT` avoids.
+
+    Args:
+        filter: any filter block, such as `EKF(plant)`.
+        shift: a, in standard deviations of the innovation.
+        sides: "up", "down" or "both", which runs a second test on -ν.
+        channels: the outputs to test; by default all.
+        false_alarm_time: the mean time between false alarms of all these tests together, on a plant that matches
+            its model; by default 10⁷ rows. B is then exact, and A = ln `beta`.
+        alpha: in its place, the chance that one test ends in a false alarm: A = ln(β / (1 - α)), B = ln((1 - β) / α).
+        beta: the chance that one test misses a shift of a.
+        threshold: B itself, in place of `false_alarm_time` or `alpha`.
+    """
+
+    def __init__(
+        self,
+        filter: Block,
+        *,
+        shift: Any = 1.0,
+        sides: Sides = "both",
+        channels: str | Iterable[str] | None = None,
+        false_alarm_time: float | None = None,
+        alpha: float | None = None,
+        beta: float = _DEFAULT_BETA,
+        threshold: Any = None,
+    ) -> None:
+        self._watch(filter, shift, sides, channels)
+        _at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
+        lower = math.log(_chance(beta, "beta"))
+        if alpha is not None:
+            lower, threshold = _wald(alpha, beta)
+        elif threshold is None:
+            threshold = self._exact(false_alarm_time, lower)
+        self.lower, self.threshold = checks.stored(lower), checks.stored(checks.positive(threshold, "threshold"))
+
+
+class FeedbackSPRT(SequentialTest):
+    """The SPRT with feedback (Chien and Adams, 1976), which is Page's CUSUM: evidence for health is not saved up.
+
+        λ ← max(0, λ + a (ν / √S - a / 2))        alarm if λ > threshold; then start again
+
+    Args:
+        filter, shift, sides, channels: as for `SPRT`.
+        false_alarm_time: the mean time between false alarms of all the tests together, on a plant that matches its
+            model; by default 10⁷ rows.
+        rule: "paper" turns that time into a threshold by eq. 38 of Fathi, Korbicz and Ramirez. That is meant for
+            a single one-sided test, and makes its false alarms 1.8 to 10 times too rare for a from 0.5 to 2.
+        alpha, beta: in place of `false_alarm_time`, the threshold that matches `SPRT` with these (eq. 39).
+            `beta` is 0.1 by default.
+        threshold: the log-likelihood ratio itself, in place of `false_alarm_time` or `alpha`.
+    """
+
+    def __init__(
+        self,
+        filter: Block,
+        *,
+        shift: Any = 1.0,
+        sides: Sides = "both",
+        channels: str | Iterable[str] | None = None,
+        false_alarm_time: float | None = None,
+        rule: Literal["exact", "paper"] = "exact",
+        alpha: float | None = None,
+        beta: float | None = None,
+        threshold: Any = None,
+    ) -> None:
+        self._watch(filter, shift, sides, channels)
+        _at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
+        position(rule, ("exact", "paper"), "rule")
+        if alpha is not None:
+            threshold = thresholds.matching_threshold(*_wald(alpha, _DEFAULT_BETA if beta is None else beta))
+        elif beta is not None:
+            raise InputError("With feedback, beta only serves to match a threshold to alpha. Give both, or neither.")
+        elif threshold is None and rule == "paper":
+            threshold = self._for_time(false_alarm_time, thresholds.paper_threshold)
+        elif threshold is None:
+            threshold = self._exact(false_alarm_time, 0.0)
+        self.lower, self.threshold = checks.stored(0), checks.stored(checks.positive(threshold, "threshold"))
+
+
+def _at_most_one(**settings: Any) -> None:
+    given = [name for name, value in settings.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"Give {given[0]} or {given[1]}, not both: one follows from the other.")
+
+
+def _chance(value: Any, what: str) -> float:
+    if not 0 < checks.scalar(value, what) < 1:
+        raise InputError(f"{what} is a probability and must lie between 0 and 1, not {value:g}.")
+    return float(value)
+
+
+def _wald(alpha: Any, beta: Any) -> tuple[float, float]:
+    alpha, beta = _chance(alpha, "alpha"), _chance(beta, "beta")
+    if alpha + beta >= 1:
+        raise InputError(f"alpha + beta must be below 1, not {alpha + beta:g}: a coin would do as well. Lower them.")
+    return thresholds.wald_thresholds(alpha, beta)
