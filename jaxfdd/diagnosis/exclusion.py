@@ -1,0 +1,242 @@
+"""Finding the sensor group that disagrees with the rest, and doing without it until it agrees again."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.diagnosis.detectors import DEFAULT_QUIET_ROWS, quiet_rows, surprise
+from jaxfdd.errors import InputError
+from jaxfdd.filters.decentralized import Decentralized
+from jaxfdd.filters.gaussian import Estimate, FilterState
+from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
+from jaxfdd.filters.weighted_fusion import masked_whitener
+from jaxfdd.model import checks
+from jaxfdd.model.linearise import linearise
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.combination import new_components
+from jaxfdd.running.block import Block, Clock, Tick, row_step
+
+_DEFAULT_AVERAGED_ROWS = 10
+# A healthy group's surprise is below this in 95 % of rows.
+_AGREEING = 3.0
+
+
+class Agreement(NamedTuple):
+    """What is remembered of how each sensor compares with the other groups."""
+
+    average: Array  # Per output, scaled to be unit normal while all is well.
+    weight: Array  # Per output: the sum of the squared weights of the residuals in that average.
+    calm: Array  # Per group: for how many dt it has agreed.
+    excluded: Array
+
+
+class ExclusionState(NamedTuple):
+    """What `Exclusion` carries from row to row."""
+
+    filter: Any
+    agreement: Agreement
+    tick: Tick
+
+
+class Screened(NamedTuple):
+    """The fields of a filter's `Estimate`, made without the excluded groups, and the verdict on each group.
+
+    Attributes:
+        excluded: for each group, whether this row was filtered without it.
+        disagreement: for each group, -ln of the chance that a healthy one would differ this much from the rest.
+        alarm: whether a group is excluded, or groups disagree and none can be singled out, or the run has failed.
+    """
+
+    mean: Array
+    cov: Array
+    innovation: Array
+    innovation_cov: Array
+    log_likelihood: Array
+    nis: Array
+    dof: Array
+    status: Array
+    excluded: Array
+    disagreement: Array
+    alarm: Array
+
+
+class Episode(NamedTuple):
+    """A stretch of time without one group. `end` is when it was taken back, or None if it never was."""
+
+    group: str
+    start: float
+    end: float | None
+
+
+class Exclusion(Block):
+    """Compares each sensor group with the others before the filter sees a row, and withholds one that disagrees.
+
+    A group's residual is the part of its readings that no state could reconcile with those of the other groups in
+    use (a parity relation). So a fault in the plant, which all groups see alike, is blamed on none. The residuals
+    are averaged over time and tested as in `EWMA`. A group is excluded if it passes the threshold and clearly
+    explains the disagreement better than any other; of two that have only each other to go by, neither is. It is
+    taken back once it has agreed for one `time_constant`.
+
+    Args:
+        filter: a filter on all sensors, `WeightedFusion`, `Federated`, `CovarianceIntersection` or any other block
+            with the fields of a filter's output. An excluded group's local filter is left out too.
+        groups: each group's outputs, by the group's name. By default the filter's own groups.
+        time_constant: how far back the averages reach; by default 10 rows.
+        false_alarm_time: a lower bound on the mean time between false alarms; by default 10⁷ rows.
+        trust_model: let the filter's prediction vote too. That decides between two groups, and tests groups with
+            no quantity or no row in common. But a fault that the model lacks may then be blamed on a sensor.
+    """
+
+    filter: Block
+    groups: Groups = eqx.field(static=True)
+    span: Array
+    level: Array
+    trust_model: bool = eqx.field(static=True)
+    clock: Clock
+
+    def __init__(
+        self,
+        filter: Block,
+        groups: GroupsLike | None = None,
+        *,
+        time_constant: Any = None,
+        false_alarm_time: float | None = None,
+        trust_model: bool = False,
+    ) -> None:
+        if not isinstance(filter, Block):
+            raise InputError(f"Exclusion wraps a filter, as in Exclusion(UKF(plant), groups), not {filter!r:.80}.")
+        plant, own = filter.plant, filter.groups if isinstance(filter, Decentralized) else None
+        self.filter, self.trust_model, self.clock = filter, bool(trust_model), Clock()
+        self.groups = own if own is not None and groups is None else checked_groups(plant, groups or {})
+        if own not in (None, self.groups):
+            raise InputError(f"{type(filter).__name__} has other groups. Leave out groups=, to use the same.")
+        span = _DEFAULT_AVERAGED_ROWS * plant.dt if time_constant is None else time_constant
+        self.span = checks.stored(checks.positive(span, "time_constant") / plant.dt)
+        rows = DEFAULT_QUIET_ROWS if false_alarm_time is None else quiet_rows(false_alarm_time, plant)
+        self.level = checks.stored(math.log(rows * len(self.groups.names)))
+        if not trust_model and not checks.under_transformation(plant) and not _is_redundant(plant):
+            raise InputError(
+                "No output can be worked out from the others, so the groups cannot contradict each other. "
+                "Pass trust_model=True to compare them through the plant's dynamics."
+            )
+
+    @property
+    def plant(self) -> Plant:  # type: ignore[misc, override]
+        """The filter's plant."""
+        return self.filter.plant
+
+    def init(self) -> ExclusionState:
+        groups, outputs = self.groups.members.shape
+        blank = Agreement(jnp.zeros(outputs), jnp.zeros(outputs), jnp.zeros(groups), jnp.zeros(groups, bool))
+        return ExclusionState(self.filter.init(), blank, self.clock.init(self.plant))
+
+    @row_step
+    def step(self, state: ExclusionState, y: Array, u: Array, t: Array | None) -> tuple[ExclusionState, Screened]:
+        tick, gap = self.clock.tick(self.plant, state.tick, u, t)
+        expected = self._prediction(state.filter, u, t)
+        residuals, tested = self._residuals(expected, state.agreement.excluded, y, u, tick.t)
+        agreement, disagreement = self._judge(state.agreement, residuals, tested, gap.spans)
+        excluded = agreement.excluded
+        if isinstance(self.filter, Decentralized):
+            inner, row = self.filter.step_without(excluded, state.filter, y, u, t)
+        else:
+            inner, row = self.filter.step(state.filter, jnp.where(self._of_outputs(excluded), np.nan, y), u, t)
+        disagreement = jnp.where(row.status != 0, np.nan, disagreement)
+        alarm = jnp.any(excluded | ~(disagreement <= self.level))
+        fields = (getattr(row, name) for name in Estimate._fields)
+        return ExclusionState(inner, agreement, tick), Screened._make([*fields, excluded, disagreement, alarm])
+
+    def episodes(self, output: Screened, t: Any = None) -> list[Episode]:
+        """Which groups were excluded, and when, in the output of one `run` with the times `t`."""
+        excluded = np.asarray(output.excluded)
+        if excluded.ndim != 2 or (t is not None and np.shape(t) != excluded.shape[:1]):
+            raise InputError("episodes needs the output of one run, with `excluded` saved, and a time for each row.")
+        times = np.arange(len(excluded)) * self.plant.dt if t is None else np.asarray(t, dtype=float)
+        found = []
+        for name, column in zip(self.groups.names, excluded.T, strict=True):
+            changes = [*times[np.diff(column, prepend=False)].tolist(), None]
+            found += [Episode(name, start, end) for start, end in zip(changes[::2], changes[1::2], strict=False)]
+        return sorted(found, key=lambda episode: episode.start)
+
+    def _prediction(self, state: Any, u: Array, t: Array | None) -> Any:
+        """What the filter expects of this row: any filter reports that if nothing is measured."""
+        block = self.filter
+        if isinstance(block, Decentralized):
+            block, state = block.filter, FilterState(state.master, state.tick)
+        expected = block.step(state, jnp.full(len(self.plant.outputs), np.nan), u, t)[1]
+        if missing := [name for name in Estimate._fields if not hasattr(expected, name)]:
+            raise InputError(f"Exclusion needs a filter, but {type(block).__name__} reports no {missing[0]}.")
+        return expected
+
+    def _of_outputs(self, of_groups: Array) -> Array:
+        return jnp.any(self.groups.members & of_groups[:, None], axis=0)
+
+    def _residuals(self, expected: Any, excluded: Array, y: Array, u: Array, t: Array) -> tuple[Array, Array]:
+        """For each output, a unit normal given the other groups in use, and whether they say anything about it."""
+        members, in_use = self.groups.members, ~self._of_outputs(excluded)
+        slopes, predicted = jax.jacfwd(lambda x: (self.plant.observe(x, u, t),) * 2, has_aux=True)(expected.mean)
+        measured = jnp.isfinite(y - predicted)
+        innovation = jnp.where(measured, y - predicted, 0)
+
+        def against_the_rest(member: Array) -> tuple[Array, Array]:
+            whitening = masked_whitener(expected.innovation_cov, measured & (in_use | member))
+            # First take out all that an error in the state could explain, then what each of these sensors could.
+            causes = jnp.where(member[None, :], whitening, 0)
+            if not self.trust_model:
+                causes = jnp.concatenate([whitening @ slopes, causes], axis=1)
+            lengths, new = new_components(causes, whitening @ innovation)
+            return lengths[-len(y) :], new[-len(y) :]
+
+        residuals, tested = jax.vmap(against_the_rest)(members)
+        # A verdict has no derivative.
+        return lax.stop_gradient(jnp.sum(residuals, axis=0)), jnp.any(tested, axis=0)
+
+    def _judge(self, before: Agreement, residuals: Array, tested: Array, spans: Any) -> tuple[Agreement, Array]:
+        """The next memory, and each group's disagreement."""
+        members, excluded = self.groups.members, before.excluded
+        # Old residuals fade with time and not with the count of readings, so a slow sensor's are not stale.
+        faded = before.weight * jnp.exp(-2 * spans / self.span)
+        # Capped once excluded, so that a huge fault is forgotten as soon as a small one.
+        cap = jnp.where(self._of_outputs(excluded), 2 * jnp.sqrt(2 * self.level), np.inf)
+        updated = jnp.clip((jnp.sqrt(faded) * before.average + residuals) * lax.rsqrt(faded + 1), -cap, cap)
+        average, weight = jnp.where(tested, updated, before.average), faded + tested
+        now = members & tested[None, :]
+        surprises = jax.vmap(surprise, (None, 0))
+        disagreement = surprises(average, members & (average != 0)[None, :])
+
+        def lead(normals: Array) -> Array:
+            """Twice the log-likelihood ratio of a fault in each group to one in its best rival, at this row."""
+            fits = jnp.sum(jnp.where(now, normals[None, :] ** 2 - 1, 0), axis=1)
+            rivals = ~np.eye(len(members), dtype=bool) & ~excluded[None, :]
+            return fits - jnp.max(jnp.where(rivals, fits[None, :], -np.inf), axis=1)
+
+        # A slow group's average follows a new fault sooner than a fast one's, so this row has a say too.
+        singled_out = lead(residuals) > jnp.where(lead(average) > self.level, 0, self.level)
+        dropped = ~excluded & (jnp.sum(~excluded) > 1) & (surprises(average, now) > self.level) & singled_out
+        agrees = excluded & (disagreement < _AGREEING)
+        calm = jnp.where(agrees, before.calm + spans, 0)
+        back = (calm >= self.span) & jnp.any(now, axis=1)
+        # What the others had against the rest was mostly against the group that has just gone.
+        cleared = jnp.any(dropped) & ~self._of_outputs(dropped | excluded)
+        average, weight = jnp.where(cleared, 0, average), jnp.where(cleared, 0, weight)
+        return Agreement(average, weight, calm, (excluded | dropped) & ~back), disagreement
+
+
+@jax.jit
+def _output_slopes(plant: Plant) -> Array:
+    return linearise(plant).H
+
+
+def _is_redundant(plant: Plant) -> bool:
+    """Whether some combination of the outputs is blind to the state at x0, judged without units."""
+    slopes = np.asarray(_output_slopes(plant), dtype=float) / np.sqrt(np.diag(plant.R))[:, None]
+    if not np.isfinite(slopes).all():
+        return True
+    norms = np.linalg.norm(slopes, axis=0)
+    tolerance = math.sqrt(jnp.finfo(jnp.result_type(float)).eps)
+    return bool(np.linalg.matrix_rank(slopes / np.where(norms > 0, norms, 1), tolerance) < len(slopes))

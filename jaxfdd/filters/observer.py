@@ -1,0 +1,105 @@
+"""The fixed-gain observer, as a generator of residuals."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, Status
+from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
+from jaxfdd.model import checks
+from jaxfdd.model.linearise import linearise
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import rounding
+from jaxfdd.running.block import Block, Tick, first_failure, row_step
+
+_linearise = jax.jit(linearise)
+
+
+class ObserverState(NamedTuple):
+    """What an observer carries from row to row."""
+
+    mean: Array
+    status: Array
+    tick: Tick
+
+
+class Observation(NamedTuple):
+    """An observer's output for one row.
+
+    Attributes:
+        mean: the state, after this row's correction.
+        residual: measured minus predicted outputs; NaN where nothing was measured.
+        status: zero, or the `Status` of the first failure. From then on the numbers are NaN.
+    """
+
+    mean: Array
+    residual: Array
+    status: Array
+
+
+class Observer(Block):
+    """Predicts with the healthy model and corrects with a constant gain, so that a fault leaves a lasting residual.
+
+        x⁻ = transition(x)        r = y - measure(x⁻)        x = x⁻ + K r
+
+    Its error obeys e ← (I - K H) F e. A gain is refused unless that matrix has a spectral radius below one at `x0`
+    and `u0`, with every channel measured at every dt. A channel that is not measured corrects nothing.
+
+    Args:
+        plant: its P0, Q and R play no part.
+        gain: K, a matrix with a row per state and a column per output.
+    """
+
+    filter: GaussianFilter
+    gain: Array
+
+    def __init__(self, plant: Plant, gain: Any) -> None:
+        self.filter, gain = EKF(plant), checks.finite(gain, "gain")
+        shape = len(plant.states), len(plant.outputs)
+        if gain.shape != shape and not (gain.size == 1 and shape == (1, 1)):
+            raise InputError(f"gain needs a row per state and a column per output, {shape}, but is {gain.shape}.")
+        self.gain = checks.stored(gain.reshape(shape))
+        if checks.under_transformation(plant, gain):
+            return
+        radius = self.spectral_radius()
+        if not radius < 1 - shape[0] * rounding(self.gain):
+            raise InputError(
+                f"With this gain the observer's error does not die out: (I - K H) F has a spectral radius of "
+                f"{radius:.6g} at x0, and needs one below 1. Lower a gain that overshoots, and give some to every "
+                "state that does not settle by itself."
+            )
+
+    @property
+    def plant(self) -> Plant:  # type: ignore[misc, override]
+        """The observed plant."""
+        return self.filter.plant
+
+    def spectral_radius(self) -> float:
+        """The share of the slowest error that is left after one dt, near `x0`."""
+        F, H, _, _ = (np.asarray(part, dtype=float) for part in _linearise(self.plant))
+        errors = F - np.asarray(self.gain) @ H @ F
+        return float(np.abs(np.linalg.eigvals(errors)).max()) if np.isfinite(errors).all() else np.nan
+
+    def init(self) -> ObserverState:
+        belief, tick = self.filter.init()
+        return ObserverState(belief.mean, belief.status, tick)
+
+    @row_step
+    def step(self, state: ObserverState, y: Array, u: Array, t: Array | None) -> tuple[ObserverState, Observation]:
+        plant, size = self.plant, len(state.mean)
+        tick, gap = self.filter.clock.tick(plant, state.tick, u, t)
+        # The covariance of this prediction is not used, so the compiler removes it.
+        prior = self.filter.predict(Belief(state.mean, jnp.zeros((size, size)), state.status), gap).belief
+        expected, measured = plant.observe(prior.mean, u, tick.t), ~jnp.isnan(y)
+        residual = jnp.where(measured, y - expected, 0)
+        mean = plant.clip(prior.mean + self.gain @ residual)
+        status = first_failure(
+            prior.status,
+            (jnp.all(jnp.isfinite(u)) & ~jnp.any(jnp.isinf(y)), Status.INPUT),
+            (jnp.all(jnp.isfinite(expected)) & jnp.all(jnp.isfinite(mean)), Status.MODEL),
+        )
+        mean, residual = jnp.where(status == 0, mean, np.nan), jnp.where(measured & (status == 0), residual, np.nan)
+        return ObserverState(mean, status, tick), Observation(mean, residual, status)

@@ -1,0 +1,111 @@
+"""Weighted measurement fusion: average the sensors of each quantity, then correct once with the averages."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, Status
+from jaxfdd.filters.gaussian import Belief, Estimate, FilterState, GaussianFilter, estimate
+from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
+from jaxfdd.model import checks
+from jaxfdd.model.equations import Function
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import whitener
+from jaxfdd.running.block import Block, first_failure, row_step
+
+_WEIGHTS = "weights of the fused sensors"
+
+
+class WeightedFusion(Block):
+    """Corrects a filter with one inverse-variance average per quantity, in place of every sensor.
+
+        R̄ = (Σ Rⱼ⁻¹)⁻¹        ȳ = R̄ Σ Rⱼ⁻¹ yⱼ        h̄(x) = R̄ Σ Rⱼ⁻¹ hⱼ(x)
+
+    The sums run over the sensors measured in the row, and allow for correlations in R. Where the sensors of a
+    quantity share one h, the estimate is exactly that of the filter by itself, which stacks them all. Where they
+    do not, it is still consistent, but has lost what their differences would have told.
+
+    Args:
+        filter: an `EKF`, a `UKF` or a `CKF`, on a plant whose outputs hold all the sensors.
+        quantities: for each quantity, the outputs that measure it in the same unit, as in
+            {"h1": ("h1_a", "h1_b")}. Outputs that are not named are used as they are.
+    """
+
+    filter: GaussianFilter
+    quantities: Groups = eqx.field(static=True)
+
+    def __init__(self, filter: GaussianFilter, quantities: GroupsLike) -> None:
+        self.filter = gaussian(filter, "WeightedFusion")
+        named = owners_of(filter.plant, checks.by_name(quantities, "quantities"))
+        if not named:
+            raise InputError("Name the outputs to average, as in {'h1': ('h1_a', 'h1_b')}.")
+        labels = [f"mean of {named[output]}" if output in named else output for output in filter.plant.outputs]
+        names = tuple(dict.fromkeys(labels))
+        self.quantities = Groups(names, tuple(map(names.index, labels)))
+
+    @property
+    def plant(self) -> Plant:  # type: ignore[misc, override]
+        """The filter's plant."""
+        return self.filter.plant
+
+    def init(self) -> FilterState:
+        return self.filter.init()
+
+    @row_step
+    def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, Estimate]:
+        tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
+        prior = self.filter.predict(state.belief, gap).belief
+        # Averaged, infinities could turn into a NaN and pass for a missing value.
+        prior = prior._replace(status=first_failure(prior.status, (~jnp.any(jnp.isinf(y)), Status.INPUT)))
+        averages, weights, noise = self._average(y)
+        belief = self._filter_on_averages(weights, noise).correct(prior, averages, u, tick.t).belief
+        return FilterState(belief, tick), fused_estimate(self.filter, prior, belief, y, u, tick.t)
+
+    def _average(self, y: Array) -> tuple[Array, Array, Array]:
+        """By generalised least squares: ȳ, which is NaN for a quantity with no reading, its weights, and R̄."""
+        members, measured = self.quantities.members, ~jnp.isnan(y)
+        seen = jnp.any(members & measured[None, :], axis=1)
+        whitening = masked_whitener(checks.square(self.plant.R, len(y)), measured)
+        design = whitening @ members.T.astype(float)
+        root = masked_whitener(design.T @ design, seen)
+        noise = root.T @ root
+        weights = noise @ design.T @ whitening
+        return jnp.where(seen, weights @ jnp.where(measured, y, 0), np.nan), weights, noise
+
+    def _filter_on_averages(self, weights: Array, noise: Array) -> GaussianFilter:
+        plant = eqx.tree_at(lambda whole: whole.params, self.plant, {**self.plant.params, _WEIGHTS: weights})
+        measure = _Averaged(plant.equations("measure"))
+        plant = plant.replace(outputs=self.quantities.names, measure=measure, R=noise, faults=(), limits=None)
+        return eqx.tree_at(lambda whole: whole.plant, self.filter, plant)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Averaged:
+    measure: Function
+
+    def __call__(self, x: Array, u: Array, p: Any, t: Array) -> Array:
+        return p[_WEIGHTS] @ self.measure(x, u, {name: p[name] for name in p if name != _WEIGHTS}, t)
+
+
+def masked_whitener(cov: Array, kept: Array) -> Array:
+    """The whitener of the `kept` channels, with zero rows and columns for the others."""
+    both = kept[:, None] & kept[None, :]
+    return jnp.where(both, whitener(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
+
+
+def fused_estimate(filter: GaussianFilter, prior: Belief, fused: Belief, y: Array, u: Array, t: Array) -> Estimate:
+    """The output row for `fused`, with every sensor's innovation against `prior`. Those cost nothing unless used."""
+    stacked = filter.correct(prior, y, u, t)
+    log_likelihood = jnp.where(fused.status != 0, np.nan, stacked.log_likelihood)
+    return estimate(stacked._replace(belief=fused, log_likelihood=log_likelihood), y)
+
+
+def gaussian(filter: Any, user: str) -> GaussianFilter:
+    """`filter`, if it has `predict` and `correct` for the block `user` to build on."""
+    if not isinstance(filter, GaussianFilter):
+        raise InputError(f"{user} needs an EKF, a UKF or a CKF, as in UKF(plant), not {type(filter).__name__}.")
+    return filter

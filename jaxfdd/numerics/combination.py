@@ -1,0 +1,67 @@
+"""Combining Gaussian estimates whose covariances may be singular, without inverting any of them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.numerics.linalg import diagonal, rounding, symmetric
+
+
+def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple[Array, Array]:
+    """The mean and covariance given by P⁻¹ = Σ wⱼ Pⱼ⁻¹ and P⁻¹ x = Σ wⱼ Pⱼ⁻¹ xⱼ, or by their limit if singular.
+
+    Each estimate in turn corrects the result so far as a measurement of the state would: K = A (A + B)⁻. An
+    estimate of weight zero is skipped. States that are not `compared` follow the others by their correlation.
+    """
+    both = compared[:, None] & compared[None, :]
+
+    def absorb(so_far: tuple[Array, Array, Array], new: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        (mean, cov, begun), (other_mean, other_cov, used) = so_far, new
+        whitening = _singular_whitener(jnp.where(both, cov + other_cov, 0))
+        gain = (cov @ whitening.T) @ whitening
+        half = cov - gain @ cov
+        merged = mean + gain @ (other_mean - mean), symmetric(half - (half - gain @ other_cov) @ gain.T)
+        mean, cov = (
+            jnp.where(used, jnp.where(begun, together, alone), old)
+            for together, alone, old in zip(merged, (other_mean, other_cov), (mean, cov), strict=True)
+        )
+        return (mean, cov, begun | used), None
+
+    used = weights > 0
+    estimates = means, covs / jnp.where(used, weights, 1)[:, None, None], used
+    mean, cov, _ = lax.scan(absorb, tuple(part[0] for part in estimates), tuple(part[1:] for part in estimates))[0]
+    return mean, jnp.where(np.eye(len(mean), dtype=bool) & (cov < 0), 0, cov)
+
+
+def _singular_whitener(matrix: Array) -> Array:
+    """W for which Wᵀ W is a generalised inverse. A pivot that has cancelled to rounding error gives a zero row."""
+    size = len(matrix)
+
+    def eliminate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
+        j, variance = at
+        row = lax.dynamic_index_in_dim(rest, j, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, j, keepdims=False)
+        usable = (pivot > size * rounding(matrix) * variance) & (variance > 0)
+        row = jnp.where(usable, row * lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
+        return rest - row[:size, None] * row[None, :], row[size:]
+
+    beside = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return lax.scan(eliminate, beside, (jnp.arange(size), diagonal(matrix)))[1]
+
+
+def new_components(columns: Array, vector: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt: the length of `vector` along what each column adds to those before it, and if it adds anything."""
+
+    def remove(rest: Array, at: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        j, original = at
+        column = lax.dynamic_index_in_dim(rest, j, keepdims=False)
+        squared = jnp.sum(column**2)
+        new = squared > rounding(columns) * original
+        direction = jnp.where(new, column * lax.rsqrt(jnp.where(new, squared, 1)), 0)
+        lengths = rest @ direction
+        return rest - lengths[:, None] * direction[None, :], (lengths[-1], new)
+
+    stacked = jnp.concatenate([columns.T, vector[None, :]])
+    return lax.scan(remove, stacked, (jnp.arange(columns.shape[1]), jnp.sum(columns**2, axis=0)))[1]

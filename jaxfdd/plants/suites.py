@@ -1,0 +1,50 @@
+"""Redundant sensors for the plants of the fusion study."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.equations import Function
+from jaxfdd.model.faults import Fault, SensorFault
+from jaxfdd.model.plant import Plant
+
+NOISE_FACTORS = {"a": 1.0, "b": 1.5, "c": 2.0}
+"""Each suite's standard deviations, as a multiple of the plant's own."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Repeated:
+    """A class, not a closure, so that equal plants share their compiled code."""
+
+    measure: Function
+    times: int
+
+    def __call__(self, x: Array, u: Array, p: Any, t: Array) -> Array:
+        return jnp.concatenate([self.measure(x, u, p, t)] * self.times)
+
+
+def with_suites(plant: Plant, count: int) -> Plant:
+    """`plant` with `count` independent copies of its sensors. With several, the output h becomes h_a, h_b, h_c."""
+    if checks.whole(count, "suites", 1) > len(NOISE_FACTORS):
+        raise InputError(f"suites must be 1, 2 or 3, not {count}.")
+    if count == 1:
+        return plant
+    suites = list(NOISE_FACTORS)[:count]
+
+    def copies(fault: Fault) -> list[Fault]:
+        if fault.category != "sensor":
+            return [fault]
+        return [SensorFault(f"{fault.target}_{suite}", fault.size) for suite in suites]
+
+    return plant.replace(
+        outputs=[f"{output}_{suite}" for suite in suites for output in plant.outputs],
+        measure=_Repeated(plant.measure, count),
+        R=np.kron(np.diag([NOISE_FACTORS[suite] ** 2 for suite in suites]), plant.R),
+        faults=[copy for fault in plant.faults for copy in copies(fault)],
+        limits={f"{output}_{suite}": pair for suite in suites for output, pair in plant.limits.items()},
+    )
