@@ -1,6 +1,6 @@
 """Tuning β by gradient on the three tanks, from 1 s and from 300 s, against the best of a fine grid.
 
-The objective is the error 125 s after the onset. For the pump it has two minima, because the estimate overshoots.
+The objective is the error 125 s after the onset.
 """
 
 import argparse

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxfdd.diagnosis.steady import SettledFilter
-from jaxfdd.diagnosis.verdict import _DEAD_ZONE_SHARE
+from jaxfdd.diagnosis.verdict import DEAD_ZONE_SHARE
 from jaxfdd.model.faults import Fault
 
 # Ages in rows at which a wait can end: all that have two significant digits, up to a billion.
@@ -110,7 +110,7 @@ def size_curves(
         return [size / length if length > 0 else None for length in lengths]
 
     def alarming(std: float) -> float:
-        return max(math.sqrt(2 * threshold) * std, min_size + math.sqrt(2 * _DEAD_ZONE_SHARE * threshold) * std)
+        return max(math.sqrt(2 * threshold) * std, min_size + math.sqrt(2 * DEAD_ZONE_SHARE * threshold) * std)
 
     known = bounds(lambda rows: settled.size_traces(rows)[:, :0])
     return {

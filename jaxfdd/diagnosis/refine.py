@@ -63,8 +63,17 @@ def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Tr
 _trials = Tiled(_run_trial)
 
 
+class _Live(NamedTuple):
+    """What the monitor found, with rows counted from the start of the search."""
+
+    fault: int
+    onset: int
+    alarm: int
+    last_size: float
+
+
 class _Posterior(NamedTuple):
-    log_evidence: float
+    fit_since_alarm: float  # The best trial's log-likelihood of the rows after the alarm; -inf if all failed.
     onset_row: int
     size: float
     size_std: float
@@ -109,15 +118,16 @@ def refine(
             tick = Tick(start > 0, previous.t[0], u)  # type: ignore[arg-type]
             fault = monitor.plant.fault_names.index(next(iter(event.candidates)))
             guess = float(findings.size[stop - 1, fault])
-            return _search(monitor, belief_after(start - 1), tick, rows.part(start, stop), alarm - start, fault, guess)
+            live = _Live(fault, onset - start, alarm - start, guess)
+            return _search(monitor, belief_after(start - 1), tick, rows.part(start, stop), live)
 
         found = search(stop)
         # If the monitor needed further jumps to follow the fault, one size does not describe it. The onset is then
         # judged on the rows before the next jump.
         changes = alarm + 1 + np.flatnonzero(findings.statistic[alarm + 1 : stop] > monitor.threshold)
-        steady = found.log_evidence > np.sum(findings.log_likelihood[start:stop]) or not changes.size
+        steady = found.fit_since_alarm > np.sum(findings.log_likelihood[alarm + 1 : stop]) or not changes.size
         found = found if steady else search(int(changes[0]))
-        if not np.isfinite(found.log_evidence):
+        if not np.isfinite(found.fit_since_alarm):
             return event
         event = dataclasses.replace(event, onset_time=float(t[start + found.onset_row]))
         if steady and stop == whole:
@@ -127,39 +137,41 @@ def refine(
     return [refined(event) for event in events]
 
 
-def _search(
-    monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, latest: int, fault: int, guess: float
-) -> _Posterior:
-    """The posterior for a jump in `fault` at some row up to `latest`, which leaves it near `guess` at the last."""
-    gaussian, faults = monitor.contest.filter, len(monitor.plant.faults)
+def _through(gaussian: GaussianFilter, trials: _Trial, rows: Rows) -> _Trial:
+    for piece, count in pieces(rows, gaussian.plant.dt):
+        trials = _trials.quickly((gaussian, piece, np.int32(count)), trials)
+    return trials
+
+
+def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Live) -> _Posterior:
+    """The posterior for one jump in the fault, at some row up to the alarm."""
+    gaussian, faults, fault, latest = monitor.contest.filter, len(monitor.plant.faults), live.fault, live.alarm
     level, slope = len(belief.mean) - 2 * faults + fault, len(belief.mean) - faults + fault
-    change = guess - float(belief.mean[level])
+    change = live.last_size - float(belief.mean[level])
     width = float(np.hypot(change, monitor.contest.sizes[fault]))
     ranges = np.array([[0, latest], [0, latest]])  # For steps, and for ramps.
     while True:
-        onsets = np.round(np.linspace(*ranges.T, _ONSETS, axis=1)).astype(np.int32)
+        onsets: np.ndarray = np.round(np.linspace(ranges[:, 0], ranges[:, 1], _ONSETS, axis=1)).astype(np.int32)
+        # A sharp onset has no slope leading up to it, so a coarse grid could miss what the monitor has seen.
+        if ranges[0, 0] <= live.onset <= ranges[0, 1]:
+            onsets[0, np.argmin(np.abs(onsets[0] - live.onset))] = live.onset
         shift, variance = np.zeros((2, 2, _ONSETS, len(belief.mean)))
         lasting = np.maximum(rows.t[-1] - rows.t[onsets[1]], monitor.plant.dt)
         shift[0, :, level], variance[0, :, level] = change, width**2
         shift[1, :, slope], variance[1, :, slope] = change / lasting, (width / lasting) ** 2
         alike = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (2 * _ONSETS, *np.shape(leaf))), (belief, tick))
-        trials = _Trial(
-            *alike,
-            onsets.ravel(),
-            *(part.reshape(2 * _ONSETS, -1) for part in (shift, variance)),
-            np.zeros(2 * _ONSETS),
-        )
-        for piece, count in pieces(rows, monitor.plant.dt):
-            trials = _trials.quickly((gaussian, piece, np.int32(count)), trials)
+        jumps = (part.reshape(2 * _ONSETS, -1) for part in (shift, variance))
+        trials = _Trial._make([*alike, onsets.ravel(), *jumps, np.zeros(2 * _ONSETS)])
+        at_alarm = _through(gaussian, trials, rows.part(0, latest + 1))
+        trials = _through(gaussian, at_alarm, rows.part(latest + 1))
         odds = np.nan_to_num(np.asarray(trials.log_likelihood, dtype=float), nan=-np.inf).reshape(2, _ONSETS)
         spacing = np.maximum(np.diff(ranges) / (_ONSETS - 1), 1)
         near = odds >= odds.max(axis=1, keepdims=True) - _NEGLIGIBLE
         edges = [np.where(near, onsets, latest).min(axis=1), np.where(near, onsets, 0).max(axis=1)]
         finer = np.clip(np.transpose(edges) + np.ceil(spacing).astype(int) * [-1, 1], 0, latest)
         # A grid point stands for the onsets around it, and shares them with any copy of itself.
-        odds += np.log(spacing / np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2)) + np.array(
-            [[0], [_RAMP_ODDS]]
-        )
+        odds += np.log(spacing / np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2))
+        odds[1] += _RAMP_ODDS
         shape = int(np.argmax(special.logsumexp(odds, axis=1)))
         shrinking = (spacing[:, 0] > 1) & (np.diff(finer)[:, 0] <= np.diff(ranges)[:, 0] / 2)
         if not shrinking.any():
@@ -176,4 +188,5 @@ def _search(
     weights = weights[weights > 0]
     size = float(weights @ means[:, level])
     spread = float(np.sqrt(weights @ (covs[:, level, level] + (means[:, level] - size) ** 2)))
-    return _Posterior(evidence, median, size, spread, float(weights @ means[:, slope]))
+    later = (np.asarray(trials.log_likelihood) - np.asarray(at_alarm.log_likelihood))[kept[np.argmax(weights)]]
+    return _Posterior(float(later), median, size, spread, float(weights @ means[:, slope]))

@@ -13,7 +13,7 @@ from jaxfdd.numerics.functions import safe_sqrt
 # A name or an alarm is withdrawn when the probability behind it falls below this.
 _WITHDRAWN_BELOW = 0.02
 # The signature test has already kept noise out, so showing that a change is beyond the dead zone takes less.
-_DEAD_ZONE_SHARE = 1 / 3
+DEAD_ZONE_SHARE = 1 / 3
 
 
 class Verdict(NamedTuple):
@@ -74,7 +74,7 @@ def judge(last: Verdict, rivals: Tally, standards: Standards, forced: Array) -> 
         confined = rivals.weight - jnp.max(jnp.where(named[None], 0, excess), axis=1)
         return jnp.max(rivals.weight) - jnp.max(confined)
 
-    evidence, needed = evidence_beyond(named), _DEAD_ZONE_SHARE * standards.threshold
+    evidence, needed = evidence_beyond(named), DEAD_ZONE_SHARE * standards.threshold
     loud = jnp.any(rivals.noise > standards.noise[None], axis=1)
     disturbed = jnp.sum(jnp.where(jnp.any(rivals.noise > 0, axis=1), share[:, 0], 0))
     unexplained = last.unexplained & (disturbed >= _WITHDRAWN_BELOW)

@@ -67,7 +67,7 @@ def statistic(result: Diagnosis, ax: Any = None) -> Any:
     ax, rows = _over_time(result, ax, "log-likelihood ratio"), _thinned(values)
     ax.plot(result.log.t[rows], values[rows], color=_MODEL, linewidth=1, label="evidence of a change")
     ax.axhline(threshold, color=_ALARM, linestyle="--", label="threshold")
-    ax.set_ylim(0, 1.1 * min(max(values.max(), threshold), 4 * threshold))
+    ax.set_ylim(0, 1.1 * min(max(float(values.max()), threshold), 4 * threshold))
     return _legend(ax)
 
 
@@ -189,7 +189,7 @@ def _legend(ax: Any) -> Any:
     return ax
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
+def _thinned(values: Any) -> np.ndarray:
     """The rows to draw: those with a value and, of a long log, only the extremes of each stretch."""
     rows = np.flatnonzero(~np.isnan(values))
     if len(rows) <= _MOST_POINTS:

@@ -188,7 +188,7 @@ def _in_zone(table: Table, readings: list[Any], timezone: str | None) -> np.ndar
     slack = 2 * np.nan_to_num(_typical_gap(seconds))
     for row in np.flatnonzero((np.abs(np.abs(np.diff(seconds)) - 3600) <= slack) & (slack < 1800)) + 1:
         if any(
-            each[row].dayofweek == 6 and each[row].month in (3, 4, 9, 10, 11) and each[row].hour <= 4
+            each[row].day_of_week == 6 and each[row].month in (3, 4, 9, 10, 11) and each[row].hour <= 4
             for each in readings
         ):
             raise InputError(

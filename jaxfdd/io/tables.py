@@ -39,7 +39,7 @@ class Table(NamedTuple):
         """Some of the rows."""
         return self._replace(columns=[column[kept] for column in self.columns], lines=self.lines[kept])
 
-    def place(self, row: int) -> str:
+    def place(self, row: Any) -> str:
         """Where a row is, for a message."""
         return f"{self.source}, {'row' if self.delimiter is None else 'line'} {self.lines[row]}"
 
@@ -101,7 +101,9 @@ def split_lines(lines: Iterable[str], delimiter: str) -> Any:
 
 def judge_line(line: str, judge: Judge) -> tuple[float, str, list[str]]:
     """The best score of a line as the header, with the delimiter and cells that give it."""
-    readings = [(delimiter, next(split_lines([line[:100_000]], delimiter), [])) for delimiter in DELIMITERS]
+    readings: list[tuple[str, list[str]]] = [
+        (delimiter, next(split_lines([line[:100_000]], delimiter), [])) for delimiter in DELIMITERS
+    ]
     delimiter, cells = max(readings, key=lambda each: (judge(each[1]), each[0] != " " and len(each[1])))
     # Among lines that name no signal, the widest is reported as the header.
     return judge(cells) - 1e-3 / max(1, len(cells)) * (judge(cells) < 1), delimiter, cells

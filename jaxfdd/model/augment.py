@@ -19,7 +19,7 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_covariance
 
 # Without a time constant, a fault's state wanders by its typical size in this many rows.
-_WANDER_ROWS = 10_000
+WANDER_ROWS = 10_000
 
 _linearise = jax.jit(linearise)
 
@@ -51,8 +51,8 @@ def augment(
     position(rule, ("exact", "paper"), "rule")
     given = plant.faults if faults is None else [faults] if isinstance(faults, str | Fault) else faults
     chosen = [fault if isinstance(fault, Fault) else plant.fault(fault) for fault in given]
-    variances = _per_fault(variance, chosen, "variance", or_zero=True)
-    betas = _per_fault(time_constant, chosen, "time_constant", or_zero=False)
+    variances = per_fault(variance, chosen, "variance", or_zero=True)
+    betas = per_fault(time_constant, chosen, "time_constant", or_zero=False)
     timed = {
         i: beta
         for i, fault in enumerate(chosen)
@@ -81,7 +81,7 @@ def append_walks(
 ) -> tuple[Plant, Any]:
     """`augment` for checked arguments, and whether each time constant in `timed`, by fault number, could be met."""
     prior = jnp.array([fault.size**2 for fault in faults])
-    noise = jnp.array([variances.get(fault.name, fault.size**2 / _WANDER_ROWS) for fault in faults])
+    noise = jnp.array([variances.get(fault.name, fault.size**2 / WANDER_ROWS) for fault in faults])
     met: Any = np.ones(len(timed), bool)
     if timed and rule == "paper":
         noise, prior = _follow_paper(plant, faults, timed, noise, prior)
@@ -122,7 +122,7 @@ def append_faults(
     )
 
 
-def _per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool) -> dict[str, Any]:
+def per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool) -> dict[str, Any]:
     names = [fault.name for fault in faults]
     values = {} if given is None else given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name in values:

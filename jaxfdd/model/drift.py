@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.augment import _WANDER_ROWS, _per_fault, append_faults
+from jaxfdd.model.augment import WANDER_ROWS, append_faults, per_fault
 from jaxfdd.model.equations import Equations, Params
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
@@ -55,8 +55,8 @@ def augment_drift(
     rates = [fault.size / (_RAMP_ROWS * plant.dt) if fault.rate is None else fault.rate for fault in chosen]
     noise = []
     for typical, asked, what in ((sizes, variance, "variance"), (rates, rate_variance, "rate_variance")):
-        named = _per_fault(asked, chosen, what, or_zero=True)
-        noise += [named.get(fault.name, scale**2 / _WANDER_ROWS) for fault, scale in zip(chosen, typical, strict=True)]
+        named = per_fault(asked, chosen, what, or_zero=True)
+        noise += [named.get(fault.name, scale**2 / WANDER_ROWS) for fault, scale in zip(chosen, typical, strict=True)]
     wide = append_faults(plant, chosen, drifting=True, prior=jnp.array(sizes + rates) ** 2, noise=jnp.array(noise))
     return wide if onset is None else _with_onset(wide, checks.scalar(onset, "onset"))
 

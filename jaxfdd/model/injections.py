@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -179,7 +179,7 @@ def draw(plan: Plan, key: Array) -> Drawing:
     return Drawing(*jnp.where((either_sign > 0) & (shares[:, 1] < 0.5), -values, values).T)
 
 
-def elapsed(drawing: Drawing, t: Array, dt: float) -> Array:
+def elapsed(drawing: Drawing, t: Any, dt: float) -> Array:
     """The time since each onset, nudged up so that rounding cannot put an onset one row late."""
     return t - drawing.onset + (1e-6 * dt + 4 * rounding(t) * t)
 

@@ -82,7 +82,7 @@ class Truth(eqx.Module):
         layout = self.plant.layout
         return self.plant.states[layout.physical :][: len(layout.sites)]
 
-    def init(self, key: Array, run: Array) -> TruthState:
+    def init(self, key: Array, run: Any) -> TruthState:
         """The state before the first row. Every random number of the run comes from `key` and `run` alone."""
         plant, size = self.plant, self.plant.layout.physical
         start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)

@@ -5,7 +5,7 @@ import enum
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,7 +32,12 @@ class Block(eqx.Module):
     A block has a `plant`, which fixes the shapes of its rows. Its output is a `NamedTuple` of arrays.
     """
 
-    plant: eqx.AbstractVar[Plant]
+    if TYPE_CHECKING:  # A field or a property will do, which type checkers cannot tell from AbstractVar.
+
+        @property
+        def plant(self) -> Plant: ...
+    else:
+        plant: eqx.AbstractVar[Plant]
 
     @abc.abstractmethod
     def init(self) -> Any:

@@ -36,8 +36,8 @@ def padded(rows: Rows, length: int, dt: float) -> Rows:
     if count == length:
         return rows
     picks = np.minimum(np.arange(length), count - 1)
-    y, u, t = (None if column is None else column[picks] for column in rows)
-    return Rows(y, u, t + (np.arange(length) - picks) * dt)
+    filled = jax.tree.map(lambda column: column[picks], rows)
+    return filled._replace(t=filled.t + (np.arange(length) - picks) * dt)
 
 
 def pieces(rows: Rows, dt: float, length: int = PIECE) -> Iterator[tuple[Rows, int]]:
@@ -77,7 +77,7 @@ def initial_state(block: Block) -> Any:
 
 @functools.cache
 def _piece_runner(save: Saved) -> Tiled:
-    return Tiled(lambda shared, own: scan(shared[0], *own, save, shared[1]))
+    return Tiled(lambda shared, own: scan(shared[0], own[0], own[1], save, shared[1]))
 
 
 def run_pieces(

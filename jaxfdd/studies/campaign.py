@@ -79,7 +79,8 @@ def campaign(
     names = _case_names(injections)
     declared = np.array([[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float)
     shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
-    cases = [Case(*with_spacing((monitor, forecaster), Spacing.REGULAR), truth, *shared) for truth in truths]
+    regular, forecasting = with_spacing((monitor, forecaster), Spacing.REGULAR)
+    cases = [Case(regular, forecasting, truth, *shared) for truth in truths]
     horizon = None if forecaster is None else (forecaster.future.rows - 1) * plant.dt
     result = functools.partial(Campaign, monitor, dict(zip(names, truths, strict=True)), rows, seed, horizon)
 

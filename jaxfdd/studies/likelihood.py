@@ -66,7 +66,8 @@ def evaluate(
     values, tangents = jax.tree.map(lambda leaf: np.asarray(leaf, precision), (values, tangents))
     start = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), (values, initial_state(gaussian)))
     total, gradient, information = 0.0, np.zeros(count), np.zeros((count, count))
-    whites, statuses = [], []
+    whites: list[np.ndarray] = []
+    statuses: list[np.ndarray] = []
     for log in logs:
         lane = _Lane(start[0], tangents, start[1], jax.tree.map(np.zeros_like, start[1].belief[:2]))
         white, status = [], []

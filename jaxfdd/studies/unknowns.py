@@ -53,7 +53,7 @@ class Unknowns:
         stepped = [self.values(theta + 1j * _COMPLEX_STEP * direction) for direction in np.eye(len(theta))]
         return jax.tree.map(lambda *values: np.imag(values) / _COMPLEX_STEP, *stepped)
 
-    def reported(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def reported(self, values: Mapping[str, Any]) -> np.ndarray:
         """The entries that the labels stand for, along the last axis, of `values` or of `tangents`."""
         return np.stack([values[part.key][(..., *entry)] for part in self.parts for entry in part.entries], axis=-1)
 

@@ -67,6 +67,18 @@ def test_a_fault_that_changes_size_stays_one_event(monitor):
     assert event.size == pytest.approx(0.2, abs=0.01)
 
 
+def test_a_large_fault_that_grows_a_little_has_its_last_size(monitor):
+    [event] = fdd.diagnose(monitor, recording(lower=during(3.0, 100) + during(0.1, 400))).events
+    assert (event.onset_time, event.size) == (100, pytest.approx(3.1, abs=0.01))
+
+
+def test_a_bias_that_shows_only_as_a_jump_keeps_its_onset():
+    trusting = plant.replace(Q=1e-4, R=1e-6)
+    log = fdd.Log(y=np.array([1.0, 2.0]) + np.outer(during(0.1, 300), [0, 1]), u=np.ones(ROWS))
+    [event] = fdd.diagnose(trusting, log).events
+    assert (event.onset_time, event.size) == (300, pytest.approx(0.1, abs=0.002))
+
+
 def test_a_drift_is_named_and_followed(monitor):
     [event] = fdd.diagnose(monitor, recording(lower=0.001 * np.maximum(np.arange(ROWS) - 200, 0))).events
     assert event.fault == "sensor:lower"
