@@ -343,6 +343,11 @@ def exclusion(seeds):
                 Figure(f"{item}: median time of that", str(median), np.median(out.excluded[..., 0].argmax(axis=1))),
                 Figure(f"{item}: MSE of levels over the healthy one", "", errors[0] / healthy, high=2),
             ]
+    return figures
+
+
+def recovery(seeds):
+    y, figures, save = tank_runs("I", seeds)[0], [], ("mean", "cov", "excluded")
     block = fdd.Exclusion(methods()["central"], GROUPS)
     needless = [_run(block, tank_runs(case, seeds)[0], save).excluded.any(axis=(1, 2)) for case in ("I", "II")]
     figures.append(Figure("Share of runs with sound sensors and an exclusion", "0", np.mean(needless), high=0.02))
@@ -356,7 +361,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(tank_checks, observability, tank_drift, noise_schemes),
-        *(boiler_checks, boiler_drift, fusion_table, exclusion),
+        *(boiler_checks, boiler_drift, fusion_table, exclusion, recovery),
     )
 }
 
