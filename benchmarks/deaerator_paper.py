@@ -47,7 +47,7 @@ def simulated(level=120.0, at=0.0, faults=(), seeds=0, rows=500, demand_noise=0.
     noise[whole.outputs.index("O_T")] = demand_noise**2
     changes = {"setpoints": {"L": {at: level}}, "R": noise if seeds else 0.0, **changes}
     # Bound together with all the cases, every run has the same shape and one compiled program serves.
-    truth = bind(whole, scenario.replace(**changes), [faults, *([case] for case in scenario.cases)])[0]
+    truth = bind(whole, scenario.replace(**changes), [*([case] for case in scenario.cases), faults])[-1]
     logs = [record(truth, 1000, 0, run) for run in range(max(seeds, 1))]
     data = np.stack([np.hstack([log.y, log.u, log.x])[:rows] for log in logs])
     names = (*whole.outputs, *whole.inputs, *(f"true {state}" for state in whole.states))

@@ -199,7 +199,7 @@ def _patterns(fault: str, given: Any, symptoms: Sequence[str]) -> tuple[tuple[st
 
 def _residual(name: str, symptom: Symptom, row: LocalRow) -> Array:
     value = symptom.residual(row)
-    if value is None or np.size(value) != 1:
+    if value is None or jnp.asarray(value).size != 1:
         raise InputError(f"The function of the symptom {name!r} must return one number, not {value!r:.80}.")
     return jnp.asarray(value, dtype=float).reshape(())
 

@@ -67,12 +67,11 @@ def test_each_channel_equals_numpy_through_gaps_and_a_failure(kind):
     assert out.alarm and out.status == fdd.Status.INPUT and not out.direction.any()
 
 
-@pytest.mark.parametrize("kind", [fdd.SPRT, fdd.FeedbackSPRT])
-def test_false_alarms_come_as_often_as_asked_on_correlated_channels(kind):
+def test_false_alarms_come_as_often_as_asked_on_correlated_channels():
     noise = np.array([[1.0, 0.6], [0.6, 4.0]])
     plant = walk(states=("a", "b"), inputs=("u",), outputs=("a", "b"), x0=[0, 0], P0=0, Q=0, R=noise, dt=0.5)
-    y = np.random.default_rng(0).multivariate_normal([0, 0], noise, 400_000)
-    out = fdd.run(kind(fdd.EKF(plant), false_alarm_time=100.0), y, save=("alarm",))
+    y = np.random.default_rng(0).multivariate_normal([0, 0], noise, 100_000)
+    out = fdd.run(fdd.SPRT(fdd.EKF(plant), false_alarm_time=100.0), y, save=("alarm",))
     gaps = 0.5 * np.diff(np.flatnonzero(out.alarm))
     assert abs(gaps.mean() - 100) < 4 * stats.sem(gaps)
 

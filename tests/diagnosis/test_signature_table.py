@@ -1,5 +1,6 @@
 import math
 
+import jax
 import numpy as np
 import pytest
 from support import assert_close, walk
@@ -26,8 +27,28 @@ SIGNATURES = {
 TABLE = fdd.SignatureTable(LOCAL, SYMPTOMS, SIGNATURES, patience=1.0)
 
 
+def live(y):
+    state, rows = TABLE.init(), []
+    for number, row in enumerate(np.asarray(y, float)):
+        state, output = TABLE.step(state, row, t=50.0 + number)
+        rows.append(output)
+    return jax.tree.map(lambda *each: np.stack(each), *rows)
+
+
+def random_walk_filter(y, u):
+    """The estimates and the normalised innovations of `walk`."""
+    mean, variance, rows = 0.0, 1.0, []
+    for reading, push in zip(y, u, strict=True):
+        normal = (reading - mean) / np.sqrt(variance + 1)
+        if not np.isnan(reading):
+            mean, variance = (mean + variance * reading) / (variance + 1), variance / (variance + 1)
+        rows.append((mean, normal))
+        mean, variance = mean + push, variance + 1
+    return np.array(rows).T
+
+
 def outcomes(a=0.0, b=0.0, c=0.0):
-    out = fdd.run(TABLE, np.stack(np.broadcast_arrays(a, b, c), axis=1))
+    out = live(np.stack(np.broadcast_arrays(a, b, c), axis=1))
     verdicts = [TABLE.verdict(out, row) for row in range(len(out.alarm))]
     return [verdict.fault or verdict.outcome for verdict in verdicts], verdicts
 
@@ -37,10 +58,9 @@ def test_local_filters_read_their_own_columns_and_hold_a_missing_input():
     y[0, 2] = y[5, 2] = y[7, 0] = np.nan
     held = y[:, 2].copy()
     held[0], held[5] = 0.5, held[4]
-    out, alone = fdd.run(TABLE, y), fdd.run(fdd.EKF(walk()), y[:, 0], held)
-    assert_close(out.parts["fed"].mean, alone.mean)
-    assert_close(out.values[:, 3], fdd.run(fdd.EKF(walk()), y[:, 1]).mean[:, 0])
-    normals = np.array(alone.innovation[:, 0] / np.sqrt(alone.innovation_cov[:, 0, 0]))
+    out, (means, normals) = live(y), random_walk_filter(y[:, 0], held)
+    assert_close(out.parts["fed"].mean[:, 0], means)
+    assert_close(out.values[:, 3], random_walk_filter(y[:, 1], np.zeros(12))[0])
     normals[7] = normals[6]
     assert_close(out.values[:, 4], normals)
 
@@ -69,9 +89,9 @@ def test_live_and_batch_agree_and_a_failure_is_not_health():
     ys[:, 2:, 0], ys[1, 4, 1] = 2, np.inf
     batch, state = fdd.run_batch(TABLE, ys, t=t), TABLE.init()
     for row in range(6):
-        state, live = TABLE.step(state, ys[0, row], t=t[row])
-        assert TABLE.verdict(live) == TABLE.verdict(batch, (0, row))
-    assert TABLE.verdict(live).fault == "up"
+        state, output = TABLE.step(state, ys[0, row], t=t[row])
+        assert TABLE.verdict(output) == TABLE.verdict(batch, (0, row))
+    assert TABLE.verdict(output).fault == "up"
     broken = TABLE.verdict(batch, (1, -1))
     assert (broken.outcome, broken.status) == ("failed", fdd.Status.INPUT)
     assert batch.alarm[1, -1] and not batch.named[1, -1].any() and not batch.parts["fed"].status.any()

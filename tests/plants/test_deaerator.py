@@ -16,7 +16,7 @@ table, parts = functools.cache(fdd.plants.deaerator_table), functools.cache(fdd.
 
 def simulated(*faults, **changes):
     """Bound with all the cases, so that every call shares one program."""
-    truth = bind(PLANT, SCENARIO.replace(**changes), [faults, *([case] for case in SCENARIO.cases)])[0]
+    truth = bind(PLANT, SCENARIO.replace(**changes), [*([case] for case in SCENARIO.cases), faults])[-1]
     return record(truth, 500, 0, 0)
 
 

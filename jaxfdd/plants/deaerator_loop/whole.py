@@ -4,8 +4,9 @@ Faults act on a plant, and two of them are gains of the controller. So its PI st
 input is the control error. `ThreeElement` forms that error from the noisy and faulty readings.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,8 +31,8 @@ class ThreeElement(Controller):
     Each flow is weighed by its value at rest, which is its default set point, so those two set points cancel.
     """
 
-    measures: ClassVar[tuple[str, ...]] = ("L", "w_p", "w_out")  # type: ignore[misc]
-    drives: ClassVar[tuple[str, ...]] = ("error",)  # type: ignore[misc]
+    measures: tuple[str, ...] = eqx.field(static=True, default=("L", "w_p", "w_out"), init=False)
+    drives: tuple[str, ...] = eqx.field(static=True, default=("error",), init=False)
 
     def init(self) -> Array:
         return jnp.array([physics.LEVEL, physics.CONDENSATE, physics.OUTFLOW])
