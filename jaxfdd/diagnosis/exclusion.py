@@ -159,7 +159,7 @@ class Exclusion(Block):
         times = np.arange(len(excluded)) * self.plant.dt if t is None else np.asarray(t, dtype=float)
         found = []
         for name, column in zip(self.groups.names, excluded.T, strict=True):
-            changes = [*times[np.diff(column, prepend=False)].tolist(), None]
+            changes: list[Any] = [*times[np.diff(column, prepend=False)].tolist(), None]
             found += [Episode(name, start, end) for start, end in zip(changes[::2], changes[1::2], strict=False)]
         return sorted(found, key=lambda episode: episode.start)
 
@@ -183,7 +183,7 @@ class Exclusion(Block):
         measured = jnp.isfinite(y - predicted)
         innovation = jnp.where(measured, y - predicted, 0)
 
-        def against_the_rest(member: Array) -> tuple[Array, Array]:
+        def against_the_rest(member: Any) -> tuple[Array, Array]:
             whitening = masked_whitener(expected.innovation_cov, measured & (in_use | member))
             # First take out all that an error in the state could explain, then what each of these sensors could.
             causes = jnp.where(member[None, :], whitening, 0)

@@ -85,7 +85,7 @@ class Decentralized(Block):
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
         y = jnp.where(jnp.any(self.groups.members & left_out[:, None], axis=0), np.nan, y)
 
-        def local(belief: Belief, inflation: Array, member: Array) -> Belief:
+        def local(belief: Belief, inflation: Array, member: Any) -> Belief:
             # Inflating the prediction inflates P0 and every kind of process noise alike.
             prior = self.filter.predict(belief, gap).belief
             own = jnp.where(member, y, np.nan)

@@ -17,7 +17,7 @@ def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple
     """
     both = compared[:, None] & compared[None, :]
 
-    def absorb(so_far: tuple[Array, Array, Array], new: tuple[Array, Array, Array]) -> tuple[Any, None]:
+    def absorb(so_far: tuple[Array, ...], new: tuple[Array, ...]) -> tuple[Any, None]:
         (mean, cov, begun), (other_mean, other_cov, used) = so_far, new
         whitening = _singular_whitener(jnp.where(both, cov + other_cov, 0))
         gain = (cov @ whitening.T) @ whitening
