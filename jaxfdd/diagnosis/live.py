@@ -24,7 +24,7 @@ class Watch:
     def take(self, y: Any, u: Any, t: float) -> list[Event]:
         """Take one row. Returns the events that began, got or lost their name, or ended with it."""
         rows = Rows(np.array([y]), np.array([u]), np.array([t]))
-        self.state, output = next(run_pieces(self.block, rows, state=self.state, length=1))
+        self.state, output = next(run_pieces(self.block, rows, state=self.state, length=1, brief=True))
         if output.status[0]:
             raise RunError(f"The monitor broke down at row {self.rows} (t = {t:g}): {Status(output.status[0]).advice}.")
         if isinstance(output, Outlook):

@@ -13,7 +13,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults
 from jaxfdd.model.plant import Plant
 from jaxfdd.running.block import Block, Spacing, row_step, with_spacing
-from jaxfdd.running.pieces import Rows, joined, run_pieces
+from jaxfdd.running.pieces import BRIEF, Rows, joined, run_pieces
 
 
 class _Scores(NamedTuple):
@@ -56,6 +56,8 @@ def find_peak(plant: Plant, rows: Rows, spacing: Spacing) -> Peak:
     """The peak of the default signature test over `rows`."""
     gaussian = EKF(append_faults(plant, plant.faults, drifting=True))
     test = _SignatureTest(plant, gaussian, checks.stored([fault.size for fault in plant.faults]))
-    scores = np.nan_to_num(joined([part for _, part in run_pieces(with_spacing(test, spacing), rows)]).scores)
+    scores = np.nan_to_num(
+        joined([part for _, part in run_pieces(with_spacing(test, spacing), rows, brief=len(rows.y) <= BRIEF)]).scores
+    )
     row, fault = np.unravel_index(np.argmax(scores), scores.shape)
     return Peak(float(scores[row, fault]), float(rows.t[row]), plant.fault_names[fault])

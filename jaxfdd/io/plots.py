@@ -73,7 +73,7 @@ def statistic(result: Diagnosis, ax: Any = None) -> Any:
 
 def innovations(result: Diagnosis, ax: Any = None) -> Any:
     """Each output's prediction errors in standard deviations. They should look like noise, 95 % within ± 2."""
-    ax = _over_time(result, ax, "innovation (standard deviations)")
+    ax = _over_time(result, ax, "innovation (sd)")
     for name, column in zip(
         result.monitor.plant.outputs, (result.findings.innovation / result.innovation_std).T, strict=True
     ):

@@ -14,6 +14,8 @@ from jaxfdd.running.block import Block, at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
 
 PIECE = 256
+BRIEF = 8192
+"""Up to this many rows, a large block such as the monitor takes longer to optimise than to run."""
 
 Saved = tuple[str, ...] | None
 
@@ -81,12 +83,16 @@ def _piece_runner(save: Saved) -> Tiled:
 
 
 def run_pieces(
-    block: Block, rows: Rows, save: Saved = None, *, state: Any = None, length: int = PIECE
+    block: Block, rows: Rows, save: Saved = None, *, state: Any = None, length: int = PIECE, brief: bool = False
 ) -> Iterator[tuple[Any, Any]]:
-    """For each piece, the state after it and the outputs over it, as NumPy arrays."""
+    """For each piece, the state after it and the outputs over it, as NumPy arrays.
+
+    A `brief` run is not optimised: it compiles in half the time and runs at under half the speed.
+    """
+    runner = _piece_runner(save).alone_briefly if brief else _piece_runner(save).alone
     state = initial_state(block) if state is None else state
     for piece, count in pieces(rows, block.plant.dt, length):
-        state, outputs = _piece_runner(save).alone((block, np.int32(count)), (state, piece))
+        state, outputs = runner((block, np.int32(count)), (state, piece))
         yield state, jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], outputs)
 
 

@@ -47,14 +47,14 @@ def tile_width(state: Any, runs: int) -> int:
 
 
 @functools.cache
-def compiler_options(*, vectorise: bool = True) -> dict[str, Any]:
-    """Options for an outermost `jit`. Code with nothing to `vectorise` is optimised less, and compiles sooner."""
+def compiler_options(level: int | None = None) -> dict[str, Any]:
+    """Options for an outermost `jit`. At a lower `level` of optimisation, code compiles sooner and runs slower."""
     if not _on_cpu():
         return {}
     # By default XLA hands small sums to a vector library, whose calls cost more than the sums.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if not vectorise and not jax.config.read("jax_disable_most_optimizations"):
-        options["xla_backend_optimization_level"] = 1
+    if level is not None and not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = level
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # An XLA without that library.
@@ -73,12 +73,13 @@ class Tiled:
             # Even a single run gains from a lane: its matrix products are fused, not sent to a library.
             return jax.tree.map(lambda leaf: leaf[0], on_tile(shared, jax.tree.map(lambda leaf: leaf[None], run)))
 
-        # JAX accepts compiler options only on an outermost `jit`. The last two are for brief work, where the
+        # JAX accepts compiler options only on an outermost `jit`. The last three are for brief work, where the
         # time to compile counts for more than the time to run.
         self.nested = jax.jit(on_tile)
         self.outermost = jax.jit(on_tile, compiler_options=compiler_options())
-        self.quickly = jax.jit(on_tile, compiler_options=compiler_options(vectorise=False))
-        self.alone = jax.jit(on_one, compiler_options=compiler_options(vectorise=False))
+        self.quickly = jax.jit(on_tile, compiler_options=compiler_options(1))
+        self.alone = jax.jit(on_one, compiler_options=compiler_options(1))
+        self.alone_briefly = jax.jit(on_one, compiler_options=compiler_options(0))
 
     def each(self, jobs: Iterable[tuple[Any, Any]]) -> Iterator[Any]:
         """The results of (shared, tile) jobs of equal shapes as NumPy arrays, in order, a few in flight at once."""
