@@ -46,7 +46,8 @@ def main():
     for number, name, rate, row in CASES:
         faults = [] if name is None else [fdd.Ramp(f"parameter:{name}", rate)]
         results = list(outlooks(monitor, fdd.plants.cstr_scenario().replace(faults=faults), row, runs))
-        line = f"{f'{number} ({name})' if name else 'healthy':10}{row:8}{np.mean([c.probability > 0.5 for c, _ in results]):10.1%}"
+        label, warned = f"{number} ({name})" if name else "healthy", np.mean([c.probability > 0.5 for c, _ in results])
+        line = f"{label:10}{row:8}{warned:10.1%}"
         if name:
             errors = [(c.time_median or np.inf) - time for c, time in results if np.isfinite(time)]
             covered = np.mean([covers(*result, row * plant.dt, plant.dt) for result in results])

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tests run small problems once, so compiling is most of their time. This leaves the numbers as they are.
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes millions of small objects, which the default settings would scan again and again.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The entry point, which turns every failure into a message and an exit status."""
 
+import gc
 import os
 import sys
 import warnings
@@ -24,6 +25,8 @@ for command in (plants.plants, check.check, simulate.simulate, campaign.campaign
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Exit status: 0 it ran, 2 bad input, 1 anything else."""
+    # Tracing makes millions of small objects, which the default settings would scan again and again.
+    gc.set_threshold(100_000, 50, 100)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -9,6 +9,7 @@ TCLAB_LOGS = ("tclab_sine_test_5min_period.csv", "tclab_step_test.csv")
 
 
 @pytest.mark.parametrize("names", [TCLAB_LOGS, TCLAB_LOGS[::-1]])
+@pytest.mark.slow
 def test_tuned_on_one_tclab_log_the_other_is_quiet_until_a_sensor_is_biased(jaxfdd, recorded, tmp_path, names):
     own, other = (recorded / "tclab" / name for name in names)
     tuned = tmp_path / "tuned.json"
@@ -22,6 +23,7 @@ def test_tuned_on_one_tclab_log_the_other_is_quiet_until_a_sensor_is_biased(jaxf
     assert refusal.status == 2 and "'tclab'" in refusal.err
 
 
+@pytest.mark.slow
 def test_the_leak_is_found_after_tuning_on_the_first_55_rows(recorded):
     authors = fdd.plants.leak_rig().replace(params={"a1": 0.0247, "a2": 0.0248, "b1": 0.0306, "b3": 0.0306})
     log = fdd.read_log(recorded / "leak-rig" / "leak.csv", authors)

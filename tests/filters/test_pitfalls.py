@@ -78,6 +78,7 @@ def _coast(x, u, p, t):
 
 
 @every_filter
+@pytest.mark.slow
 def test_a_million_rows_in_float32_keep_the_covariance_sound(kind):
     from scipy.linalg import solve_discrete_are
 

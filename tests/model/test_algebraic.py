@@ -96,6 +96,7 @@ def log():
     return fdd.simulate(BY_HAND, SCENARIO)
 
 
+@pytest.mark.slow
 def test_the_ekf_and_its_gradient_equal_those_of_the_plant_solved_by_hand(log):
     @jax.grad
     def slope(valve, plant):

@@ -30,6 +30,7 @@ def test_values_match_scipy_in_any_units():
 
 
 @pytest.mark.parametrize(("solver", "speed"), [("tsit5", 1.0), ("kvaerno5", 1e4)])
+@pytest.mark.slow
 def test_the_jacobian_is_right_even_at_rest_and_failure_is_nan(solver, speed):
     matrix = STIFF * np.array([[speed], [1.0]])
 
@@ -58,6 +59,7 @@ def test_states_at_zero_need_no_absolute_tolerance():
     np.testing.assert_allclose(end, [1 / 8, 0.3, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_ekf_has_the_exact_gradient_and_reports_running_out_of_steps():
     y = np.array([1.0, 0.7, 0.2])
 

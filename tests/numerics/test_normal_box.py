@@ -14,6 +14,7 @@ def by_scipy(half_widths, cov):
 
 
 @pytest.mark.parametrize(("size", "tolerance"), [(2, 1e-4), (5, 2e-3)])
+@pytest.mark.slow
 def test_matches_scipy_with_and_without_an_entry(size, tolerance):
     rng = np.random.default_rng(size)
     cov = random_covariance(rng, size) + 0.5
@@ -23,6 +24,7 @@ def test_matches_scipy_with_and_without_an_entry(size, tolerance):
     assert abs(without_first - by_scipy(half_widths[1:], cov[1:, 1:])) < tolerance
 
 
+@pytest.mark.slow
 def test_extreme_boxes_and_gradient():
     cov, counted = np.array([[1.0, 0.9], [0.9, 2.0]]), np.ones(2, bool)
     slope = jax.jit(jax.grad(box_probability))

@@ -44,6 +44,7 @@ def stamps(runs=(), gaps=(0.3, 1.0, 1.05, 3.5)):
 
 
 @every_filter
+@pytest.mark.slow
 def test_a_batch_with_its_own_inputs_and_times_equals_live_streams(kind):
     block, (ys, us), ts = kind(pendulum()), random_log(pendulum(), runs=(5,)), stamps((5,))
     ys[1, 3, 0] = ys[4, 0] = np.nan
@@ -59,6 +60,7 @@ def test_run_equals_a_live_stream(kind):
 
 
 @pytest.mark.parametrize("gaps", [(1.0,), (0.3, 1.0, 1.05), (0.3, 1.0, 3.5)], ids=["regular", "short", "long"])
+@pytest.mark.slow
 def test_the_shortcuts_for_each_spacing_change_nothing(gaps):
     block, (y, u), t = fdd.EKF(pendulum()), random_log(pendulum()), stamps(gaps=gaps)
     assert_same_fields(fdd.run(block, y, u, t), live(block, y, u, t), 1e-12)
@@ -122,6 +124,7 @@ def by_step(block, ys, us, ts):
     [(fdd.EKF, by_batch), (fdd.UKF, by_run), (fdd.CKF, by_step)],
     ids=["EKF-batch", "UKF-run", "CKF-step"],
 )
+@pytest.mark.slow
 def test_gradients_pass_through_uneven_gaps(kind, drive):
     (ys, us), ts = random_log(pendulum(), runs=(5,)), stamps((5,))
     ys[1, 3, 0] = np.nan
@@ -221,6 +224,7 @@ assert_close(fdd.run_batch(fdd.EKF(walk()), ys, us).mean, exact)
 """
 
 
+@pytest.mark.slow
 def test_a_batch_spreads_over_several_devices():
     paths = [Path(__file__).parents[1], Path(fdd.__file__).parents[1]]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths)), "JAX_PLATFORMS": "cpu"}
