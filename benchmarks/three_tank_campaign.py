@@ -1,7 +1,6 @@
 """The default monitor on the three-tank plant: naming rates and delays, and false alarms over long healthy runs."""
 
 import argparse
-import time
 
 import jax
 
@@ -20,12 +19,9 @@ def main():
         (scenario, {"runs": runs * len(scenario.cases), "healthy": False}),
         (scenario.replace(duration=2000), {"runs": runs, "faults": ()}),
     ):
-        start = time.perf_counter()
         result = fdd.campaign(plant, settings, progress=True, **arguments)
-        seconds = time.perf_counter() - start
         summary = result.to_dict()
         show(describe_campaign(summary), campaign_tables(summary))
-        print(f"{seconds:.0f} s, compilation included: {seconds / len(result) / result.rows * 1e6:.1f} µs per row.\n")
 
 
 if __name__ == "__main__":

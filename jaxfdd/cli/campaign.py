@@ -24,7 +24,7 @@ def campaign(
     runs: Annotated[
         int | None,
         typer.Option(
-            metavar="N", help="Runs in all, shared evenly by the healthy case and each fault.  [default: 64 each]"
+            metavar="N", help="Runs in all, shared evenly by the healthy case and each fault.  [default: 32 each]"
         ),
     ] = None,
     fault: Annotated[

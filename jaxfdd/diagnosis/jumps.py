@@ -23,6 +23,9 @@ _RAMP_OVER_STEP = (1.5, 0.5)
 
 # The true onset lies between the slots, so neighbouring slots count for more than their evidence says.
 _ONSET_TEMPERATURE = 2.0
+# The most that doubt about the onset may spread a size, as a share of it. An earlier onset means a smaller fault, but
+# never a vanishing one; a wider Gaussian would let a tiny fault take the credit for a sudden change.
+_ONSET_DOUBT = 0.12
 
 
 class Jumps(NamedTuple):
@@ -75,14 +78,18 @@ def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jump
     direction = error + (_RAMP_OVER_STEP[0] - 1) * level + slope
     means = direction * slot_size[:, :, None]
     shift = jnp.sum(means * jax.nn.softmax(odds)[:, :, None], axis=-1)
+    loose, apart = jax.nn.softmax(odds / _ONSET_TEMPERATURE)[:, :, None], means - shift[..., None]
+    mean_size = jnp.sum(jax.nn.softmax(odds) * slot_size, axis=-1)
+    doubt = jnp.sum(loose[:, :, 0] * (slot_size - mean_size[..., None]) ** 2, axis=-1)
+    allowed = (_ONSET_DOUBT * mean_size) ** 2
+    apart *= jnp.sqrt(jnp.where(doubt > allowed, allowed / doubt, 1))[..., None, None]
     vague = _RAMP_OVER_STEP[1] * slot_size[:, :, None]
     factors = [
-        means - shift[..., None],
+        apart,
         direction * jnp.sqrt(slot_variance)[:, :, None],
         (level + slope) * vague,
         slope * vague,
     ]
-    loose = jax.nn.softmax(odds / _ONSET_TEMPERATURE)[:, :, None]
     likeliest = jnp.argmax(odds, axis=-1)
     jumps = Jumps(
         evidence=jax.nn.logsumexp(odds, axis=-1),

@@ -24,7 +24,7 @@ from jaxfdd.studies.folder import Folder
 from jaxfdd.studies.results import HEALTHY, Campaign
 from jaxfdd.studies.scoring import Case
 
-_DEFAULT_RUNS_PER_CASE = 64
+_DEFAULT_RUNS_PER_CASE = 32
 _MOST_RUNS = 20_000_000
 
 
@@ -49,7 +49,7 @@ def campaign(
     Args:
         plant: a plant, watched by its default monitor, a `Monitor`, or a `Forecaster`, whose warnings are scored too.
         scenario: how the plant is operated.
-        runs: the total over all cases. By default 64 for each.
+        runs: the total over all cases. By default 32 for each.
         faults: a case for each injection, or for each list of simultaneous ones. By default the scenario's
             `cases`; without those, its `faults` as one case; without those, for each declared fault a `Step`
             of drawn size, or a `Ramp` if it declares a rate. `()` gives healthy runs only.
