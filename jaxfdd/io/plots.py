@@ -93,7 +93,12 @@ def forecast(result: Diagnosis, output: str, ax: Any = None) -> Any:
     ax.plot(log.t[recent], log.y[recent, i], ".", color=_DATA, markersize=3, label="measured")
     _band(ax, outlook.t, outlook.mean[:, i], outlook.low[:, i], outlook.high[:, i], "forecast, 90 % band")
     for _, upper in (limit for limit in limits_of(plant) if limit.output == i):
-        ax.axhline(float(plant.limits[output][upper]), color=_ALARM, linestyle="--", label="limit")
+        ax.axhline(
+            float(plant.limits[output][upper]),
+            color=_ALARM,
+            linestyle="--",
+            label=f"{'upper' if upper else 'lower'} limit",
+        )
     return _legend(ax)
 
 
