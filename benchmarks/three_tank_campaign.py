@@ -5,8 +5,6 @@ import argparse
 import jax
 
 import jaxfdd as fdd
-from jaxfdd.io.terminal import show
-from jaxfdd.io.wording import campaign_tables, describe_campaign
 
 
 def main():
@@ -19,9 +17,7 @@ def main():
         (scenario, {"runs": runs * len(scenario.cases), "healthy": False}),
         (scenario.replace(duration=2000), {"runs": runs, "faults": ()}),
     ):
-        result = fdd.campaign(plant, settings, progress=True, **arguments)
-        summary = result.to_dict()
-        show(describe_campaign(summary), campaign_tables(summary))
+        print(fdd.campaign(plant, settings, progress=True, **arguments))
 
 
 if __name__ == "__main__":

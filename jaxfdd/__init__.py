@@ -27,6 +27,7 @@ from jaxfdd.filters.smoother import smooth
 from jaxfdd.filters.weighted_fusion import WeightedFusion
 from jaxfdd.io import plots
 from jaxfdd.io.logs import read_log
+from jaxfdd.io.report import save_report
 from jaxfdd.io.tunings import load_tuning, save_tuning
 from jaxfdd.model.augment import augment
 from jaxfdd.model.controllers import PID, Controller
@@ -121,6 +122,7 @@ __all__ = [
     "read_log",
     "run",
     "run_batch",
+    "save_report",
     "save_tuning",
     "signed_sqrt",
     "simulate",

@@ -14,8 +14,6 @@ from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.files import to_json
 from jaxfdd.io.results import check_folder, save_campaign_report
-from jaxfdd.io.terminal import show
-from jaxfdd.io.wording import campaign_tables, describe_campaign
 from jaxfdd.studies.campaign import campaign as run_campaign
 
 
@@ -61,7 +59,7 @@ def campaign(
             watcher, scenario, runs=runs, faults=cases, seed=seed, progress=True, out=out, client=client, chunk=chunk
         )
     summary = result.to_dict()
-    print(to_json(summary)) if json else show(describe_campaign(summary), campaign_tables(summary))
+    print(to_json(summary) if json else result)
     if out is not None:
         save_campaign_report(out, result)
     for cause, count in summary["failures"].items():

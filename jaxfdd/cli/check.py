@@ -9,7 +9,6 @@ from jaxfdd.cli.loading import load
 from jaxfdd.diagnosis.identifiability import check as check_plant
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.files import to_json
-from jaxfdd.io.check_layout import show_check
 
 
 def check(
@@ -26,4 +25,4 @@ def check(
     plant, scenario = load(name, float32=float32, tuned=tuned)
     watched = plant if false_alarm_time is None else Monitor(plant, false_alarm_time=false_alarm_time)
     result = check_plant(watched, scenario, times=time or None)
-    print(to_json(result.to_dict())) if json else show_check(result)
+    print(to_json(result.to_dict()) if json else result)

@@ -15,8 +15,6 @@ from jaxfdd.errors import InputError
 from jaxfdd.files import to_json
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.results import check_folder, save_diagnosis
-from jaxfdd.io.terminal import show
-from jaxfdd.io.wording import describe_diagnosis
 
 
 def diagnose(
@@ -57,6 +55,6 @@ def diagnose(
         return
     rows = read_log(log, plant, **options.reading(context))
     result = diagnose_log(monitor, rows, horizon=horizon, scenario=plan)
-    print(to_json(result.to_dict())) if json else show(describe_diagnosis(result))
+    print(to_json(result.to_dict()) if json else result)
     if out is not None:
         save_diagnosis(out, result)

@@ -12,8 +12,8 @@ from jaxfdd.diagnosis.forecast import as_crossings
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.live import Watch
 from jaxfdd.diagnosis.monitor import Monitor
+from jaxfdd.diagnosis.wording import describe_crossing, describe_event
 from jaxfdd.io.stream import LiveRow, read_rows
-from jaxfdd.io.wording import describe_crossing, describe_event
 
 
 def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], as_json: bool) -> None:
@@ -24,7 +24,7 @@ def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], a
         print(json.dumps(line) if as_json else f"[{row.stamp or f'{row.t:.10g}'}] {change}: {text}", flush=True)
 
     def tell_event(change: str, row: LiveRow, event: Event) -> None:
-        tell(change, row, event, describe_event(event))
+        tell(change, row, event, describe_event(event, block.plant))
 
     watch, warning = Watch(block), False
     for row in read_rows(sys.stdin.buffer, block.plant, **reading):
@@ -34,7 +34,7 @@ def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], a
             if outlook.warning and not warning:
                 crossings = as_crossings(block.plant, outlook.probability, outlook.crossing_time)
                 likeliest = crossings[int(np.argmax(np.nan_to_num(outlook.probability)))]
-                tell("warning", row, likeliest, describe_crossing(likeliest))
+                tell("warning", row, likeliest, describe_crossing(likeliest, block.plant))
             warning = bool(outlook.warning)
     for event in watch.events():
         if event.end_time is None:

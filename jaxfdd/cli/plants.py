@@ -5,7 +5,6 @@ import inspect
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.files import to_json
-from jaxfdd.io.terminal import say
 from jaxfdd.plants import CATALOGUE
 
 
@@ -17,8 +16,8 @@ def plants(json: options.Json = False) -> None:
         signals = {"inputs": plant.inputs, "outputs": plant.outputs, "faults": plant.fault_names}
         entries[name] = {"about": (inspect.getdoc(make) or "").split("\n")[0], "dt": plant.dt, **signals}
         if not json:
-            say(f"{name}: {entries[name]['about']}")
+            print(f"{name}: {entries[name]['about']}")
             for label, names in signals.items():
-                say(f"  {label:8}{', '.join(names) or '-'}")
+                print(f"  {label:8}{', '.join(names) or '-'}")
     if json:
         print(to_json(entries))

@@ -11,9 +11,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, to_json
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.results import save_tuning_report
-from jaxfdd.io.terminal import say, show
 from jaxfdd.io.tunings import save_tuning
-from jaxfdd.io.wording import describe_tuning, tuning_tables
 from jaxfdd.studies.tuning import tune as tune_plant
 
 
@@ -67,11 +65,7 @@ def tune(
     save_tuning(out, result)
     if report is not None:
         save_tuning_report(report, result)
-    if json:
-        print(to_json(result.to_dict()))
-    else:
-        show(describe_tuning(result), tuning_tables(result))
-        say(f"\nWrote {out}. Apply it with --tuned.")
+    print(to_json(result.to_dict()) if json else f"{result}\n\nWrote {out}. Apply it with --tuned.")
 
 
 def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:

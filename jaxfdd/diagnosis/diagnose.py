@@ -10,6 +10,8 @@ from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.diagnosis.integration import coarse_integration_warning
 from jaxfdd.diagnosis.monitor import Finding, Monitor, as_monitor
 from jaxfdd.diagnosis.refine import refine
+from jaxfdd.diagnosis.wording import diagnosis_account, forecast_warnings
+from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.log import Log
@@ -20,8 +22,8 @@ from jaxfdd.running.driver import checked_rows
 from jaxfdd.running.pieces import BRIEF, PIECE, initial_state, joined, run_pieces
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Diagnosis:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis(Displayed):
     """What a monitor found in a log.
 
     Attributes:
@@ -37,10 +39,13 @@ class Diagnosis:
     events: list[Event]
     outlook: Forecast | None
     warnings: list[str]
-    log: Log = dataclasses.field(repr=False)
-    findings: Finding = dataclasses.field(repr=False)
-    innovation_std: np.ndarray = dataclasses.field(repr=False)
-    monitor: Monitor = dataclasses.field(repr=False)
+    log: Log
+    findings: Finding
+    innovation_std: np.ndarray
+    monitor: Monitor
+
+    def _account(self) -> Account:
+        return diagnosis_account(self)
 
     @property
     def forecasts(self) -> list[Crossing]:
@@ -116,10 +121,7 @@ def diagnose(
     ]
     states = findings.mean[:, : len(monitor.plant.states)]
     warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t)])
-    if outlook is not None and outlook.failed:
-        warnings.append(
-            f"The model broke down on {outlook.failed:.1%} of the forecast's paths. Try a finer integrator."
-        )
+    warnings += [] if outlook is None else forecast_warnings(outlook)
     return Diagnosis(
         events, outlook, warnings, Log(t=rows.t, y=rows.y, u=u, stamps=log.stamps), findings, joined(spreads), monitor
     )

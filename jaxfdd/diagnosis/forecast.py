@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxfdd.diagnosis.monitor import MonitorState
 from jaxfdd.diagnosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
+from jaxfdd.diagnosis.wording import forecast_account
+from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
@@ -39,8 +41,8 @@ class Crossing:
     time_interval: tuple[float | None, float | None]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Forecast:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Displayed):
     """The outputs ahead, as sound sensors would read them without noise.
 
     Attributes:
@@ -48,14 +50,19 @@ class Forecast:
         t: the times, from the start of the forecast to its horizon.
         mean, low, high: the mean and the central 90 % of each output, [rows, m].
         failed: the share of paths on which the model broke down. They count up to that point.
+        plant: whose outputs these are.
     """
 
     crossings: list[Crossing]
-    t: np.ndarray = dataclasses.field(repr=False)
-    mean: np.ndarray = dataclasses.field(repr=False)
-    low: np.ndarray = dataclasses.field(repr=False)
-    high: np.ndarray = dataclasses.field(repr=False)
+    t: np.ndarray
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
     failed: float
+    plant: Plant
+
+    def _account(self) -> Account:
+        return forecast_account(self)
 
 
 def _path(shared: tuple[Future, Origin, Array, Array], number: Array) -> Array:
@@ -110,7 +117,7 @@ def forecast(
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Rows that no path reached stay NaN.
         quantile = np.nanquantile if failed else np.quantile
         mean, (low, high) = np.nanmean(outputs, axis=0), quantile(outputs, [0.05, 0.95], axis=0)
-    return Forecast(crossings, now + np.arange(future.rows) * plant.dt, mean, low, high, failed)
+    return Forecast(crossings, now + np.arange(future.rows) * plant.dt, mean, low, high, failed, plant)
 
 
 def as_crossings(plant: Plant, probabilities: Any, times: Any) -> list[Crossing]:

@@ -1,1 +1,1 @@
-"""Reading and writing files, and laying results out for people."""
+"""Reading and writing files, and drawing results."""

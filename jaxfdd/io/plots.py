@@ -1,4 +1,4 @@
-"""Pictures of results. Each function draws into `ax`, or into a new figure, and returns the axes.
+"""Pictures of results. Each function draws into the matplotlib axes `ax`, or into a new figure, and returns the axes.
 
 from jaxfdd import plots
 plots.measurements(diagnosis, "h2")
@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxfdd.diagnosis.diagnose import Diagnosis
-from jaxfdd.diagnosis.paths import limits_of
+from jaxfdd.diagnosis.forecast import Forecast
+from jaxfdd.diagnosis.wording import fault_unit
 from jaxfdd.errors import InputError, position
-from jaxfdd.model.plant import Plant
+from jaxfdd.io.drawing import ALARM, DATA, MODEL, MOST_POINTS, QUIET, axes, band, label, legend, thinned
 from jaxfdd.studies.results import HEALTHY, Campaign
 from jaxfdd.studies.tuning import Tuning
 
@@ -25,90 +26,107 @@ __all__ = [
     "statistic",
     "sweep",
     "tuning",
+    "whiteness",
 ]
 
-_DATA, _MODEL, _ALARM = "0.45", "#0072B2", "#D55E00"
-_MOST_POINTS = 4000
+_MOST_EVENTS = 100
+_LAGS = 10
 
 
 def measurements(result: Diagnosis, output: str, ax: Any = None) -> Any:
     """An output's readings, with the monitor's prediction of each and its 95 % band."""
-    i, log = position(output, result.monitor.plant.outputs, "output"), result.log
-    ax, rows = _over_time(result, ax, _label(result.monitor.plant, output)), _thinned(result.findings.innovation[:, i])
-    predicted, spread = (log.y - result.findings.innovation)[rows, i], 1.96 * result.innovation_std[rows, i]
-    ax.plot(log.t[rows], log.y[rows, i], ".", color=_DATA, markersize=3, label="measured")
-    # The first prediction knows only P0, and would set the scale.
-    _band(
-        ax, log.t[rows][1:], predicted[1:], (predicted - spread)[1:], (predicted + spread)[1:], "predicted, 95 % band"
-    )
-    return _legend(ax)
+    plant, log = _checked(result, Diagnosis).monitor.plant, result.log
+    i = position(output, plant.outputs, "output")
+    ax, rows = _over_time(result, ax, label(output, plant.units.get(output))), thinned(result.findings.innovation[:, i])
+    ax.plot(log.t[rows], log.y[rows, i], ".", color=DATA, markersize=3, label="measured")
+    rows = rows[1:]  # The first prediction knows only P0, and would set the scale.
+    predicted, spread = log.y[rows, i] - result.findings.innovation[rows, i], 1.96 * result.innovation_std[rows, i]
+    band(ax, log.t[rows], predicted, predicted - spread, predicted + spread, "predicted, 95 % band")
+    return legend(ax)
 
 
 def fault_size(result: Diagnosis, fault: str, ax: Any = None) -> Any:
     """A fault's live estimate with its 95 % band, its dead zone, and the events."""
-    plant, t = result.monitor.plant, result.log.t
-    i = position(fault, plant.fault_names, "fault")
-    declared, findings = plant.faults[i], result.findings
-    unit = plant.units.get(declared.target) if declared.kind == "additive" and declared.category != "state" else None
-    ax, rows = _over_time(result, ax, _text(f"{fault} ({unit})" if unit else fault)), _thinned(findings.size[:, i])
-    # Until it is likely, a fault's size is only what it would be if it were there.
+    plant, findings = _checked(result, Diagnosis).monitor.plant, result.findings
+    i, declared = position(fault, plant.fault_names, "fault"), plant.fault(fault)
+    # Until it is a serious candidate, a fault's size is only what it would be if it were there.
     size, spread = (
-        np.where(findings.probability[:, i] > 0.5, part[:, i], 0)[rows]
-        for part in (findings.size, 1.96 * findings.size_std)
+        np.where(findings.probability[:, i] > 1 / 3, part[:, i], 0) for part in (findings.size, findings.size_std)
     )
-    ax.axhspan(-float(declared.min_size), float(declared.min_size), color="0.92", zorder=0, label="dead zone")
-    _band(ax, t[rows], size, size - spread, size + spread, "estimate, 95 % band")
-    return _legend(ax)
+    ax, rows = _over_time(result, ax, label(fault, fault_unit(plant, declared))), thinned(size)
+    ax.axhspan(-float(declared.min_size), float(declared.min_size), color=QUIET, zorder=0, label="dead zone")
+    size, spread = size[rows], 1.96 * spread[rows]
+    band(ax, result.log.t[rows], size, size - spread, size + spread, "estimate, 95 % band")
+    return legend(ax)
 
 
 def statistic(result: Diagnosis, ax: Any = None) -> Any:
     """The test for a change, with its threshold. It restarts each time that it passes."""
-    values, threshold = result.findings.statistic, float(result.monitor.threshold)
-    ax, rows = _over_time(result, ax, "log-likelihood ratio"), _thinned(values)
-    ax.plot(result.log.t[rows], values[rows], color=_MODEL, linewidth=1, label="evidence of a change")
-    ax.axhline(threshold, color=_ALARM, linestyle="--", label="threshold")
+    values, threshold = _checked(result, Diagnosis).findings.statistic, float(result.monitor.threshold)
+    ax, rows = _over_time(result, ax, "log-likelihood ratio"), thinned(values)
+    ax.plot(result.log.t[rows], values[rows], color=MODEL, linewidth=1, label="evidence of a change")
+    ax.axhline(threshold, color=ALARM, linestyle="--", label="threshold")
     ax.set_ylim(0, 1.1 * min(max(float(values.max()), threshold), 4 * threshold))
-    return _legend(ax)
+    return legend(ax)
 
 
 def innovations(result: Diagnosis, ax: Any = None) -> Any:
     """Each output's prediction errors in standard deviations. They should look like noise, 95 % within ± 2."""
-    ax = _over_time(result, ax, "innovation (sd)")
-    for name, column in zip(
-        result.monitor.plant.outputs, (result.findings.innovation / result.innovation_std).T, strict=True
-    ):
-        rows = _thinned(column)
-        ax.plot(result.log.t[rows], column[rows], ".", markersize=3, label=_text(name))
-    ax.axhspan(-2, 2, color="0.92", zorder=0)
-    return _legend(ax)
+    columns, ax = _standardised(result), _over_time(result, ax, "innovation (sd)")
+    for name, column in columns.items():
+        rows = thinned(column)
+        ax.plot(result.log.t[rows], column[rows], ".", markersize=3, label=label(name))
+    ax.axhspan(-2, 2, color=QUIET, zorder=0)
+    return legend(ax)
 
 
-def forecast(result: Diagnosis, output: str, ax: Any = None) -> Any:
-    """An output's recent readings, its forecast with the 90 % band, and its limits."""
-    plant, log, outlook = result.monitor.plant, result.log, result.outlook
+def whiteness(result: Diagnosis, ax: Any = None) -> Any:
+    """The autocorrelation of each output's prediction errors. With a right model, 95 % of the bars end in the band."""
+    columns = {name: column[~np.isnan(column)] for name, column in _standardised(result).items()}
+    columns = {name: column for name, column in columns.items() if len(column) > _LAGS and column.any()}
+    ax, lags = axes(ax, "lag (readings)", "autocorrelation"), np.arange(1, _LAGS + 1)
+    for i, (name, column) in enumerate(columns.items()):
+        width, correlations = 0.8 / len(columns), [column[lag:] @ column[:-lag] / (column @ column) for lag in lags]
+        ax.bar(lags - 0.4 + i * width, correlations, width, align="edge", label=label(name))
+    if columns:
+        edge = 1.96 / np.sqrt(min(map(len, columns.values())))
+        ax.axhspan(-edge, edge, color=QUIET, zorder=0)
+        ax.set_ylim(np.minimum(ax.get_ylim()[0], -2 * edge), np.maximum(ax.get_ylim()[1], 2 * edge))
+    ax.set_xticks(lags)
+    return legend(ax)
+
+
+def forecast(result: Diagnosis | Forecast, output: str, ax: Any = None) -> Any:
+    """An output's forecast with its 90 % band and its limits, and the last readings of a diagnosis."""
+    outlook = result if isinstance(result, Forecast) else _checked(result, Diagnosis).outlook
     if outlook is None:
         raise InputError("This diagnosis has no forecast. Make it with diagnose(..., horizon=).")
-    i, recent = position(output, plant.outputs, "output"), log.t >= log.t[-1] - 2 * np.ptp(outlook.t)
-    ax = _axes(ax, f"time ({plant.time_unit})", _label(plant, output))
-    ax.plot(log.t[recent], log.y[recent, i], ".", color=_DATA, markersize=3, label="measured")
-    _band(ax, outlook.t, outlook.mean[:, i], outlook.low[:, i], outlook.high[:, i], "forecast, 90 % band")
-    for _, upper in (limit for limit in limits_of(plant) if limit.output == i):
-        ax.axhline(
-            float(plant.limits[output][upper]),
-            color=_ALARM,
-            linestyle="--",
-            label=f"{'upper' if upper else 'lower'} limit",
-        )
-    return _legend(ax)
+    plant = outlook.plant
+    i = position(output, plant.outputs, "output")
+    log = result.log if isinstance(result, Diagnosis) else None
+    ax = axes(ax, _time_label(plant.time_unit, log), label(output, plant.units.get(output)))
+    if log is not None:
+        rows = thinned(np.where(log.t >= log.t[-1] - 2 * np.ptp(outlook.t), log.y[:, i], np.nan))
+        ax.plot(log.t[rows], log.y[rows, i], ".", color=DATA, markersize=3, label="measured")
+    band(ax, outlook.t, outlook.mean[:, i], outlook.low[:, i], outlook.high[:, i], "forecast, 90 % band")
+    for crossing in (crossing for crossing in outlook.crossings if crossing.output == output):
+        name = f"limit, crossed with {100 * crossing.probability:.0f} %"
+        ax.axhline(crossing.limit, color=ALARM, linestyle="--", linewidth=1, label=name)
+        if crossing.time_median is not None:
+            early, late = (outlook.t[-1] if time is None else time for time in crossing.time_interval)
+            ax.plot([early, late], [crossing.limit] * 2, color=ALARM, linewidth=4, label="when, 90 % interval")
+    return legend(ax)
 
 
 def confusion(result: Campaign, ax: Any = None) -> Any:
     """The first name given to each injected fault."""
-    counts, ax = result.confusion(), _axes(ax, "first named as", "injected")
-    shares = counts.to_numpy() / counts.to_numpy().sum(axis=1, keepdims=True)
+    counts = _checked(result, Campaign).confusion()
+    if counts.empty:
+        raise InputError("This campaign injected no fault, so no name could be confused. Give it faults=.")
+    ax, shares = axes(ax, "first named as", "injected"), counts.to_numpy() / counts.to_numpy().sum(axis=1)[:, None]
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
-    ax.set_xticks(range(counts.shape[1]), map(_text, counts.columns), rotation=30, ha="right")
-    ax.set_yticks(range(len(counts)), map(_text, counts.index))
+    ax.set_xticks(range(counts.shape[1]), map(label, counts.columns), rotation=30, ha="right")
+    ax.set_yticks(range(len(counts)), map(label, counts.index))
     for row, column in np.argwhere(shares):
         colour = "white" if shares[row, column] > 0.5 else "black"
         ax.text(column, row, counts.iloc[row, column], ha="center", va="center", color=colour)
@@ -117,87 +135,85 @@ def confusion(result: Campaign, ax: Any = None) -> Any:
 
 def delays(result: Campaign, ax: Any = None) -> Any:
     """For each fault, the share of runs in which it had been named correctly, against the time since its onset."""
-    runs, ax = (
-        result.to_frame(),
-        _axes(ax, f"time since the onset ({result.monitor.plant.time_unit})", "named right (%)"),
-    )
-    for case, own in runs[(runs["case"] != HEALTHY) & (runs["status"] == 0)].groupby("case", observed=True):
-        delay = np.sort(np.r_[0, (own["named_time"] - own["onset"]).dropna().clip(lower=0)])
-        shown = np.unique(np.linspace(0, len(delay) - 1, _MOST_POINTS).astype(int))
-        ax.step(delay[shown], 100 * shown / len(own), where="post", label=_text(case))
-    ax.set_ylim(0, 102)
-    return _legend(ax)
+    runs = _checked(result, Campaign).to_frame()
+    runs = runs[(runs["case"] != HEALTHY) & (runs["status"] == 0)]
+    waits = (runs["named_time"] - runs["onset"]).clip(lower=0)
+    ax = axes(ax, f"time since the onset ({result.monitor.plant.time_unit})", "named right (%)")
+    end = 1.05 * np.nanmax([result.monitor.plant.dt, waits.max()])
+    for case, own in waits.groupby(runs["case"], observed=True):
+        delay = np.sort(np.r_[0, own.dropna()])
+        shown = np.unique(np.linspace(0, len(delay) - 1, MOST_POINTS).astype(int))
+        ax.step([*delay[shown], end], 100 * np.r_[shown, shown[-1]] / len(own), where="post", label=label(case))
+    ax.set(xlim=(0, end), ylim=(-2, 102))
+    return legend(ax)
 
 
-def sweep(table: Any, column: str = "detection_rate", ax: Any = None) -> Any:
-    """A column of `fdd.sweep`'s table against the swept setting, with its confidence interval if it has one."""
-    position(column, list(table.columns), "column")
-    ax, values = _axes(ax, table.index.name.replace("_", " "), column.replace("_", " ")), table[column].astype(float)
-    ax.plot(table.index, values, "o-", color=_MODEL)
+def sweep(table: Any, column: str = "detection_rate", ax: Any = None, *, against: str | None = None) -> Any:
+    """A column of `fdd.sweep`'s table against the swept setting, with the band that the table has for it.
+
+    Args:
+        against: another column to take the setting's place. After a sweep of "false_alarm_time", "delay_median"
+            against "healthy_false_alarm_time" shows what rarer false alarms cost. Where no healthy run alarmed,
+            an arrowhead marks the least time that is compatible with that.
+    """
+    if not hasattr(table, "columns") or table.index.name is None:
+        raise InputError(f"This picture needs the table that sweep returns, not {type(table).__name__}.")
+    numeric = [name for name in table.columns if not name.endswith("_interval")]
+    for name in (column, against or column):
+        position(name, numeric, "column")
+    units = table.attrs.get("units", {})
+    names = (label(name.replace("_", " "), units.get(name)) for name in (against or table.index.name, column))
+    ax, y = axes(ax, *names), table[column].to_numpy(float)
+    x = (table.index if against is None else table[against]).to_numpy(float)
+    if against == "healthy_false_alarm_time" and (quiet := np.isnan(x)).any():
+        least = np.array([low for low, _ in table[f"{against}_interval"]], float)
+        ax.plot(least[quiet], y[quiet], ">", color=MODEL, label="no false alarm: at least this")
+    order = np.argsort(table.index)
+    ax.plot(x[order], y[order], "o-", color=MODEL)
+    if (interval := f"{column.removesuffix('_rate')}_interval") in table:
+        low, high = np.array(table[interval].tolist(), float).T
+        ax.fill_between(x[order], low[order], high[order], color=MODEL, alpha=0.2, lw=0, label="95 % interval")
+    elif column.endswith("delay_median"):
+        low, high = (table[column.replace("median", side)].to_numpy(float) for side in ("p05", "p95"))
+        ax.fill_between(x[order], low[order], high[order], color=MODEL, alpha=0.2, lw=0, label="90 % of runs")
+    for set_scale, (low, high) in ((ax.set_xscale, ax.dataLim.intervalx), (ax.set_yscale, ax.dataLim.intervaly)):
+        if 0 < 20 * low < high and not (set_scale == ax.set_yscale and column.endswith("_rate")):
+            set_scale("log")
     if column.endswith("_rate"):
-        ax.fill_between(
-            table.index, *np.transpose(table[column.replace("_rate", "_interval")].tolist()), color=_MODEL, alpha=0.2
-        )
-    if table.index.min() > 0 and table.index.max() > 20 * table.index.min():
-        ax.set_xscale("log")
-    return ax
+        ax.set_ylim(-0.02, 1.02)
+    return legend(ax)
 
 
 def tuning(result: Tuning, ax: Any = None) -> Any:
     """How far the log-likelihood was below its final value after each pass."""
-    ax = _axes(ax, "pass over the logs", "log-likelihood still to gain")
-    ax.plot(np.arange(len(result.history)) + 1, result.log_likelihood - np.array(result.history), "o-", color=_MODEL)
+    gains = _checked(result, Tuning).log_likelihood - np.array(result.history)
+    ax = axes(ax, "pass over the logs", "log-likelihood still to gain")
     ax.set_yscale("symlog", linthresh=0.01)
+    ax.plot(np.arange(len(gains)) + 1, gains, "o-", color=MODEL, clip_on=False)
     ax.set_ylim(bottom=0)
     ax.locator_params(axis="x", integer=True)
     return ax
 
 
-def _text(name: str) -> str:
-    """A user's name as plain text: matplotlib reads $…$ as a formula, and hides labels that start with _."""
-    return " " * name.startswith("_") + name.replace("$", r"\$")
+def _checked(result: Any, kind: type) -> Any:
+    if not isinstance(result, kind):
+        raise InputError(f"This picture needs a {kind.__name__} as its first argument, not {type(result).__name__}.")
+    return result
 
 
-def _label(plant: Plant, name: str) -> str:
-    return _text(f"{name} ({plant.units[name]})" if name in plant.units else name)
+def _standardised(result: Diagnosis) -> dict[str, np.ndarray]:
+    outputs = _checked(result, Diagnosis).monitor.plant.outputs
+    return dict(zip(outputs, (result.findings.innovation / result.innovation_std).T, strict=True))
 
 
-def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(figsize=(8, 3), layout="constrained")[1]
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+def _time_label(unit: str, log: Any) -> str:
+    return label("time", unit) + ("" if log is None or log.stamps is None else label(f" since {log.stamp(log.t[0])}"))
 
 
 def _over_time(result: Diagnosis, ax: Any, ylabel: str) -> Any:
     """Axes over the log's time, with the events marked."""
-    log, unit = result.log, result.monitor.plant.time_unit
-    since = "" if log.stamps is None else _text(f" since {log.stamp(log.t[0])}")
-    ax = _axes(ax, f"time ({unit}){since}", ylabel)
-    for number, event in enumerate(result.events[:100]):
-        end = log.t[-1] if event.end_time is None else event.end_time
-        ax.axvspan(event.alarm_time, end, color=_ALARM, alpha=0.08, linewidth=0, label=None if number else "alarm")
+    ax = axes(ax, _time_label(result.monitor.plant.time_unit, result.log), ylabel)
+    for number, event in enumerate(result.events[:_MOST_EVENTS]):
+        end = result.log.t[-1] if event.end_time is None else event.end_time
+        ax.axvspan(event.alarm_time, end, color=ALARM, alpha=0.08, linewidth=0, label=None if number else "alarm")
     return ax
-
-
-def _band(ax: Any, t: np.ndarray, middle: np.ndarray, low: np.ndarray, high: np.ndarray, label: str) -> None:
-    ax.plot(t, middle, color=_MODEL, linewidth=1, label=label)
-    ax.fill_between(t, low, high, color=_MODEL, alpha=0.2, linewidth=0)
-
-
-def _legend(ax: Any) -> Any:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small", borderaxespad=0.1)
-    return ax
-
-
-def _thinned(values: Any) -> np.ndarray:
-    """The rows to draw: those with a value and, of a long log, only the extremes of each stretch."""
-    rows = np.flatnonzero(~np.isnan(values))
-    if len(rows) <= _MOST_POINTS:
-        return rows
-    stretches = np.array_split(rows, _MOST_POINTS // 2)
-    return np.unique([own[pick(values[own])] for own in stretches for pick in (np.argmin, np.argmax)])

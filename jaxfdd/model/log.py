@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxfdd.display import counted
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Log:
     """Rows of plant data, as float64 NumPy arrays.
 
@@ -24,7 +25,7 @@ class Log:
     y: Any
     t: Any = None
     u: Any = None
-    stamps: Any = dataclasses.field(default=None, repr=False)
+    stamps: Any = None
 
     def __post_init__(self) -> None:
         for name in ("y", "t", "u"):
@@ -39,6 +40,18 @@ class Log:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {'; '.join(self._facts())}>"
+
+    def _facts(self) -> list[str]:
+        inputs = "" if self.u is None else f" and {counted(self.u.shape[1], 'input')}"
+        facts = [f"{counted(len(self), 'row')} of {counted(self.y.shape[1], 'output')}{inputs}"]
+        if self.t is not None and len(self):
+            since = "" if self.stamps is None else f" from {self.stamp(self.t[0])!r}"
+            facts.append(f"t = {self.t[0]:.10g} to {self.t[-1]:.10g}{since}")
+        missing = int(np.isnan(self.y).sum())
+        return facts + [counted(missing, "missing value")] * bool(missing)
 
     def __getitem__(self, rows: slice) -> "Log":
         """Some of the rows, as in `log[:55]`."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.diagnosis.paths import limits_of
+from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, Status
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
@@ -15,6 +16,7 @@ from jaxfdd.model.simulation import Simulation, Truth, record
 from jaxfdd.studies import metrics
 from jaxfdd.studies.scoring import Score
 from jaxfdd.studies.warning_scores import warning_statistics
+from jaxfdd.studies.wording import campaign_account
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +26,7 @@ _NO_NAME = ("undecided", "missed", "failed")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Campaign:
+class Campaign(Displayed):
     """What a campaign measured. A failed run is counted as such, and is left out of every rate."""
 
     monitor: Monitor
@@ -38,9 +40,8 @@ class Campaign:
     def __len__(self) -> int:
         return len(self._scores.status)
 
-    def __repr__(self) -> str:
-        columns = ["runs", "failed", "false_alarms", "detected", "isolated", "delay_median", "size_rmse"]
-        return self.summary().reindex(columns=columns).to_string(na_rep="")
+    def _account(self) -> Account:
+        return campaign_account(self.to_dict(), self.monitor.plant.time_unit)
 
     def replay(self, run: int) -> Simulation:
         """Every row of one run, for `diagnose` or a plot."""

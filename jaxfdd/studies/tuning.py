@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfdd.diagnosis.peaks import Peak, find_peak
+from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF, GaussianFilter
 from jaxfdd.model import checks
@@ -20,14 +21,15 @@ from jaxfdd.studies.consistency import Consistency, check_innovations, standard_
 from jaxfdd.studies.likelihood import Fit, evaluate
 from jaxfdd.studies.search import maximise
 from jaxfdd.studies.unknowns import Unknowns, plant_changes
+from jaxfdd.studies.wording import tuning_account
 
 _MARGIN, _MARGIN_UNDER_MODEL_ERROR = 3.0, 12.0
 # A healthy log that scores this high holds an event, not just model error.
 _SUSPICIOUS_PEAK = 100.0
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Tuning:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tuning(Displayed):
     """The result of `tune`.
 
     Attributes:
@@ -42,17 +44,20 @@ class Tuning:
         warnings: what to know before trusting the result.
     """
 
-    plant: Plant = dataclasses.field(repr=False)
+    plant: Plant
     fitted: tuple[str, ...]
     converged: bool
     estimates: dict[str, float]
     standard_errors: dict[str, float]
     inseparable: list[list[str]]
     log_likelihood: float
-    history: list[float] = dataclasses.field(repr=False)
+    history: list[float]
     innovations: Consistency
     healthy_peak: float | None
     warnings: list[str]
+
+    def _account(self) -> Account:
+        return tuning_account(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, ready for JSON. An infinite standard error is None."""

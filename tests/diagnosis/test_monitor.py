@@ -207,5 +207,5 @@ def test_a_report_keeps_a_users_text_as_text(tmp_path):
     faults = [fdd.SensorFault("upper", 0.08, name=name)]
     save_diagnosis(tmp_path, fdd.diagnose(plant.replace(faults=faults), recording(upper=during(0.1, 200))))
     page = (tmp_path / "report.html").read_text()
-    assert "<script>" not in page and "&lt;script&gt;" in page and 'id="verdict">1 event' in page
+    assert "<script>" not in page and "&lt;script&gt;" in page and "<strong>1 event" in page
     assert pd.read_csv(tmp_path / "events.csv")["fault"].tolist() == [f"'{name}"]
