@@ -94,11 +94,11 @@ def sequential_tests(seeds):
     for (a, T), (real, threshold) in SPRT_TABLE.items():
         case, printed = f"a = {a}, T = {T}", run_length(a, paper_threshold(a, T))
         figures.append(near(f"{case}: eq. 38, time by quadrature", str(T), printed, real, share=2e-3))
-        test = fdd.FeedbackSPRT(ekf, shift=a, sides="up", false_alarm_time=T, rule="paper")
+        test = fdd.FeedbackSPRT(ekf, shift=a, direction="up", false_alarm_time=T, rule="paper")
         simulate(f"{case}: eq. 38, time simulated", str(T), test, real)
         figures.append(near(f"{case}: exact threshold", "", exact_threshold(a, T), threshold, 2e-3))
         for kind, sides in itertools.product((fdd.FeedbackSPRT, fdd.SPRT), ("up", "both")):
-            test = kind(ekf, shift=a, sides=sides, false_alarm_time=T)
+            test = kind(ekf, shift=a, direction=sides, false_alarm_time=T)
             simulate(f"{case}: {kind.__name__}, {sides}, time simulated", "", test, T)
     matched = fdd.FeedbackSPRT(ekf, alpha=0.01, beta=0.1).threshold
     return [*figures, near("eq. 39, alpha = 0.01, beta = 0.1", "", matched, 5.433261, 1e-5)]

@@ -139,7 +139,7 @@ def drift(plant, y, scheme="fixed"):
     """The estimates of the faults, their scores D and whether those are above 4, each [runs, rows, faults]."""
     detector = fdd.DriftDetector(fdd.ParameterEstimator(paper_ukf(plant), scheme), direction="up")
     out = _run(detector, y, save=None)
-    return out.estimate.mean[..., plant.layout.physical :], out.scores, out.drifting
+    return out.estimate.mean[..., -out.scores.shape[-1] :], out.scores, out.drifting
 
 
 def _delays(alarms):

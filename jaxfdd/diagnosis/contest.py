@@ -14,6 +14,7 @@ from jaxfdd.diagnosis.rivals import Rival, Tally
 from jaxfdd.diagnosis.signatures import Signatures
 from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter, Prediction
 from jaxfdd.model import checks
+from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
 from jaxfdd.running.block import Gap
 
@@ -67,7 +68,7 @@ class Contest(eqx.Module):
         wander: Array | float = 0.0
         if self.wander is not None:
             levels = jnp.where(tally.present, self.wander, 0)
-            wander = diagonal_matrix(jnp.pad(levels, (plant.layout.physical, len(levels))))
+            wander = diagonal_matrix(jnp.pad(levels, (layout_of(plant).physical, len(levels))))
         prediction = self.filter.predict(belief, row.gap, wander)
         sensor_noise = checks.square(plant.R, len(row.y))
         surprise = row.y - plant.observe(prediction.belief.mean, row.u, row.t)
@@ -131,7 +132,7 @@ class Contest(eqx.Module):
 
     def _all_faults_open(self, prediction: Prediction, row: Row, jumps: Jumps) -> Belief:
         """The prediction if every fault may have stepped, at this row or at the last."""
-        prior, physical, faults = prediction.belief, self.filter.plant.layout.physical, len(self.sizes)
+        prior, physical, faults = prediction.belief, layout_of(self.filter.plant).physical, len(self.sizes)
         levels = slice(physical, physical + faults)
         now, held = prediction.jump_directions()[:, :faults], np.eye(len(prior.mean), faults, -physical)
         moved = jnp.pad(prediction.jacobian[:, levels], ((0, 2 * faults), (0, 0)))

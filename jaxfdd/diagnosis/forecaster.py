@@ -49,7 +49,7 @@ class Forecaster(Block):
     Args:
         plant: with `limits`, watched by its default monitor; or a `Monitor`.
         horizon: how far to look ahead, in time.
-        every: rows between forecasts; by default a tenth of the horizon. Each costs `paths` simulations.
+        every: the time between forecasts; by default a tenth of the horizon. Each costs `paths` simulations.
         probability: the chance of a crossing from which it warns.
         scenario: the plan for the inputs. Without one they are held.
     """
@@ -58,7 +58,7 @@ class Forecaster(Block):
     monitor: Monitor
     future: Future
     probability: Array
-    every: int = eqx.field(static=True)
+    stride: int = eqx.field(static=True)  # Rows between forecasts.
     paths: int = eqx.field(static=True)
 
     def __init__(
@@ -66,7 +66,7 @@ class Forecaster(Block):
         plant: Plant | Monitor,
         horizon: float,
         *,
-        every: int | None = None,
+        every: float | None = None,
         probability: Any = 0.5,
         scenario: Scenario | None = None,
         paths: int = 100,
@@ -75,7 +75,8 @@ class Forecaster(Block):
         self.plant = self.monitor.plant
         require_limits(self.plant)
         self.future = Future(self.monitor, horizon, scenario)
-        self.every = max(1, self.future.rows // 10) if every is None else checks.whole(every, "every", 1)
+        rows = self.future.rows // 10 if every is None else float(checks.positive(every, "every")) / self.plant.dt
+        self.stride = int(np.clip(round(rows), 1, 2**30))
         self.paths = checks.whole(paths, "paths", 2)
         if not 0 < checks.scalar(probability, "probability") < 1:
             raise InputError(f"probability must lie between 0 and 1, not {probability:g}.")
@@ -96,7 +97,7 @@ class Forecaster(Block):
             probability, rows = first_crossings(self.plant, paths)
             return probability, origin.t + rows * self.plant.dt
 
-        probability, times = lax.cond(watched.bank.row % self.every == 0, look_ahead, lambda: state[1:])
+        probability, times = lax.cond(watched.bank.row % self.stride == 0, look_ahead, lambda: state[1:])
         # A forecast that broke down is no reason to feel safe.
         warning = ~jnp.all(probability <= self.probability) | (finding.status != 0)
         return ForecasterState(watched, probability, times), Outlook(

@@ -14,6 +14,7 @@ from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Equations, Layout, Params
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import roles_of, site_of
 from jaxfdd.numerics.linalg import rounding
 from jaxfdd.running.block import Block
 
@@ -74,13 +75,13 @@ class Hypotheses(eqx.Module):
 
         All hypotheses are then one filter with different inputs, and have no more states than the plant.
         """
-        layout = Layout(len(plant.states), plant.dt, tuple(plant.site(plant.fault(name)) for name in self.faults))
+        layout = Layout(len(plant.states), plant.dt, tuple(site_of(plant, plant.fault(name)) for name in self.faults))
         return plant.replace(
             inputs=(*plant.inputs, *(f"size of {name}" for name in self.faults)),
             u0=None,
             faults=(),
             units=None,
-            **{role: _FaultsAsInputs(Equations(getattr(plant, role), role, layout)) for role in plant.roles},
+            **{role: _FaultsAsInputs(Equations(getattr(plant, role), role, layout)) for role in roles_of(plant)},
         )
 
 

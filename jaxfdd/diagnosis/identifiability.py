@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxfdd.diagnosis import limits
+from jaxfdd.diagnosis.check_wording import check_account
 from jaxfdd.diagnosis.integration import coarse_integration_warning, misled_states
 from jaxfdd.diagnosis.limits import FaultLimits, FaultPair
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.diagnosis.steady import SettledFilter, declared_model
+from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.model import checks
 from jaxfdd.model.injections import Uniform
@@ -26,7 +28,7 @@ from jaxfdd.model.observability import (
     named_directions,
 )
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
+from jaxfdd.model.scenario import Scenario, default_onset
 from jaxfdd.model.simulation import simulate
 
 # When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
@@ -36,8 +38,8 @@ _LONGEST_ROWS = 1e9
 _MOST_DEFAULT_TIMES = 7
 
 
-@dataclasses.dataclass(frozen=True)
-class Identifiability:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Identifiability(Displayed):
     """What `check` found. It holds for the plant linearised at `state` and `inputs`.
 
     Attributes:
@@ -63,6 +65,9 @@ class Identifiability:
     faults: dict[str, FaultLimits]
     pairs: list[FaultPair]
     warnings: list[str]
+
+    def _account(self) -> Account:
+        return check_account(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, ready for JSON."""
@@ -144,7 +149,7 @@ def _at_operating_point(plant: Plant, scenario: Scenario | None) -> Plant:
         raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
     if scenario is None or not (scenario.inputs or scenario.setpoints or scenario.x0 is not None):
         return plant.replace(u0=operating_inputs(plant))
-    onset = scenario.default_onset(plant.dt)
+    onset = default_onset(scenario, plant.dt)
     onset = (onset.low + onset.high) / 2 if isinstance(onset, Uniform) else onset
     run = simulate(plant, scenario.replace(duration=max(onset, plant.dt), faults=(), params={}, P0=0.0, Q=0.0, R=0.0))
     raise_on_failure(run.status, np.arange(len(run)) * plant.dt, "The simulation of the scenario")

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError
-from jaxfdd.model import checks
+from jaxfdd.model import checks, motion
 from jaxfdd.model.observability import FaultModel
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.adaptive import Adaptive
 
 # Always this many, so that logs of every length share one compiled program.
@@ -121,12 +122,14 @@ def _cross(plant: Plant, x: Array, u: Array, t: Array, spans: Array) -> tuple[Ar
     """The states and the outputs `spans` × dt later, for x of shape [variants, rows, n]."""
 
     def one(state: Array, held: Array, start: Array) -> tuple[Array, Array]:
-        carried = plant.layout.carry(state[plant.layout.physical :], spans * plant.dt)
+        carried = layout_of(plant).carry(state[layout_of(plant).physical :], spans * plant.dt)
         end, then = (
-            jnp.concatenate([plant.move(plant.clip(state), held, start, spans), carried]),
+            jnp.concatenate([motion.move(plant, plant.clip(state), held, start, spans), carried]),
             start + spans * plant.dt,
         )
-        end = plant.clip(jnp.concatenate([plant.settle(end, state, held, then), carried]) if plant.algebraic else end)
+        end = plant.clip(
+            jnp.concatenate([motion.settle(plant, end, state, held, then), carried]) if plant.algebraic else end
+        )
         return end, plant.observe(end, held, then)
 
     return jax.vmap(jax.vmap(one), (0, None, None))(x, u, t)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxfdd.diagnosis.hypotheses import FilterKind, Hypotheses, bank_status, built_filter
 from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
+from jaxfdd.model import motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.running.block import Block, Clock, Tick, first_failure, row_step
@@ -96,9 +97,9 @@ class RMSEBank(Block):
         faulty, measured = self.faulty, ~jnp.isnan(y)
 
         def simulate(x: Array, held: Array, now: Array) -> tuple[Array, Array]:
-            moved = jnp.where(gap.started, faulty.move(x, held, gap.start, gap.spans, short=gap.short), x)
+            moved = jnp.where(gap.started, motion.move(faulty, x, held, gap.start, gap.spans, short=gap.short), x)
             if faulty.algebraic:
-                moved = faulty.settle(jnp.where(is_algebraic(faulty), 0, moved), x, now, tick.t)
+                moved = motion.settle(faulty, jnp.where(is_algebraic(faulty), 0, moved), x, now, tick.t)
             x = faulty.clip(moved)
             return x, faulty.observe(x, now, tick.t)
 

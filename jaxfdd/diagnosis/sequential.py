@@ -22,7 +22,7 @@ from jaxfdd.model import checks
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block
 
-Sides = Literal["both", "up", "down"]
+Direction = Literal["both", "up", "down"]
 
 _SIGNS = {"both": (1, -1), "up": (1,), "down": (-1,)}
 _DEFAULT_BETA = 0.1
@@ -55,16 +55,16 @@ class SequentialTest(Detector):
 
     shift: Array
     lower: Array
-    channels: tuple[str, ...] = eqx.field(static=True)
-    sides: str = eqx.field(static=True)
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    _signs: tuple[int, ...] = eqx.field(static=True)
 
-    def _watch(self, filter: Block, shift: Any, sides: str, channels: str | Iterable[str] | None) -> None:
-        self.filter, outputs = checked_filter(filter), filter.plant.outputs
-        position(sides, list(_SIGNS), "sides")
-        self.shift, self.sides = checks.stored(checks.positive(shift, "shift")), sides
-        self.channels = outputs if channels is None else checks.names(channels, "channels")
-        if not [position(name, outputs, "output in channels:") for name in self.channels]:
-            raise InputError("channels must name at least one output. Leave it out to test them all.")
+    def _watch(self, filter: Block, shift: Any, direction: str, outputs: str | Iterable[str] | None) -> None:
+        self.filter, known = checked_filter(filter), filter.plant.outputs
+        position(direction, list(_SIGNS), "direction")
+        self.shift, self._signs = checks.stored(checks.positive(shift, "shift")), _SIGNS[direction]
+        self.outputs = known if outputs is None else checks.names(outputs, "outputs")
+        if not [position(name, known, "output") for name in self.outputs]:
+            raise InputError("outputs must name at least one output. Leave it out to test them all.")
 
     def _for_time(self, false_alarm_time: Any, rule: Callable[[float, float], float]) -> float:
         if checks.is_traced(self.shift):
@@ -73,7 +73,7 @@ class SequentialTest(Detector):
         return rule(float(self.shift), rows)
 
     def _exact(self, false_alarm_time: Any, lower: float) -> float:
-        tests = len(self.channels) * len(_SIGNS[self.sides])
+        tests = len(self.outputs) * len(self._signs)
         return self._for_time(
             false_alarm_time, lambda shift, rows: thresholds.exact_threshold(shift, tests * rows, lower)
         )
@@ -82,19 +82,19 @@ class SequentialTest(Detector):
         return innovation / jnp.sqrt(diagonal(cov))
 
     def blank(self) -> Array:
-        return jnp.zeros((len(self.channels), len(_SIGNS[self.sides])))
+        return jnp.zeros((len(self.outputs), len(self._signs)))
 
     def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
-        places = [self.plant.outputs.index(name) for name in self.channels]
+        places = [self.plant.outputs.index(name) for name in self.outputs]
         normal, seen = (jnp.stack([values[i] for i in places])[:, None] for values in (white, measured))
-        signed = normal * np.array([_SIGNS[self.sides]], normal.dtype)
+        signed = normal * np.array([self._signs], normal.dtype)
         ended = (memory < self.lower) | (memory > self.threshold)
         ratios = jnp.where(ended, 0, memory) + jnp.where(seen, self.shift * (signed - self.shift / 2), 0)
         return ratios, jnp.maximum(jnp.max(ratios), self.lower)
 
     def report(self, detection: Detection, memory: Any) -> SequentialDetection:
         ratios = jnp.where(detection.status != 0, np.nan, jnp.maximum(memory, self.lower))
-        signs = np.array([_SIGNS[self.sides]], np.int8)
+        signs = np.array([self._signs], np.int8)
         direction = jnp.sum(jnp.where(ratios > self.threshold, signs, np.int8(0)), axis=1, dtype=jnp.int8)
         accepted = (memory < self.lower) & (detection.status == 0)
         return SequentialDetection(ratios=ratios, direction=direction, accepted=accepted, **detection._asdict())
@@ -111,8 +111,8 @@ class SPRT(SequentialTest):
     Args:
         filter: any filter block, such as `EKF(plant)`.
         shift: a, in standard deviations of the innovation.
-        sides: "up", "down" or "both", which runs a second test on -ν.
-        channels: the outputs to test; by default all.
+        direction: "up", "down" or "both", which runs a second test on -ν.
+        outputs: the outputs to test; by default all.
         false_alarm_time: the mean time between false alarms of all these tests together, on a plant that matches
             its model; by default 10⁷ rows. B is then exact, and A = ln `beta`.
         alpha: in its place, the chance that one test ends in a false alarm: A = ln(β / (1 - α)), B = ln((1 - β) / α).
@@ -125,14 +125,14 @@ class SPRT(SequentialTest):
         filter: Block,
         *,
         shift: Any = 1.0,
-        sides: Sides = "both",
-        channels: str | Iterable[str] | None = None,
+        direction: Direction = "both",
+        outputs: str | Iterable[str] | None = None,
         false_alarm_time: float | None = None,
         alpha: float | None = None,
         beta: float = _DEFAULT_BETA,
         threshold: Any = None,
     ) -> None:
-        self._watch(filter, shift, sides, channels)
+        self._watch(filter, shift, direction, outputs)
         _at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
         lower = math.log(_chance(beta, "beta"))
         if alpha is not None:
@@ -148,7 +148,7 @@ class FeedbackSPRT(SequentialTest):
         λ ← max(0, λ + a (ν / √S - a / 2))        alarm if λ > threshold; then start again
 
     Args:
-        filter, shift, sides, channels: as for `SPRT`.
+        filter, shift, direction, outputs: as for `SPRT`.
         false_alarm_time: the mean time between false alarms of all the tests together, on a plant that matches its
             model; by default 10⁷ rows.
         rule: "paper" turns that time into a threshold by eq. 38 of Fathi, Korbicz and Ramirez. That is meant for
@@ -163,15 +163,15 @@ class FeedbackSPRT(SequentialTest):
         filter: Block,
         *,
         shift: Any = 1.0,
-        sides: Sides = "both",
-        channels: str | Iterable[str] | None = None,
+        direction: Direction = "both",
+        outputs: str | Iterable[str] | None = None,
         false_alarm_time: float | None = None,
         rule: Literal["exact", "paper"] = "exact",
         alpha: float | None = None,
         beta: float | None = None,
         threshold: Any = None,
     ) -> None:
-        self._watch(filter, shift, sides, channels)
+        self._watch(filter, shift, direction, outputs)
         _at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
         position(rule, ("exact", "paper"), "rule")
         if alpha is not None:

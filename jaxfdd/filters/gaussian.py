@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.moments import Cubature, Linearised, MomentRule, Moments, Unscented
-from jaxfdd.model import checks
+from jaxfdd.model import checks, motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
 from jaxfdd.numerics.linearity import is_affine
 from jaxfdd.running.block import Block, Clock, Gap, Tick, first_failure, row_step
@@ -118,7 +119,7 @@ class GaussianFilter(Block):
 
     def predict(self, belief: Belief, gap: Gap, extra_noise: Array | float = 0.0) -> Prediction:
         """Carry `belief` across `gap`, with `extra_noise` added to Q. At the first row it stays as it is."""
-        plant, layout = self.plant, self.plant.layout
+        plant, layout = self.plant, layout_of(self.plant)
         physical, elapsed = layout.physical, gap.spans * plant.dt
         # The first row's result is dropped, but a NaN in it, as from a wide P0, would still reach gradients.
         used = plant.params, self.rule, belief, gap.u, gap.start
@@ -126,7 +127,7 @@ class GaussianFilter(Block):
         model = eqx.tree_at(lambda whole: whole.params, plant, params) if params else plant
 
         def move(x: Array) -> Array:
-            return model.move(x, u, start, gap.spans, short=gap.short)
+            return motion.move(model, x, u, start, gap.spans, short=gap.short)
 
         moved, jacobian = _moments(rule, move, before)
         mean, cov, cross = moved.mean, moved.cov, moved.cross
@@ -153,14 +154,14 @@ class GaussianFilter(Block):
 
     def _settle(self, moved: Prediction, before: Belief, gap: Gap) -> Prediction:
         """Turn the noise on the constraints, which `moved` holds in their places, into the algebraic states."""
-        plant, physical, solved = self.plant, self.plant.layout.physical, is_algebraic(self.plant)
+        plant, physical, solved = self.plant, layout_of(self.plant).physical, is_algebraic(self.plant)
         either, both = solved[:, None] | solved[None, :], solved[:, None] & solved[None, :]
         first_cov = jnp.where(both, checks.square(plant.Q, len(solved)), jnp.where(either, 0, before.cov))
         mean = jnp.where(gap.started, moved.belief.mean, jnp.where(solved, 0, before.mean))
         belief = moved.belief._replace(mean=mean, cov=jnp.where(gap.started, moved.belief.cov, first_cov))
 
         def whole(x: Array) -> Array:
-            return jnp.concatenate([plant.settle(x, before.mean, gap.row.u, gap.row.t), x[physical:]])
+            return jnp.concatenate([motion.settle(plant, x, before.mean, gap.row.u, gap.row.t), x[physical:]])
 
         settled, jacobian = _moments(self.rule, whole, belief)
         # At the first row, x0 and P0 stand as given unless they leave the algebraic states to the constraint.
@@ -172,7 +173,7 @@ class GaussianFilter(Block):
             (_finite(settled.mean, settled.jacobian) | ~used, Status.ROOT),
         )
         mean, cov = jnp.where(used, plant.clip(settled.mean), before.mean), jnp.where(used, settled.cov, before.cov)
-        carrying = plant.layout.carry(jnp.eye(len(solved))[physical:], gap.spans * plant.dt)
+        carrying = layout_of(plant).carry(jnp.eye(len(solved))[physical:], gap.spans * plant.dt)
         through = jacobian[:physical] @ jnp.concatenate([moved.jacobian, carrying])
         return Prediction(Belief(mean, cov, status), through, jacobian @ moved.cross, jacobian[:physical, physical:])
 

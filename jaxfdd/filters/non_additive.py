@@ -14,6 +14,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of, site_of
 from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.running.block import Gap
 
@@ -71,7 +72,7 @@ class NonAdditive(GaussianFilter):
         shortfall = 1 / jnp.where((gap.spans > 0) & (gap.spans < 1), gap.spans, 1) - 1
         effect = cov[:size, size:] / jnp.sqrt(jnp.where(variances > 0, variances, 1))[None, :]
         marginal = Belief(mean[:size], cov[:size, :size] + shortfall * (effect @ effect.T), status)
-        return Prediction(marginal, joint.jacobian[: self.plant.layout.physical, :size], joint.cross[:size, :size])
+        return Prediction(marginal, joint.jacobian[: layout_of(self.plant).physical, :size], joint.cross[:size, :size])
 
     def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
         if not self.measurement:
@@ -112,6 +113,6 @@ def _variances(plant: Plant, given: Any, what: str) -> dict[str, Array]:
         position(name, [*plant.params, *plant.inputs], f"parameter or input in {what}:")
         if name in plant.params and name in plant.inputs:
             raise InputError(f"{name!r} is both a parameter and an input. Rename one, to say which is noisy.")
-        plant.site(_carrier(plant, name))
+        site_of(plant, _carrier(plant, name))
         variances[name] = checks.stored(checks.positive(variance, f"The variance of {name} in {what}", or_zero=True))
     return variances

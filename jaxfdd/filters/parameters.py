@@ -13,6 +13,7 @@ from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.weighted_fusion import gaussian
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
 from jaxfdd.running.block import Block, Tick, row_step
 
@@ -124,7 +125,7 @@ class ParameterEstimator(Block):
 
 def chosen_states(plant: Plant, states: str | Iterable[str] | None) -> tuple[str, ...]:
     """The names in `states`, checked, or else those of the faults that `augment` appended."""
-    chosen = plant.states[plant.layout.physical :] if states is None else checks.names(states, "states")
+    chosen = plant.states[layout_of(plant).physical :] if states is None else checks.names(states, "states")
     if not chosen:
         raise InputError("There is nothing to estimate. Append faults with augment(plant), or name some in states=.")
     for name in chosen:

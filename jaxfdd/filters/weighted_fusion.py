@@ -14,6 +14,7 @@ from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Function
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import equations_of
 from jaxfdd.numerics.linalg import whitener
 from jaxfdd.running.block import Block, first_failure, row_step
 
@@ -78,7 +79,7 @@ class WeightedFusion(Block):
 
     def _filter_on_averages(self, weights: Array, noise: Array) -> GaussianFilter:
         plant = eqx.tree_at(lambda whole: whole.params, self.plant, {**self.plant.params, _WEIGHTS: weights})
-        measure = _Averaged(plant.equations("measure"))
+        measure = _Averaged(equations_of(plant, "measure"))
         plant = plant.replace(outputs=self.quantities.names, measure=measure, R=noise, faults=(), limits=None)
         return eqx.tree_at(lambda whole: whole.plant, self.filter, plant)
 

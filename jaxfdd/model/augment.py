@@ -16,6 +16,7 @@ from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.observability import fault_model, invisible_directions, warn_if_unobservable
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of, roles_of, site_of
 from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_covariance
 
 # Without a time constant, a fault's state wanders by its typical size in this many rows.
@@ -104,7 +105,7 @@ def append_faults(
 ) -> Plant:
     """Append a level per fault, and a slope if `drifting`, with the diagonal variances `prior` and `noise`."""
     size, added = len(plant.states), [fault.name for fault in faults]
-    layout = Layout(size, plant.dt, tuple(plant.site(fault) for fault in faults), drifting)
+    layout = Layout(size, plant.dt, tuple(site_of(plant, fault) for fault in faults), drifting)
     states = [*added, *(f"{name}:rate" for name in added)] if drifting else added
     numbers: Any = jnp if checks.is_traced((plant, prior, noise)) else np
 
@@ -118,7 +119,7 @@ def append_faults(
         P0=extended(plant.P0, prior),
         Q=extended(plant.Q, noise),
         faults=[fault for fault in plant.faults if fault.name not in added],
-        **{role: Equations(getattr(plant, role), role, layout) for role in plant.roles},
+        **{role: Equations(getattr(plant, role), role, layout) for role in roles_of(plant)},
     )
 
 
@@ -171,7 +172,7 @@ def _follow_paper(
     places = np.array(list(timed))
     wide, states = append_faults(plant, faults, prior=prior, noise=noise), len(plant.states) + places
     model = _linearise(wide)
-    solved = paper_variances(model, plant.layout.physical, states, _rows(timed, plant.dt))
+    solved = paper_variances(model, layout_of(plant).physical, states, _rows(timed, plant.dt))
     for i, variance in zip(places, solved, strict=True):
         if faults[i].category == "sensor" or (not checks.is_traced(variance) and not 0 < variance < np.inf):
             raise InputError(

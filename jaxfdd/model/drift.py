@@ -14,6 +14,7 @@ from jaxfdd.model.augment import WANDER_ROWS, append_faults, per_fault
 from jaxfdd.model.equations import Equations, Params
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import equations_of, roles_of
 
 ONSET = "drift_onset"
 """The parameter that holds a known onset."""
@@ -81,4 +82,4 @@ def _with_onset(wide: Plant, onset: Any) -> Plant:
         raise InputError(f"The plant already has a parameter {ONSET!r}. Append all faults with an onset in one call.")
     # `replace` changes parameters but adds none.
     wide = eqx.tree_at(lambda whole: whole.params, wide, {**wide.params, ONSET: onset})
-    return wide.replace(**{role: _KnownOnset(wide.equations(role)) for role in wide.roles})
+    return wide.replace(**{role: _KnownOnset(equations_of(wide, role)) for role in roles_of(wide)})

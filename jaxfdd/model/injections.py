@@ -14,6 +14,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.faults import FAULT_TYPES, Fault
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import site_of
 from jaxfdd.numerics.linalg import rounding
 
 
@@ -23,7 +24,7 @@ class Uniform:
 
     low: float
     high: float
-    either_sign: bool = False
+    either_sign: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if checks.scalar(self.low, "low") > checks.scalar(self.high, "high"):
@@ -106,7 +107,7 @@ def injected_fault(plant: Plant, injection: Injection) -> Fault:
         fault = plant.fault(injection.fault)
     else:
         fault = FAULT_TYPES[category](target, size=1.0)
-        plant.site(fault)
+        site_of(plant, fault)
         if isinstance(injection, Step) and injection.size is None:
             raise InputError(f"The plant does not declare {injection.fault}, so give the size to inject.")
     if isinstance(injection, Stuck | Dropout) and fault.category != "sensor":
@@ -167,7 +168,7 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
         if isinstance(injection, Intermittent) and injection.duty < 1:
             period[row], duty[row] = injection.period, injection.duty
         if isinstance(injection, Stuck | Dropout):
-            (stuck if isinstance(injection, Stuck) else dropped)[row, plant.site(fault).target] = True
+            (stuck if isinstance(injection, Stuck) else dropped)[row, site_of(plant, fault).target] = True
     return Plan._make([*map(checks.stored, (ranges, period, duty, site)), *jax.device_put((stuck, dropped))])
 
 

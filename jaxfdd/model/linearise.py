@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfdd.model import checks
+from jaxfdd.model import checks, motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.functions import safe_sqrt
 
 
@@ -27,7 +28,9 @@ def linearise(plant: Plant) -> Linear:
     noise = checks.square(plant.Q, len(plant.states))
     if plant.algebraic:
         free = jnp.where(is_algebraic(plant), 0, x)
-        spread = jax.jacfwd(lambda z: jnp.concatenate([plant.settle(z, x, u, t), z[plant.layout.physical :]]))(free)
+        spread = jax.jacfwd(
+            lambda z: jnp.concatenate([motion.settle(plant, z, x, u, t), z[layout_of(plant).physical :]])
+        )(free)
         noise = spread @ noise @ spread.T
     return Linear(
         jax.jacfwd(plant.advance)(x, u, t),

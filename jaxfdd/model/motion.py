@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.model import checks
+from jaxfdd.model.structure import dynamics_role, equations_of, layout_of
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.loops import repeat
@@ -24,9 +25,14 @@ STRETCH = 1.1
 """A gap of up to this many dt is crossed in one go, so jitter in the time stamps costs nothing."""
 
 
-def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float, short: bool) -> Array:
-    """See `Plant.move`."""
-    layout, equations = plant.layout, plant.equations(plant.dynamics_role)
+def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0, *, short: bool = True) -> Array:
+    """The physical states `spans` × dt after time `t`, without noise and with `u` held.
+
+    `short` promises that `spans` is at most `STRETCH`, which saves a loop. A continuous plant divides a
+    longer gap evenly. A discrete one takes whole steps, and interpolates linearly within the last.
+    The places of algebraic states are left zero, for `settle`.
+    """
+    layout, equations = layout_of(plant), equations_of(plant, dynamics_role(plant))
     start, carried = x[: layout.physical], x[layout.physical :]
     dynamic, algebraic = _parted(plant, start)
     if not len(dynamic):
@@ -35,7 +41,7 @@ def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float, sho
         # The noise on a constraint is held until the next row. An exact constraint is made exact again.
         noisy = _parted(plant, diagonal(checks.square(plant.Q, len(x)))[: layout.physical])[1] > 0
         slack = -jnp.where(
-            noisy, plant.equations("constraint").physical(plant.clip(start), carried, u, plant.params, t), 0
+            noisy, equations_of(plant, "constraint").physical(plant.clip(start), carried, u, plant.params, t), 0
         )
 
     def model(state: Array, elapsed: Array) -> Array:
@@ -65,8 +71,11 @@ def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float, sho
 
 
 def settle(plant: "Plant", x: Array, near: Array, u: Array, t: Array) -> Array:
-    """See `Plant.settle`."""
-    size = plant.layout.physical
+    """The physical states, with the algebraic ones solved for, starting from their values in `near`.
+
+    In `x`, their places hold the noise on their constraints: zero, after `move`. NaN if there is no root.
+    """
+    size = layout_of(plant).physical
     dynamic, slack = _parted(plant, x[:size])
     return (
         _solved(plant, dynamic, slack, _parted(plant, near[:size])[1], x[size:], u, t) if plant.algebraic else x[:size]
@@ -83,12 +92,12 @@ def _solved(plant: "Plant", dynamic: Array, slack: Array, guess: Array, faults: 
 
     def residual(algebraic: Array) -> Array:
         return (
-            plant.equations("constraint").physical(_joined(plant, inside, algebraic), faults, u, plant.params, t)
+            equations_of(plant, "constraint").physical(_joined(plant, inside, algebraic), faults, u, plant.params, t)
             + slack
         )
 
     typical = jnp.abs(plant.x0) + safe_sqrt(diagonal(checks.square(plant.P0, len(plant.states))))
-    scale = _parted(plant, typical[: plant.layout.physical])[1]
+    scale = _parted(plant, typical[: layout_of(plant).physical])[1]
     return _joined(plant, dynamic, find_root(residual, lax.stop_gradient(guess), scale))
 
 

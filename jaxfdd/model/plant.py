@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfdd.display import printable
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks, motion
-from jaxfdd.model.equations import Equations, Function, Layout, Role, Site, check_function
+from jaxfdd.model.equations import Function, check_function
 from jaxfdd.model.faults import Fault
+from jaxfdd.model.structure import dynamics_role, equations_of, layout_of, site_of
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
 Interval = tuple[Any, Any]
@@ -81,7 +83,7 @@ class Plant(eqx.Module):
     integrator: Integrator = eqx.field(static=True)
     alarm_level: Array | None
     time_unit: str = eqx.field(static=True)
-    unit_labels: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -116,7 +118,7 @@ class Plant(eqx.Module):
         self.states = checks.names(states, "states")
         self.inputs = checks.names(inputs, "inputs")
         self.outputs = checks.names(outputs, "outputs")
-        self.unit_labels = tuple((key, str(unit)) for key, unit in checks.by_name(units, "units").items())
+        self._units = tuple((key, str(unit)) for key, unit in checks.by_name(units, "units").items())
         if not self.states or not self.outputs:
             raise InputError("A plant needs at least one state and one output.")
         checks.names(self.inputs + self.outputs, "inputs and outputs, which share a log's columns")
@@ -153,14 +155,14 @@ class Plant(eqx.Module):
         if bool(self.algebraic) != (self.constraint is not None):
             raise InputError("algebraic and constraint go together: name the states, and give one equation for each.")
         dynamic = [name for name in self.states if name not in self.algebraic]
-        check_function(getattr(self, self.dynamics_role), self.dynamics_role, dynamic, *sizes)
+        check_function(getattr(self, dynamics_role(self)), dynamics_role(self), dynamic, *sizes)
         if self.constraint is not None:
             check_function(self.constraint, "constraint", self.algebraic, *sizes)
         check_function(self.measure, "measure", self.outputs, *sizes)
         for fault in self.faults:
             if not isinstance(fault, Fault):
                 raise InputError(f"faults must be like SensorFault('level', size=0.05), not {fault!r:.80}.")
-            self.site(fault)
+            site_of(self, fault)
         checks.names(self.fault_names, "faults (two on one target need name=...)")
         for state, (low, high) in self.bounds.items():
             if not checks.is_traced((self.x0, low, high)):
@@ -168,10 +170,17 @@ class Plant(eqx.Module):
                 if (low is not None and start < float(low)) or (high is not None and start > float(high)):
                     raise InputError(f"x0 puts {state!r} at {start:g}, outside its bounds. Change one of them.")
 
+    def __repr__(self) -> str:
+        parts = {"states": self.states, "inputs": self.inputs, "outputs": self.outputs, "params": tuple(self.params)}
+        lines = [
+            f"{label:9}{', '.join(names)}" for label, names in {**parts, "faults": self.fault_names}.items() if names
+        ]
+        return "\n  ".join(map(printable, [f"Plant {self.name!r}, dt = {self.dt:g} {self.time_unit}", *lines]))
+
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some arguments changed. `params` may name only the parameters that change."""
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        arguments["units"] = dict(arguments.pop("unit_labels"))
+        arguments["units"] = dict(arguments.pop("_units"))
         for key in changes:
             position(key, list(arguments), "argument of Plant")
         changed = checks.by_name(changes.pop("params", None), "params")
@@ -182,7 +191,7 @@ class Plant(eqx.Module):
     @property
     def units(self) -> dict[str, str]:
         """The units that were declared, by name."""
-        return dict(self.unit_labels)
+        return dict(self._units)
 
     @property
     def fault_names(self) -> tuple[str, ...]:
@@ -192,45 +201,6 @@ class Plant(eqx.Module):
     def fault(self, name: str) -> Fault:
         """The declared fault of that name."""
         return self.faults[position(name, self.fault_names, "fault")]
-
-    def site(self, fault: Fault) -> Site:
-        """Where in this plant's equations `fault` acts."""
-        gain = fault.kind == "gain"
-        if fault.category == "parameter":
-            position(fault.target, list(self.params), "parameter")
-            if jnp.ndim(self.params[fault.target]):
-                raise InputError(f"{fault.name} needs a scalar parameter. Split {fault.target!r} into scalars.")
-            return Site(fault.category, fault.target, gain)
-        if fault.category == "state":
-            # It acts on the state's own equation, which is numbered among those of its kind.
-            position(fault.target, self.states, "state")
-            solved = fault.target in self.algebraic
-            alike = [name for name in self.states if (name in self.algebraic) == solved]
-            return Site("constraint" if solved else "state", alike.index(fault.target), gain)
-        what = {"sensor": "output", "actuator": "input"}[fault.category]
-        return Site(fault.category, position(fault.target, getattr(self, f"{what}s"), what), gain)
-
-    @property
-    def dynamics_role(self) -> Role:
-        """Which of `derivative` and `transition` this plant has."""
-        return "transition" if self.derivative is None else "derivative"
-
-    @property
-    def roles(self) -> tuple[Role, ...]:
-        """The functions that this plant has."""
-        return (self.dynamics_role, "measure", "constraint") if self.algebraic else (self.dynamics_role, "measure")
-
-    @property
-    def layout(self) -> Layout:
-        """How the state vector divides into physical states and appended faults."""
-        return self.equations(self.dynamics_role).layout
-
-    def equations(self, role: Role) -> Equations:
-        """One of the functions, in the form that separates physical states from appended faults."""
-        function = getattr(self, role)
-        if isinstance(function, Equations):
-            return function
-        return Equations(function, role, Layout(len(self.states), self.dt))
 
     def clip(self, x: Array) -> Array:
         """`x`, or its leading entries, moved inside the bounds. On a bound the derivative is still one."""
@@ -245,29 +215,13 @@ class Plant(eqx.Module):
 
     def observe(self, x: Array, u: Array, t: Array) -> Array:
         """The noise-free outputs at state `x`."""
-        return self.equations("measure")(x, u, self.params, t)
-
-    def move(self, x: Array, u: Array, t: Array, spans: Array | float = 1.0, *, short: bool = True) -> Array:
-        """The physical states `spans` × dt after time `t`, without noise and with `u` held.
-
-        `short` promises that `spans` is at most `STRETCH`, which saves a loop. A continuous plant divides a
-        longer gap evenly. A discrete one takes whole steps, and interpolates linearly within the last.
-        The places of algebraic states are left zero, for `settle`.
-        """
-        return motion.move(self, x, u, t, spans, short)
-
-    def settle(self, x: Array, near: Array, u: Array, t: Array) -> Array:
-        """The physical states, with the algebraic ones solved for, starting from their values in `near`.
-
-        In `x`, their places hold the noise on their constraints: zero, after `move`. NaN if there is no root.
-        """
-        return motion.settle(self, x, near, u, t)
+        return equations_of(self, "measure")(x, u, self.params, t)
 
     def advance(self, x: Array, u: Array, t: Array) -> Array:
         """The whole state one dt after time `t`, without noise and with `u` still held."""
-        carried = self.layout.carry(x[self.layout.physical :], self.dt)
-        moved = jnp.concatenate([self.move(x, u, t), carried])
-        return jnp.concatenate([self.settle(moved, x, u, t + self.dt), carried]) if self.algebraic else moved
+        carried = layout_of(self).carry(x[layout_of(self).physical :], self.dt)
+        moved = jnp.concatenate([motion.move(self, x, u, t), carried])
+        return jnp.concatenate([motion.settle(self, moved, x, u, t + self.dt), carried]) if self.algebraic else moved
 
 
 def _no_dynamics(x: Array, u: Array, p: Any, t: Array) -> Array:

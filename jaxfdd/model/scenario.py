@@ -76,9 +76,10 @@ class Scenario:
             raise InputError(f"A duration of {self.duration:g} is over a billion rows of dt = {dt:g}. Shorten it.")
         return rows
 
-    def default_onset(self, dt: float) -> Drawn:
-        """The onset of injections that have none of their own."""
-        return (self.rows(dt) - 1) // 2 * dt if self.onset is None else self.onset
+
+def default_onset(scenario: Scenario, dt: float) -> Drawn:
+    """The onset of injections that have none of their own."""
+    return (scenario.rows(dt) - 1) // 2 * dt if scenario.onset is None else scenario.onset
 
 
 def as_tuple(injections: Any) -> tuple[Any, ...]:

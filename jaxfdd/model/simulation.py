@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.errors import InputError, Status, position
-from jaxfdd.model import checks
+from jaxfdd.model import checks, motion
 from jaxfdd.model.augment import append_faults
 from jaxfdd.model.controllers import Controller
 from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
@@ -19,13 +19,14 @@ from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario, signals
+from jaxfdd.model.scenario import Scenario, default_onset, signals
+from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.linalg import cholesky
 
 MOST_STORED_ROWS = 20_000_000
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Simulation(Log):
     """A simulated log, with the truth behind it.
 
@@ -38,6 +39,10 @@ class Simulation(Log):
     x: np.ndarray
     faults: dict[str, np.ndarray]
     status: np.ndarray
+
+    def _facts(self) -> list[str]:
+        broken = [f"broke down at row {row}" for row in np.flatnonzero(self.status)[:1]]
+        return [*super()._facts(), f"injected: {', '.join(map(repr, self.faults)) or 'no fault'}", *broken]
 
 
 class TruthState(NamedTuple):
@@ -79,12 +84,12 @@ class Truth(eqx.Module):
     @property
     def fault_names(self) -> tuple[str, ...]:
         """The faults whose true sizes each row reports."""
-        layout = self.plant.layout
+        layout = layout_of(self.plant)
         return self.plant.states[layout.physical :][: len(layout.sites)]
 
     def init(self, key: Array, run: Any) -> TruthState:
         """The state before the first row. Every random number of the run comes from `key` and `run` alone."""
-        plant, size = self.plant, self.plant.layout.physical
+        plant, size = self.plant, layout_of(self.plant).physical
         start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)
         x = plant.x0[:size] + cholesky(plant.P0[:size, :size])[0] @ jax.random.normal(start_key, (size,))
         return TruthState(
@@ -107,7 +112,7 @@ class Truth(eqx.Module):
         faults = effect(self.plan, state.drawing, t, plant.dt)
 
         def read(u: Array) -> tuple[Array, Array, Array]:
-            x = plant.settle(jnp.concatenate([state.x, faults.carried]), state.near, u, t)
+            x = motion.settle(plant, jnp.concatenate([state.x, faults.carried]), state.near, u, t)
             whole = jnp.concatenate([plant.clip(x), faults.carried])
             clean = plant.observe(whole, u, t)
             y = jnp.where(faults.stuck & (row > 0), state.y, clean + state.roots[1] @ noise[size:])
@@ -129,8 +134,8 @@ class Truth(eqx.Module):
         rootless = jnp.isfinite(jnp.sum(state.x)) & ~jnp.isfinite(jnp.sum(whole))
         cause = jnp.where(rootless, jnp.int8(Status.ROOT), jnp.int8(Status.MODEL))
         status = jnp.where(sound | (state.status != 0), state.status, cause)
-        x, now = plant.move(whole, u, t) + state.roots[0] @ noise[:size], whole[:size]
-        levels = faults.carried[: len(plant.layout.sites)]
+        x, now = motion.move(plant, whole, u, t) + state.roots[0] @ noise[:size], whole[:size]
+        levels = faults.carried[: len(layout_of(plant).sites)]
         return state._replace(x=x, near=now, controller=control, y=y, u=u, status=status), Row(
             t, y, u, now, levels, status
         )
@@ -159,7 +164,7 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
         at_rest = _outputs_at_rest(plant, usual, tuple(measured))
         setpoints = signals(scenario.setpoints, controller.measures, at_rest, plant.dt, "set-point")
 
-    onset, end = scenario.default_onset(plant.dt), (scenario.rows(plant.dt) - 1) * plant.dt
+    onset, end = default_onset(scenario, plant.dt), (scenario.rows(plant.dt) - 1) * plant.dt
     for injection in (injection for case in cases for injection in case):
         start = onset if injection.onset is None else injection.onset
         if (latest := start.high if isinstance(start, Uniform) else start) > end * (1 + 1e-9):

@@ -67,6 +67,7 @@ class Adaptive(Integrator):
     """
 
     solver: str = "tsit5"
+    _: dataclasses.KW_ONLY
     rtol: float = 1e-7
     atol: float | tuple[float, ...] = 0.0
     max_steps: int = 4096

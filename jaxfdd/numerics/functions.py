@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 
-def signed_sqrt(x: ArrayLike, smoothing: ArrayLike | None = None) -> Array:
+def signed_sqrt(x: ArrayLike, *, smoothing: ArrayLike | None = None) -> Array:
     """sign(x) √|x|: the flow through an opening under a head `x` of either sign.
 
     The true slope is infinite at zero; here the derivative at exactly zero is zero, so an empty tank or two

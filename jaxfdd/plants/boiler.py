@@ -67,7 +67,7 @@ def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
     return jnp.array([level, x[1] + p["pressure_offset"], x[2] + p["temperature_offset"]])
 
 
-def boiler(load: Literal["low", "normal", "high"] = "normal", suites: int = 1) -> Plant:
+def boiler(load: Literal["low", "normal", "high"] = "normal", *, suites: int = 1) -> Plant:
     """A utility boiler. Its drum-level output is a placeholder, not from the plant.
 
     The states are the fluid's density, the drum pressure and three states of the steam temperature's model.

@@ -47,7 +47,7 @@ def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
     return x[:4]
 
 
-def quadruple_tank(suites: int = 1) -> Plant:
+def quadruple_tank(*, suites: int = 1) -> Plant:
     """Four coupled tanks with a level sensor each and two pumps.
 
     Args:

@@ -21,6 +21,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import Truth, bind, seed_key
+from jaxfdd.model.structure import dynamics_role, layout_of
 from jaxfdd.running.block import Block, Spacing, at_precision, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 
@@ -135,15 +136,15 @@ def _with_threshold(block: AnyBlock, threshold: float) -> AnyBlock:
 
 def _without_faults(plant: Plant) -> Plant:
     """The plant that `augment` was given. Simulating its result would let the faults wander."""
-    while plant.layout.sites:
-        size = plant.layout.physical
+    while layout_of(plant).sites:
+        size = layout_of(plant).physical
         plant = plant.replace(
             states=plant.states[:size],
             x0=plant.x0[:size],
             P0=plant.P0[:size, :size],
             Q=plant.Q[:size, :size],
             bounds={state: pair for state, pair in plant.bounds.items() if state in plant.states[:size]},
-            **{role: getattr(plant, role).function for role in (plant.dynamics_role, "measure")},
+            **{role: getattr(plant, role).function for role in (dynamics_role(plant), "measure")},
         )
     return plant
 

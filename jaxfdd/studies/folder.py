@@ -105,7 +105,9 @@ def _describe(cases: Sequence[Case]) -> dict[str, Any]:
     # Six digits, because another machine may round a derived value such as the threshold differently.
     digits = " ".join(f"{value:.6g}" for leaf in numbers for value in np.ravel(leaf).astype(float))
     forecasts = (
-        None if case.forecaster is None else [case.forecaster.future.rows, case.forecaster.every, case.forecaster.paths]
+        None
+        if case.forecaster is None
+        else [case.forecaster.future.rows, case.forecaster.stride, case.forecaster.paths]
     )
     return {
         "plant": plant.name,

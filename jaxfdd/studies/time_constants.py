@@ -68,7 +68,7 @@ def tune_time_constant(
     seed: int = 0,
     filter: FilterKind = EKF,
     steady: bool = False,
-    evaluations: int = 100,
+    max_evaluations: int = 100,
 ) -> TimeConstantTuning:
     """Find the time constants with which `filter(augment(plant, faults))` estimates simulated faults best.
 
@@ -86,7 +86,7 @@ def tune_time_constant(
         cases: as a campaign's faults. By default the scenario's cases that inject only `faults`, or a `Step`.
         runs: for each case. They are simulated once, so the objective is smooth.
         filter, steady: the kind of filter, and `augment`'s argument.
-        evaluations: the most times that the batch is filtered.
+        max_evaluations: the most times that the batch is filtered.
     """
     scenario = Scenario() if scenario is None else scenario
     if not isinstance(plant, Plant) or not isinstance(scenario, Scenario):
@@ -95,7 +95,7 @@ def tune_time_constant(
         raise InputError("filter must be a kind of filter, as in filter=UKF.")
     if not (names := checks.names(plant.fault_names if faults is None else faults, "faults")):
         raise InputError("There is no fault to tune. Declare one: faults=(SensorFault(...), ...).")
-    evaluations, runs = checks.whole(evaluations, "evaluations", 1), checks.whole(runs, "runs", 1)
+    evaluations, runs = checks.whole(max_evaluations, "max_evaluations", 1), checks.whole(runs, "runs", 1)
     noises = _noises(plant, fit)
     first = np.log(_starts(plant, names, start, scenario.rows(plant.dt) * plant.dt / 10))
     cases = default_cases(scenario, names) if cases is None else cases

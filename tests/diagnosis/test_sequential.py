@@ -26,7 +26,7 @@ def test_thresholds_with_feedback(shift, time, printed, real, one_sided, two_sid
 
     assert threshold(rule="paper") == pytest.approx(printed, abs=1e-5)
     assert run_length(shift, printed) == pytest.approx(real, rel=2e-3)
-    assert (threshold(sides="down"), threshold()) == pytest.approx((one_sided, two_sided), abs=1e-5)
+    assert (threshold(direction="down"), threshold()) == pytest.approx((one_sided, two_sided), abs=1e-5)
     assert run_length(shift, one_sided, actual=shift) == pytest.approx(delay, abs=0.005)
 
 
@@ -47,7 +47,7 @@ def test_each_channel_equals_numpy_through_gaps_and_a_failure(kind):
     y[2, 0] = y[4, 1:] = y[6] = np.nan
     y[8, 0] -= 20
     test, exact = (
-        kind(fdd.EKF(PLANT), shift=1.5, threshold=2.0, channels=PLANT.outputs[2::-2]),
+        kind(fdd.EKF(PLANT), shift=1.5, threshold=2.0, outputs=PLANT.outputs[2::-2]),
         kalman_filter(PLANT, y, u),
     )
     lower = np.log(0.1) if kind is fdd.SPRT else 0.0
@@ -80,9 +80,9 @@ def test_false_alarms_come_as_often_as_asked_on_correlated_channels():
     ("call", "message"),
     [
         (lambda: fdd.SPRT(walk()), "wraps a filter"),
-        (lambda: fdd.SPRT(ONE, sides=2), "Choose from: both, up, down"),
-        (lambda: fdd.SPRT(ONE, channels="x"), "Unknown output"),
-        (lambda: fdd.SPRT(ONE, channels=()), "at least one"),
+        (lambda: fdd.SPRT(ONE, direction=2), "Choose from: both, up, down"),
+        (lambda: fdd.SPRT(ONE, outputs="x"), "Unknown output"),
+        (lambda: fdd.SPRT(ONE, outputs=()), "at least one"),
         (lambda: fdd.SPRT(ONE, alpha=0.01, false_alarm_time=10), "not both"),
         (lambda: fdd.SPRT(ONE, alpha=0.6, beta=0.5), "below 1"),
         (lambda: fdd.SPRT(ONE, beta=0), "between 0 and 1"),

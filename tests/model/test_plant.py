@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 from support import assert_close, linear_plant, pendulum, walk
 
 import jaxfdd as fdd
+from jaxfdd.model import motion
 from jaxfdd.model.linearise import linearise, operating_inputs
 
 REFUSALS = [
@@ -89,7 +90,7 @@ def test_clipping_leaves_open_sides_and_a_unit_slope_on_the_bound():
 
 @jax.jit
 def move(plant, x, u, t, spans):
-    return plant.move(x, u, t, spans, short=False)
+    return motion.move(plant, x, u, t, spans, short=False)
 
 
 @pytest.mark.parametrize("spans", [0.3, 1.0, 47.5])

@@ -57,7 +57,7 @@ def test_the_mean_square_is_the_default(errors):
 
 
 def test_a_search_cut_short_says_so():
-    result = tune(start=100, evaluations=2)
+    result = tune(start=100, max_evaluations=2)
     assert not result.converged
     assert_close([betas[FAULT] for betas, _ in result.history], [100, 100 / np.e])
 

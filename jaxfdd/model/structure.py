@@ -1,0 +1,54 @@
+"""How a plant is put together: its functions, its appended faults, and where a fault acts."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+
+from jaxfdd.errors import InputError, position
+from jaxfdd.model.equations import Equations, Layout, Role, Site
+from jaxfdd.model.faults import Fault
+
+if TYPE_CHECKING:
+    from jaxfdd.model.plant import Plant
+
+
+def dynamics_role(plant: "Plant") -> Role:
+    """Which of `derivative` and `transition` the plant has."""
+    return "transition" if plant.derivative is None else "derivative"
+
+
+def roles_of(plant: "Plant") -> tuple[Role, ...]:
+    """The functions that the plant has."""
+    return (dynamics_role(plant), "measure", "constraint") if plant.algebraic else (dynamics_role(plant), "measure")
+
+
+def equations_of(plant: "Plant", role: Role) -> Equations:
+    """One of the functions, in the form that separates physical states from appended faults."""
+    function = getattr(plant, role)
+    if isinstance(function, Equations):
+        return function
+    return Equations(function, role, Layout(len(plant.states), plant.dt))
+
+
+def layout_of(plant: "Plant") -> Layout:
+    """How the state vector divides into physical states and appended faults."""
+    return equations_of(plant, dynamics_role(plant)).layout
+
+
+def site_of(plant: "Plant", fault: Fault) -> Site:
+    """Where in the plant's equations `fault` acts. Refuses a target that the plant lacks."""
+    gain = fault.kind == "gain"
+    if fault.category == "sensor":
+        return Site("sensor", position(fault.target, plant.outputs, "output"), gain)
+    if fault.category == "actuator":
+        return Site("actuator", position(fault.target, plant.inputs, "input"), gain)
+    if fault.category == "parameter":
+        position(fault.target, list(plant.params), "parameter")
+        if jnp.ndim(plant.params[fault.target]):
+            raise InputError(f"{fault.name} needs a scalar parameter. Split {fault.target!r} into scalars.")
+        return Site("parameter", fault.target, gain)
+    # It acts on the state's own equation, which is numbered among those of its kind.
+    position(fault.target, plant.states, "state")
+    solved = fault.target in plant.algebraic
+    alike = [name for name in plant.states if (name in plant.algebraic) == solved]
+    return Site("constraint" if solved else "state", alike.index(fault.target), gain)
