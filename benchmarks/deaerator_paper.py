@@ -4,15 +4,14 @@ Each function in `SECTIONS` returns a list of `Figure`s; `simulated` and `estima
 Expected values come from a separate NumPy model of the same plant. Switch on float64 before calling from elsewhere.
 """
 
-import argparse
 import functools
 import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from comparison import Figure, compare
 from scipy.integrate import solve_ivp
-from three_tank_paper import Figure
 
 import jaxfdd as fdd
 from jaxfdd.diagnosis.sequential_thresholds import exact_threshold, paper_threshold, run_length
@@ -80,6 +79,11 @@ def _same(x, u, p, t):
     return x
 
 
+def real_time(a, T):
+    """The mean rows between false alarms that eq. 38 really gives, when asked for T at a shift of a."""
+    return run_length(a, paper_threshold(a, T))
+
+
 def sequential_tests(seeds):
     """The time between false alarms on white noise. Simulated ones must be within four standard errors."""
     still = {"states": "x", "outputs": "y", "transition": _same, "measure": _same, "dt": 1, "x0": 0}
@@ -92,8 +96,8 @@ def sequential_tests(seeds):
         figures.append(near(item, published, noise.size / counts.sum(), expected, share=4 * error))
 
     for (a, T), (real, threshold) in SPRT_TABLE.items():
-        case, printed = f"a = {a}, T = {T}", run_length(a, paper_threshold(a, T))
-        figures.append(near(f"{case}: eq. 38, time by quadrature", str(T), printed, real, share=2e-3))
+        case = f"a = {a}, T = {T}"
+        figures.append(near(f"{case}: eq. 38, time by quadrature", str(T), real_time(a, T), real, share=2e-3))
         test = fdd.FeedbackSPRT(ekf, shift=a, direction="up", false_alarm_time=T, rule="paper")
         simulate(f"{case}: eq. 38, time simulated", str(T), test, real)
         figures.append(near(f"{case}: exact threshold", "", exact_threshold(a, T), threshold, 2e-3))
@@ -250,19 +254,5 @@ SECTIONS = {
 }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200, help="noisy runs per case; the ranges assume 200")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    arguments = parser.parse_args()
-    if arguments.seeds < 1:
-        parser.error("--seeds must be 1 or more")
-    jax.config.update("jax_enable_x64", True)
-    for name in arguments.only:
-        figures = SECTIONS[name](arguments.seeds)
-        print(f"## {name}\n\n| Item | Published | Obtained | Range | |\n|---|---|---|---|---|")
-        print(*figures, "", sep="\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    compare(__doc__, SECTIONS, seeds=200)

@@ -1,15 +1,15 @@
 """Tian, Cao and Chen (2011): published figures beside obtained ones. See docs/papers/prognosis.md.
 
-Each section is a function that returns rows for `show`; switch on float64 before calling one. A row's reference and
+Each section is a function that returns rows for `table`; switch on float64 before calling one. A row's reference and
 tolerance come from an independent NumPy implementation of the same choices, because the paper reports single runs.
-Row k is the paper's sample k, and row 0 has no measurement.
+Row k is the paper's sample k, and row 0 has no measurement. Fault 0 is the healthy plant.
 """
 
-import argparse
 import functools
 import sys
 from typing import NamedTuple
 
+import comparison
 import jax
 import numpy as np
 from prognosis_figures import CHECKS, CROSSINGS, FORECASTS, PLANT_CHECKS, SECOND_ORDER, TRACKING, WARNINGS
@@ -31,6 +31,10 @@ class Result(NamedTuple):
     reference: str
     obtained: str
     passed: bool | None
+
+    @property
+    def cells(self):
+        return self[:-1]
 
 
 def listed(values, digits=2):
@@ -126,18 +130,27 @@ def first(condition):
     return np.where(condition.any(axis=-1), condition.argmax(axis=-1), np.nan)
 
 
+def ripple(k):
+    """A fixed stand-in for sensor noise at the rows `k`, which any implementation can repeat."""
+    return np.stack([0.001 * np.sin(1.7 * k), 0.3 * np.cos(2.3 * k)], axis=1)
+
+
+def temperature_states(variant, mean):
+    """T, and the level and the slope of its disturbance. Variant C carries dt × slope."""
+    return mean[1::2] / (1, 1, filter_plant(variant).dt if variant == "C" else 1)
+
+
 def check_values(seeds):
     """Deterministic values of the plant and of the filters."""
     for fault, row, *state in PLANT_CHECKS:
         found = reactor_runs(fault, seeds)[0][-1, row]
         yield compared(f"Fault {fault}, row {row}: CA / T", None, state, found, abs(found - state) < (1e-7, 1e-5), 6)
-    k = np.arange(ROWS + HORIZON)
-    y = reactor_runs(2, seeds)[1][-1] + np.stack([0.001 * np.sin(1.7 * k), 0.3 * np.cos(2.3 * k)], axis=1)
+    y = reactor_runs(2, seeds)[1][-1] + ripple(np.arange(ROWS + HORIZON))
     for (variant, kind), expected in CHECKS.items():
         out = track(variant, kind, np.broadcast_to(y, (seeds, *y.shape)))
         path = forecast(variant, out.mean[:1], 122)[0, :, 1]
         fit = ase(out.innovation[0, 1:123]), out.inflation[0, 1:123].mean()
-        state = out.mean[0, 122, 1::2] / (1, 1, filter_plant(variant).dt if variant == "C" else 1)
+        state = temperature_states(variant, out.mean[0, 122])
         found = np.array([*state, *fit, path[-1], 123 + first(path > LIMIT)])
         passed = abs(found - expected) < [1e-4] * 5 + [1e-3] * 2
         yield compared(f"{variant} {kind}: T, a, b, ASE, g, T(172), crossing", None, expected, found, passed, 4)
@@ -237,31 +250,7 @@ SECTIONS = {
 }
 
 
-def show(results):
-    """Print rows as a Markdown table, and return how many missed their tolerance."""
-    print("| | Published | Reference | Obtained | |\n|---|---|---|---|---|")
-    missed = 0
-    for *cells, passed in results:
-        print("|", " | ".join([*cells, {None: "", True: "pass", False: "FAIL"}[passed]]), "|", flush=True)
-        missed += passed is False
-    return missed
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200, help="runs per case; the tolerances assume 200 or more")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="the sections to run")
-    options = parser.parse_args()
-    if options.seeds < 1:
-        parser.error("--seeds must be 1 or more")
-    jax.config.update("jax_enable_x64", True)
-    missed = 0
-    for name in options.only:
-        print(f"\n## {name} ({options.seeds} seeds; fault 0 is the healthy plant)\n")
-        missed += show(SECTIONS[name](options.seeds))
-    print(f"\n{missed} outside tolerance")
-    return int(missed > 0)
-
+table = functools.partial(comparison.table, header=("Item", "Published", "Reference", "Obtained"))
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(comparison.compare(__doc__, SECTIONS, seeds=200, table=table) > 0)

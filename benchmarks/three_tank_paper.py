@@ -4,13 +4,11 @@ Each function in `SECTIONS` returns a list of `Figure`s; `runs` and `estimates` 
 Switch on float64 before calling them from elsewhere.
 """
 
-import argparse
 import functools
 import warnings
-from typing import NamedTuple
 
-import jax
 import numpy as np
+from comparison import Figure, compare
 
 import jaxfdd as fdd
 
@@ -20,21 +18,6 @@ BETAS = (0.1, 1, 10, 30, 100, 300)
 TABLE_III = (0.0105, 0.0205, 0.0305, 0.0404, 0.0505, 0.0605, 0.0711, 0.0805, 0.0904, 0.1005)
 TABLE_IV = {Q1: (4.7e-6, 8.212e-6, 11.71e-6, 15.21e-6, 18.71e-6), Q2: (5.02e-6, 8.8e-6, 12.6e-6, 16.3e-6, 20e-6)}
 PRINTED_FLOWS = {Q1: 3.5e-5, Q2: 3.75e-5}
-
-
-class Figure(NamedTuple):
-    """One number, and the range in which an implementation of this study should find it."""
-
-    item: str
-    published: str
-    obtained: float
-    low: float = -np.inf
-    high: float = np.inf
-
-    def __str__(self):
-        sides = [f"{sign} {side:.7g}" for sign, side in (("≥", self.low), ("≤", self.high)) if np.isfinite(side)]
-        verdict = "" if not sides else "pass" if self.low <= self.obtained <= self.high else "FAIL"
-        return f"| {self.item} | {self.published} | {self.obtained:.4g} | {', '.join(sides)} | {verdict} |"
 
 
 def row(time):
@@ -89,18 +72,23 @@ def window_error(shares, start):
     return 100 * np.sqrt(np.mean((shares[:, row(start) : row(start + 100)].mean(axis=1) - 1) ** 2))
 
 
-def printed_filter(seeds=None):
-    """The operating point, and the 8-state filter with the numbers of eq. 33."""
-    plant = fdd.plants.three_tank()
+def eight_state_filter():
+    """The filter as printed: all five faults at once, with the numbers of eq. 33."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The augmented plant is unobservable")
-        wide = fdd.augment(plant).replace(P0=1e-2, R=1e-2, Q=[1e-9] * 3 + [1e-2] * 3 + [1e-12] * 2)
+        wide = fdd.augment(fdd.plants.three_tank())
+        return fdd.CKF(wide.replace(P0=1e-2, R=1e-2, Q=[1e-9] * 3 + [1e-2] * 3 + [1e-12] * 2))
+
+
+def printed_filter(seeds=None):
+    """The operating point, and the errors of the 8-state filter."""
+    plant, printed = fdd.plants.three_tank(), eight_state_filter()
     figures = [
         Figure("Equilibrium flow of pump 2 (m³/s)", "3.75e-5", float(plant.u0[1]), 3.183779e-5, 3.183785e-5),
         Figure("Rank of the 8-state model", "8 implied", fdd.check(plant).rank, 6, 6),
     ]
     for fault, size in ((L1, 0.03), (L2, -0.04), (Q1, 1.75e-5), (Q2, -7.5e-6)):
-        found = estimates(fdd.CKF(wide), *runs(fault, size, 3250))[0, row(500), plant.fault_names.index(fault)]
+        found = estimates(printed, *runs(fault, size, 3250))[0, row(500), plant.fault_names.index(fault)]
         item = f"8-state filter, {fault} = {size:g}: error at 500 s (%)"
         figures.append(Figure(item, "0", 100 * abs(found / size - 1), 50 if fault == Q1 else -np.inf))
     return figures
@@ -225,18 +213,5 @@ SECTIONS = {
 }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100, help="noisy runs per case; the ranges assume 100")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    arguments = parser.parse_args()
-    if arguments.seeds < 1:
-        parser.error("--seeds must be 1 or more")
-    jax.config.update("jax_enable_x64", True)
-    for name in arguments.only:
-        print(f"\n## {name}\n\n| Item | Published | Obtained | Range | |\n|---|---|---|---|---|")
-        print(*SECTIONS[name](arguments.seeds), sep="\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    compare(__doc__, SECTIONS, seeds=100)

@@ -1,25 +1,15 @@
 """The references are those of a separate NumPy implementation; see docs/papers/fusion.md."""
 
-import importlib.util
-from pathlib import Path
-
 import numpy as np
 import pytest
+from fusion_paper import SECTIONS
 
 import jaxfdd as fdd
 
 
-@pytest.fixture(scope="module")
-def study():
-    spec = importlib.util.spec_from_file_location("study", Path(__file__).parents[2] / "benchmarks/fusion_paper.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
 @pytest.mark.parametrize("section", ["tank_checks", "observability", "boiler_checks"])
-def test_check_values(study, section):
-    assert [str(figure) for figure in study.SECTIONS[section]() if not figure.passed] == []
+def test_check_values(section):
+    assert [figure for figure in SECTIONS[section]() if not figure.passed] == []
 
 
 def test_suites_repeat_the_sensors_with_more_noise():
