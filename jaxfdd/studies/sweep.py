@@ -13,6 +13,7 @@ from jaxfdd.model.injections import Injection, Ramp, Step, injected_fault
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.studies.campaign import campaign
+from jaxfdd.studies.wording import sweep_units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,4 +77,6 @@ def sweep(
         rows.append(
             {**result["faults"][injected.fault], **{f"healthy_{key}": v for key, v in result["healthy"].items()}}
         )
-    return pd.DataFrame(rows, index=pd.Index(numbers, name=setting))
+    table = pd.DataFrame(rows, index=pd.Index(numbers, name=setting))
+    table.attrs["units"] = sweep_units(plant, injection, [setting, *table.columns])
+    return table

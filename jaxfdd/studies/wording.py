@@ -1,10 +1,13 @@
-"""Campaigns and tunings in plain words."""
+"""Campaigns, sweeps and tunings in plain words."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from jaxfdd.diagnosis.wording import fault_unit
 from jaxfdd.display import Account, Table, counted, number
+from jaxfdd.model.injections import Injection, Ramp, injected_fault
+from jaxfdd.model.plant import Plant
 
 if TYPE_CHECKING:
     from jaxfdd.studies.tuning import Tuning
@@ -99,6 +102,16 @@ def _percent(case: dict[str, Any], what: str) -> str:
 
 def _pair(case: dict[str, Any], first: str, second: str) -> str:
     return f"{number(case[first], 4)} / {number(case[second], 4)}"
+
+
+def sweep_units(plant: Plant, injection: Injection, names: list[str]) -> dict[str, str]:
+    """The units of a sweep's setting and columns, where they have one that is known."""
+    units = {name: plant.time_unit for name in names if "delay" in name or "time" in name}
+    if size := fault_unit(plant, injected_fault(plant, injection)):
+        units |= {name: size for name in names if name.startswith("size")}
+        if "size" in names and isinstance(injection, Ramp):
+            units["size"] = f"{size}/{plant.time_unit}"
+    return units | ({"noise": "× the declared sd"} if "noise" in names else {})
 
 
 def tuning_account(result: Tuning) -> Account:
