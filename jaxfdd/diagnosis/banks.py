@@ -1,6 +1,5 @@
 """Banks that weigh a filter per hypothesis by its likelihood: independent filters, or interacting ones."""
 
-import abc
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from jaxfdd.diagnosis.hypotheses import FilterKind, Hypotheses, bank_status, built_filter
+from jaxfdd.diagnosis.hypotheses import Bank, Hypotheses, bank_status
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import EKF, Belief, Correction, GaussianFilter
+from jaxfdd.filters.gaussian import EKF, Belief, Correction
+from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Block, Clock, Tick, row_step
+from jaxfdd.running.block import Tick, row_step
 
 
 class BankState(NamedTuple):
@@ -50,45 +50,57 @@ class Weighing(NamedTuple):
     status: Array
 
 
-class _WeighedBank(Block):
-    """Bayes' rule over hypotheses between which the plant may switch. The weights are kept in logs."""
+class LikelihoodBank(Bank):
+    """An independent filter for each combination of faults, weighed by its likelihood (Magill, 1965).
 
-    plant: Plant
-    assumed: Hypotheses
-    filter: GaussianFilter
+        w[h] ∝ p(y | h, earlier rows) Σᵢ P(h now | i before) w[i]
+
+    Args:
+        plant: with its faults declared.
+        faults: the names of up to 8 of them; all by default.
+        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`.
+        onset: the time at which they are assumed to start. By default they are there from the first row.
+        filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
+        prior: the probability of each fault at the first row.
+        switch_probability: the chance per dt that a fault comes or goes. It keeps every weight within reach, so
+            a fault is found as quickly after a long healthy run as after a short one. With zero, and a `prior`
+            of 0.5, the best hypothesis is that with the greatest sum of log-likelihoods.
+    """
+
     prior: Array
     switch_probability: Array
-    clock: Clock
 
-    def _set_up(self, plant: Plant, assumed: Hypotheses, filter: FilterKind, prior: Any, switch: Any) -> None:
-        prior, switch = checks.scalar(prior, "prior"), checks.scalar(switch, "switch_probability")
-        if not checks.is_traced(prior) and not 0 < prior < 1:
-            raise InputError(f"prior is a probability: above 0 and below 1, not {prior:g}.")
+    def __init__(
+        self,
+        plant: Plant,
+        faults: str | Iterable[str] | None = None,
+        *,
+        sizes: Any = None,
+        onset: Any = None,
+        filter: FilterKind = EKF,
+        prior: Any = 0.01,
+        switch_probability: Any = 1e-4,
+    ) -> None:
+        self.plant, self._assumed = plant, Hypotheses(plant, faults, sizes, onset)
+        self._filter = built_filter(filter, self._assumed.driven(plant))
+        switch = checks.scalar(switch_probability, "switch_probability")
         if not checks.is_traced(switch) and not 0 <= switch < 0.5:
             raise InputError(f"switch_probability must be at least 0 and below 0.5, not {switch:g}.")
-        self.plant, self.assumed, self.clock = plant, assumed, Clock()
-        self.filter = built_filter(filter, assumed.driven(plant))
-        self.prior, self.switch_probability = checks.stored(prior), checks.stored(switch)
-
-    @property
-    def hypotheses(self) -> tuple[tuple[str, ...], ...]:
-        """The faults of each hypothesis. Hypothesis h holds fault i if bit i of h is set."""
-        return self.assumed.names
+        self.prior, self.switch_probability = checks.stored(checks.probability(prior, "prior")), checks.stored(switch)
 
     def init(self) -> BankState:
-        holds, belief = self.assumed.holds, self.filter.init().belief
-        beliefs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(holds), *leaf.shape)), belief)
+        holds, belief = self._assumed.holds, self._filter.init().belief
         log_weights = _log_chance(holds.sum(axis=1), holds.shape[1], jnp.asarray(self.prior, dtype=float))
-        return BankState(beliefs, log_weights, belief.status, self.clock.init(self.plant))
+        return BankState(copies(belief, len(holds)), log_weights, belief.status, self._filter.clock.init(self.plant))
 
-    @abc.abstractmethod
     def _restart(self, beliefs: Belief, origins: Array) -> Belief:
         """Each filter's belief about the last row. `origins[j, i]` is P(i held then | j holds now)."""
+        return beliefs
 
     @row_step
     def step(self, state: BankState, y: Array, u: Array, t: Array | None) -> tuple[BankState, Weighing]:
-        tick, gap = self.clock.tick(self.plant, state.tick, u, t)
-        holds, dt = self.assumed.holds, self.plant.dt
+        tick, gap = self._filter.clock.tick(self.plant, state.tick, u, t)
+        holds, dt = self._assumed.holds, self.plant.dt
         # The chance that a fault has switched an odd number of times in the gap.
         switched = -jnp.expm1(jnp.where(gap.started, gap.spans, 0) * jnp.log1p(-2 * self.switch_probability)) / 2
         differing = (holds[:, None] != holds[None, :]).sum(axis=2)
@@ -97,10 +109,10 @@ class _WeighedBank(Block):
 
         def follow(belief: Belief, held: Array, now: Array) -> Correction:
             own_gap = gap._replace(u=held, row=gap.row._replace(u=now))
-            return self.filter.correct(self.filter.predict(belief, own_gap).belief, y, now, tick.t)
+            return self._filter.correct(self._filter.predict(belief, own_gap).belief, y, now, tick.t)
 
         restarted = self._restart(state.beliefs, jnp.exp(joint - expected[:, None]))
-        inputs = self.assumed.inputs(gap.u, gap.start, dt), self.assumed.inputs(u, tick.t, dt)
+        inputs = self._assumed.inputs(gap.u, gap.start, dt), self._assumed.inputs(u, tick.t, dt)
         members = jax.vmap(follow)(restarted, *inputs)
         # Relative to the best, since a likelihood common to all can be so low that it rounds the weights away.
         top = jnp.max(members.log_likelihood)
@@ -119,41 +131,7 @@ class _WeighedBank(Block):
         return BankState(members.belief, scores - total, status, tick), output
 
 
-class LikelihoodBank(_WeighedBank):
-    """An independent filter for each combination of faults, weighed by its likelihood (Magill, 1965).
-
-        w[h] ∝ p(y | h, earlier rows) Σᵢ P(h now | i before) w[i]
-
-    Args:
-        plant: with its faults declared.
-        faults: the names of up to 8 of them; all by default.
-        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`.
-        onset: the time at which they are assumed to start. By default they are there from the first row.
-        filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
-        prior: the probability of each fault at the first row.
-        switch_probability: the chance per dt that a fault comes or goes. It keeps every weight within reach, so
-            a fault is found as quickly after a long healthy run as after a short one. With zero, and a `prior`
-            of 0.5, the best hypothesis is that with the greatest sum of log-likelihoods.
-    """
-
-    def __init__(
-        self,
-        plant: Plant,
-        faults: str | Iterable[str] | None = None,
-        *,
-        sizes: Any = None,
-        onset: Any = None,
-        filter: FilterKind = EKF,
-        prior: Any = 0.01,
-        switch_probability: Any = 1e-4,
-    ) -> None:
-        self._set_up(plant, Hypotheses(plant, faults, sizes, onset), filter, prior, switch_probability)
-
-    def _restart(self, beliefs: Belief, origins: Array) -> Belief:
-        return beliefs
-
-
-class IMM(_WeighedBank):
+class IMM(LikelihoodBank):
     """Interacting multiple models (Blom and Bar-Shalom, 1988), with a model for each combination of faults.
 
     Before each row, every filter restarts from the mixture of all of them, weighed by how likely the plant is to
@@ -171,7 +149,7 @@ class IMM(_WeighedBank):
         prior: Any = 0.01,
         switch_probability: Any = 1e-4,
     ) -> None:
-        self._set_up(plant, Hypotheses(plant, faults, sizes, None), filter, prior, switch_probability)
+        super().__init__(plant, faults, sizes=sizes, filter=filter, prior=prior, switch_probability=switch_probability)
 
     def _restart(self, beliefs: Belief, origins: Array) -> Belief:
         return Belief(*jax.vmap(_mixture, (None, 0))(beliefs, origins), beliefs.status)

@@ -12,18 +12,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr, logsumexp
-from scipy import special
 
 from jaxfdd.diagnosis.monitor import DEFAULT_QUIET_ROWS
 from jaxfdd.diagnosis.run_length import ewma_threshold
 from jaxfdd.errors import InputError
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    require_block,
+    require_fields,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.numerics.linalg import whitener
 from jaxfdd.running.block import Block, row_step
 
-_DEFAULT_AVERAGED_ROWS = 10
+DEFAULT_AVERAGED_ROWS = 10
 _MOST_AVERAGED_ROWS = 10_000
 
 
@@ -52,55 +56,45 @@ class Detection(NamedTuple):
     status: Array
 
 
-class Detector(Block):
+class Detector(Wrapper):
     """Runs a filter, whitens its innovations and compares a statistic of them with a threshold.
 
-    A subclass supplies `weigh`, and `blank` if it remembers earlier rows.
+    A subclass supplies `_weigh`, and `_blank` if it remembers earlier rows.
     """
 
-    filter: Block
     threshold: Array
 
-    @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The filter's plant."""
-        return self.filter.plant
-
-    def blank(self) -> Any:
+    def _blank(self) -> Any:
         """The memory before the first row."""
         return ()
 
     @abc.abstractmethod
-    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+    def _weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
         """The next memory and the statistic. `white` is unit normal on a healthy plant, and 0 where not `measured`."""
 
-    def standardise(self, innovation: Array, cov: Array) -> Array:
-        """The innovation as the unit normals that `weigh` takes. By default they are independent."""
+    def _standardise(self, innovation: Array, cov: Array) -> Array:
+        """The innovation as the unit normals that `_weigh` takes. By default they are independent."""
         return whitener(cov)[0] @ innovation
 
-    def report(self, detection: Detection, memory: Any) -> Any:
+    def _report(self, detection: Detection, memory: Any) -> Any:
         """The row's output, for a subclass that has more to say than `detection`."""
         return detection
 
     def init(self) -> DetectorState:
-        return DetectorState(self.filter.init(), self.blank())
+        return DetectorState(self.filter.init(), self._blank())
 
     @row_step
     def step(self, state: DetectorState, y: Array, u: Array, t: Array | None) -> tuple[DetectorState, Any]:
         inner, estimate = self.filter.step(state.filter, y, u, t)
-        if not all(hasattr(estimate, name) for name in ("innovation", "innovation_cov", "status")):
-            raise InputError(
-                f"A detector needs a filter that reports innovation, innovation_cov and status, as EKF does. "
-                f"{type(self.filter).__name__} does not."
-            )
+        require_fields(estimate, ("innovation", "innovation_cov", "status"), self.filter, "A detector")
         measured, failed = ~jnp.isnan(y), estimate.status != 0
         cov = jnp.where(measured[:, None] & measured[None, :], estimate.innovation_cov, np.eye(len(y)))
-        white = self.standardise(jnp.where(measured, estimate.innovation, 0), cov)
-        memory, statistic = self.weigh(state.memory, white, measured)
+        white = self._standardise(jnp.where(measured, estimate.innovation, 0), cov)
+        memory, statistic = self._weigh(state.memory, white, measured)
         statistic = jnp.where(failed, np.nan, statistic)
         alarm, dof = ~(statistic <= self.threshold), jnp.sum(measured, dtype=jnp.int32)
         detection = Detection(alarm, statistic, dof, estimate, estimate.status)
-        return DetectorState(inner, memory), self.report(detection, memory)
+        return DetectorState(inner, memory), self._report(detection, memory)
 
 
 class ChiSquare(Detector):
@@ -116,10 +110,10 @@ class ChiSquare(Detector):
     """
 
     def __init__(self, filter: Block, *, false_alarm_time: float | None = None, threshold: Any = None) -> None:
-        self.filter = checked_filter(filter)
+        self.filter = require_block(filter, "A detector")
         self.threshold = _threshold(filter.plant, false_alarm_time, threshold, math.log)
 
-    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+    def _weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
         return memory, surprise(white, measured)
 
 
@@ -139,7 +133,7 @@ class EWMA(Detector):
         threshold: the surprise itself, in place of `false_alarm_time`.
     """
 
-    weight: Array
+    _weight: Array
 
     def __init__(
         self,
@@ -149,8 +143,8 @@ class EWMA(Detector):
         false_alarm_time: float | None = None,
         threshold: Any = None,
     ) -> None:
-        self.filter, plant = checked_filter(filter), filter.plant
-        span: Any = _DEFAULT_AVERAGED_ROWS
+        self.filter, plant = require_block(filter, "A detector"), filter.plant
+        span: Any = DEFAULT_AVERAGED_ROWS
         if time_constant is not None:
             span = checks.positive(time_constant, "time_constant") / plant.dt
         weight = -(jnp if checks.is_traced(span) else np).expm1(-1 / span)
@@ -163,55 +157,38 @@ class EWMA(Detector):
                 )
             return ewma_threshold(float(weight), len(plant.outputs), rows)
 
-        self.weight = checks.stored(weight)
+        self._weight = checks.stored(weight)
         self.threshold = _threshold(plant, false_alarm_time, threshold, for_rows)
 
-    def blank(self) -> tuple[Array, Array]:
+    def _blank(self) -> tuple[Array, Array]:
         return jnp.zeros(len(self.plant.outputs)), jnp.zeros(())
 
-    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+    def _weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
         average, last = memory
-        average = jnp.where(measured, average + self.weight * (white - average), average)
-        unit = average * jnp.sqrt((2 - self.weight) / self.weight)
+        average = jnp.where(measured, average + self._weight * (white - average), average)
+        unit = average * jnp.sqrt((2 - self._weight) / self._weight)
         statistic = jnp.where(jnp.any(measured), surprise(unit, measured), last)
         return (average, statistic), statistic
 
 
-def surprise(normals: Array, measured: Array) -> Array:
-    """-ln P(χ²ₖ > the sum of squares of the k `measured` entries), finite however far out in the tail.
-
-    With x half that sum, P = Σ xᵃ e⁻ˣ / Γ(a + 1) over a = k/2 - 1, k/2 - 2, … ≥ 0, plus erfc √x if k is odd.
-    """
-    dof, limits = jnp.sum(measured), jnp.finfo(normals.dtype)
-    x = jnp.clip(jnp.sum(jnp.where(measured, normals, 0) ** 2) / 2, limits.eps**2, math.sqrt(limits.max))
-    twice = np.arange(len(normals) - 1)
-    terms = jnp.append(
-        twice / 2 * jnp.log(x) - x - special.gammaln(twice / 2 + 1), math.log(2) + log_ndtr(-jnp.sqrt(2 * x))
-    )
-    # A row with nothing measured is given one degree of freedom, so that the sum is never empty.
-    count = jnp.maximum(dof, 1)
-    orders = np.append(twice, -1)
-    used = (orders <= count - 2) & ((count - orders) % 2 == 0)
-    return jnp.where(dof > 0, jnp.maximum(-logsumexp(jnp.where(used, terms, -np.inf)), 0), 0)
-
-
-def checked_filter(filter: Any) -> Block:
-    """`filter`, if it is a block."""
-    if not isinstance(filter, Block):
-        raise InputError(f"A detector wraps a filter, as in ChiSquare(EKF(plant)), not {filter!r:.80}.")
-    return filter
-
-
 def _threshold(plant: Plant, false_alarm_time: Any, threshold: Any, for_rows: Callable[[float], float]) -> Array:
-    if threshold is not None and false_alarm_time is not None:
-        raise InputError("Give false_alarm_time or threshold, not both: one follows from the other.")
+    at_most_one(false_alarm_time=false_alarm_time, threshold=threshold)
     if threshold is None:
-        threshold = for_rows(DEFAULT_QUIET_ROWS if false_alarm_time is None else quiet_rows(false_alarm_time, plant))
+        threshold = for_rows(quiet_rows(false_alarm_time, plant))
     return checks.stored(checks.positive(threshold, "threshold"))
 
 
+def at_most_one(**settings: Any) -> None:
+    """Refuse more than one of the `settings` that each fix a threshold."""
+    given = [name for name, value in settings.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"Give {given[0]} or {given[1]}, not both: one follows from the other.")
+
+
 def quiet_rows(false_alarm_time: Any, plant: Plant) -> float:
-    """A mean time between false alarms, checked, in rows."""
+    """A mean time between false alarms, checked, in rows. None gives the default."""
+    if false_alarm_time is None:
+        return DEFAULT_QUIET_ROWS
     rows = float(checks.positive(false_alarm_time, "false_alarm_time")) / plant.dt
     if rows <= 1:
         raise InputError(f"false_alarm_time must be longer than one row (dt = {plant.dt:g}), not {rows * plant.dt:g}.")

@@ -8,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.errors import InputError, position
+from jaxfdd.errors import position
 from jaxfdd.filters.parameters import chosen_states, entries
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    require_block,
+    require_fields,
+)
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, row_step
 
@@ -38,7 +42,7 @@ class Drift(NamedTuple):
     status: Array
 
 
-class DriftDetector(Block):
+class DriftDetector(Wrapper):
     """Alarms while an estimate is more than `threshold` of its own standard deviations from its value in `x0`.
 
         Dᵢ = (x̂ᵢ - x0ᵢ) / √Pᵢᵢ
@@ -53,10 +57,9 @@ class DriftDetector(Block):
         direction: "up" or "down" ignores drifts the other way, as for a leak, which cannot be negative.
     """
 
-    filter: Block
     states: tuple[str, ...] = eqx.field(static=True)
     threshold: Array
-    sign: Array
+    _sign: Array
 
     def __init__(
         self,
@@ -66,17 +69,11 @@ class DriftDetector(Block):
         threshold: Any = 4.0,
         direction: Literal["both", "up", "down"] = "both",
     ) -> None:
-        if not isinstance(filter, Block):
-            raise InputError(f"DriftDetector wraps a filter, such as UKF(augment(plant)), not {filter!r:.80}.")
         position(direction, list(_SIGNS), "direction")
-        self.filter, self.states = filter, chosen_states(filter.plant, states)
+        self.filter = require_block(filter, "DriftDetector")
+        self.states = chosen_states(filter.plant, states)
         self.threshold = checks.stored(checks.positive(threshold, "threshold"))
-        self.sign = checks.stored(_SIGNS[direction])
-
-    @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The filter's plant."""
-        return self.filter.plant
+        self._sign = checks.stored(_SIGNS[direction])
 
     def init(self) -> Any:
         return self.filter.init()
@@ -84,17 +81,13 @@ class DriftDetector(Block):
     @row_step
     def step(self, state: Any, y: Array, u: Array, t: Array | None) -> tuple[Any, Drift]:
         state, estimate = self.filter.step(state, y, u, t)
-        if not all(hasattr(estimate, name) for name in ("mean", "cov", "status")):
-            raise InputError(
-                f"DriftDetector needs a filter that reports mean, cov and status, as EKF does. "
-                f"{type(self.filter).__name__} does not."
-            )
+        require_fields(estimate, ("mean", "cov", "status"), self.filter, "DriftDetector")
         shifts = entries(self.plant, self.states, estimate.mean - self.plant.x0)
         variances = entries(self.plant, self.states, diagonal(estimate.cov))
         # A state without variance cannot be moved by the data, so it is evidence of nothing.
         scores = jnp.where(variances > 0, shifts * lax.rsqrt(jnp.where(variances > 0, variances, 1)), 0)
         scores = jnp.where(estimate.status != 0, np.nan, scores)
-        watched = jnp.where(self.sign == 0, jnp.abs(scores), self.sign * scores)
+        watched = jnp.where(self._sign == 0, jnp.abs(scores), self._sign * scores)
         statistic = jnp.where(estimate.status != 0, np.nan, jnp.max(watched))
         alarm = ~(statistic <= self.threshold)
         return state, Drift(alarm, statistic, scores, watched > self.threshold, estimate, estimate.status)

@@ -9,19 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.diagnosis.detectors import DEFAULT_QUIET_ROWS, quiet_rows, surprise
+from jaxfdd.diagnosis.detectors import DEFAULT_AVERAGED_ROWS, quiet_rows
 from jaxfdd.errors import InputError
 from jaxfdd.filters.decentralized import Decentralized
 from jaxfdd.filters.gaussian import Estimate, FilterState
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
-from jaxfdd.filters.weighted_fusion import masked_whitener
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    extends_estimate,
+    require_block,
+    require_fields,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
-from jaxfdd.numerics.combination import new_components
+from jaxfdd.numerics.chi_square import surprise
+from jaxfdd.numerics.combination import masked_whitener, new_components
 from jaxfdd.running.block import Block, Clock, Tick, row_step
 
-_DEFAULT_AVERAGED_ROWS = 10
 # A healthy group's surprise is below this in 95 % of rows.
 _AGREEING = 3.0
 
@@ -43,6 +48,7 @@ class ExclusionState(NamedTuple):
     tick: Tick
 
 
+@extends_estimate
 class Screened(NamedTuple):
     """The fields of a filter's `Estimate`, made without the excluded groups, and the verdict on each group.
 
@@ -52,14 +58,6 @@ class Screened(NamedTuple):
         alarm: whether a group is excluded, or groups disagree and none can be singled out, or the run has failed.
     """
 
-    mean: Array
-    cov: Array
-    innovation: Array
-    innovation_cov: Array
-    log_likelihood: Array
-    nis: Array
-    dof: Array
-    status: Array
     excluded: Array
     disagreement: Array
     alarm: Array
@@ -73,7 +71,7 @@ class Episode(NamedTuple):
     end: float | None
 
 
-class Exclusion(Block):
+class Exclusion(Wrapper):
     """Compares each sensor group with the others before the filter sees a row, and withholds one that disagrees.
 
     A group's residual is the part of its readings that no state could reconcile with those of the other groups in
@@ -92,12 +90,11 @@ class Exclusion(Block):
             no quantity or no row in common. But a fault that the model lacks may then be blamed on a sensor.
     """
 
-    filter: Block
-    groups: Groups = eqx.field(static=True)
-    span: Array
-    level: Array
+    _groups: Groups = eqx.field(static=True)
+    _span: Array
+    _level: Array
     trust_model: bool = eqx.field(static=True)
-    clock: Clock
+    _clock: Clock
 
     def __init__(
         self,
@@ -108,46 +105,40 @@ class Exclusion(Block):
         false_alarm_time: float | None = None,
         trust_model: bool = False,
     ) -> None:
-        if not isinstance(filter, Block):
-            raise InputError(f"Exclusion wraps a filter, as in Exclusion(UKF(plant), groups), not {filter!r:.80}.")
+        self.filter = require_block(filter, "Exclusion")
         plant, own = filter.plant, filter.groups if isinstance(filter, Decentralized) else None
-        self.filter, self.trust_model, self.clock = filter, bool(trust_model), Clock()
-        self.groups = own if own is not None and groups is None else checked_groups(plant, groups or {})
-        if own not in (None, self.groups):
+        self.trust_model, self._clock = bool(trust_model), Clock()
+        self._groups = own if own is not None and groups is None else checked_groups(plant, groups or {})
+        if own not in (None, self._groups):
             raise InputError(f"{type(filter).__name__} has other groups. Leave out groups=, to use the same.")
-        span = _DEFAULT_AVERAGED_ROWS * plant.dt if time_constant is None else time_constant
-        self.span = checks.stored(checks.positive(span, "time_constant") / plant.dt)
-        rows = DEFAULT_QUIET_ROWS if false_alarm_time is None else quiet_rows(false_alarm_time, plant)
-        self.level = checks.stored(math.log(rows * len(self.groups.names)))
+        span = DEFAULT_AVERAGED_ROWS * plant.dt if time_constant is None else time_constant
+        self._span = checks.stored(checks.positive(span, "time_constant") / plant.dt)
+        self._level = checks.stored(math.log(quiet_rows(false_alarm_time, plant) * len(self._groups.names)))
         if not trust_model and not checks.under_transformation(plant) and not _is_redundant(plant):
             raise InputError(
                 "No output can be worked out from the others, so the groups cannot contradict each other. "
                 "Pass trust_model=True to compare them through the plant's dynamics."
             )
 
-    @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The filter's plant."""
-        return self.filter.plant
-
     def init(self) -> ExclusionState:
-        groups, outputs = self.groups.members.shape
+        groups, outputs = self._groups.members.shape
         blank = Agreement(jnp.zeros(outputs), jnp.zeros(outputs), jnp.zeros(groups), jnp.zeros(groups, bool))
-        return ExclusionState(self.filter.init(), blank, self.clock.init(self.plant))
+        return ExclusionState(self.filter.init(), blank, self._clock.init(self.plant))
 
     @row_step
     def step(self, state: ExclusionState, y: Array, u: Array, t: Array | None) -> tuple[ExclusionState, Screened]:
-        tick, gap = self.clock.tick(self.plant, state.tick, u, t)
+        tick, gap = self._clock.tick(self.plant, state.tick, u, t)
         expected = self._prediction(state.filter, u, t)
         residuals, tested = self._residuals(expected, state.agreement.excluded, y, u, tick.t)
         agreement, disagreement = self._judge(state.agreement, residuals, tested, gap.spans)
         excluded = agreement.excluded
+        row: Any
         if isinstance(self.filter, Decentralized):
             inner, row = self.filter.step_without(excluded, state.filter, y, u, t)
         else:
             inner, row = self.filter.step(state.filter, jnp.where(self._of_outputs(excluded), np.nan, y), u, t)
         disagreement = jnp.where(row.status != 0, np.nan, disagreement)
-        alarm = jnp.any(excluded | ~(disagreement <= self.level))
+        alarm = jnp.any(excluded | ~(disagreement <= self._level))
         fields = (getattr(row, name) for name in Estimate._fields)
         return ExclusionState(inner, agreement, tick), Screened._make([*fields, excluded, disagreement, alarm])
 
@@ -158,7 +149,7 @@ class Exclusion(Block):
             raise InputError("episodes needs the output of one run, with `excluded` saved, and a time for each row.")
         times = np.arange(len(excluded)) * self.plant.dt if t is None else np.asarray(t, dtype=float)
         found = []
-        for name, column in zip(self.groups.names, excluded.T, strict=True):
+        for name, column in zip(self._groups.names, excluded.T, strict=True):
             changes: list[Any] = [*times[np.diff(column, prepend=False)].tolist(), None]
             found += [Episode(name, start, end) for start, end in zip(changes[::2], changes[1::2], strict=False)]
         return sorted(found, key=lambda episode: episode.start)
@@ -167,18 +158,17 @@ class Exclusion(Block):
         """What the filter expects of this row: any filter reports that if nothing is measured."""
         block = self.filter
         if isinstance(block, Decentralized):
-            block, state = block.filter, FilterState(state.master, state.tick)
+            block, state = block.filter, FilterState(state.belief, state.tick)
         expected = block.step(state, jnp.full(len(self.plant.outputs), np.nan), u, t)[1]
-        if missing := [name for name in Estimate._fields if not hasattr(expected, name)]:
-            raise InputError(f"Exclusion needs a filter, but {type(block).__name__} reports no {missing[0]}.")
+        require_fields(expected, Estimate._fields, block, "Exclusion")
         return expected
 
     def _of_outputs(self, of_groups: Array) -> Array:
-        return jnp.any(self.groups.members & of_groups[:, None], axis=0)
+        return jnp.any(self._groups.members & of_groups[:, None], axis=0)
 
     def _residuals(self, expected: Any, excluded: Array, y: Array, u: Array, t: Array) -> tuple[Array, Array]:
         """For each output, a unit normal given the other groups in use, and whether they say anything about it."""
-        members, in_use = self.groups.members, ~self._of_outputs(excluded)
+        members, in_use = self._groups.members, ~self._of_outputs(excluded)
         slopes, predicted = jax.jacfwd(lambda x: (self.plant.observe(x, u, t),) * 2, has_aux=True)(expected.mean)
         measured = jnp.isfinite(y - predicted)
         innovation = jnp.where(measured, y - predicted, 0)
@@ -198,11 +188,11 @@ class Exclusion(Block):
 
     def _judge(self, before: Agreement, residuals: Array, tested: Array, spans: Any) -> tuple[Agreement, Array]:
         """The next memory, and each group's disagreement."""
-        members, excluded = self.groups.members, before.excluded
+        members, excluded = self._groups.members, before.excluded
         # Old residuals fade with time and not with the count of readings, so a slow sensor's are not stale.
-        faded = before.weight * jnp.exp(-2 * spans / self.span)
+        faded = before.weight * jnp.exp(-2 * spans / self._span)
         # Capped once excluded, so that a huge fault is forgotten as soon as a small one.
-        cap = jnp.where(self._of_outputs(excluded), 2 * jnp.sqrt(2 * self.level), np.inf)
+        cap = jnp.where(self._of_outputs(excluded), 2 * jnp.sqrt(2 * self._level), np.inf)
         updated = jnp.clip((jnp.sqrt(faded) * before.average + residuals) * lax.rsqrt(faded + 1), -cap, cap)
         average, weight = jnp.where(tested, updated, before.average), faded + tested
         now = members & tested[None, :]
@@ -216,11 +206,11 @@ class Exclusion(Block):
             return fits - jnp.max(jnp.where(rivals, fits[None, :], -np.inf), axis=1)
 
         # A slow group's average follows a new fault sooner than a fast one's, so this row has a say too.
-        singled_out = lead(residuals) > jnp.where(lead(average) > self.level, 0, self.level)
-        dropped = ~excluded & (jnp.sum(~excluded) > 1) & (surprises(average, now) > self.level) & singled_out
+        singled_out = lead(residuals) > jnp.where(lead(average) > self._level, 0, self._level)
+        dropped = ~excluded & (jnp.sum(~excluded) > 1) & (surprises(average, now) > self._level) & singled_out
         agrees = excluded & (disagreement < _AGREEING)
         calm = jnp.where(agrees, before.calm + spans, 0)
-        back = (calm >= self.span) & jnp.any(now, axis=1)
+        back = (calm >= self._span) & jnp.any(now, axis=1)
         # What the others had against the rest was mostly against the group that has just gone.
         cleared = jnp.any(dropped) & ~self._of_outputs(dropped | excluded)
         average, weight = jnp.where(cleared, 0, average), jnp.where(cleared, 0, weight)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfdd.diagnosis.forecaster import Forecaster, ForecasterState
 from jaxfdd.diagnosis.monitor import MonitorState
 from jaxfdd.diagnosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
 from jaxfdd.diagnosis.wording import forecast_account
@@ -87,7 +88,7 @@ def forecast(
     """Forecast by Monte Carlo from an estimate. Faults in the state stay, or go on drifting.
 
     Args:
-        source: the filter or monitor that made the estimate, or the plant that it is an estimate of.
+        source: the filter, monitor or forecaster that made the estimate, or the plant that it is an estimate of.
         start: a live state from `step`; an output with `mean` and `cov`, of which the last row counts; or a pair
             (mean, cov). A monitor's live state brings all its rival explanations.
         horizon: how far to look ahead, in time.
@@ -95,6 +96,8 @@ def forecast(
         scenario: the plan: its `inputs`, `controller` and `setpoints`, on the same clock as `t`. Inputs that it
             does not mention are held at `u`, and the controller takes over from there without a bump.
     """
+    if isinstance(source, Forecaster):
+        source, start = source.monitor, start.monitor if isinstance(start, ForecasterState) else start
     future = Future(source, horizon, scenario)
     plant, count = future.plant, checks.whole(paths, "paths", 2)
     if count * future.rows * len(plant.outputs) > _MOST_NUMBERS:

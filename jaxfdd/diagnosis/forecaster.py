@@ -78,9 +78,7 @@ class Forecaster(Block):
         rows = self.future.rows // 10 if every is None else float(checks.positive(every, "every")) / self.plant.dt
         self.stride = int(np.clip(round(rows), 1, 2**30))
         self.paths = checks.whole(paths, "paths", 2)
-        if not 0 < checks.scalar(probability, "probability") < 1:
-            raise InputError(f"probability must lie between 0 and 1, not {probability:g}.")
-        self.probability = checks.stored(probability)
+        self.probability = checks.stored(checks.probability(probability, "probability"))
 
     def init(self) -> ForecasterState:
         limits = len(limits_of(self.plant))

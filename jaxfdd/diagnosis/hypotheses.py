@@ -1,7 +1,7 @@
 """The hypotheses of a bank: every combination of some faults, each at an assumed size."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.errors import InputError, position
+from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Equations, Layout, Params
@@ -20,8 +20,6 @@ from jaxfdd.running.block import Block
 
 MOST_FAULTS = 8
 """A bank of m faults runs 2^m filters, and mixes 4^m pairs of them at every row."""
-
-FilterKind = Callable[[Plant], GaussianFilter]
 
 
 class Hypotheses(eqx.Module):
@@ -43,9 +41,7 @@ class Hypotheses(eqx.Module):
                 f"A bank of {len(assumed)} faults would run {2 ** len(assumed):,} filters; the most is {MOST_FAULTS} "
                 "faults. Choose some with faults=, or use Monitor, which does not try every combination."
             )
-        given = {} if sizes is None else sizes if isinstance(sizes, Mapping) else dict.fromkeys(assumed, sizes)
-        for name, size in given.items():
-            position(name, self.faults, "fault in sizes:")
+        for name, size in checks.per_name(sizes, self.faults, "fault in sizes:").items():
             assumed[name] = checks.scalar(size, f"The size of {name}")
             if not checks.is_traced(size) and size == 0:
                 raise InputError(f"A size of zero for {name} is the same as no fault. Leave it out of faults=.")
@@ -57,11 +53,6 @@ class Hypotheses(eqx.Module):
         """Whether each hypothesis holds each fault: [2^m, m]."""
         count = len(self.faults)
         return (np.arange(2**count)[:, None] >> np.arange(count)) % 2 == 1
-
-    @property
-    def names(self) -> tuple[tuple[str, ...], ...]:
-        """The faults of each hypothesis."""
-        return tuple(tuple(self.faults[i] for i in np.flatnonzero(row)) for row in self.holds)
 
     def inputs(self, u: Array, t: Array, dt: float) -> Array:
         """For each hypothesis, `u` followed by the sizes of its faults at time `t`: the inputs of `driven`."""
@@ -80,7 +71,6 @@ class Hypotheses(eqx.Module):
             inputs=(*plant.inputs, *(f"size of {name}" for name in self.faults)),
             u0=None,
             faults=(),
-            units=None,
             **{role: _FaultsAsInputs(Equations(getattr(plant, role), role, layout)) for role in roles_of(plant)},
         )
 
@@ -94,12 +84,18 @@ class _FaultsAsInputs:
         return self.equations.physical(x, u[own:], u[:own], p, t)
 
 
-def built_filter(kind: FilterKind, plant: Plant) -> GaussianFilter:
-    """`kind(plant)`, checked."""
-    built = None if isinstance(kind, Block) or not callable(kind) else kind(plant)
-    if not isinstance(built, GaussianFilter):
-        raise InputError("filter must be EKF, UKF or CKF, as in filter=CKF, or a function from a plant to one of them.")
-    return built
+class Bank(Block):
+    """A block that runs one filter under every hypothesis."""
+
+    plant: Plant
+    _assumed: Hypotheses
+    _filter: GaussianFilter
+
+    @property
+    def hypotheses(self) -> tuple[tuple[str, ...], ...]:
+        """The faults of each hypothesis. Hypothesis h holds fault i if bit i of h is set."""
+        faults = self._assumed.faults
+        return tuple(tuple(faults[i] for i in np.flatnonzero(row)) for row in self._assumed.holds)
 
 
 def bank_status(statuses: Array) -> Array:

@@ -19,17 +19,11 @@ from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.model import checks
 from jaxfdd.model.injections import Uniform
 from jaxfdd.model.linearise import operating_inputs
-from jaxfdd.model.observability import (
-    Direction,
-    FaultModel,
-    explain,
-    explain_idle,
-    invisible_directions,
-    named_directions,
-)
+from jaxfdd.model.observability import FaultModel, invisible_directions
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, default_onset
 from jaxfdd.model.simulation import simulate
+from jaxfdd.model.unobservable import Direction, explain, explain_idle, named_directions
 
 # When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
 # too little for a name at the default settings.
@@ -206,11 +200,11 @@ def _warnings(result: Identifiability) -> Iterator[str]:
         yield "The plant declares no faults, so only its states were checked."
     for direction in result.invisible:
         if len(direction.faults) != 1:
-            yield explain(direction) + " They cannot all be estimated at once." * bool(direction.faults)
+            yield explain(direction) + (" They cannot all be estimated at once." if direction.faults else "")
         elif not result.faults[name := next(iter(direction.faults))].has_effect:
             yield explain_idle(name)
         else:
-            yield explain(direction) + " Only its onset can give it away." * bool(direction.states)
+            yield explain(direction) + (" Only its onset can give it away." if direction.states else "")
     for name, fault in result.faults.items():
         if fault.detection_time is None and any(fault.size_std):
             yield f"A step of {fault.size:g} in {name}, its typical size, is lost in the noise however long it lasts."

@@ -8,7 +8,6 @@ and never sees one that is small against R. So the verdict does not depend on th
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,7 +15,6 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks, motion
 from jaxfdd.model.observability import FaultModel
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.adaptive import Adaptive
 
 # Always this many, so that logs of every length share one compiled program.
@@ -122,14 +120,7 @@ def _cross(plant: Plant, x: Array, u: Array, t: Array, spans: Array) -> tuple[Ar
     """The states and the outputs `spans` × dt later, for x of shape [variants, rows, n]."""
 
     def one(state: Array, held: Array, start: Array) -> tuple[Array, Array]:
-        carried = layout_of(plant).carry(state[layout_of(plant).physical :], spans * plant.dt)
-        end, then = (
-            jnp.concatenate([motion.move(plant, plant.clip(state), held, start, spans), carried]),
-            start + spans * plant.dt,
-        )
-        end = plant.clip(
-            jnp.concatenate([motion.settle(plant, end, state, held, then), carried]) if plant.algebraic else end
-        )
-        return end, plant.observe(end, held, then)
+        end = plant.clip(motion.advance(plant, plant.clip(state), held, start, spans))
+        return end, plant.observe(end, held, start + spans * plant.dt)
 
     return jax.vmap(jax.vmap(one), (0, None, None))(x, u, t)

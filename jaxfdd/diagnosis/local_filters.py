@@ -76,7 +76,7 @@ class LocalFilters(Block):
 
     @row_step
     def step(self, state: Any, y: Array, u: Array, t: Array | None) -> tuple[Any, LocalEstimates]:
-        columns, (before, status) = logged_columns(self.plant, y, u), state
+        columns, (before, status) = _logged_columns(self.plant, y, u), state
         after, parts = [], {}
         for name, block, last in zip(self.names, self.filters, before, strict=True):
             inputs = _pick(columns, block.plant.inputs)
@@ -93,7 +93,7 @@ class LocalRow:
     """One row of the log and of the local filters, by name. This is what a `Symptom`'s function is given."""
 
     def __init__(self, local: LocalFilters, y: Array, u: Array, parts: Mapping[str, Any]) -> None:
-        self._local, self._columns, self._parts = local, logged_columns(local.plant, y, u), parts
+        self._local, self._columns, self._parts = local, _logged_columns(local.plant, y, u), parts
 
     def logged(self, column: str) -> Array:
         """An input or output of the whole plant; NaN if it was not measured."""
@@ -126,7 +126,7 @@ class LocalRow:
         return getattr(output, field)
 
 
-def logged_columns(plant: Plant, y: Array, u: Array) -> dict[str, Array]:
+def _logged_columns(plant: Plant, y: Array, u: Array) -> dict[str, Array]:
     """One row's values by name."""
     return dict(zip(plant.outputs + plant.inputs, [*y, *u], strict=True))
 

@@ -17,7 +17,7 @@ from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, Schedule
 from jaxfdd.model.simulation import Truth, bind
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.structure import sensor_fault_states
 from jaxfdd.numerics.linalg import cholesky
 
 _MOST_ROWS = 100_000
@@ -57,10 +57,7 @@ def beyond_limits(plant: Plant, outputs: Array) -> Array:
 
 def true_outputs(plant: Plant, x: Array, u: Array, t: Array) -> Array:
     """What sound sensors would read. A tank overflows at its true level, whatever a biased sensor says."""
-    biases = [
-        layout_of(plant).physical + i for i, site in enumerate(layout_of(plant).sites) if site.category == "sensor"
-    ]
-    return plant.observe(jnp.where(np.isin(np.arange(len(x)), biases), 0, x), u, t)
+    return plant.observe(jnp.where(np.isin(np.arange(len(x)), sensor_fault_states(plant)), 0, x), u, t)
 
 
 def monitor_origin(state: MonitorState) -> Origin:

@@ -8,13 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.hypotheses import FilterKind, Hypotheses, bank_status, built_filter
+from jaxfdd.diagnosis.hypotheses import Bank, Hypotheses, bank_status
 from jaxfdd.errors import Status
-from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
+from jaxfdd.filters.gaussian import EKF, Belief
+from jaxfdd.filters.wrapping import (
+    FilterKind,
+    built_filter,
+    copies,
+)
 from jaxfdd.model import motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Block, Clock, Tick, first_failure, row_step
+from jaxfdd.running.block import Tick, first_failure, row_step
 
 
 class RankingState(NamedTuple):
@@ -45,7 +50,7 @@ class Ranking(NamedTuple):
     status: Array
 
 
-class RMSEBank(Block):
+class RMSEBank(Bank):
     """Compares the healthy filter's outputs with what they would be under each combination of faults.
 
     Each hypothesis is simulated from `x0` without noise, under the logged inputs, and filtered just as the data
@@ -56,11 +61,7 @@ class RMSEBank(Block):
     outputs in their own units, and it never forgets. The arguments are those of `LikelihoodBank`.
     """
 
-    plant: Plant
-    assumed: Hypotheses
-    faulty: Plant
-    filter: GaussianFilter
-    clock: Clock
+    _faulty: Plant
 
     def __init__(
         self,
@@ -71,30 +72,25 @@ class RMSEBank(Block):
         onset: Any = None,
         filter: FilterKind = EKF,
     ) -> None:
-        self.assumed = Hypotheses(plant, faults, sizes, onset)
-        self.plant, self.faulty, self.clock = plant, self.assumed.driven(plant), Clock()
-        self.filter = built_filter(filter, plant)
-
-    @property
-    def hypotheses(self) -> tuple[tuple[str, ...], ...]:
-        """The faults of each hypothesis. Hypothesis h holds fault i if bit i of h is set."""
-        return self.assumed.names
+        self._assumed = Hypotheses(plant, faults, sizes, onset)
+        self.plant, self._faulty = plant, self._assumed.driven(plant)
+        self._filter = built_filter(filter, plant)
 
     def init(self) -> RankingState:
-        count, belief = len(self.assumed.holds), self.filter.init().belief
+        count, belief = len(self._assumed.holds), self._filter.init().belief
         return RankingState(
             simulated=jnp.broadcast_to(belief.mean, (count, len(belief.mean))),
-            beliefs=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count + 1, *leaf.shape)), belief),
+            beliefs=copies(belief, count + 1),
             mean_squares=jnp.zeros(count),
             readings=jnp.zeros(()),
             status=belief.status,
-            tick=self.clock.init(self.plant),
+            tick=self._filter.clock.init(self.plant),
         )
 
     @row_step
     def step(self, state: RankingState, y: Array, u: Array, t: Array | None) -> tuple[RankingState, Ranking]:
-        tick, gap = self.clock.tick(self.plant, state.tick, u, t)
-        faulty, measured = self.faulty, ~jnp.isnan(y)
+        tick, gap = self._filter.clock.tick(self.plant, state.tick, u, t)
+        faulty, measured = self._faulty, ~jnp.isnan(y)
 
         def simulate(x: Array, held: Array, now: Array) -> tuple[Array, Array]:
             moved = jnp.where(gap.started, motion.move(faulty, x, held, gap.start, gap.spans, short=gap.short), x)
@@ -104,11 +100,11 @@ class RMSEBank(Block):
             return x, faulty.observe(x, now, tick.t)
 
         def follow(belief: Belief, readings: Array) -> tuple[Belief, Array]:
-            predicted = self.filter.predict(belief, gap).belief
-            belief = self.filter.correct(predicted, jnp.where(measured, readings, np.nan), u, tick.t).belief
+            predicted = self._filter.predict(belief, gap).belief
+            belief = self._filter.correct(predicted, jnp.where(measured, readings, np.nan), u, tick.t).belief
             return belief, self.plant.observe(belief.mean, u, tick.t)
 
-        inputs = self.assumed.inputs(gap.u, gap.start, faulty.dt), self.assumed.inputs(u, tick.t, faulty.dt)
+        inputs = self._assumed.inputs(gap.u, gap.start, faulty.dt), self._assumed.inputs(u, tick.t, faulty.dt)
         simulated, expected = jax.vmap(simulate)(state.simulated, *inputs)
         beliefs, outputs = jax.vmap(follow)(state.beliefs, jnp.concatenate([y[None, :], expected]))
 

@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.diagnosis import sequential_thresholds as thresholds
-from jaxfdd.diagnosis.detectors import Detection, Detector, checked_filter, quiet_rows
-from jaxfdd.diagnosis.monitor import DEFAULT_QUIET_ROWS
+from jaxfdd.diagnosis.detectors import Detection, Detector, at_most_one, quiet_rows
 from jaxfdd.errors import InputError, position
+from jaxfdd.filters.wrapping import (
+    require_block,
+)
 from jaxfdd.model import checks
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block
@@ -59,18 +61,19 @@ class SequentialTest(Detector):
     _signs: tuple[int, ...] = eqx.field(static=True)
 
     def _watch(self, filter: Block, shift: Any, direction: str, outputs: str | Iterable[str] | None) -> None:
-        self.filter, known = checked_filter(filter), filter.plant.outputs
+        self.filter, known = require_block(filter, "A detector"), filter.plant.outputs
         position(direction, list(_SIGNS), "direction")
         self.shift, self._signs = checks.stored(checks.positive(shift, "shift")), _SIGNS[direction]
         self.outputs = known if outputs is None else checks.names(outputs, "outputs")
-        if not [position(name, known, "output") for name in self.outputs]:
+        for name in self.outputs:
+            position(name, known, "output")
+        if not self.outputs:
             raise InputError("outputs must name at least one output. Leave it out to test them all.")
 
     def _for_time(self, false_alarm_time: Any, rule: Callable[[float, float], float]) -> float:
         if checks.is_traced(self.shift):
             raise InputError("A threshold can be worked out only for a plain shift. Under jit or grad give threshold=.")
-        rows = DEFAULT_QUIET_ROWS if false_alarm_time is None else quiet_rows(false_alarm_time, self.plant)
-        return rule(float(self.shift), rows)
+        return rule(float(self.shift), quiet_rows(false_alarm_time, self.plant))
 
     def _exact(self, false_alarm_time: Any, lower: float) -> float:
         tests = len(self.outputs) * len(self._signs)
@@ -78,13 +81,13 @@ class SequentialTest(Detector):
             false_alarm_time, lambda shift, rows: thresholds.exact_threshold(shift, tests * rows, lower)
         )
 
-    def standardise(self, innovation: Array, cov: Array) -> Array:
+    def _standardise(self, innovation: Array, cov: Array) -> Array:
         return innovation / jnp.sqrt(diagonal(cov))
 
-    def blank(self) -> Array:
+    def _blank(self) -> Array:
         return jnp.zeros((len(self.outputs), len(self._signs)))
 
-    def weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+    def _weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
         places = [self.plant.outputs.index(name) for name in self.outputs]
         normal, seen = (jnp.stack([values[i] for i in places])[:, None] for values in (white, measured))
         signed = normal * np.array([self._signs], normal.dtype)
@@ -92,7 +95,7 @@ class SequentialTest(Detector):
         ratios = jnp.where(ended, 0, memory) + jnp.where(seen, self.shift * (signed - self.shift / 2), 0)
         return ratios, jnp.maximum(jnp.max(ratios), self.lower)
 
-    def report(self, detection: Detection, memory: Any) -> SequentialDetection:
+    def _report(self, detection: Detection, memory: Any) -> SequentialDetection:
         ratios = jnp.where(detection.status != 0, np.nan, jnp.maximum(memory, self.lower))
         signs = np.array([self._signs], np.int8)
         direction = jnp.sum(jnp.where(ratios > self.threshold, signs, np.int8(0)), axis=1, dtype=jnp.int8)
@@ -133,8 +136,8 @@ class SPRT(SequentialTest):
         threshold: Any = None,
     ) -> None:
         self._watch(filter, shift, direction, outputs)
-        _at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
-        lower = math.log(_chance(beta, "beta"))
+        at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
+        lower = math.log(checks.probability(beta, "beta"))
         if alpha is not None:
             lower, threshold = _wald(alpha, beta)
         elif threshold is None:
@@ -172,7 +175,7 @@ class FeedbackSPRT(SequentialTest):
         threshold: Any = None,
     ) -> None:
         self._watch(filter, shift, direction, outputs)
-        _at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
+        at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
         position(rule, ("exact", "paper"), "rule")
         if alpha is not None:
             threshold = thresholds.matching_threshold(*_wald(alpha, _DEFAULT_BETA if beta is None else beta))
@@ -185,20 +188,8 @@ class FeedbackSPRT(SequentialTest):
         self.lower, self.threshold = checks.stored(0), checks.stored(checks.positive(threshold, "threshold"))
 
 
-def _at_most_one(**settings: Any) -> None:
-    given = [name for name, value in settings.items() if value is not None]
-    if len(given) > 1:
-        raise InputError(f"Give {given[0]} or {given[1]}, not both: one follows from the other.")
-
-
-def _chance(value: Any, what: str) -> float:
-    if not 0 < checks.scalar(value, what) < 1:
-        raise InputError(f"{what} is a probability and must lie between 0 and 1, not {value:g}.")
-    return float(value)
-
-
 def _wald(alpha: Any, beta: Any) -> tuple[float, float]:
-    alpha, beta = _chance(alpha, "alpha"), _chance(beta, "beta")
+    alpha, beta = float(checks.probability(alpha, "alpha")), float(checks.probability(beta, "beta"))
     if alpha + beta >= 1:
         raise InputError(f"alpha + beta must be below 1, not {alpha + beta:g}: a coin would do as well. Lower them.")
     return thresholds.wald_thresholds(alpha, beta)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.diagnosis.local_filters import LocalFilters, LocalRow
-from jaxfdd.diagnosis.symptoms import Symptom, SymptomState, has_lasted
+from jaxfdd.diagnosis.symptoms import Symptom, SymptomState, follow, has_lasted, no_symptom
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
@@ -99,10 +99,10 @@ class SignatureTable(Block):
     local: LocalFilters
     symptoms: tuple[Symptom, ...]
     patience: Array
-    clock: Clock
+    _clock: Clock
     symptom_names: tuple[str, ...] = eqx.field(static=True)
     fault_names: tuple[str, ...] = eqx.field(static=True)
-    patterns: tuple[tuple[tuple[str, ...], ...], ...] = eqx.field(static=True)  # Marks by fault, pattern and symptom.
+    _patterns: tuple[tuple[tuple[str, ...], ...], ...] = eqx.field(static=True)  # Marks by fault, pattern and symptom.
 
     def __init__(
         self,
@@ -120,35 +120,35 @@ class SignatureTable(Block):
         for name, symptom in symptoms.items():
             if not isinstance(symptom, Symptom):
                 raise InputError(f"The symptom {name!r} must be a Symptom(function, threshold), not {symptom!r:.80}.")
-        self.local, self.symptoms, self.clock = local, tuple(symptoms.values()), Clock()
+        self.local, self.symptoms, self._clock = local, tuple(symptoms.values()), Clock()
         self.symptom_names, self.fault_names = tuple(symptoms), tuple(signatures)
-        self.patterns = tuple(_patterns(fault, given, self.symptom_names) for fault, given in signatures.items())
+        self._patterns = tuple(_patterns(fault, given, self.symptom_names) for fault, given in signatures.items())
         self.patience = checks.stored(checks.positive(patience, "patience", or_zero=True))
 
     @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
+    def plant(self) -> Plant:
         """The whole plant."""
         return self.local.plant
 
     def init(self) -> TableState:
-        symptoms, standing = tuple(each.init() for each in self.symptoms), jnp.zeros(1 + len(self.patterns), bool)
-        tick = self.clock.init(self.plant)
+        symptoms, standing = (no_symptom(),) * len(self.symptoms), jnp.zeros(1 + len(self._patterns), bool)
+        tick = self._clock.init(self.plant)
         return TableState(self.local.init(), tick, jnp.zeros(()), symptoms, standing, jnp.zeros(()))
 
     @row_step
     def step(self, state: TableState, y: Array, u: Array, t: Array | None) -> tuple[TableState, Match]:
         local, (parts, status) = self.local.step(state.local, y, u, t)
-        tick, _ = self.clock.tick(self.plant, state.tick, u, t)
+        tick, _ = self._clock.tick(self.plant, state.tick, u, t)
         start = jnp.where(state.tick.started, state.start, tick.t)
         row, age, dt, failed = LocalRow(self.local, y, u, parts), tick.t - start, self.plant.dt, status != 0
         followed = [
-            symptom.follow(last, _residual(name, symptom, row), age, dt)
+            follow(symptom, last, _residual(name, symptom, row), age, dt)
             for name, symptom, last in zip(self.symptom_names, self.symptoms, state.symptoms, strict=True)
         ]
         values = jnp.where(failed, np.nan, jnp.stack([value for _, value in followed]))
         shows = jnp.abs(values) > jnp.stack([symptom.threshold for symptom in self.symptoms])
         signs = jnp.where(shows, jnp.sign(values), 0).astype(jnp.int8)
-        candidates = jnp.any(shows) & jnp.stack([_fits(own, signs, jnp.isnan(values)) for own in self.patterns])
+        candidates = jnp.any(shows) & jnp.stack([_fits(own, signs, jnp.isnan(values)) for own in self._patterns])
 
         standing = jnp.append(jnp.any(shows), candidates)
         since = jnp.where(jnp.all(standing == state.standing), state.since, age)
@@ -176,10 +176,13 @@ class SignatureTable(Block):
         at = {name: np.asarray(value)[index if output.status.ndim else ()] for name, value in fields.items()}
         candidates = tuple(name for name, fits in zip(self.fault_names, at["candidates"], strict=True) if fits)
         evidence = {self.symptom_names[i]: float(at["values"][i]) for i in np.flatnonzero(at["signs"])}
-        outcomes = {"failed": "status", "named": "named", "ambiguous": "ambiguous", "unknown": "unknown"}
-        outcome = next(
-            (word for word, field in outcomes.items() if at[field].any()), "pending" if at["alarm"] else "healthy"
-        )
+        outcome = "pending" if at["alarm"] else "healthy"
+        if at["status"]:
+            outcome = "failed"
+        elif at["named"].any():
+            outcome = "named"
+        elif at["ambiguous"] or at["unknown"]:
+            outcome = "ambiguous" if at["ambiguous"] else "unknown"
         fault = candidates[0] if outcome == "named" else None
         return TableVerdict(outcome, fault, candidates, evidence, Status(int(at["status"])))
 

@@ -62,21 +62,23 @@ class Symptom(eqx.Module):
         self.hold = checks.stored(hold if forever else checks.positive(hold, "hold", or_zero=True))
         self.after = checks.stored(checks.positive(after, "after", or_zero=True))
 
-    def init(self) -> SymptomState:
-        """The state before the first row."""
-        return SymptomState(jnp.asarray(np.nan, dtype=float), jnp.zeros(()), jnp.zeros(()))
 
-    def follow(self, state: SymptomState, residual: Array, age: Array, dt: float) -> tuple[SymptomState, Array]:
-        """The next state and the value to hold against the threshold, `age` after the first row."""
-        usable = jnp.isfinite(residual) & has_lasted(age, self.after, dt)
-        averaged = self.time_constant > 0
-        weight = jnp.where(averaged, -jnp.expm1(-dt / jnp.where(averaged, self.time_constant, 1)), 1)
-        last = jnp.where(jnp.isnan(state.average), 0, state.average)
-        average = jnp.where(usable, (1 - weight) * last + weight * jnp.where(usable, residual, 0), state.average)
-        beyond = jnp.abs(average) > self.threshold
-        peak = jnp.where(has_lasted(age - state.passed, self.hold, dt), 0, state.peak)
-        peak = jnp.where(beyond & (jnp.abs(average) > jnp.abs(peak)), average, peak)
-        return SymptomState(average, peak, jnp.where(beyond, age, state.passed)), jnp.where(peak == 0, average, peak)
+def no_symptom() -> SymptomState:
+    """The state before the first row."""
+    return SymptomState(jnp.asarray(np.nan, dtype=float), jnp.zeros(()), jnp.zeros(()))
+
+
+def follow(symptom: Symptom, state: SymptomState, residual: Array, age: Array, dt: float) -> tuple[SymptomState, Array]:
+    """The next state and the value to hold against the threshold, `age` after the first row."""
+    usable = jnp.isfinite(residual) & has_lasted(age, symptom.after, dt)
+    averaged = symptom.time_constant > 0
+    weight = jnp.where(averaged, -jnp.expm1(-dt / jnp.where(averaged, symptom.time_constant, 1)), 1)
+    last = jnp.where(jnp.isnan(state.average), 0, state.average)
+    average = jnp.where(usable, (1 - weight) * last + weight * jnp.where(usable, residual, 0), state.average)
+    beyond = jnp.abs(average) > symptom.threshold
+    peak = jnp.where(has_lasted(age - state.passed, symptom.hold, dt), 0, state.peak)
+    peak = jnp.where(beyond & (jnp.abs(average) > jnp.abs(peak)), average, peak)
+    return SymptomState(average, peak, jnp.where(beyond, age, state.passed)), jnp.where(peak == 0, average, peak)
 
 
 def has_lasted(elapsed: Array, span: Array, dt: float) -> Array:

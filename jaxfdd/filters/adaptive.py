@@ -9,11 +9,15 @@ from jax import Array
 
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    extends_estimate,
+    require_gaussian,
+)
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.normal_box import box_probability
-from jaxfdd.running.block import Block, Tick, row_step
+from jaxfdd.running.block import Tick, row_step
 
 
 class TrackingState(NamedTuple):
@@ -24,6 +28,7 @@ class TrackingState(NamedTuple):
     squares: Array
 
 
+@extends_estimate
 class AdaptedEstimate(NamedTuple):
     """The fields of a filter's `Estimate`, and what the adaptation did at this row.
 
@@ -33,19 +38,11 @@ class AdaptedEstimate(NamedTuple):
             except in a row with no measurement, where it is 0.
     """
 
-    mean: Array
-    cov: Array
-    innovation: Array
-    innovation_cov: Array
-    log_likelihood: Array
-    nis: Array
-    dof: Array
-    status: Array
     inflation: Array
     membership: Array
 
 
-class StrongTracking(Block):
+class StrongTracking(Wrapper):
     """Multiplies a filter's predicted covariance by g ≥ 1 before each correction (Tian, Cao and Chen, 2011).
 
         V = (ρ ν[k-1] ν[k-1]ᵀ + ν[k] ν[k]ᵀ) / (1 + ρ)        λ = tr(V - ζ R) / tr(H P⁻ Hᵀ), kept in [1, ceiling]
@@ -75,9 +72,9 @@ class StrongTracking(Block):
     softening: Array
     normal_mean: Array
     normal_cov: Array
-    fuzzy: Array
+    _fuzzy: Array
     normalise: Array
-    independent: bool = eqx.field(static=True)
+    _independent: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -90,25 +87,18 @@ class StrongTracking(Block):
         normal_cov: Any = None,
         normalise: bool = False,
     ) -> None:
-        if not isinstance(filter, GaussianFilter):
-            raise InputError(f"StrongTracking needs a filter, such as UKF(plant), not {type(filter).__name__}.")
+        self.filter = require_gaussian(filter, "StrongTracking")
         if (normal_mean is None) != (normal_cov is None):
             raise InputError("The fuzzy rule needs both normal_mean and normal_cov: those of the healthy outputs.")
         outputs, fuzzy = filter.plant.outputs, normal_mean is not None
-        self.filter = filter
-        self.ceiling = _within(ceiling, 1, np.inf, "ceiling")
-        self.forgetting = _within(forgetting, 0, 1, "forgetting")
-        self.softening = _within(softening, 1, np.inf, "softening")
+        self.ceiling = checks.stored(checks.within(ceiling, 1, np.inf, "ceiling"))
+        self.forgetting = checks.stored(checks.within(forgetting, 0, 1, "forgetting"))
+        self.softening = checks.stored(checks.within(softening, 1, np.inf, "softening"))
         self.normal_mean = checks.vector(normal_mean if fuzzy else np.zeros(len(outputs)), outputs, "normal_mean")
         spread = checks.floats(normal_cov if fuzzy else 1.0, "normal_cov")
         self.normal_cov = checks.covariance(spread, outputs, "normal_cov", definite=True)
-        self.independent = spread.ndim < 2 or not (checks.is_traced(spread) or np.triu(spread, 1).any())
-        self.fuzzy, self.normalise = checks.stored(fuzzy), checks.stored(bool(normalise))
-
-    @property  # type: ignore[misc]
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The filter's plant."""
-        return self.filter.plant
+        self._independent = spread.ndim < 2 or not (checks.is_traced(spread) or np.triu(spread, 1).any())
+        self._fuzzy, self.normalise = checks.stored(fuzzy), checks.stored(bool(normalise))
 
     def init(self) -> TrackingState:
         return TrackingState(*self.filter.init(), -jnp.ones(len(self.plant.outputs)))
@@ -118,21 +108,22 @@ class StrongTracking(Block):
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
         prior = self.filter.predict(state.belief, gap).belief
         fading, squares = self._fading(prior, state.squares, y, u, tick.t)
-        membership = self.membership(y)
+        membership = self._membership(y)
         inflation = 1 + membership * (fading - 1)
         # Whatever made it NaN breaks the correction too, whose status then names the real cause.
         inflation = jnp.where(jnp.isfinite(inflation), inflation, 1)
         correction = self.filter.correct(prior._replace(cov=inflation * prior.cov), y, u, tick.t)
         extras = (jnp.where(correction.belief.status != 0, np.nan, part) for part in (inflation, membership))
-        return TrackingState(correction.belief, tick, squares), AdaptedEstimate(*estimate(correction, y), *extras)
+        row = AdaptedEstimate._make([*estimate(correction, y), *extras])
+        return TrackingState(correction.belief, tick, squares), row
 
-    def membership(self, y: Any) -> Array:
+    def _membership(self, y: Any) -> Array:
         """μ of one row of outputs: eq. 24 of the paper, with the box centred on `normal_mean`."""
         y = jnp.asarray(y, dtype=float)
         measured = ~jnp.isnan(y)
         distances = jnp.abs(jnp.where(measured, y, 0) - self.normal_mean)
-        failure = box_probability(distances, self.normal_cov, measured, independent=self.independent)
-        return jnp.where(jnp.any(measured), jnp.where(self.fuzzy > 0, failure, 1), 0)
+        failure = box_probability(distances, self.normal_cov, measured, independent=self._independent)
+        return jnp.where(jnp.any(measured), jnp.where(self._fuzzy > 0, failure, 1), 0)
 
     def _fading(self, prior: Belief, earlier: Array, y: Array, u: Array, t: Array) -> tuple[Array, Array]:
         """λ, and the squared innovations to remember."""
@@ -150,11 +141,3 @@ class StrongTracking(Block):
         raised, capped = (excess > expected) & (expected > 0), excess >= self.ceiling * expected
         ratio = excess / jnp.where(raised & ~capped, expected, 1)
         return jnp.where(raised, jnp.where(capped, self.ceiling, ratio), 1), jnp.where(measured, squares, earlier)
-
-
-def _within(value: Any, low: float, high: float, what: str) -> Array:
-    number = checks.scalar(value, what)
-    if not checks.is_traced(number) and not low <= number <= high:
-        allowed = f"{low:g} or more" if high == np.inf else f"from {low:g} to {high:g}"
-        raise InputError(f"{what} must be {allowed}, not {float(number):g}.")
-    return checks.stored(number)

@@ -12,24 +12,30 @@ from jax import Array
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
-from jaxfdd.filters.weighted_fusion import fused_estimate, gaussian
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    copies,
+    extends_estimate,
+    fused_estimate,
+    require_gaussian,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.motion import is_algebraic
-from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.combination import combine
 from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.running.block import Block, Tick, first_failure, row_step
+from jaxfdd.running.block import Tick, first_failure, row_step
 
 
 class FusionState(NamedTuple):
     """What decentralized fusion carries from row to row."""
 
-    master: Belief
+    belief: Belief  # The master's.
     locals: Belief  # A row per group. Each covariance is stored divided by its group's inflation.
     left_out: Array
     tick: Tick
 
 
+@extends_estimate
 class FusedEstimate(NamedTuple):
     """The fields of a filter's `Estimate` for the master, and each local filter's own estimate.
 
@@ -39,19 +45,11 @@ class FusedEstimate(NamedTuple):
         local_mean, local_cov: [groups, …], in the order of the groups, before they are combined or reset.
     """
 
-    mean: Array
-    cov: Array
-    innovation: Array
-    innovation_cov: Array
-    log_likelihood: Array
-    nis: Array
-    dof: Array
-    status: Array
     local_mean: Array
     local_cov: Array
 
 
-class Decentralized(Block):
+class Decentralized(Wrapper):
     """Local filters whose P0 and Q are multiplied by `inflation`, combined as P⁻¹ = Σ `weights`ⱼ Pⱼ⁻¹.
 
     The local filters share the plant's process noise, so their errors are correlated, and adding their
@@ -64,15 +62,10 @@ class Decentralized(Block):
     weights: Array
     reset: Array
 
-    @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The filter's plant."""
-        return self.filter.plant
-
     def init(self) -> FusionState:
         belief, tick = self.filter.init()
         count = len(self.groups.names)
-        return FusionState(belief, _copies(belief, count), jnp.zeros(count, bool), tick)
+        return FusionState(belief, copies(belief, count), jnp.zeros(count, bool), tick)
 
     @row_step
     def step(self, state: FusionState, y: Array, u: Array, t: Array | None) -> tuple[FusionState, FusedEstimate]:
@@ -94,16 +87,16 @@ class Decentralized(Block):
         # A group that returns starts from the master. So do the others, or it would count their data again.
         restart = (self.reset > 0) | jnp.any(state.left_out & ~left_out)
         starts = jax.tree.map(
-            lambda shared, own: jnp.where(restart, shared, own), _copies(state.master, len(left_out)), state.locals
+            lambda shared, own: jnp.where(restart, shared, own), copies(state.belief, len(left_out)), state.locals
         )
         beliefs = jax.vmap(local)(starts, self.inflation, self.groups.members)
         # After a reset a local filter holds only its share of the master's past, which must not be lost.
         master = self._combined(beliefs, (self.reset > 0) | ~left_out)
 
-        row = fused_estimate(self.filter, self.filter.predict(state.master, gap).belief, master, y, u, tick.t)
+        row = fused_estimate(self.filter, self.filter.predict(state.belief, gap).belief, master, y, u, tick.t)
         own = (jnp.where(master.status != 0, np.nan, part) for part in (beliefs.mean, beliefs.cov))
         stored = beliefs._replace(cov=beliefs.cov / self.inflation[:, None, None])
-        return FusionState(master, stored, left_out, tick), FusedEstimate(*row, *own)
+        return FusionState(master, stored, left_out, tick), FusedEstimate._make([*row, *own])
 
     def _weights(self, used: Array) -> Array:
         return jnp.where(used, self.weights, 0)
@@ -136,7 +129,7 @@ class Federated(Decentralized):
     def __init__(
         self, filter: GaussianFilter, groups: GroupsLike, *, reset: bool = True, shares: Mapping[str, Any] | None = None
     ) -> None:
-        self.filter = gaussian(filter, "Federated")
+        self.filter = require_gaussian(filter, "Federated")
         self.groups = checked_groups(filter.plant, groups)
         self.inflation = checks.stored(1 / _fractions(shares, self.groups, "shares"))
         self.weights = checks.stored(np.ones(len(self.groups.names)))
@@ -165,7 +158,7 @@ class CovarianceIntersection(Decentralized):
     """
 
     def __init__(self, filter: GaussianFilter, groups: GroupsLike, *, weights: Mapping[str, Any] | None = None) -> None:
-        self.filter = gaussian(filter, "CovarianceIntersection")
+        self.filter = require_gaussian(filter, "CovarianceIntersection")
         self.groups = checked_groups(filter.plant, groups)
         self.inflation = checks.stored(np.ones(len(self.groups.names)))
         self.weights = checks.stored(_fractions(weights, self.groups, "weights"))
@@ -174,10 +167,6 @@ class CovarianceIntersection(Decentralized):
     def _weights(self, used: Array) -> Array:
         weights = super()._weights(used)
         return weights / jnp.sum(weights)
-
-
-def _copies(belief: Belief, count: int) -> Belief:
-    return Belief(*(jnp.broadcast_to(part, (count, *part.shape)) for part in belief))
 
 
 def _fractions(given: Mapping[str, Any] | None, groups: Groups, what: str) -> Any:

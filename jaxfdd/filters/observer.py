@@ -2,20 +2,20 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import rounding
-from jaxfdd.running.block import Block, Tick, first_failure, row_step
-
-_linearise = jax.jit(linearise)
+from jaxfdd.running.block import Tick, first_failure, row_step
 
 
 class ObserverState(NamedTuple):
@@ -40,7 +40,7 @@ class Observation(NamedTuple):
     status: Array
 
 
-class Observer(Block):
+class Observer(Wrapper):
     """Predicts with the healthy model and corrects with a constant gain, so that a fault leaves a lasting residual.
 
         x⁻ = transition(x)        r = y - measure(x⁻)        x = x⁻ + K r
@@ -72,14 +72,9 @@ class Observer(Block):
                 "state that does not settle by itself."
             )
 
-    @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The observed plant."""
-        return self.filter.plant
-
     def spectral_radius(self) -> float:
         """The share of the slowest error that is left after one dt, near `x0`."""
-        F, H, _, _ = (np.asarray(part, dtype=float) for part in _linearise(self.plant))
+        F, H, _, _ = (np.asarray(part, dtype=float) for part in linearise(self.plant))
         errors = F - np.asarray(self.gain) @ H @ F
         return float(np.abs(np.linalg.eigvals(errors)).max()) if np.isfinite(errors).all() else np.nan
 

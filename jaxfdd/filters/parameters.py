@@ -10,12 +10,16 @@ from jax import Array
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
-from jaxfdd.filters.weighted_fusion import gaussian
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    extends_estimate,
+    require_gaussian,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.structure import appended_states
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
-from jaxfdd.running.block import Block, Tick, row_step
+from jaxfdd.running.block import Tick, row_step
 
 _DEFAULT_FACTORS = {"fixed": 1.0, "annealed": 0.98, "forgetting": 0.98, "robbins-monro": 0.95}
 
@@ -29,21 +33,14 @@ class EstimatorState(NamedTuple):
     waited: Array
 
 
+@extends_estimate
 class ParameterEstimate(NamedTuple):
     """The fields of a filter's `Estimate`, and `noise`: the variance that the next dt adds to each parameter."""
 
-    mean: Array
-    cov: Array
-    innovation: Array
-    innovation_cov: Array
-    log_likelihood: Array
-    nis: Array
-    dof: Array
-    status: Array
     noise: Array
 
 
-class ParameterEstimator(Block):
+class ParameterEstimator(Wrapper):
     """A filter whose process noise Qθ on the parameters θ follows a scheme. It starts as the plant's own.
 
         "fixed"            Qθ stays                         for faults, which may come at any time
@@ -64,9 +61,9 @@ class ParameterEstimator(Block):
     filter: GaussianFilter
     states: tuple[str, ...] = eqx.field(static=True)
     # The schemes differ only in these numbers, so they share one compiled program.
-    decay: Array
-    from_corrections: Array
-    from_covariance: Array
+    _decay: Array
+    _from_corrections: Array
+    _from_covariance: Array
 
     def __init__(
         self,
@@ -76,7 +73,7 @@ class ParameterEstimator(Block):
         factor: Any = None,
         states: str | Iterable[str] | None = None,
     ) -> None:
-        self.filter = gaussian(filter, "ParameterEstimator")
+        self.filter = require_gaussian(filter, "ParameterEstimator")
         self.states = chosen_states(filter.plant, states)
         position(scheme, list(_DEFAULT_FACTORS), "scheme")
         if scheme == "fixed" and factor is not None:
@@ -84,14 +81,9 @@ class ParameterEstimator(Block):
         factor = checks.positive(_DEFAULT_FACTORS[scheme] if factor is None else factor, "factor")
         if not checks.is_traced(factor) and factor > 1:
             raise InputError(f"factor is the share that is kept per dt: at most 1, not {float(factor):g}.")
-        self.decay = checks.stored(0 if scheme == "forgetting" else factor)
-        self.from_corrections = checks.stored(scheme == "robbins-monro")
-        self.from_covariance = checks.stored(1 / factor - 1 if scheme == "forgetting" else 0)
-
-    @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The filter's plant."""
-        return self.filter.plant
+        self._decay = checks.stored(0 if scheme == "forgetting" else factor)
+        self._from_corrections = checks.stored(scheme == "robbins-monro")
+        self._from_covariance = checks.stored(1 / factor - 1 if scheme == "forgetting" else 0)
 
     def init(self) -> EstimatorState:
         noise = checks.square(self.plant.Q, len(self.plant.states))
@@ -109,14 +101,14 @@ class ParameterEstimator(Block):
         correction = self.filter.correct(prior, y, u, tick.t)
         belief, waited, measured = correction.belief, state.waited + gap.spans, jnp.any(~jnp.isnan(y))
 
-        kept = jnp.where(self.decay > 0, jnp.where(self.decay > 0, self.decay, 1) ** waited, 0)
+        kept = jnp.where(self._decay > 0, jnp.where(self._decay > 0, self._decay, 1) ** waited, 0)
         moves = diagonal_matrix((belief.mean - prior.mean) ** 2) / jnp.where(waited > 0, waited, 1)
-        fresh = self.from_corrections * (1 - kept) * moves + self.from_covariance * belief.cov
+        fresh = self._from_corrections * (1 - kept) * moves + self._from_covariance * belief.cov
         noise = jnp.where(measured, kept * state.noise + self._parameter_block(fresh), state.noise)
 
         variances = jnp.where(belief.status != 0, np.nan, entries(plant, self.states, diagonal(noise)))
         state = EstimatorState(belief, tick, noise, jnp.where(measured, 0, waited))
-        return state, ParameterEstimate(*estimate(correction, y), variances)
+        return state, ParameterEstimate._make([*estimate(correction, y), variances])
 
     def _parameter_block(self, matrix: Array) -> Array:
         chosen = np.isin(self.plant.states, self.states)
@@ -125,7 +117,7 @@ class ParameterEstimator(Block):
 
 def chosen_states(plant: Plant, states: str | Iterable[str] | None) -> tuple[str, ...]:
     """The names in `states`, checked, or else those of the faults that `augment` appended."""
-    chosen = plant.states[layout_of(plant).physical :] if states is None else checks.names(states, "states")
+    chosen = appended_states(plant) if states is None else checks.names(states, "states")
     if not chosen:
         raise InputError("There is nothing to estimate. Append faults with augment(plant), or name some in states=.")
     for name in chosen:

@@ -16,11 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    require_gaussian,
+)
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, symmetric
-from jaxfdd.running.block import Block, at_precision, row_step
+from jaxfdd.running.block import at_precision, row_step
 from jaxfdd.running.driver import run
 
 
@@ -49,14 +52,10 @@ class _Filtered(NamedTuple):
     status: Array
 
 
-class _Forward(Block):
+class _Forward(Wrapper):
     """A filter that also reports its predictions."""
 
     filter: GaussianFilter
-
-    @property
-    def plant(self) -> Plant:  # type: ignore[override]
-        return self.filter.plant
 
     def init(self) -> FilterState:
         return self.filter.init()
@@ -85,9 +84,8 @@ def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoo
     `filter` is an `EKF`, a `UKF` or a `CKF`, and the smoother uses its moment rule. `y`, `u` and `t` are as for
     `run`. The last row equals the filter's. It works under `jit`, `grad` and `vmap`.
     """
-    if not isinstance(filter, GaussianFilter):
-        raise InputError(f"smooth needs an EKF, a UKF or a CKF, as in smooth(EKF(plant), y), not {filter!r:.80}.")
-    return _backward(filter.plant, run(_Forward(filter), y, u, t))
+    forward = _Forward(require_gaussian(filter, "smooth"))
+    return _backward(filter.plant, run(forward, y, u, t))
 
 
 def _root_and_whitener(cov: Array) -> tuple[Array, Array]:

@@ -9,19 +9,23 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, Status
-from jaxfdd.filters.gaussian import Belief, Estimate, FilterState, GaussianFilter, estimate
+from jaxfdd.filters.gaussian import Estimate, FilterState, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
+from jaxfdd.filters.wrapping import (
+    Wrapper,
+    fused_estimate,
+    require_gaussian,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Function
-from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import equations_of
-from jaxfdd.numerics.linalg import whitener
-from jaxfdd.running.block import Block, first_failure, row_step
+from jaxfdd.numerics.combination import masked_whitener
+from jaxfdd.running.block import first_failure, row_step
 
 _WEIGHTS = "weights of the fused sensors"
 
 
-class WeightedFusion(Block):
+class WeightedFusion(Wrapper):
     """Corrects a filter with one inverse-variance average per quantity, in place of every sensor.
 
         R̄ = (Σ Rⱼ⁻¹)⁻¹        ȳ = R̄ Σ Rⱼ⁻¹ yⱼ        h̄(x) = R̄ Σ Rⱼ⁻¹ hⱼ(x)
@@ -37,21 +41,16 @@ class WeightedFusion(Block):
     """
 
     filter: GaussianFilter
-    quantities: Groups = eqx.field(static=True)
+    _quantities: Groups = eqx.field(static=True)
 
     def __init__(self, filter: GaussianFilter, quantities: GroupsLike) -> None:
-        self.filter = gaussian(filter, "WeightedFusion")
+        self.filter = require_gaussian(filter, "WeightedFusion")
         named = owners_of(filter.plant, checks.by_name(quantities, "quantities"))
         if not named:
             raise InputError("Name the outputs to average, as in {'h1': ('h1_a', 'h1_b')}.")
         labels = [f"mean of {named[output]}" if output in named else output for output in filter.plant.outputs]
         names = tuple(dict.fromkeys(labels))
-        self.quantities = Groups(names, tuple(map(names.index, labels)))
-
-    @property
-    def plant(self) -> Plant:  # type: ignore[misc, override]
-        """The filter's plant."""
-        return self.filter.plant
+        self._quantities = Groups(names, tuple(map(names.index, labels)))
 
     def init(self) -> FilterState:
         return self.filter.init()
@@ -68,7 +67,7 @@ class WeightedFusion(Block):
 
     def _average(self, y: Array) -> tuple[Array, Array, Array]:
         """By generalised least squares: ȳ, which is NaN for a quantity with no reading, its weights, and R̄."""
-        members, measured = self.quantities.members, ~jnp.isnan(y)
+        members, measured = self._quantities.members, ~jnp.isnan(y)
         seen = jnp.any(members & measured[None, :], axis=1)
         whitening = masked_whitener(checks.square(self.plant.R, len(y)), measured)
         design = whitening @ members.T.astype(float)
@@ -80,7 +79,7 @@ class WeightedFusion(Block):
     def _filter_on_averages(self, weights: Array, noise: Array) -> GaussianFilter:
         plant = eqx.tree_at(lambda whole: whole.params, self.plant, {**self.plant.params, _WEIGHTS: weights})
         measure = _Averaged(equations_of(plant, "measure"))
-        plant = plant.replace(outputs=self.quantities.names, measure=measure, R=noise, faults=(), limits=None)
+        plant = plant.replace(outputs=self._quantities.names, measure=measure, R=noise, faults=(), limits=None)
         return eqx.tree_at(lambda whole: whole.plant, self.filter, plant)
 
 
@@ -90,23 +89,3 @@ class _Averaged:
 
     def __call__(self, x: Array, u: Array, p: Any, t: Array) -> Array:
         return p[_WEIGHTS] @ self.measure(x, u, {name: p[name] for name in p if name != _WEIGHTS}, t)
-
-
-def masked_whitener(cov: Array, kept: Array) -> Array:
-    """The whitener of the `kept` channels, with zero rows and columns for the others."""
-    both = kept[:, None] & kept[None, :]
-    return jnp.where(both, whitener(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
-
-
-def fused_estimate(filter: GaussianFilter, prior: Belief, fused: Belief, y: Array, u: Array, t: Array) -> Estimate:
-    """The output row for `fused`, with every sensor's innovation against `prior`. Those cost nothing unless used."""
-    stacked = filter.correct(prior, y, u, t)
-    log_likelihood = jnp.where(fused.status != 0, np.nan, stacked.log_likelihood)
-    return estimate(stacked._replace(belief=fused, log_likelihood=log_likelihood), y)
-
-
-def gaussian(filter: Any, user: str) -> GaussianFilter:
-    """`filter`, if it has `predict` and `correct` for the block `user` to build on."""
-    if not isinstance(filter, GaussianFilter):
-        raise InputError(f"{user} needs an EKF, a UKF or a CKF, as in UKF(plant), not {type(filter).__name__}.")
-    return filter

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,15 +13,14 @@ from jaxfdd.model import checks
 from jaxfdd.model.equations import Equations, Layout
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
-from jaxfdd.model.observability import fault_model, invisible_directions, warn_if_unobservable
-from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of, roles_of, site_of
+from jaxfdd.model.observability import fault_model, invisible_directions
+from jaxfdd.model.plant import Plant, require_plant
+from jaxfdd.model.structure import appended_states, layers_of, layout_of, roles_of, site_of
 from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_covariance
+from jaxfdd.model.unobservable import warn_if_unobservable
 
 # Without a time constant, a fault's state wanders by its typical size in this many rows.
 WANDER_ROWS = 10_000
-
-_linearise = jax.jit(linearise)
 
 
 def augment(
@@ -50,8 +48,7 @@ def augment(
             filter settles. The filter then responds from its first row as it would after a long healthy run.
     """
     position(rule, ("exact", "paper"), "rule")
-    given = plant.faults if faults is None else [faults] if isinstance(faults, str | Fault) else faults
-    chosen = [fault if isinstance(fault, Fault) else plant.fault(fault) for fault in given]
+    chosen = chosen_faults(require_plant(plant, "augment"), faults)
     variances = per_fault(variance, chosen, "variance", or_zero=True)
     betas = per_fault(time_constant, chosen, "time_constant", or_zero=False)
     timed = {
@@ -90,7 +87,7 @@ def append_walks(
         noise, prior, met = _follow_time_constants(plant, faults, timed, noise, prior)
     wide = append_faults(plant, faults, prior=prior, noise=noise)
     if steady:
-        cov, settled = steady_covariance(_linearise(wide), wide.P0)
+        cov, settled = steady_covariance(linearise(wide), wide.P0)
         if not checks.is_traced(settled) and (not settled or _has_invisible_fault(wide, len(faults))):
             raise InputError(
                 "steady=True needs a filter that settles, but here a variance grows for ever, because the outputs "
@@ -123,11 +120,34 @@ def append_faults(
     )
 
 
+def without_appended_faults(plant: Plant) -> Plant:
+    """The plant that `augment` or `augment_drift` was given."""
+    if not (appended := appended_states(plant)):
+        return plant
+    layers, size = {role: layers_of(plant, role) for role in roles_of(plant)}, len(plant.states) - len(appended)
+    if not all(layers.values()):
+        raise InputError("The faults are built into this plant's transition. Use discretise first, then append them.")
+    return plant.replace(
+        states=plant.states[:size],
+        x0=plant.x0[:size],
+        P0=plant.P0[:size, :size],
+        Q=plant.Q[:size, :size],
+        bounds={state: pair for state, pair in plant.bounds.items() if state not in appended},
+        **{role: own[-1].function for role, own in layers.items()},
+    )
+
+
+def chosen_faults(plant: Plant, faults: str | Fault | Iterable[str | Fault] | None) -> list[Fault]:
+    """The faults that were named or given; by default all the declared ones."""
+    if faults is None:
+        return list(plant.faults)
+    given = [faults] if isinstance(faults, str | Fault) else faults
+    return [fault if isinstance(fault, Fault) else plant.fault(fault) for fault in given]
+
+
 def per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool) -> dict[str, Any]:
-    names = [fault.name for fault in faults]
-    values = {} if given is None else given if isinstance(given, Mapping) else dict.fromkeys(names, given)
-    for name in values:
-        position(name, names, f"fault in {what}:")
+    """A positive setting, given as one number or by name, for each of `faults` that has one."""
+    values = checks.per_name(given, [fault.name for fault in faults], f"fault in {what}:")
     return {name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()}
 
 
@@ -149,7 +169,7 @@ def _follow_time_constants(
     places = np.array(list(timed))
     wide = append_faults(plant, faults, prior=prior, noise=noise.at[places].set(0))
     states = len(plant.states) + places
-    solved, settled, found = fault_variances(_linearise(wide), wide.P0, states, _rows(timed, plant.dt))
+    solved, settled, found = fault_variances(linearise(wide), wide.P0, states, _rows(timed, plant.dt))
     fallback = [noise[places], prior[places], jnp.zeros(len(places), bool)]
     if len(faults) > 1 and (checks.is_traced(found) or not found):
         # Faults that cannot be told apart have no joint solution; each then gets the value it has alone.
@@ -171,7 +191,7 @@ def _follow_paper(
     """`noise` and `prior` with the entries of the `timed` faults from the paper's rule."""
     places = np.array(list(timed))
     wide, states = append_faults(plant, faults, prior=prior, noise=noise), len(plant.states) + places
-    model = _linearise(wide)
+    model = linearise(wide)
     solved = paper_variances(model, layout_of(plant).physical, states, _rows(timed, plant.dt))
     for i, variance in zip(places, solved, strict=True):
         if faults[i].category == "sensor" or (not checks.is_traced(variance) and not 0 < variance < np.inf):

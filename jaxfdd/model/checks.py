@@ -70,6 +70,23 @@ def positive(value: Any, what: str, *, or_zero: bool = False) -> Any:
     return array
 
 
+def within(value: Any, low: float, high: float, what: str) -> Any:
+    """One finite number from `low` to `high`, both included."""
+    array = scalar(value, what)
+    if not is_traced(array) and not low <= array <= high:
+        allowed = f"{low:g} or more" if high == np.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{what} must be {allowed}, not {float(array):g}.")
+    return array
+
+
+def probability(value: Any, what: str) -> Any:
+    """One number above zero and below one."""
+    array = scalar(value, what)
+    if not is_traced(array) and not 0 < array < 1:
+        raise InputError(f"{what} is a probability and must lie between 0 and 1, not {float(array):g}.")
+    return array
+
+
 def whole(value: Any, what: str, least: int) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
@@ -79,13 +96,20 @@ def whole(value: Any, what: str, least: int) -> int:
 
 def names(given: str | Iterable[str], what: str) -> tuple[str, ...]:
     """Distinct, non-empty names. A lone string is one name."""
-    result = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    result: tuple[Any, ...] = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     for name in result:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"{what} must be names, such as ('level', 'flow'), but include {name!r}.")
         if result.count(name) > 1:
             raise InputError(f"{name!r} appears twice among the {what}. Give each its own name.")
-    return result  # type: ignore[return-value]
+    return result
+
+
+def ordered_names(given: str | Iterable[str], what: str) -> tuple[str, ...]:
+    """Like `names`, where their order gives meaning to an array."""
+    if isinstance(given, set | frozenset):
+        raise InputError(f"{what} must be in order, which a set is not. Write ('a', 'b'), not {{'a', 'b'}}.")
+    return names(given, what)
 
 
 def vector(value: Any, labels: Sequence[str], what: str) -> Array:
@@ -149,6 +173,15 @@ def by_name(given: Any, what: str) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f"{what} must be a dict from names to values, not {given!r:.80}.")
     names(list(given), f"The keys of {what}")
+    return dict(given)
+
+
+def per_name(given: Any, labels: Sequence[str], what: str) -> dict[str, Any]:
+    """A setting that is None, one value for all `labels`, or a dict for some of them, as a dict."""
+    if not isinstance(given, Mapping):
+        return {} if given is None else dict.fromkeys(labels, given)
+    for label in given:
+        position(label, labels, what)
     return dict(given)
 
 

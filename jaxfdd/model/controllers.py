@@ -73,7 +73,7 @@ class PID(Controller):
         derivative_filter: Any = None,
         limits: tuple[Any, Any] = (None, None),
     ) -> None:
-        self.measures, self.drives = checks.names(measures, "measures"), checks.names(drives, "drives")
+        self.measures, self.drives = checks.ordered_names(measures, "measures"), checks.ordered_names(drives, "drives")
         if len(self.measures) != len(self.drives):
             raise InputError("A PID pairs each output in `measures` with one input in `drives`: give as many of each.")
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, require_plant
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +39,7 @@ def discretise(plant: Plant) -> Plant:
     A `StateFault` then adds to the state once per step, not to its rate of change, and a drifting fault is held over
     each step. The present dt, integrator and bounds are built in, so change those first; parameters stay free.
     """
-    if not isinstance(plant, Plant):
-        raise InputError(f"discretise needs a Plant, such as plants.cstr(), not {type(plant).__name__}.")
-    if plant.derivative is None:
+    if require_plant(plant, "discretise").derivative is None:
         return plant
     if plant.algebraic:
         raise InputError("A plant with algebraic states cannot be discretised. Use it as it is, or give a transition.")

@@ -1,23 +1,18 @@
 """Drifting faults: a level and a slope appended to the state, so that any filter follows and extrapolates ramps."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.augment import WANDER_ROWS, append_faults, per_fault
-from jaxfdd.model.equations import Equations, Params
+from jaxfdd.model.augment import WANDER_ROWS, append_faults, chosen_faults, per_fault
+from jaxfdd.model.equations import ONSET, KnownOnset
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, require_plant
 from jaxfdd.model.structure import equations_of, roles_of
-
-ONSET = "drift_onset"
-"""The parameter that holds a known onset."""
 
 # A fault that declares no rate is taken to reach its typical size in this many rows.
 _RAMP_ROWS = 100
@@ -46,10 +41,7 @@ def augment_drift(
             The slope's noise is multiplied by t - onset, before the onset too, so the filter's bandwidth changes
             with time. The first form needs no onset and has no such effect.
     """
-    if not isinstance(plant, Plant):
-        raise InputError(f"augment_drift needs a Plant, such as plants.cstr(), not {type(plant).__name__}.")
-    given = plant.faults if faults is None else [faults] if isinstance(faults, str | Fault) else faults
-    chosen = [fault if isinstance(fault, Fault) else plant.fault(fault) for fault in given]
+    chosen = chosen_faults(require_plant(plant, "augment_drift"), faults)
     if not chosen:
         raise InputError("There is no fault to append. Declare some, or pass one such as StateFault('level', 0.1).")
     sizes = [fault.size for fault in chosen]
@@ -62,24 +54,9 @@ def augment_drift(
     return wide if onset is None else _with_onset(wide, checks.scalar(onset, "onset"))
 
 
-@dataclasses.dataclass(frozen=True)
-class _KnownOnset:
-    """Drifting equations in which levels and slopes stand still, and the fault is a + b (t - onset)."""
-
-    equations: Equations
-
-    def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
-        role, layout = self.equations.role, self.equations.layout
-        carried = x[layout.physical :]
-        values = self.equations.physical(x[: layout.physical], layout.carry(carried, t - p[ONSET]), u, p, t)
-        if role in ("measure", "constraint"):
-            return values
-        return jnp.concatenate([values, carried if role == "transition" else jnp.zeros_like(carried)])
-
-
 def _with_onset(wide: Plant, onset: Any) -> Plant:
     if ONSET in wide.params:
         raise InputError(f"The plant already has a parameter {ONSET!r}. Append all faults with an onset in one call.")
     # `replace` changes parameters but adds none.
     wide = eqx.tree_at(lambda whole: whole.params, wide, {**wide.params, ONSET: onset})
-    return wide.replace(**{role: _KnownOnset(equations_of(wide, role)) for role in roles_of(wide)})
+    return wide.replace(**{role: KnownOnset(equations_of(wide, role)) for role in roles_of(wide)})

@@ -1,21 +1,19 @@
-"""The user's equations, checked once, and wrapped so that faults can act on them."""
+"""The user's equations, wrapped so that faults can act on them."""
 
 import dataclasses
-import functools
-import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-
-from jaxfdd.errors import InputError
 
 Params = Mapping[str, Array]
 Function = Callable[[Array, Array, Any, Array], Any]
 """The signature of `derivative`, `transition` and `measure`: (x, u, p, t)."""
 Role = Literal["derivative", "transition", "measure", "constraint"]
+
+ONSET = "drift_onset"
+"""The parameter that holds a known onset."""
 
 
 class Site(NamedTuple):
@@ -91,57 +89,20 @@ class Equations:
         return jnp.stack(entries)
 
 
+@dataclasses.dataclass(frozen=True)
+class KnownOnset:
+    """Drifting equations in which levels and slopes stand still, and the fault is a + b (t - onset)."""
+
+    equations: Equations
+
+    def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
+        role, layout = self.equations.role, self.equations.layout
+        carried = x[layout.physical :]
+        values = self.equations.physical(x[: layout.physical], layout.carry(carried, t - p[ONSET]), u, p, t)
+        if role in ("measure", "constraint"):
+            return values
+        return jnp.concatenate([values, carried if role == "transition" else jnp.zeros_like(carried)])
+
+
 def _disturb(value: Array, level: Array, site: Site) -> Array:
     return value * (1 + level) if site.gain else value + level
-
-
-def check_function(
-    function: Function, role: Role, results: Sequence[str], states: int, inputs: int, params: Params
-) -> None:
-    """Refuse a function that cannot be traced or that does not return one value for each of `results`."""
-    try:
-        hash(function)
-        if not callable(function):
-            raise TypeError
-    except TypeError:
-        raise InputError(f"{role} must be a plain function of (x, u, p, t), not {function!r:.80}.") from None
-    shapes = tuple((name, jnp.shape(value)) for name, value in params.items())
-    shape = _traced_shape(function, role, states, inputs, shapes)
-    if shape != (len(results),) and not (shape == () and len(results) == 1):
-        raise InputError(
-            f"{role} must return {len(results)} value(s), for {', '.join(results)}, as a flat array, "
-            f"but returns shape {shape}."
-        )
-
-
-@functools.lru_cache(maxsize=256)
-def _traced_shape(
-    function: Function, role: Role, states: int, inputs: int, params: tuple[tuple[str, tuple[int, ...]], ...]
-) -> tuple[int, ...]:
-    def blank(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-
-    arguments = (blank(states), blank(inputs), {name: blank(*shape) for name, shape in params}, blank())
-    # Left to itself, JAX reads x[3] of three states as x[2].
-    checking = jax.config.jax_check_static_indices  # type: ignore[attr-defined]
-    jax.config.update("jax_check_static_indices", True)
-    try:
-        return jax.eval_shape(lambda *given: jnp.asarray(function(*given), dtype=float), *arguments).shape
-    except Exception as error:
-        counts = f"x has {states} entries, u has {inputs}, and p has {[name for name, _ in params]}."
-        raise InputError(f"{role}(x, u, p, t) {_explain(error, function, counts)}") from error
-    finally:
-        jax.config.update("jax_check_static_indices", checking)
-
-
-def _explain(error: Exception, function: Function, counts: str) -> str:
-    source = getattr(getattr(function, "__code__", None), "co_filename", None)
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
-    place = f" at {source}, line {lines[-1]}" if lines else ""
-    if isinstance(error, jax.errors.JAXTypeError):
-        return (
-            f"cannot be traced by JAX{place}. Use jax.numpy instead of numpy or math, "
-            "and jnp.where instead of `if`, min or max."
-        )
-    summary = str(error).splitlines()[0] if str(error) else ""
-    return f"failed{place} with {type(error).__name__}: {summary}. {counts}"

@@ -54,9 +54,9 @@ class Fault(eqx.Module):
         if kind not in ("additive", "gain"):
             raise InputError(f"The kind of {self.name} must be 'additive' or 'gain', not {kind!r}.")
         self.kind = kind
-        size = checks.positive(size, f"The size of {self.name} (a magnitude, without sign)")
-        min_size = MIN_SIZE_FRACTION * size if min_size is None else min_size  # type: ignore[operator]
-        self.size = checks.stored(size)
+        typical = checks.positive(size, f"The size of {self.name} (a magnitude, without sign)")
+        min_size = MIN_SIZE_FRACTION * typical if min_size is None else min_size
+        self.size = checks.stored(typical)
         self.min_size = checks.stored(checks.positive(min_size, f"min_size of {self.name}", or_zero=True))
         self.rate = None if rate is None else checks.stored(checks.positive(rate, f"The rate of {self.name}"))
         self.time_constant = (

@@ -34,6 +34,18 @@ class Uniform:
 Drawn = float | Uniform
 
 
+def _least(number: Drawn) -> float:
+    if not isinstance(number, Uniform):
+        return number
+    return min(number.low, -number.high) if number.either_sign else number.low
+
+
+def check_time(time: Drawn | None, what: str, *, or_zero: bool = False) -> None:
+    """Refuse an onset or a duration that is given, and is not positive in every run."""
+    if time is not None:
+        checks.positive(_least(time), what, or_zero=or_zero)
+
+
 @dataclasses.dataclass(frozen=True)
 class Injection:
     """What all shapes share.
@@ -49,13 +61,8 @@ class Injection:
     duration: Drawn | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self)[1:]:
-            value = getattr(self, field.name)
-            least = (-value.high if value.either_sign else value.low) if isinstance(value, Uniform) else value
-            if value is not None and field.name in ("size", "rate"):
-                checks.scalar(least, f"The {field.name} of {self.fault}")
-            elif value is not None:
-                checks.positive(least, f"The {field.name} of {self.fault}", or_zero=field.name == "onset")
+        check_time(self.onset, f"The onset of {self.fault}", or_zero=True)
+        check_time(self.duration, f"The duration of {self.fault}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,12 +74,21 @@ class Step(Injection):
 
     size: Drawn | None = None
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size is not None:
+            checks.scalar(_least(self.size), f"The size of {self.fault}")
+
 
 @dataclasses.dataclass(frozen=True)
 class Ramp(Injection):
     """A drift from zero at `rate` per unit of time. It grows between rows too."""
 
     rate: Drawn
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.scalar(_least(self.rate), f"The rate of {self.fault}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +100,8 @@ class Intermittent(Step):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.duty > 1:
+        checks.positive(self.period, f"The period of {self.fault}")
+        if checks.positive(self.duty, f"The duty of {self.fault}") > 1:
             raise InputError(f"duty is the share of the period that {self.fault} is on: at most 1.")
 
 

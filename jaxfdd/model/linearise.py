@@ -1,9 +1,11 @@
 """A plant's linear model at its operating point."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfdd.model import checks, motion
@@ -24,20 +26,25 @@ class Linear(NamedTuple):
 
 def linearise(plant: Plant) -> Linear:
     """The Jacobians at `x0`, the operating inputs and time zero."""
-    x, u, t = plant.x0, operating_inputs(plant), jnp.zeros(())
+    return linearise_at(plant, operating_inputs(plant), np.ones((), jnp.result_type(float)))
+
+
+@jax.jit
+def linearise_at(plant: Plant, u: Array, step: Array) -> Linear:
+    """The Jacobians under the inputs `u`, from tangents of length `step`. That changes only their rounding."""
+    x, t = plant.x0, jnp.zeros(())
+
+    def slopes(function: Callable[[Array, Array, Array], Array]) -> Array:
+        return jax.jacfwd(lambda shift: function(x + step * shift, u, t))(jnp.zeros_like(x)) / step
+
+    def settled(state: Array) -> Array:
+        return jnp.concatenate([motion.settle(plant, state, x, u, t), state[layout_of(plant).physical :]])
+
     noise = checks.square(plant.Q, len(plant.states))
     if plant.algebraic:
-        free = jnp.where(is_algebraic(plant), 0, x)
-        spread = jax.jacfwd(
-            lambda z: jnp.concatenate([motion.settle(plant, z, x, u, t), z[layout_of(plant).physical :]])
-        )(free)
+        spread = jax.jacfwd(settled)(jnp.where(is_algebraic(plant), 0, x))
         noise = spread @ noise @ spread.T
-    return Linear(
-        jax.jacfwd(plant.advance)(x, u, t),
-        jax.jacfwd(plant.observe)(x, u, t),
-        noise,
-        checks.square(plant.R, len(plant.outputs)),
-    )
+    return Linear(slopes(plant.advance), slopes(plant.observe), noise, checks.square(plant.R, len(plant.outputs)))
 
 
 def operating_inputs(plant: Plant) -> Array:

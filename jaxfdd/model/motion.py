@@ -76,10 +76,18 @@ def settle(plant: "Plant", x: Array, near: Array, u: Array, t: Array) -> Array:
     In `x`, their places hold the noise on their constraints: zero, after `move`. NaN if there is no root.
     """
     size = layout_of(plant).physical
+    if not plant.algebraic:
+        return x[:size]
     dynamic, slack = _parted(plant, x[:size])
-    return (
-        _solved(plant, dynamic, slack, _parted(plant, near[:size])[1], x[size:], u, t) if plant.algebraic else x[:size]
-    )
+    return _solved(plant, dynamic, slack, _parted(plant, near[:size])[1], x[size:], u, t)
+
+
+def advance(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0) -> Array:
+    """The whole state after a short gap of `spans` × dt, without noise and with `u` still held."""
+    layout, elapsed = layout_of(plant), spans * plant.dt
+    carried = layout.carry(x[layout.physical :], elapsed)
+    moved = jnp.concatenate([move(plant, x, u, t, spans), carried])
+    return jnp.concatenate([settle(plant, moved, x, u, t + elapsed), carried]) if plant.algebraic else moved
 
 
 def is_algebraic(plant: "Plant") -> np.ndarray:

@@ -9,18 +9,12 @@ its singular values depend on the units. So the question is split. For x' = x + 
 The second is the null space of one matrix, whose rows and columns may be scaled freely. All in NumPy float64.
 """
 
-import dataclasses
-import warnings
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxfdd.model import checks
-from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.residue import jacobian_rounding, linearise_without_residue
 
 # In balanced units, where entries are of order one: what counts as zero in a singular value, and in a direction.
 _SINGULAR = 1e-10
@@ -52,21 +46,12 @@ class FaultModel(NamedTuple):
         return self._replace(B=self.B[:, list(faults)], D=self.D[:, list(faults)])
 
 
-@dataclasses.dataclass(frozen=True)
-class Direction:
-    """Changes of states and faults, in their own units, that together alter no output. So does any multiple."""
-
-    states: dict[str, float]
-    faults: dict[str, float]
-
-
 def fault_model(wide: Plant, faults: int) -> FaultModel:
     """The linear model, at its operating point, of a plant whose last `faults` states are appended faults."""
-    # At the current precision: JAX cannot trace a function that holds NumPy constants at two precisions.
-    F, H, Q, R = (np.asarray(part, dtype=np.float64) for part in jax.jit(linearise)(wide))
+    F, H, Q, R = linearise_without_residue(wide)
     size = len(F) - faults
     A = F[:size, :size] - np.eye(size)
-    A[np.diag(np.abs(np.diag(A)) < _rounding() / 4)] = 0
+    A[np.diag(np.abs(np.diag(A)) < jacobian_rounding() / 4)] = 0
     return FaultModel(A, F[:size, size:], H[:, :size], H[:, size:], Q[:size, :size], R)
 
 
@@ -82,7 +67,7 @@ def observable_part(model: FaultModel) -> tuple[np.ndarray, np.ndarray]:
     A, C = (scale[:, None] * A)[np.ix_(linked, linked)] / scale[linked], C[:, linked] / scale[linked]
 
     seen, candidates = np.zeros((0, len(A))), C / _nonzero(np.linalg.norm(C, axis=1))[:, None]
-    rounding, weakest = _rounding() / min(rate, 1), 1.0
+    rounding, weakest = jacobian_rounding() / min(rate, 1), 1.0
     while len(candidates) and len(seen) < len(A):
         for _ in range(2):  # Once is not enough to stay orthogonal.
             candidates = candidates - candidates @ seen.T @ seen
@@ -104,67 +89,10 @@ def invisible_directions(model: FaultModel) -> np.ndarray:
     system = np.block([[model.A, model.B, -hidden.T], [model.C, model.D, np.zeros((len(model.C), len(hidden)))]])
     rows, columns = _balance(system)
     # The diagonal of A is what was left of numbers near one, so it carries their rounding.
-    blur = _rounding() * (rows[:size] * columns[:size])[np.diag(model.A) != 0].max(initial=0)
+    blur = jacobian_rounding() * (rows[:size] * columns[:size])[np.diag(model.A) != 0].max(initial=0)
     null = _null_space(rows[:, None] * system * columns, max(_SINGULAR, blur))
     directions = _echelon(null[:, : size + faults]) * columns[: size + faults]
     return np.array([row / row[np.flatnonzero(row)[-1]] for row in directions]).reshape(-1, size + faults)
-
-
-def named_directions(model: FaultModel, states: Sequence[str], faults: Sequence[str]) -> list[Direction]:
-    """`invisible_directions` by name."""
-
-    def named(names: Sequence[str], values: np.ndarray) -> dict[str, float]:
-        return {name: float(value) for name, value in zip(names, values, strict=True) if value}
-
-    size = len(states)
-    return [Direction(named(states, row[:size]), named(faults, row[size:])) for row in invisible_directions(model)]
-
-
-def explain(direction: Direction) -> str:
-    """Why the faults or states of an invisible direction cannot be estimated, in a sentence."""
-    faults, states = ", ".join(direction.faults), ", ".join(direction.states)
-    if not faults:
-        what = "a combination of the states" if len(direction.states) > 1 else "the state"
-        return f"The outputs do not reveal {what} {states}."
-    if len(direction.faults) > 1:
-        return f"A combination of {faults}{f', with a shift of {states},' if states else ''} changes no output."
-    if states:
-        return f"{faults} cannot be told from a shift of {states}."
-    return f"{faults} reaches no output."
-
-
-def explain_idle(fault: str) -> str:
-    """What it means that a fault has no effect at the operating point."""
-    return (
-        f"{fault} has no effect at the operating point, as when it multiplies a signal that is zero there. "
-        "It may show elsewhere: give x0 and u0 at which the plant is working."
-    )
-
-
-def warn_if_unobservable(wide: Plant, faults: int) -> None:
-    """Warn the caller of `augment` if some of the last `faults` states of `wide` cannot be estimated."""
-    if not faults or checks.under_transformation(wide) or not (model := fault_model(wide, faults)).finite:
-        return
-    states, names = wide.states[:-faults], wide.states[-faults:]
-    directions = named_directions(model, states, names)
-    idle = [{name} for name, is_idle in zip(names, model.idle, strict=True) if is_idle]
-    reasons = [
-        explain_idle(*direction.faults) if set(direction.faults) in idle else explain(direction)
-        for direction in directions
-        if direction.faults
-    ]
-    if reasons:
-        rank = f"rank {len(wide.states) - len(directions)} of {len(wide.states)}"
-        warnings.warn(
-            f"The augmented plant is unobservable at x0 and u0 ({rank}). {' '.join(reasons)} While it stays there, "
-            "a filter cannot estimate these faults. Append fewer, or use a Monitor; check(plant) says more.",
-            stacklevel=3,
-        )
-
-
-def _rounding() -> float:
-    """The error in a Jacobian's entries of order one. Float32 has too few digits to be generous with."""
-    return 100 * float(np.finfo(np.float64).eps) if jnp.result_type(float) == np.float64 else 5e-7
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:

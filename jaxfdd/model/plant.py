@@ -12,9 +12,10 @@ from jax import Array
 from jaxfdd.display import printable
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks, motion
-from jaxfdd.model.equations import Function, check_function
+from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.structure import dynamics_role, equations_of, layout_of, site_of
+from jaxfdd.model.structure import dynamics_role, equations_of, site_of
+from jaxfdd.model.tracing import check_function
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
 Interval = tuple[Any, Any]
@@ -115,9 +116,9 @@ class Plant(eqx.Module):
     ) -> None:
         position(time_unit, list(SECONDS), "time_unit")
         self.name, self.time_unit = name, time_unit
-        self.states = checks.names(states, "states")
-        self.inputs = checks.names(inputs, "inputs")
-        self.outputs = checks.names(outputs, "outputs")
+        self.states = checks.ordered_names(states, "states")
+        self.inputs = checks.ordered_names(inputs, "inputs")
+        self.outputs = checks.ordered_names(outputs, "outputs")
         self._units = tuple((key, str(unit)) for key, unit in checks.by_name(units, "units").items())
         if not self.states or not self.outputs:
             raise InputError("A plant needs at least one state and one output.")
@@ -219,9 +220,14 @@ class Plant(eqx.Module):
 
     def advance(self, x: Array, u: Array, t: Array) -> Array:
         """The whole state one dt after time `t`, without noise and with `u` still held."""
-        carried = layout_of(self).carry(x[layout_of(self).physical :], self.dt)
-        moved = jnp.concatenate([motion.move(self, x, u, t), carried])
-        return jnp.concatenate([motion.settle(self, moved, x, u, t + self.dt), carried]) if self.algebraic else moved
+        return motion.advance(self, x, u, t)
+
+
+def require_plant(plant: Any, user: str) -> Plant:
+    """`plant`, if it is one. `user` names what needs it."""
+    if not isinstance(plant, Plant):
+        raise InputError(f"{user} needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
+    return plant
 
 
 def _no_dynamics(x: Array, u: Array, p: Any, t: Array) -> Array:

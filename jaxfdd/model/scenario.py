@@ -12,7 +12,7 @@ from jax import Array
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.controllers import Controller
-from jaxfdd.model.injections import Drawn, Injection
+from jaxfdd.model.injections import Drawn, Injection, check_time
 from jaxfdd.numerics.linalg import rounding
 
 Signal = float | Mapping[float, float] | Callable[[Array], Any]
@@ -56,7 +56,8 @@ class Scenario:
     def __post_init__(self) -> None:
         if self.duration is not None:
             checks.positive(self.duration, "duration")
-        Injection("the scenario's faults", onset=self.onset)
+        check_time(self.onset, "The scenario's onset", or_zero=True)
+        object.__setattr__(self, "cases", as_tuple(self.cases))
         object.__setattr__(self, "faults", as_tuple(self.faults))
         if self.controller is not None and not isinstance(self.controller, Controller):
             raise InputError(f"controller must be a PID or another Controller, not {self.controller!r:.80}.")

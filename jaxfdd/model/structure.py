@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.model.equations import Equations, Layout, Role, Site
+from jaxfdd.model.equations import Equations, KnownOnset, Layout, Role, Site
 from jaxfdd.model.faults import Fault
 
 if TYPE_CHECKING:
@@ -33,6 +33,33 @@ def equations_of(plant: "Plant", role: Role) -> Equations:
 def layout_of(plant: "Plant") -> Layout:
     """How the state vector divides into physical states and appended faults."""
     return equations_of(plant, dynamics_role(plant)).layout
+
+
+def layers_of(plant: "Plant", role: Role = "measure") -> list[Equations]:
+    """A function's wrapper from each time that faults were appended, the latest first.
+
+    `layout_of` tells only of faults that a filter may carry outside the model. This finds all of them.
+    """
+    function, layers = getattr(plant, role), []
+    while isinstance(function, Equations | KnownOnset):
+        layers.append(function.equations if isinstance(function, KnownOnset) else function)
+        function = layers[-1].function
+    return layers
+
+
+def appended_states(plant: "Plant") -> tuple[str, ...]:
+    """The states that `augment` and `augment_drift` added, over any number of calls."""
+    layers = layers_of(plant)
+    return plant.states[layers[-1].layout.physical :] if layers else ()
+
+
+def sensor_fault_states(plant: "Plant") -> list[int]:
+    """The places in the state of the appended sensor faults, and of their slopes."""
+    places = []
+    for layout in (layer.layout for layer in layers_of(plant)):
+        sites = layout.sites * 2 if layout.drifting else layout.sites
+        places += [layout.physical + i for i, site in enumerate(sites) if site.category == "sensor"]
+    return places
 
 
 def site_of(plant: "Plant", fault: Fault) -> Site:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.numerics.linalg import diagonal, rounding, symmetric
+from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
 
 
 def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple[Array, Array]:
@@ -33,6 +33,12 @@ def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple
     estimates = means, covs / jnp.where(used, weights, 1)[:, None, None], used
     mean, cov, _ = lax.scan(absorb, tuple(part[0] for part in estimates), tuple(part[1:] for part in estimates))[0]
     return mean, jnp.where(np.eye(len(mean), dtype=bool) & (cov < 0), 0, cov)
+
+
+def masked_whitener(cov: Array, kept: Array) -> Array:
+    """The whitener of the `kept` channels, with zero rows and columns for the others."""
+    both = kept[:, None] & kept[None, :]
+    return jnp.where(both, whitener(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
 
 
 def _singular_whitener(matrix: Array) -> Array:

@@ -51,7 +51,8 @@ def _differentiated_forwards(function: Callable[..., Any]) -> Callable[..., Any]
 
         def along_tangents(_: Array, blocks: tuple[Array, ...]) -> Array:
             pairs = zip(blocks, (tangents[i] for i in moving), strict=True)
-            return sum(jnp.tensordot(block, tangent, tangent.ndim) for block, tangent in pairs)  # type: ignore[return-value]
+            terms = [jnp.tensordot(block, tangent, tangent.ndim) for block, tangent in pairs]
+            return sum(terms[1:], terms[0])
 
         return value, jax.tree.map(along_tangents, value, jacobians)
 

@@ -27,6 +27,7 @@ CATALOGUE: dict[str, tuple[Callable[[], Plant], Callable[[], Scenario]]] = {
     "boiler": (boiler, boiler_scenario),
     "deaerator": (deaerator, deaerator_scenario),
 }
+"""The plant and the scenario behind each name that the command line takes. Not public."""
 
 __all__ = [
     "boiler",

@@ -106,6 +106,7 @@ def boiler(load: Literal["low", "normal", "high"] = "normal", *, suites: int = 1
             ActuatorFault("fuel", size=0.1),
             ActuatorFault("spray", size=0.2),
         ),
+        units={"pressure": "kPa", "temperature": "°C"} | dict.fromkeys(("feedwater", "fuel", "spray"), "kg/s"),
     )
     return with_suites(plant, suites)
 

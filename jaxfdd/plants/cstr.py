@@ -58,7 +58,7 @@ def cstr() -> Plant:
             ParameterFault("CF", size=0.05, rate=0.01),
             ParameterFault("UA", size=3000.0, rate=125.0),
         ),
-        units={"CA": "mol/L", "CF": "mol/L", "T": "K", "TF": "K", "E": "K", "UA": "J/(min K)"},
+        units={"CA": "mol/L", "CF": "mol/L", "F": "L/min", "UA": "J/(min K)", "T": "K", "Tj": "K", "TF": "K", "E": "K"},
         limits={"T": (None, 393.0)},
     )
 

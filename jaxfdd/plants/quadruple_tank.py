@@ -76,6 +76,7 @@ def quadruple_tank(*, suites: int = 1) -> Plant:
             *(SensorFault(level, size=1.0) for level in LEVELS),
             *(ActuatorFault(pump, size=0.5) for pump in ("u1", "u2")),
         ),
+        units=dict.fromkeys(LEVELS, "cm") | dict.fromkeys(("u1", "u2"), "V"),
     )
     return with_suites(plant, suites)
 

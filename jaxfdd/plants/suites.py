@@ -41,10 +41,14 @@ def with_suites(plant: Plant, count: int) -> Plant:
             return [fault]
         return [SensorFault(f"{fault.target}_{suite}", fault.size) for suite in suites]
 
+    def for_each_suite(by_name: dict[str, Any]) -> dict[str, Any]:
+        return {f"{name}_{suite}": by_name[name] for suite in suites for name in plant.outputs if name in by_name}
+
     return plant.replace(
         outputs=[f"{output}_{suite}" for suite in suites for output in plant.outputs],
         measure=_Repeated(plant.measure, count),
         R=np.kron(np.diag([NOISE_FACTORS[suite] ** 2 for suite in suites]), plant.R),
         faults=[copy for fault in plant.faults for copy in copies(fault)],
-        limits={f"{output}_{suite}": pair for suite in suites for output, pair in plant.limits.items()},
+        limits=for_each_suite(plant.limits),
+        units=plant.units | for_each_suite(plant.units),
     )

@@ -18,10 +18,9 @@ from jax import Array, lax
 from jaxfdd.diagnosis.detectors import quiet_rows
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.augment import without_appended_faults
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import Truth, bind, seed_key
-from jaxfdd.model.structure import dynamics_role, layout_of
 from jaxfdd.running.block import Block, Spacing, at_precision, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 
@@ -71,7 +70,8 @@ def calibrate(
     if not isinstance(block, Block) or not isinstance(getattr(block, "threshold", None), Array):
         raise InputError(f"calibrate needs a block with a threshold, such as Monitor(plant), not {block!r:.80}.")
     scenario = Scenario() if scenario is None else scenario
-    plant = _without_faults(block.plant)
+    # Simulated with its appended faults, the plant would let them wander.
+    plant = without_appended_faults(block.plant)
     [truth] = bind(plant, scenario, [()])
     quiet = quiet_rows(false_alarm_time, plant)
     rows = min(scenario.rows(plant.dt), math.ceil(_LONGEST_RUN * quiet))
@@ -132,21 +132,6 @@ def _run_count(runs: int | None, rows: int, quiet: float) -> int:
 
 def _with_threshold(block: AnyBlock, threshold: float) -> AnyBlock:
     return eqx.tree_at(lambda whole: whole.threshold, block, checks.stored(threshold))
-
-
-def _without_faults(plant: Plant) -> Plant:
-    """The plant that `augment` was given. Simulating its result would let the faults wander."""
-    while layout_of(plant).sites:
-        size = layout_of(plant).physical
-        plant = plant.replace(
-            states=plant.states[:size],
-            x0=plant.x0[:size],
-            P0=plant.P0[:size, :size],
-            Q=plant.Q[:size, :size],
-            bounds={state: pair for state, pair in plant.bounds.items() if state in plant.states[:size]},
-            **{role: getattr(plant, role).function for role in (dynamics_role(plant), "measure")},
-        )
-    return plant
 
 
 def _peaks(trial: _Trial, run: Array) -> tuple[Array, Array]:

@@ -73,7 +73,6 @@ def standard_errors(
         vague = np.abs(direction / scale)[relative].max(initial=0) ** 2 > strength
         if strength < _SINGULAR or (strength < _WEAK and vague):
             members = {int(i) for i in np.flatnonzero(np.abs(direction) > 0.05 * np.abs(direction).max())}
-            groups = [group for group in groups if not group & members] + [
-                members.union(*(g for g in groups if g & members))
-            ]
+            joined = members.union(*(group for group in groups if group & members))
+            groups = [group for group in groups if not group & members] + [joined]
     return errors, sorted(map(sorted, groups))

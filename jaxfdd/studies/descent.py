@@ -21,18 +21,19 @@ class Point(NamedTuple):
 
 
 @functools.cache
-def _lbfgs() -> tuple[Any, Any]:
+def lbfgs(*, whitened: bool) -> tuple[Any, Any]:
+    """The compiled `init` and `update` of L-BFGS. In `whitened` coordinates the first guess of the curvature is one."""
     import optax  # Slow to import, and needed only here.
 
-    lbfgs = optax.scale_by_lbfgs()
-    return jax.jit(lbfgs.init), jax.jit(lbfgs.update)
+    method = optax.scale_by_lbfgs(scale_init_precond=not whitened)
+    return jax.jit(method.init), jax.jit(method.update)
 
 
 def descend(
     evaluate: Callable[[np.ndarray], Point], point: Point, lowest: np.ndarray, evaluations: int
 ) -> tuple[Point, bool]:
     """Go downhill from `point`, with θ ≥ `lowest`. Returns the best point, and whether it is a local minimum."""
-    init, update = _lbfgs()
+    init, update = lbfgs(whitened=False)
     state, curved = init(point.theta), False
     while True:
         slope = np.where((point.theta <= lowest) & (point.gradient > 0), 0, point.gradient)

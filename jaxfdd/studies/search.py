@@ -5,13 +5,12 @@ the units. Close to it, the Fisher information is the wrong curvature unless the
 takes over, in coordinates that the information has whitened.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxfdd.studies.descent import lbfgs
 from jaxfdd.studies.likelihood import Fit
 
 # In θ: no variance or positive parameter changes by more than e² in one step.
@@ -28,14 +27,6 @@ class Search(NamedTuple):
     fit: Fit
     history: list[float]
     trouble: str | None
-
-
-@functools.cache
-def _lbfgs() -> tuple[Any, Any]:
-    import optax  # Slow to import, and needed only here.
-
-    lbfgs = optax.scale_by_lbfgs(scale_init_precond=False)
-    return jax.jit(lbfgs.init), jax.jit(lbfgs.update)
 
 
 def _trusted_step(fit: Fit, relative: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -74,7 +65,7 @@ def maximise(
 
     def polish() -> None:
         whitening = np.linalg.inv(np.linalg.cholesky(_trusted_step(best, relative, _RADIUS)[1])).T
-        (init, update), place = _lbfgs(), np.zeros(len(theta))
+        (init, update), place = lbfgs(whitened=True), np.zeros(len(theta))
         state = init(place)
         for _ in range(_POLISHING_STEPS):
             uphill, state = update(-whitening.T @ best.gradient, state, place)
@@ -99,11 +90,10 @@ def maximise(
         if promised < tolerance / 100:
             cause = "the filter breaks down" if broke else "the likelihood does not rise as its gradient says"
             return Search(theta, best, history, f"{cause} just beyond this point. Give bounds, or use float64")
-        radius = (
-            min(_RADIUS, 2 * radius)
-            if attempt(step, promised)
-            else min(radius, np.abs(step[relative]).max(initial=0) or radius) / 4
-        )
+        if attempt(step, promised):
+            radius = min(_RADIUS, 2 * radius)
+        else:
+            radius = min(radius, np.abs(step[relative]).max(initial=0) or radius) / 4
         if remaining() < _CLOSE or len(history) % 25 == 0:
             polish()
     return Search(theta, best, history, None)

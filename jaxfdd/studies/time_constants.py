@@ -14,13 +14,16 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxfdd.errors import InputError, RunError, Status, position
-from jaxfdd.filters.gaussian import EKF, GaussianFilter
+from jaxfdd.filters.gaussian import EKF
+from jaxfdd.filters.wrapping import (
+    FilterKind,
+    built_filter,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, append_walks
-from jaxfdd.model.observability import warn_if_unobservable
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
-from jaxfdd.running.block import Block
+from jaxfdd.model.unobservable import warn_if_unobservable
 from jaxfdd.running.driver import run_batch
 from jaxfdd.running.tiles import compiler_options
 from jaxfdd.studies.descent import Point, descend
@@ -28,7 +31,6 @@ from jaxfdd.studies.trials import Cases, Trials, default_cases, simulate_trials
 from jaxfdd.studies.unknowns import Unknowns
 
 Objective = Callable[[Array, Array], Array]
-FilterKind = Callable[[Plant], GaussianFilter]
 
 # An estimate that overshoots crosses the truth more than once, and each crossing is a local minimum of the error
 # at a given time. The slower ones are less noisy, so the search starts again this far to the slow side.
@@ -91,8 +93,7 @@ def tune_time_constant(
     scenario = Scenario() if scenario is None else scenario
     if not isinstance(plant, Plant) or not isinstance(scenario, Scenario):
         raise InputError(f"Expected a Plant and a Scenario, not {type(plant).__name__} and {type(scenario).__name__}.")
-    if isinstance(filter, Block) or not callable(filter):
-        raise InputError("filter must be a kind of filter, as in filter=UKF.")
+    built_filter(filter, plant)
     if not (names := checks.names(plant.fault_names if faults is None else faults, "faults")):
         raise InputError("There is no fault to tune. Declare one: faults=(SensorFault(...), ...).")
     evaluations, runs = checks.whole(max_evaluations, "max_evaluations", 1), checks.whole(runs, "runs", 1)
@@ -158,9 +159,7 @@ def _noises(plant: Plant, fit: str | Iterable[str]) -> Unknowns | None:
 
 def _starts(plant: Plant, names: tuple[str, ...], start: Any, default: float) -> list[float]:
     own = {name: beta for name in names if (beta := plant.fault(name).time_constant) is not None}
-    given = {} if start is None else start if isinstance(start, Mapping) else dict.fromkeys(names, start)
-    for name in given:
-        position(name, names, "fault in start:")
+    given = checks.per_name(start, names, "fault in start:")
     return [float(checks.positive({**own, **given}.get(name, default), f"The start of {name}")) for name in names]
 
 

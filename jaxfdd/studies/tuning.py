@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,10 +11,14 @@ import numpy as np
 from jaxfdd.diagnosis.peaks import Peak, find_peak
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError, raise_on_failure
-from jaxfdd.filters.gaussian import EKF, GaussianFilter
+from jaxfdd.filters.gaussian import EKF
+from jaxfdd.filters.wrapping import (
+    FilterKind,
+    built_filter,
+)
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, require_plant
 from jaxfdd.running.block import Spacing, with_spacing
 from jaxfdd.running.driver import checked_rows
 from jaxfdd.studies.consistency import Consistency, check_innovations, standard_errors
@@ -77,7 +81,7 @@ def tune(
     *,
     fit: str | Iterable[str] = ("Q", "R"),
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    filter: Callable[[Plant], GaussianFilter] = EKF,
+    filter: FilterKind = EKF,
     margin: float | None = None,
     max_evaluations: int = 300,
 ) -> Tuning:
@@ -98,13 +102,13 @@ def tune(
     Raises:
         RunError: if the filter breaks down at the starting values, so that there is no point to improve on.
     """
-    logs = list(logs) if isinstance(logs, list | tuple) else [logs]  # type: ignore[list-item]
+    logs = logs if isinstance(logs, Sequence) else [logs]
     if not logs or not all(isinstance(log, Log) for log in logs):
         raise InputError("tune needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
     if margin is not None:
         checks.positive(margin, "margin")
     checks.whole(max_evaluations, "max_evaluations", 1)
-    gaussian, unknowns = filter(plant), Unknowns(plant, fit, bounds)
+    gaussian, unknowns = built_filter(filter, require_plant(plant, "tune")), Unknowns(plant, fit, bounds)
     data, spacings = zip(*(checked_rows(plant, log.y, log.u, log.t) for log in logs), strict=True)
     spacing, measurements = max(spacings, key=list(Spacing).index), sum(int(np.sum(~np.isnan(rows.y))) for rows in data)
     if measurements <= len(unknowns.labels):

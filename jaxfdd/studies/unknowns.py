@@ -81,7 +81,7 @@ def _covariance(key: str, form: str, start: np.ndarray, channels: Sequence[str])
     free = np.flatnonzero(np.diag(start) > 0)
     if not free.size:
         raise InputError(f"{key} is zero, so there is no scale to start from. Give it a rough positive guess.")
-    entries = [(i, i) for i in free[: 1 if form == "scale" else None]]
+    entries: list[tuple[int, ...]] = [(i, i) for i in (free[:1] if form == "scale" else free)]
     lower = np.tril_indices(len(free), -1)
     if form == "full":
         entries += list(zip(free[lower[1]], free[lower[0]], strict=True))
@@ -101,7 +101,7 @@ def _covariance(key: str, form: str, start: np.ndarray, channels: Sequence[str])
         return matrix
 
     labels = [f"{key}[{','.join(dict.fromkeys(channels[i] for i in entry))}]" for entry in entries]
-    return _Part(key, labels, entries, value, np.ones(len(labels), bool))  # type: ignore[arg-type]
+    return _Part(key, labels, entries, value, np.ones(len(labels), bool))
 
 
 def _parameter(name: str, start: np.ndarray, bounds: tuple[Any, Any] | None) -> _Part:

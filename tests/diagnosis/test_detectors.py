@@ -5,8 +5,8 @@ from scipy import special, stats
 from support import assert_close, kalman_filter, linear_plant, random_log, walk
 
 import jaxfdd as fdd
-from jaxfdd.diagnosis.detectors import surprise
 from jaxfdd.diagnosis.run_length import ewma_run_length, ewma_threshold
+from jaxfdd.numerics.chi_square import surprise
 
 PLANT = linear_plant()
 
@@ -89,7 +89,7 @@ def test_ewma_without_memory_is_the_chi_square_test():
         (lambda: fdd.ChiSquare(fdd.EKF(walk()), false_alarm_time=0.5), "longer than one row"),
         (lambda: fdd.EWMA(fdd.EKF(walk()), time_constant=0), "must be positive"),
         (lambda: fdd.EWMA(fdd.EKF(walk()), time_constant=1e6), "Shorten it"),
-        (lambda: fdd.run(fdd.EWMA(fdd.ChiSquare(fdd.EKF(walk()))), [0.0]), "ChiSquare does not"),
+        (lambda: fdd.run(fdd.EWMA(fdd.ChiSquare(fdd.EKF(walk()))), [0.0]), "ChiSquare reports no innovation"),
     ],
 )
 def test_bad_input(call, message):

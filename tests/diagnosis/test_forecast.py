@@ -5,6 +5,7 @@ import two_tanks
 from scipy import stats
 
 import jaxfdd as fdd
+from jaxfdd.diagnosis.paths import true_outputs
 from jaxfdd.model.augment import append_faults
 
 PATHS = 4000
@@ -88,3 +89,25 @@ def test_a_campaign_scores_the_warnings():
 def test_bad_forecasts_are_refused(settings, message):
     with pytest.raises(fdd.InputError, match=message):
         ahead(**settings)
+
+
+def test_no_sensor_fault_counts_as_real_however_it_was_appended():
+    drifting = fdd.augment_drift(INTEGRATOR, fdd.SensorFault("y", 1.0), onset=2.0)
+    wide, x = append_faults(drifting, [fdd.ActuatorFault("u", 1.0)]), jnp.array([1.0, 20.0, 3.0, 0.5])
+    assert wide.observe(x, jnp.zeros(1), 4.0) == 27 and true_outputs(wide, x, jnp.zeros(1), 4.0) == 1
+
+
+def test_a_fusion_filter_forecasts_from_its_live_state():
+    twice = INTEGRATOR.replace(outputs=("a", "b"), measure=lambda x, u, p, t: jnp.tile(x, 2), R=1.0, limits=None, x0=3)
+    fused = fdd.Federated(fdd.EKF(twice), {"a": "a", "b": "b"})
+    result = fdd.forecast(fused, fused.init(), horizon=2, u=1.0, paths=2)
+    np.testing.assert_allclose(result.mean[:, 0], [3, 4, 5])
+
+
+@pytest.mark.slow
+def test_a_forecaster_counts_in_time_and_its_live_state_can_be_forecast_from():
+    plant = INTEGRATOR.replace(dt=0.5, P0=0.0, x0=3, faults=fdd.SensorFault("y", 1.0))
+    forecaster = fdd.Forecaster(plant, 20, every=2.0)
+    assert forecaster.stride == 4
+    result = fdd.forecast(forecaster, forecaster.init(), horizon=1, u=1.0, paths=2)
+    np.testing.assert_allclose(result.mean[:, 0], [3, 4, 5])

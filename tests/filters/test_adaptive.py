@@ -68,7 +68,7 @@ def test_every_setting_matches_the_recursion_with_one_program(kind):
 def test_membership():
     plant = fdd.plants.cstr()
     settings = {"normal_mean": (0.1, 383.78), "normal_cov": np.array([0.002, 0.46]) ** 2}
-    membership = jax.jit(fdd.StrongTracking.membership)
+    membership = jax.jit(fdd.StrongTracking._membership)
     assert_close(membership(fdd.StrongTracking(fdd.EKF(plant), **settings), np.array([0.102, 384.24])), 0.466064943)
     # Outputs that move almost as one leave a box of equal sides almost the probability of one side.
     tied = fdd.StrongTracking(fdd.EKF(PLANT), normal_mean=(0, 0), normal_cov=[[1, 0.99], [0.99, 1]])

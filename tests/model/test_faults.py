@@ -6,6 +6,8 @@ import pytest
 from support import assert_close, central_difference, linear_plant, walk
 
 import jaxfdd as fdd
+from jaxfdd.model.augment import append_faults, without_appended_faults
+from jaxfdd.model.structure import appended_states
 
 # Several of these small plants are unobservable on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:The augmented plant is unobservable")
@@ -129,3 +131,20 @@ def test_the_variance_has_a_gradient_in_the_noise_and_the_time_constant():
         return jax.numpy.log(fdd.augment(plant, "actuator:q1", time_constant=30.05 * numbers[1]).Q[3, 3])
 
     assert_close(jax.jit(jax.grad(log_variance))(np.ones(2)), central_difference(log_variance, np.ones(2), 1e-4), 1e-6)
+
+
+def _half(x, u, p, t):
+    return x[1] - x[0] / 2
+
+
+def _held(x, u, p, t):
+    return x[:1] + u
+
+
+def test_appended_faults_can_be_taken_off_again():
+    plant = walk(states=("x", "z"), algebraic="z", constraint=_half, transition=_held, measure=_held, x0=[0.0, 0.0])
+    drifting = fdd.augment_drift(plant, fdd.SensorFault("y", 1.0), onset=3.0)
+    wide = append_faults(drifting, [fdd.StateFault("z", 1.0)])
+    assert appended_states(wide) == ("sensor:y", "sensor:y:rate", "state:z")
+    bare = without_appended_faults(wide)
+    assert (bare.states, bare.transition, bare.measure, bare.constraint) == (plant.states, _held, _held, _half)

@@ -1,13 +1,16 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg
 from support import walk
 
 import jaxfdd as fdd
-from jaxfdd.model.observability import FaultModel, invisible_directions
+from jaxfdd.model.augment import append_faults
+from jaxfdd.model.linearise import linearise
+from jaxfdd.model.observability import FaultModel, fault_model, invisible_directions
 
 
 def model(A, C, B=None, D=None):
@@ -88,3 +91,43 @@ def test_augment_names_only_the_faults_at_fault():
     with warnings.catch_warnings(action="error"):
         fdd.augment(plant, "actuator:u")
         jax.eval_shape(fdd.augment, plant)
+
+
+def _cancelling_terms(x, u, p, t):
+    return jnp.array([-0.5 * x[0] + 0.1 * x[1] + 0.2 * x[1] - 0.3 * x[1] + p["path"] * x[1], 0.0])
+
+
+def _balance_at_rest(x, u, p, t):
+    return jnp.array([-0.5 * x[0] + (p["inflow"] + 0.2 - 0.3 + p["path"]) * x[1], 0.0])
+
+
+@pytest.mark.parametrize("derivative", [_cancelling_terms, _balance_at_rest])
+@pytest.mark.parametrize(("path", "missing"), [(0.0, 1), (1e-11, 0)])
+def test_rounding_is_not_a_path_but_a_weak_path_is(derivative, path, missing):
+    plant = walk(
+        states=("seen", "behind"),
+        params={"inflow": 0.1, "path": path},
+        transition=None,
+        derivative=derivative,
+        measure=_first,
+        x0=[0.0, 1.0],
+    )
+    assert linearise(plant).F[0, 1] != 0
+    assert len(invisible_directions(fault_model(plant, 0))) == missing
+
+
+def _first(x, u, p, t):
+    return x[:1]
+
+
+def _level_tanks(x, u, p, t):
+    between = 0.1 * fdd.signed_sqrt(x[0] - x[1])
+    return jnp.array([u[0] - between - 0.1 * x[0], between - 0.1 * x[1] + 0.1])
+
+
+def test_a_kink_at_the_operating_point_loses_no_entry():
+    plant = walk(states=("a", "b"), transition=None, derivative=_level_tanks, measure=_first, x0=[1.0, 1.0], u0=[0.1])
+    wide = append_faults(plant, [fdd.ActuatorFault("u", 1.0)])
+    model = fault_model(wide, 1)
+    assert model.B[0, 0] == pytest.approx(10 * (1 - np.exp(-0.1)), rel=1e-6)
+    np.testing.assert_allclose(np.diag(model.A), np.exp(-0.1) - 1, rtol=1e-6)

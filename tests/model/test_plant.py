@@ -130,3 +130,18 @@ def test_a_log_checks_and_slices_its_rows():
     assert (len(log), log.y.shape, log[1:].t.tolist(), log[1:].u.shape) == (3, (3, 1), [1, 4], (2, 2))
     with pytest.raises(fdd.InputError, match="t has 2 rows but y has 3"):
         fdd.Log(y=[1, 2, 3], t=[0, 1])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: walk(inputs={"u", "v"}), "inputs must be in order"),
+        (lambda: fdd.augment(fdd.plants.three_tank), "augment needs a Plant"),
+        (lambda: fdd.tune(walk(), fdd.Log(y=np.zeros(9)), filter=fdd.EKF(walk())), "filter must be EKF"),
+        (lambda: fdd.Ramp("sensor:y", None), "rate of sensor:y"),
+        (lambda: fdd.Intermittent("sensor:y", period=fdd.Uniform(1, 2)), "period of sensor:y"),
+    ],
+)
+def test_a_slip_is_named_at_once(call, message):
+    with pytest.raises(fdd.InputError, match=message):
+        call()

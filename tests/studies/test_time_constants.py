@@ -92,7 +92,7 @@ def test_descent_respects_a_floor_and_backs_away_from_failures():
         ({"fit": "outlet"}, "covariance to fit"),
         ({"start": {"sensor:y": 3}}, "fault in start"),
         ({"cases": [fdd.Step("sensor:y", 1.0)]}, "No case injects actuator:u"),
-        ({"filter": fdd.EKF(PLANT)}, "kind of filter"),
+        ({"filter": fdd.EKF(PLANT)}, "filter must be EKF"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):

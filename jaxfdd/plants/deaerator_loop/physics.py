@@ -64,7 +64,7 @@ def vessel_rates(vessel: Array, condensate: Any, steam: Any, outflow: Any) -> Ar
     enthalpy, pressure = vessel
     rho, (by_enthalpy, by_pressure) = jax.value_and_grad(density, (0, 1))(enthalpy, pressure)
     volume, gain = 3600 * TOTAL_VOLUME, condensate + steam - outflow
-    # Counted from rest, where the whole terms cancel and their rounding would pass for a trace of h in P.
+    # Counted from rest, where the whole terms would cancel and leave only their rounding.
     h_f = saturation(pressure)[0]
     heat_in = (condensate - CONDENSATE) * CONDENSATE_ENTHALPY + (steam - STEAM) * STEAM_ENTHALPY
     heat = heat_in - (outflow - OUTFLOW) * h_f - OUTFLOW * (h_f - _H_F[0])

@@ -1,0 +1,79 @@
+"""What the blocks that are built around a filter share."""
+
+import collections
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError
+from jaxfdd.filters.gaussian import Belief, Estimate, GaussianFilter, estimate
+from jaxfdd.model.plant import Plant
+from jaxfdd.running.block import Block
+
+FilterKind = Callable[[Plant], GaussianFilter]
+"""`EKF`, `UKF`, `CKF`, or any function from a plant to such a filter."""
+
+
+class Wrapper(Block):
+    """A block around one filter, which reads the same rows as that filter."""
+
+    filter: Block
+
+    @property
+    def plant(self) -> Plant:
+        """The filter's plant."""
+        return self.filter.plant
+
+
+def extends_estimate(extras: Any) -> Any:
+    """Decorate a `NamedTuple` to put the fields of `Estimate` before its own, which inheritance cannot do.
+
+    Type checkers see only its own fields, so build it with `_make`.
+    """
+    fields = Estimate._fields + extras._fields
+    extended = collections.namedtuple(extras.__name__, fields, module=extras.__module__)  # type: ignore[misc]
+    extended.__doc__ = extras.__doc__
+    return extended
+
+
+def require_gaussian(filter: Any, user: str) -> GaussianFilter:
+    """`filter`, if it has the `predict` and `correct` that `user` builds on."""
+    if not isinstance(filter, GaussianFilter):
+        raise InputError(f"{user} needs an EKF, a UKF or a CKF, as in UKF(plant), not {type(filter).__name__}.")
+    return filter
+
+
+def require_block(filter: Any, user: str) -> Block:
+    """`filter`, if it has the `step` that `user` builds on."""
+    if not isinstance(filter, Block):
+        raise InputError(f"{user} wraps a filter, such as EKF(plant), not {filter!r:.80}.")
+    return filter
+
+
+def require_fields(output: Any, fields: Iterable[str], filter: Block, user: str) -> None:
+    """Refuse a `filter` whose `output` lacks one of the `fields` that `user` reads."""
+    if missing := [name for name in fields if not hasattr(output, name)]:
+        raise InputError(f"{user} needs a filter such as EKF, but {type(filter).__name__} reports no {missing[0]}.")
+
+
+def built_filter(kind: FilterKind, plant: Plant) -> GaussianFilter:
+    """`kind(plant)`, checked."""
+    built = None if isinstance(kind, Block) or not callable(kind) else kind(plant)
+    if not isinstance(built, GaussianFilter):
+        raise InputError("filter must be EKF, UKF or CKF, as in filter=CKF, or a function from a plant to one of them.")
+    return built
+
+
+def copies(belief: Belief, count: int) -> Belief:
+    """`belief` repeated along a new first axis."""
+    return Belief(*(jnp.broadcast_to(part, (count, *part.shape)) for part in belief))
+
+
+def fused_estimate(filter: GaussianFilter, prior: Belief, fused: Belief, y: Array, u: Array, t: Array) -> Estimate:
+    """The output row for `fused`, with every sensor's innovation against `prior`. Those cost nothing unless used."""
+    stacked = filter.correct(prior, y, u, t)
+    log_likelihood = jnp.where(fused.status != 0, np.nan, stacked.log_likelihood)
+    return estimate(stacked._replace(belief=fused, log_likelihood=log_likelihood), y)
