@@ -10,11 +10,7 @@ from jax import Array, lax
 
 from jaxfdd.errors import position
 from jaxfdd.filters.parameters import chosen_states, entries
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-    require_block,
-    require_fields,
-)
+from jaxfdd.filters.wrapping import Wrapper, require_block, require_fields
 from jaxfdd.model import checks
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, row_step

@@ -14,12 +14,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.decentralized import Decentralized
 from jaxfdd.filters.gaussian import Estimate, FilterState
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-    extends_estimate,
-    require_block,
-    require_fields,
-)
+from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_block, require_fields
 from jaxfdd.model import checks
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant

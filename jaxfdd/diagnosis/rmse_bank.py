@@ -11,11 +11,7 @@ from jax import Array
 from jaxfdd.diagnosis.hypotheses import Bank, Hypotheses, bank_status
 from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief
-from jaxfdd.filters.wrapping import (
-    FilterKind,
-    built_filter,
-    copies,
-)
+from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant

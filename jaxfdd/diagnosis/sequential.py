@@ -17,9 +17,7 @@ from jax import Array
 from jaxfdd.diagnosis import sequential_thresholds as thresholds
 from jaxfdd.diagnosis.detectors import Detection, Detector, at_most_one, quiet_rows
 from jaxfdd.errors import InputError, position
-from jaxfdd.filters.wrapping import (
-    require_block,
-)
+from jaxfdd.filters.wrapping import require_block
 from jaxfdd.model import checks
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block

@@ -9,11 +9,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-    extends_estimate,
-    require_gaussian,
-)
+from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.normal_box import box_probability

@@ -12,13 +12,7 @@ from jax import Array
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-    copies,
-    extends_estimate,
-    fused_estimate,
-    require_gaussian,
-)
+from jaxfdd.filters.wrapping import Wrapper, copies, extends_estimate, fused_estimate, require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.numerics.combination import combine

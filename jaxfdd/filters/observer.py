@@ -8,9 +8,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-)
+from jaxfdd.filters.wrapping import Wrapper
 from jaxfdd.model import checks
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant

@@ -10,11 +10,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-    extends_estimate,
-    require_gaussian,
-)
+from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import appended_states

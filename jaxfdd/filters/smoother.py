@@ -17,10 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-    require_gaussian,
-)
+from jaxfdd.filters.wrapping import Wrapper, require_gaussian
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, symmetric
 from jaxfdd.running.block import at_precision, row_step

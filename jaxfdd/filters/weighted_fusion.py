@@ -11,11 +11,7 @@ from jax import Array
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.gaussian import Estimate, FilterState, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
-from jaxfdd.filters.wrapping import (
-    Wrapper,
-    fused_estimate,
-    require_gaussian,
-)
+from jaxfdd.filters.wrapping import Wrapper, fused_estimate, require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Function
 from jaxfdd.model.structure import equations_of

@@ -15,10 +15,7 @@ from jax.tree_util import Partial
 
 from jaxfdd.errors import InputError, RunError, Status, position
 from jaxfdd.filters.gaussian import EKF
-from jaxfdd.filters.wrapping import (
-    FilterKind,
-    built_filter,
-)
+from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, append_walks
 from jaxfdd.model.plant import Plant

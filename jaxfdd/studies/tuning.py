@@ -12,10 +12,7 @@ from jaxfdd.diagnosis.peaks import Peak, find_peak
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
-from jaxfdd.filters.wrapping import (
-    FilterKind,
-    built_filter,
-)
+from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant, require_plant
