@@ -111,12 +111,15 @@ def _mean_paths(plant, states, times):
 
 
 def forecast(variant, means, row):
-    """The paper's forecast from `means[:, row]`: the noise-free outputs over the next 50 rows, [runs, 50, 2]."""
-    plant, parts = filter_plant(variant), []
-    for start in range(0, len(means), CHUNK):
-        states = means[np.minimum(start + np.arange(CHUNK), len(means) - 1), row]
-        parts.append(_mean_paths(plant, states.T, np.full(CHUNK, row * plant.dt)))
-    return np.concatenate(parts)[: len(means)]
+    """The paper's forecast from a row, or from an array of rows: the next 50 noise-free outputs, [runs, …, 50, 2]."""
+    plant, starts = filter_plant(variant), means[:, row]
+    states, times = (
+        starts.reshape(-1, means.shape[-1]),
+        np.resize(np.multiply(row, plant.dt), starts.shape[:-1]).ravel(),
+    )
+    chunks = np.minimum(np.arange(0, len(states), CHUNK)[:, None] + np.arange(CHUNK), len(states) - 1)
+    paths = np.concatenate([_mean_paths(plant, states[chunk].T, times[chunk]) for chunk in chunks])
+    return paths[: len(states)].reshape(*starts.shape[:-1], HORIZON, 2)
 
 
 def ase(errors):
@@ -199,8 +202,12 @@ def forecast_errors(variant, kind, fault, row, seeds):
 
 
 def warned(variant, kind, fault, row, seeds):
-    """Whether each run's forecast from `row` crosses the limit."""
-    return (forecast(variant, tracked(variant, kind, fault, seeds).mean, row)[..., 1] > LIMIT).any(axis=1)
+    """Whether each run's forecast from `row`, or from any of several rows, crosses the limit."""
+    return (
+        (forecast(variant, tracked(variant, kind, fault, seeds).mean, row)[..., 1] > LIMIT)
+        .reshape(seeds, -1)
+        .any(axis=1)
+    )
 
 
 def warnings(seeds):
@@ -211,7 +218,7 @@ def warnings(seeds):
             found = np.array([100 * warned(variant, kind, fault, row, seeds).mean() for kind in KINDS])
             passed = abs(found - reference) <= 15 if least is None else (least <= found) & (found <= most)
             yield compared(f"{variant}: fault {fault}, from row {row}", None, reference, found, passed, 1)
-        ever = [np.any([warned(variant, kind, 0, row, seeds) for row in range(1, 301)], axis=0) for kind in KINDS]
+        ever = [warned(variant, kind, 0, np.arange(1, 301), seeds) for kind in KINDS]
         found = 100 * np.mean(ever, axis=1)
         passed = found[2] <= 3 and (variant == "C" or 8 <= found[1] <= 35)
         reference = (0, {"L": 22, "I": 18, "C": 0}[variant], 0)

@@ -81,7 +81,7 @@ def _table_text(table: Table) -> str:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=True)]
         return "  ".join(["", cells[0] + gaps[0], *map(str.__add__, gaps[1:], cells[1:])]).rstrip()
 
-    heading = printable(f"{table.title}. {table.note}".rstrip())
+    heading = printable(f"{table.title}. {table.note}").rstrip()
     return "\n".join([heading, *map(line, [header, ["-" * width for width in widths], *rows])])
 
 

@@ -1,5 +1,6 @@
 """What all pictures share: axes, colours, bands, legends, and names as plain text."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,13 @@ MOST_POINTS = 4000
 _LEGEND_LETTERS = 100  # About as many as fit across a picture.
 
 
-def label(name: str, unit: str | None = None) -> str:
-    """A user's name as plain text: matplotlib reads $…$ as a formula, and hides labels that start with _."""
-    return " " * name.startswith("_") + printable(with_unit(name, unit)).replace("$", r"\$")
+def label(name: str, unit: str | None = None, width: int = 30) -> str:
+    """A user's name as plain text: matplotlib reads $…$ as a formula, and hides labels that start with _.
+
+    It is wrapped at `width` letters, since a long one would leave no room for the picture.
+    """
+    text = textwrap.fill(printable(with_unit(name, unit)), width, max_lines=3, placeholder="…")
+    return " " * name.startswith("_") + text.replace("$", r"\$")
 
 
 def axes(ax: Any, xlabel: str, ylabel: str) -> Any:
@@ -37,7 +42,11 @@ def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, name: str) -> None:
 def legend(ax: Any) -> Any:
     """Put the legend above the axes, where it hides no data, and return the axes."""
     if names := ax.get_legend_handles_labels()[1]:
-        columns = max(1, int(_LEGEND_LETTERS * ax.bbox.width / ax.figure.dpi / 6) // (8 + max(map(len, names))))
+        columns = max(
+            1,
+            int(_LEGEND_LETTERS * ax.bbox.width / ax.figure.dpi / 6)
+            // (8 + max(map(len, "\n".join(names).splitlines()))),
+        )
         ax.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", borderaxespad=0.1
         )

@@ -31,6 +31,7 @@ __all__ = [
 
 _MOST_EVENTS = 100
 _LAGS = 10
+_WORDS = {"delay_median": "median delay", "healthy_false_alarm_time": "time between false alarms"}
 
 
 def measurements(result: Diagnosis, output: str, ax: Any = None) -> Any:
@@ -110,11 +111,11 @@ def forecast(result: Diagnosis | Forecast, output: str, ax: Any = None) -> Any:
         ax.plot(log.t[rows], log.y[rows, i], ".", color=DATA, markersize=3, label="measured")
     band(ax, outlook.t, outlook.mean[:, i], outlook.low[:, i], outlook.high[:, i], "forecast, 90 % band")
     for crossing in (crossing for crossing in outlook.crossings if crossing.output == output):
-        name = f"limit, crossed with {100 * crossing.probability:.0f} %"
+        name = f"limit: probability {100 * crossing.probability:.0f} %"
         ax.axhline(crossing.limit, color=ALARM, linestyle="--", linewidth=1, label=name)
         if crossing.time_median is not None:
             early, late = (outlook.t[-1] if time is None else time for time in crossing.time_interval)
-            ax.plot([early, late], [crossing.limit] * 2, color=ALARM, linewidth=4, label="when, 90 % interval")
+            ax.plot([early, late], [crossing.limit] * 2, color=ALARM, linewidth=4, label="crossing, 90 % interval")
     return legend(ax)
 
 
@@ -154,33 +155,38 @@ def sweep(table: Any, column: str = "detection_rate", ax: Any = None, *, against
     Args:
         against: another column to take the setting's place. After a sweep of "false_alarm_time", "delay_median"
             against "healthy_false_alarm_time" shows what rarer false alarms cost. Where no healthy run alarmed,
-            an arrowhead marks the least time that is compatible with that.
+            a dotted arrow starts at the least time that is compatible with that.
     """
     if not hasattr(table, "columns") or table.index.name is None:
         raise InputError(f"This picture needs the table that sweep returns, not {type(table).__name__}.")
     numeric = [name for name in table.columns if not name.endswith("_interval")]
     for name in (column, against or column):
         position(name, numeric, "column")
-    units = table.attrs.get("units", {})
-    names = (label(name.replace("_", " "), units.get(name)) for name in (against or table.index.name, column))
-    ax, y = axes(ax, *names), table[column].to_numpy(float)
-    x = (table.index if against is None else table[against]).to_numpy(float)
-    if against == "healthy_false_alarm_time" and (quiet := np.isnan(x)).any():
-        least = np.array([low for low, _ in table[f"{against}_interval"]], float)
-        ax.plot(least[quiet], y[quiet], ">", color=MODEL, label="no false alarm: at least this")
-    order = np.argsort(table.index)
-    ax.plot(x[order], y[order], "o-", color=MODEL)
+    across, units, table = against or table.index.name, table.attrs.get("units", {}), table.sort_index()
+    ax = axes(ax, *(label(_WORDS.get(name, name.replace("_", " ")), units.get(name)) for name in (across, column)))
+    x, y = (table.index if against is None else table[against]).to_numpy(float), table[column].to_numpy(float)
+    ax.plot(x, y, "o-", color=MODEL)
     if (interval := f"{column.removesuffix('_rate')}_interval") in table:
         low, high = np.array(table[interval].tolist(), float).T
-        ax.fill_between(x[order], low[order], high[order], color=MODEL, alpha=0.2, lw=0, label="95 % interval")
+        ax.fill_between(x, low, high, color=MODEL, alpha=0.2, linewidth=0, label="95 % interval")
     elif column.endswith("delay_median"):
         low, high = (table[column.replace("median", side)].to_numpy(float) for side in ("p05", "p95"))
-        ax.fill_between(x[order], low[order], high[order], color=MODEL, alpha=0.2, lw=0, label="90 % of runs")
-    for set_scale, (low, high) in ((ax.set_xscale, ax.dataLim.intervalx), (ax.set_yscale, ax.dataLim.intervaly)):
-        if 0 < 20 * low < high and not (set_scale == ax.set_yscale and column.endswith("_rate")):
-            set_scale("log")
+        ax.fill_between(x, low, high, color=MODEL, alpha=0.2, linewidth=0, label="90 % of runs")
+    if against == "healthy_false_alarm_time" and (quiet := np.isnan(x)).any():
+        x = np.where(quiet, [least for least, _ in table[f"{against}_interval"]], x)
+        ax.hlines(y[quiet], x[quiet], 3 * x.max(), color=MODEL, linestyle=":")
+        ax.plot(np.full(quiet.sum(), 3 * x.max()), y[quiet], ">", color=MODEL, label="no false alarm seen")
+    # A value that has no result still belongs on the axis.
+    ax.update_datalim(np.column_stack([x, np.zeros(len(x))]), updatey=False)
+    ax.autoscale_view()
+    if 0 < 20 * ax.dataLim.x0 < ax.dataLim.x1:
+        ax.set_xscale("log")
+    else:
+        ax.locator_params(axis="x", nbins=6)
     if column.endswith("_rate"):
         ax.set_ylim(-0.02, 1.02)
+    elif 0 < 20 * ax.dataLim.y0 < ax.dataLim.y1:
+        ax.set_yscale("log")
     return legend(ax)
 
 
@@ -207,7 +213,8 @@ def _standardised(result: Diagnosis) -> dict[str, np.ndarray]:
 
 
 def _time_label(unit: str, log: Any) -> str:
-    return label("time", unit) + ("" if log is None or log.stamps is None else label(f" since {log.stamp(log.t[0])}"))
+    since = "" if log is None or log.stamps is None else f" since {log.stamp(log.t[0])}"
+    return label(f"time ({unit}){since}", width=80)
 
 
 def _over_time(result: Diagnosis, ax: Any, ylabel: str) -> Any:

@@ -63,7 +63,7 @@ def _campaign_pictures(result: Campaign) -> dict[str, str]:
         return {}
     return {
         "How soon each fault is named": _png(partial(plots.delays, result), 3 + 0.07 * cases),
-        "Which name comes first": _png(partial(plots.confusion, result), 2 + 0.3 * cases),
+        "Which name comes first": _png(partial(plots.confusion, result), 2.6 + 0.35 * cases),
     }
 
 
