@@ -1,13 +1,16 @@
 """`jaxfdd diagnose`."""
 
+import dataclasses
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jaxfdd.cli import options
 from jaxfdd.cli.live import watch_standard_input
 from jaxfdd.cli.loading import load
+from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.diagnosis.diagnose import diagnose as diagnose_log
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.monitor import Monitor
@@ -17,20 +20,13 @@ from jaxfdd.io.logs import read_log
 from jaxfdd.io.results import check_folder, save_diagnosis
 
 
+@reads_logs
 def diagnose(
-    context: typer.Context,
+    reading: dict[str, Any],
     name: options.PlantName,
     log: Annotated[
         Path, typer.Argument(metavar="LOG", help="A CSV, TSV, xlsx or Parquet file, or - to watch standard input.")
     ],
-    column: options.Columns = None,
-    decimal: options.Decimal = None,
-    missing: options.Missing = None,
-    time_unit: options.TimeUnit = None,
-    timezone: options.Timezone = None,
-    day_first: options.DayFirst = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
     horizon: options.Horizon = None,
     planned: Annotated[
         bool, typer.Option("--planned", help="Forecast under the scenario's inputs and controller, not held inputs.")
@@ -48,13 +44,18 @@ def diagnose(
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
     plan = scenario if planned else None
     if str(log) == "-":
-        if out is not None or sheet is not None:
+        if out is not None or "sheet" in reading:
             raise InputError("--out and --sheet need a file. To keep live events, redirect the output.")
         block = monitor if horizon is None else Forecaster(monitor, horizon, scenario=plan)
-        watch_standard_input(block, options.reading(context), json)
+        watch_standard_input(block, reading, json)
         return
-    rows = read_log(log, plant, **options.reading(context))
+    with warnings.catch_warnings(record=True) as assumed:
+        rows = read_log(log, plant, **reading)
+    for each in assumed:
+        warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     result = diagnose_log(monitor, rows, horizon=horizon, scenario=plan)
-    print(to_json(result.to_dict()) if json else result)
+    # Whoever gets only the JSON or the report must learn what was assumed about the log too.
+    whole = dataclasses.replace(result, warnings=[*(str(each.message) for each in assumed), *result.warnings])
+    print(to_json(whole.to_dict()) if json else result)
     if out is not None:
-        save_diagnosis(out, result)
+        save_diagnosis(out, whole)

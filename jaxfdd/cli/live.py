@@ -1,9 +1,10 @@
 """`jaxfdd diagnose PLANT -`: rows from standard input, events to standard output as they happen."""
 
 import dataclasses
+import io
 import json
 import sys
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,30 +14,52 @@ from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.live import Watch
 from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.diagnosis.wording import describe_crossing, describe_event
+from jaxfdd.display import counted, printable
+from jaxfdd.errors import InputError
 from jaxfdd.io.stream import LiveRow, read_rows
 
 
 def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], as_json: bool) -> None:
     """Print a line whenever an event begins, is named or ends, or a warning begins; and the open events at the end."""
+    if sys.stdin is None:
+        raise InputError("Standard input is closed. Pipe a log into the command, or name a file in place of -.")
+    plant, watch, warning = block.plant, Watch(block), False
+    last: LiveRow | None = None
+    missing = np.zeros(len(plant.outputs), int)
 
     def tell(change: str, row: LiveRow, fields: Any, text: str) -> None:
         line = {"change": change, "time": row.t, "stamp": row.stamp, **dataclasses.asdict(fields)}
-        print(json.dumps(line) if as_json else f"[{row.stamp or f'{row.t:.10g}'}] {change}: {text}", flush=True)
+        when = f"t = {row.t:.10g}" if row.stamp is None else f"{printable(row.stamp)}, t = {row.t:.10g}"
+        print(json.dumps(line) if as_json else f"[{when}] {change}: {text}", flush=True)
 
     def tell_event(change: str, row: LiveRow, event: Event) -> None:
-        tell(change, row, event, describe_event(event, block.plant))
+        tell(change, row, event, describe_event(event, plant))
 
-    watch, warning = Watch(block), False
-    for row in read_rows(sys.stdin.buffer, block.plant, **reading):
+    def take(row: LiveRow) -> None:
+        nonlocal warning
         for event in watch.take(row.y, row.u, row.t):
             tell_event("ended" if event.end_time is not None else "named" if event.fault else "alarm", row, event)
         if (outlook := watch.outlook) is not None:
             if outlook.warning and not warning:
-                crossings = as_crossings(block.plant, outlook.probability, outlook.crossing_time)
+                crossings = as_crossings(plant, outlook.probability, outlook.crossing_time)
                 likeliest = crossings[int(np.argmax(np.nan_to_num(outlook.probability)))]
-                tell("warning", row, likeliest, describe_crossing(likeliest, block.plant))
+                tell("warning", row, likeliest, describe_crossing(likeliest, plant))
             warning = bool(outlook.warning)
-    for event in watch.events():
-        if event.end_time is None:
-            tell_event("open", row, event)
-    print(f"Read {watch.rows:,} rows.", file=sys.stderr)
+
+    def sum_up() -> None:
+        if last is not None:
+            for event in watch.events():
+                if event.end_time is None:
+                    tell_event("open", last, event)
+        gaps = ", ".join(f"{count:,} of {name}" for name, count in zip(plant.outputs, missing, strict=True) if count)
+        print(f"Read {counted(watch.rows, 'row')}." + f" Missing values: {gaps}." * bool(gaps), file=sys.stderr)
+
+    try:
+        # read1 returns what has arrived, without waiting for more.
+        for row in read_rows(iter(cast(io.BufferedReader, sys.stdin.buffer).read1, b""), plant, **reading):
+            take(row)
+            last, missing = row, missing + np.isnan(row.y)
+    except KeyboardInterrupt:  # The usual end of a watch.
+        sum_up()
+        raise
+    sum_up()

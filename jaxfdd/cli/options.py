@@ -18,17 +18,6 @@ Float32 = Annotated[bool, typer.Option("--float32", help="Compute in float32 ins
 Duration = Annotated[float | None, typer.Option(metavar="T", help="The length of a run, in the plant's time unit.")]
 Seed = Annotated[int, typer.Option(metavar="S", help="Fixes every random number.")]
 OutFolder = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="A folder to store the results in.")]
-Columns = Annotated[
-    list[str] | None,
-    typer.Option("--column", metavar="NAME=HEADER", help="The column that holds a signal, or the time. Repeatable."),
-]
-Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal sign, where the log leaves doubt.")]
-Missing = Annotated[list[str] | None, typer.Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")]
-TimeUnit = Annotated[str | None, typer.Option(metavar="ms|s|min|h|d", help="What a numeric time column counts in.")]
-Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="The zone of stamps across a clock change.")]
-DayFirst = Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")]
-Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The log's code page, such as cp1251.")]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")]
 FalseAlarmTime = Annotated[
     float | None, typer.Option(metavar="T", help="The mean time between false alarms.  [default: 1e7 rows]")
 ]
@@ -49,27 +38,6 @@ def parse_filter(name: str) -> Any:
     """The filter class for --filter."""
     position(name.lower(), list(_FILTERS), "filter")
     return _FILTERS[name.lower()]
-
-
-def reading(context: typer.Context) -> dict[str, Any]:
-    """The arguments of `read_log` among a command's options, as far as they were given."""
-    given = {
-        key: context.params[key]
-        for key in ("decimal", "missing", "time_unit", "timezone", "day_first", "encoding", "sheet")
-    }
-    return {
-        "columns": parse_columns(context.params["column"]),
-        **{key: v for key, v in given.items() if v not in (None, (), [])},
-    }
-
-
-def parse_columns(settings: list[str] | None) -> dict[str, str]:
-    """The headers for --column, by signal."""
-    pairs = [setting.partition("=") for setting in settings or []]
-    for name, sign, header in pairs:
-        if not (name and sign and header):
-            raise InputError(f"--column needs NAME=HEADER, as in h1='Level 1', not {name + sign + header!r}.")
-    return {name.strip(): header for name, _, header in pairs}
 
 
 def parse_faults(text: str) -> list[Injection]:

@@ -1,12 +1,13 @@
 """`jaxfdd tune`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
+from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, to_json
 from jaxfdd.io.logs import read_log
@@ -15,8 +16,9 @@ from jaxfdd.io.tunings import save_tuning
 from jaxfdd.studies.tuning import tune as tune_plant
 
 
+@reads_logs
 def tune(
-    context: typer.Context,
+    reading: dict[str, Any],
     name: options.PlantName,
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the healthy plant.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write, for --tuned.")],
@@ -32,14 +34,6 @@ def tune(
             help="The alarm level over the highest score in these logs.  [default: 3, or 12 under model error]"
         ),
     ] = None,
-    column: options.Columns = None,
-    decimal: options.Decimal = None,
-    missing: options.Missing = None,
-    time_unit: options.TimeUnit = None,
-    timezone: options.Timezone = None,
-    day_first: options.DayFirst = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report too.")] = None,
     tuned: options.Tuned = None,
     filter_name: options.FilterName = "ekf",
@@ -56,7 +50,7 @@ def tune(
     plant, _ = load(name, float32=float32, tuned=tuned)
     result = tune_plant(
         plant,
-        [read_log(path, plant, **options.reading(context)) for path in logs],
+        [read_log(path, plant, **reading) for path in logs],
         fit=[part.strip() for part in fit.split(",") if part.strip()],
         bounds=dict(map(_parse_bound, bound or [])),
         filter=options.parse_filter(filter_name),

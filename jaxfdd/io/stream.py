@@ -1,21 +1,23 @@
 """Reading a log row by row as it arrives, in constant memory."""
 
-import itertools
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.headers import Matcher, seconds_in
-from jaxfdd.io.logs import find_places, is_remark, unit_seconds
-from jaxfdd.io.stamps import TimeOptions, read_stamps
-from jaxfdd.io.tables import HEADER_WITHIN, Table, decode, from_rows, judge_line, split_lines
-from jaxfdd.io.values import decimal_sign, numbers
+from jaxfdd.io.logs import no_time_column
+from jaxfdd.io.reading.headers import Matcher
+from jaxfdd.io.reading.places import header_unit, is_cut, is_remark, units_row, wide_places, with_whole_stamps
+from jaxfdd.io.reading.signals import Signals, suspects
+from jaxfdd.io.reading.stamps import Clock, UnclearTime, read_stamps
+from jaxfdd.io.reading.tables import Table, from_rows, warn
+from jaxfdd.io.reading.text import find_header, lines_of, rows_of
 from jaxfdd.model.plant import Plant
 
-SOURCE = "Standard input"
+_SOURCE = "Standard input"
+_MOST_SKIPPED = 100  # In a row. A watch that sees nothing must not pass for one that sees no fault.
+_LEAP = 10  # A gap this many times the usual one may be a garbled stamp, so it is believed only once the next agrees.
 
 
 class LiveRow(NamedTuple):
@@ -27,8 +29,24 @@ class LiveRow(NamedTuple):
     stamp: str | None
 
 
+class _Read(NamedTuple):
+    """A row whose values are read, and whose time is still text."""
+
+    values: np.ndarray
+    time: Table  # Its one column is the time, if there is one.
+    point: str
+
+
+class _Timing(NamedTuple):
+    """The gap before a row, and either the number or the date that the log gives it."""
+
+    gap: float
+    own: float | None = None
+    stamp: str | None = None
+
+
 def read_rows(
-    stream: Iterable[bytes],
+    chunks: Iterable[bytes],
     plant: Plant,
     *,
     columns: Mapping[str, str] | None = None,
@@ -44,70 +62,119 @@ def read_rows(
     A watch should outlast a garbled line, so a row that cannot be read, or comes out of order, is skipped with a
     warning.
     """
-    matcher, markers = Matcher(plant, columns), [str(marker) for marker in missing]
-    lines = enumerate((decode(line, encoding, SOURCE).strip("\r\n") for line in stream), 1)
-    delimiter, header = _find_header(lines, matcher)
-    places = matcher.places(header, SOURCE)
-    if places.long is not None:
-        raise InputError(f"{SOURCE} must have a column per signal. A table of tags and values can be read from a file.")
-    options = TimeOptions(
-        unit_seconds(time_unit) or (seconds_in(header[places.time[-1]]) if places.time else None), timezone, day_first
-    )
-    previous: Table | None = None
-    t, held, warned = 0.0, np.full(len(plant.inputs), np.nan), False
-    for number, line in lines:
+    matcher, signals = Matcher(plant, columns), Signals(plant, decimal, missing)
+    timeline = _Timeline(Clock.of(plant, time_unit, timezone, day_first)._replace(live=True), plant)
+    header, lines = find_header(lines_of(chunks, encoding, _SOURCE), matcher.score, live=True)
+    if matcher.is_long(header.titles):
+        raise InputError(f"{_SOURCE} must have a column per signal. A table of tags and values is read from a file.")
+    empty = from_rows(_SOURCE, header.titles, (), header.delimiter)
+    places = wide_places(empty, matcher.match(header.titles, _SOURCE), matcher)
+    unit, day, started = None, "", False
+    for line in lines:
         try:
-            table = from_rows(
-                SOURCE, header, iter([(number, next(split_lines([line], delimiter), []))]), delimiter, matcher.score
-            )
-            places = places if previous is not None else find_places(table, matcher)
-            needed = [*places.signals.values(), *places.time]
-            cells = [table.columns[i][0] for i in needed if len(table.lines)]
-            if is_remark(cells[: len(places.signals)], cells[len(places.signals) :]):
+            table = from_rows(_SOURCE, header.titles, rows_of(iter([line]), header, _SOURCE), header.delimiter)
+            if not len(table.lines):
                 continue
-            point = decimal_sign(table, needed, decimal)
-            y, u = np.split(
-                np.concatenate([numbers(table, i, point, markers) for i in places.signals.values()]),
-                [len(plant.outputs)],
-            )
-            now, stamp = t + plant.dt * (previous is not None), None
-            if places.time:
-                # Dates are read in pairs, since only their differences are needed.
-                pair = table if previous is None else _followed(previous, table)
-                stamps = read_stamps(pair, places.time, point, plant, options)
-                now = stamps.t[-1] if stamps.labels is None else round(t + stamps.t[-1] - stamps.t[0], 9)
-                stamp = None if stamps.labels is None else stamps.labels[-1]
-                if np.isnan(now) or (previous is not None and now < t):
-                    raise InputError(f"{table.place(0)}: the time is missing or goes backwards.")
-                if previous is not None and stamps.labels is None and options.unit is None:
-                    options = options._replace(unit=unit_seconds(plant.time_unit))  # Checked once; later gaps are gaps.
+            places = places if started else wide_places(table, places.values, matcher)
+            if is_remark(table, places, 0):
+                unit = unit if started else units_row(table, places, 0, matcher) or unit
+                continue
+            if is_cut(table, places)[0]:
+                raise InputError(f"{table.place(0)} has fewer cells than the header.")
+            points = signals.decimal_signs(table, places)
+            values = np.concatenate([signals.read(table, places, name, points) for name in places.values])
         except InputError as error:
-            if "--time" in str(error):
-                raise
-            warnings.warn(f"{error} The row is skipped.", stacklevel=2)
+            timeline.skip(error)
             continue
-        if np.isnan(u).any() and not warned:
-            warned = True
-            warnings.warn(
-                f"{table.place(0)}: an input is missing. Here and from now on, the last value is held.", stacklevel=2
+        if not started:
+            started, stated = True, timeline.clock.unit or unit or header_unit(table, places)
+            timeline.clock = timeline.clock._replace(unit=stated)
+            if places.time is None:
+                warn(no_time_column(table, plant))
+        if places.date is not None:
+            day = table.columns[places.date][0] = table.columns[places.date][0] or day
+        table, time = with_whole_stamps(table, places), [] if places.time is None else [places.time]
+        alone = table._replace(header=[table.header[i] for i in time], columns=[table.columns[i] for i in time])
+        yield from timeline.take(_Read(values, alone, points[time[0]] if time else "."))
+    yield from timeline.finish()
+
+
+class _Timeline:
+    """Gives rows their times. Stamps are read in pairs, since a gap shows their unit and the order of a date."""
+
+    def __init__(self, clock: Clock, plant: Plant) -> None:
+        self.clock, self._plant = clock, plant
+        self._last: _Read | None = None
+        self._waiting: _Read | None = None  # The first row, or one after a leap.
+        self._t, self._gap, self._skipped = 0.0, plant.dt, 0
+        self._held, self._told = np.full(len(plant.inputs), np.nan), set[str]()
+
+    def skip(self, error: InputError) -> None:
+        """Leave a row out, unless the fault is not that row's alone."""
+        self._skipped += 1
+        if isinstance(error, UnclearTime):
+            raise error
+        if self._skipped >= _MOST_SKIPPED:
+            raise InputError(f"{error} That makes {_MOST_SKIPPED} bad rows on end, so the watch has stopped.")
+        warn(f"{error} The row is skipped.")
+
+    def take(self, row: _Read) -> Iterator[LiveRow]:
+        """The rows that this one settles: usually itself."""
+        try:
+            timing = self._times(self._waiting or self._last or row, row)
+        except InputError as error:
+            self.skip(error)
+            return
+        waiting, self._waiting = self._waiting, None
+        if waiting is not None and timing.gap < 0:
+            self.skip(InputError(f"{waiting.time.place(0)}: the time is ahead of the next row's."))
+            yield from self.take(row)
+            return
+        if waiting is not None:
+            yield from self._give(waiting, self._times(self._last or waiting, waiting))
+        if timing.gap < 0:
+            self.skip(InputError(f"{row.time.place(0)}: the time goes backwards."))
+        elif self._last is None or timing.gap > _LEAP * self._gap:
+            self._waiting = row
+        else:
+            yield from self._give(row, timing)
+
+    def finish(self) -> Iterator[LiveRow]:
+        """The row, if any, that still waits."""
+        if self._waiting is not None:
+            yield from self._give(self._waiting, self._times(self._last or self._waiting, self._waiting))
+        if self._last is None or np.isnan(self._held).any():
+            raise InputError(f"{_SOURCE} ended without a row of data that has every input.")
+
+    def _times(self, first: _Read, second: _Read) -> _Timing:
+        if not second.time.columns:
+            return _Timing(self._plant.dt)
+        stamps = read_stamps(first.time.followed_by(second.time), 0, second.point, self.clock)
+        if np.isnan(gap := stamps.t[1] - stamps.t[0]):
+            raise InputError(f"{second.time.place(0)} has no time.")
+        if gap > 0:  # The unit is settled once. Later gaps are only gaps.
+            self.clock = self.clock._replace(unit=self.clock.unit or stamps.unit)
+        return _Timing(gap, own=stamps.t[1]) if stamps.labels is None else _Timing(gap, stamp=stamps.labels[1])
+
+    def _give(self, row: _Read, timing: _Timing) -> Iterator[LiveRow]:
+        gap, own, stamp = timing
+        if self._last is not None:
+            self._t, self._gap = round(self._t + gap, 12), max(gap, self._plant.dt)
+        self._t, self._last = float(self._t if own is None else own), row
+        y, u = np.split(row.values, [len(self._plant.outputs)])
+        self._held, place = np.where(np.isnan(u), self._held, u), row.time.place(0)
+        for i in np.flatnonzero(suspects(row.values)):
+            name, value = (*self._plant.outputs, *self._plant.inputs)[i], row.values[i]
+            if name not in self._told:
+                warn(f"{place}: {name} reads {value:.10g}. If that marks a gap, say --missing {value:.10g}.")
+                self._told.add(name)
+        if np.isnan(self._held).any():
+            self.skip(
+                InputError(f"{place}: {self._plant.inputs[np.argmax(np.isnan(self._held))]} has had no value yet.")
             )
-        held = np.where(np.isnan(u), held, u)
-        if not np.isnan(held).any():
-            previous, t = table, float(now)
-            yield LiveRow(t, y, held, stamp)
-    if previous is None:
-        raise InputError(f"{SOURCE} ended without a row of data.")
-
-
-def _find_header(lines: Iterator[tuple[int, str]], matcher: Matcher) -> tuple[str, list[str]]:
-    best: tuple[float, str, list[str]] = (-1.0, ",", [])
-    for _, line in itertools.islice(lines, HEADER_WITHIN):
-        best = max(best, judge_line(line, matcher.score), key=lambda judged: judged[0])
-        if best[0] >= 1:
-            break
-    return best[1], best[2]
-
-
-def _followed(first: Table, second: Table) -> Table:
-    columns = [np.concatenate(pair) for pair in zip(first.columns, second.columns, strict=True)]
-    return first._replace(columns=columns, lines=np.concatenate([first.lines, second.lines]))
+            return
+        for name in {self._plant.inputs[i] + " is missing" for i in np.flatnonzero(np.isnan(u))} - self._told:
+            warn(f"{place}: {name}. Here and from now on, its last value is held.")
+            self._told.add(name)
+        self._skipped = 0
+        yield LiveRow(self._t, y, self._held, stamp)

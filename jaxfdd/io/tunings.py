@@ -14,6 +14,7 @@ from jaxfdd.studies.tuning import Tuning
 
 FORMAT, VERSION = "jaxfdd-tuning", 1
 _UNNAMED = "plant"
+_VALUES = ("Q", "R", "params", "alarm_level")
 
 
 def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
@@ -42,13 +43,12 @@ def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
         raise InputError(f"{path} is not valid JSON ({error}). Make it again with `jaxfdd tune`.") from None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} is not a tuning. Make one with `jaxfdd tune`.")
-    if stored.get("version") != VERSION:
-        raise InputError(f"{path} has format version {stored.get('version')}; this jaxfdd reads {VERSION}. Upgrade it.")
-    try:
-        _check_same_plant(path, stored["plant"], plant)
-        values = {key: stored["values"][key] for key in ("Q", "R", "params", "alarm_level")}
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged ({error!r}). Make it again with `jaxfdd tune`.") from None
+    if isinstance(version := stored.get("version"), int) and version > VERSION:
+        raise InputError(f"{path} has format version {version}, but this jaxfdd reads {VERSION}. Upgrade jaxfdd.")
+    if flaw := _flaw(stored, plant):
+        raise InputError(f"{path} is damaged: {flaw}. Mend it, or make it again with `jaxfdd tune`.")
+    _check_same_plant(path, stored["plant"], plant)
+    values = stored["values"]
     try:
         return plant.replace(**values)
     except InputError as error:
@@ -59,12 +59,24 @@ def _structure(plant: Plant) -> dict[str, Any]:
     return {"states": list(plant.states), "inputs": list(plant.inputs), "outputs": list(plant.outputs), "dt": plant.dt}
 
 
+def _flaw(stored: dict[str, Any], plant: Plant) -> str | None:
+    """What is wrong with the shape of a file, which people may edit."""
+    if stored.get("version") != VERSION:
+        return f"its version is {stored.get('version')!r:.40}"
+    for part, keys in (("plant", ("name", *_structure(plant))), ("values", _VALUES)):
+        if lacking := [key for key in keys if not isinstance(stored.get(part), dict) or key not in stored[part]]:
+            return f"{part!r} lacks {', '.join(lacking)}"
+    if unknown := [key for key in stored["values"] if key not in _VALUES]:
+        return f"'values' has {unknown[0]!r:.40}, which is none of {', '.join(_VALUES)}"
+    return None if isinstance(stored["values"]["params"], dict) else "'params' must give each parameter by name"
+
+
 def _check_same_plant(path: Any, stored: dict[str, Any], plant: Plant) -> None:
     made_for = f"{path} was made for the plant {stored['name']!r}"
     for key, own in _structure(plant).items():
         if stored[key] != own:
             raise InputError(
-                f"{made_for}, with {key} {stored[key]}, but {plant.name!r} has {own}. Tune this plant itself."
+                f"{made_for}, with {key} {stored[key]!r:.300}, but {plant.name!r} has {own}. Tune this plant itself."
             )
     if _UNNAMED not in (stored["name"], plant.name) and stored["name"] != plant.name:
         raise InputError(

@@ -1,0 +1,56 @@
+"""The options of every command that reads a log."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from jaxfdd.errors import InputError
+from jaxfdd.io.reading.headers import TIME_UNITS
+
+# By their names in `read_log`.
+_OPTIONS = {
+    "columns": Annotated[
+        list[str] | None,
+        typer.Option(
+            "--column", metavar="NAME=HEADER", help="The column that holds a signal, or the time. Repeatable."
+        ),
+    ],
+    "decimal": Annotated[str | None, typer.Option(metavar=".|,", help="The decimal sign, where the log leaves doubt.")],
+    "missing": Annotated[list[str] | None, typer.Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")],
+    "time_unit": Annotated[
+        str | None, typer.Option(metavar="|".join(TIME_UNITS), help="What a numeric time column counts in.")
+    ],
+    "timezone": Annotated[str | None, typer.Option(metavar="ZONE", help="The zone of stamps across a clock change.")],
+    "day_first": Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")],
+    "encoding": Annotated[str | None, typer.Option(metavar="NAME", help="The log's code page, such as cp1251.")],
+    "sheet": Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")],
+}
+
+
+def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command these options. Its argument `reading` gets those that were set, as `read_log` takes them."""
+
+    @functools.wraps(command)
+    def with_options(**arguments: Any) -> None:
+        reading = {name: value for name in _OPTIONS if (value := arguments.pop(name)) is not None}
+        command(reading=reading | {"columns": _parse_columns(reading.get("columns", []))}, **arguments)
+
+    # Typer makes a command's options from its signature.
+    own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _OPTIONS.items()
+    ]
+    with_options.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    return with_options
+
+
+def _parse_columns(settings: list[str]) -> dict[str, str]:
+    pairs = [setting.partition("=") for setting in settings]
+    for name, sign, header in pairs:
+        if not (name and sign and header):
+            raise InputError(f"--column needs NAME=HEADER, as in h1='Level 1', not {name + sign + header!r}.")
+    return {name.strip(): header for name, _, header in pairs}

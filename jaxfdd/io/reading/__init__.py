@@ -1,0 +1,1 @@
+"""The steps from a file or stream to times and values: text, tables, headers, places, layout, values, stamps."""

@@ -1,0 +1,88 @@
+"""Putting a log's rows in order of time."""
+
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.io.reading.layout import Layout
+from jaxfdd.io.reading.stamps import Stamps
+from jaxfdd.io.reading.tables import Table, warn
+from jaxfdd.model.plant import Plant
+
+# A row may be out of order by this many typical gaps. More is a clock that was reset, which sorting would hide.
+_DISORDER = 10
+
+
+def _timed(table: Table, stamps: Stamps, valued: np.ndarray) -> np.ndarray:
+    """The rows that have a time. One that has values but no time is refused."""
+    timeless = np.isnan(stamps.t)
+    if (orphans := np.flatnonzero(timeless & valued)).size or timeless.all():
+        row = orphans[0] if orphans.size else 0
+        raise InputError(f"{table.place(row)} has no time. Mend it, or delete it if it is a total or a remark.")
+    return np.flatnonzero(~timeless)
+
+
+def in_order(table: Table, stamps: Stamps, values: np.ndarray, dt: float) -> tuple[Stamps, np.ndarray]:
+    """The rows from oldest to newest, without exact repeats."""
+    rows = _timed(table, stamps, ~np.isnan(values).all(axis=1))
+    if np.sum(np.sign(np.diff(stamps.t[rows]))) < 0:
+        rows = rows[::-1]
+    steps = np.diff(stamps.t[rows])
+    if (steps < 0).any():
+        # Exports that overlap repeat whole rows, however far back.
+        content = np.column_stack([stamps.t[rows], np.nan_to_num(values[rows], nan=np.inf)])
+        rows = rows[np.sort(np.unique(content, axis=0, return_index=True)[1])]
+        steps = np.diff(stamps.t[rows])
+    if (steps < 0).any():
+        worst = int(np.argmin(steps))
+        if -steps[worst] > _DISORDER * np.median(np.abs(steps)):
+            raise InputError(
+                f"{table.place(rows[worst + 1])}: the time goes backwards. Split the log there, or sort it."
+            )
+        warn(f"{table.source}: {np.sum(steps < 0):,} row(s) were out of order, and have been sorted.")
+        rows = rows[np.argsort(stamps.t[rows], kind="stable")]
+    same = (values[rows[1:]] == values[rows[:-1]]) | (np.isnan(values[rows[1:]]) & np.isnan(values[rows[:-1]]))
+    if (spread := _spread(table, stamps.t[rows], dt)) is not None:
+        return stamps.rows(rows)._replace(t=spread), values[rows]
+    rows = rows[np.r_[True, (np.diff(stamps.t[rows]) > 0) | ~same.all(axis=1)]]
+    return stamps.rows(rows), values[rows]
+
+
+def _spread(table: Table, t: np.ndarray, dt: float) -> np.ndarray | None:
+    """Finer times for stamps that are coarser than the sampling, as when a spreadsheet has dropped the seconds."""
+    ticks, first, counts = np.unique(t, return_index=True, return_counts=True)
+    # The first and last ticks are seldom full.
+    usual = float(np.median(counts[1:-1]) if len(ticks) > 2 else counts.max())
+    tick = float(np.median(np.diff(ticks))) if len(ticks) > 1 else np.inf
+    if usual <= 1 or tick <= 1.5 * dt:
+        return None
+    if len(ticks) < 3:
+        usual = max(usual, tick / dt if np.isfinite(tick) else 0)
+        tick = min(tick, usual * dt)
+    warn(f"{table.source}: {counts.max():,} rows share a stamp. They are spread evenly, {tick / usual:.3g} apart.")
+    slots = np.maximum(counts, np.where(np.isin(np.arange(len(ticks)), (0, len(ticks) - 1)), np.round(usual), 0))
+    place = np.arange(len(t)) - np.repeat(first, counts)
+    place[: counts[0]] += int(slots[0] - counts[0])
+    return t + tick * place / np.repeat(slots, counts)
+
+
+def merged(layout: Layout, stamps: Stamps, readings: list[np.ndarray], plant: Plant) -> tuple[Stamps, np.ndarray]:
+    """Signals with times of their own, as a row for every time at which one of them was recorded."""
+    table, places, _, series = layout
+    assert series is not None
+    flat = np.empty(len(series))
+    for number, own in enumerate(readings):
+        flat[series == number] = own
+    rows = _timed(table, stamps, ~np.isnan(flat))
+    t, first, row_of = np.unique(stamps.t[rows], return_index=True, return_inverse=True)
+    values = np.full((len(t), len(readings)), np.nan)
+    for number, name in enumerate(places.values):
+        mine = (series[rows] == number) & ~np.isnan(flat[rows])
+        values[row_of[mine], number] = flat[rows[mine]]
+        if len(lost := rows[mine][values[row_of[mine], number] != flat[rows[mine]]]):
+            clash = f"{table.place(lost[0])}: {name} has different values for one time, in {len(lost):,} case(s)."
+            if len(lost) > max(2, 0.1 * np.sum(mine)):
+                raise InputError(f"{clash} Export finer stamps, or one device at a time.")
+            warn(f"{clash} The last is used.")
+        if name in plant.inputs and (late := t[row_of[mine].min()] - t[0]) > plant.dt:
+            warn(f"{table.source}: {name} has no value for the first {late:g} {plant.time_unit}. Its first is used.")
+    return stamps.rows(rows[first]), values

@@ -1,0 +1,83 @@
+"""A signal's values, given what its cells, its quality and the user's options say."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.io.reading.headers import folded
+from jaxfdd.io.reading.places import Places
+from jaxfdd.io.reading.tables import Table, listed, warn
+from jaxfdd.io.reading.values import cleaned, likely_sign, numbers, shown_sign
+from jaxfdd.model.plant import Plant
+
+_TRUTHS = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero"), 1.0),
+    **dict.fromkeys(("false", "falsch", "faux", "falso"), 0.0),
+}
+# Only an input is a switch. From a sensor, "OPEN" and "OFF" say that there is no reading.
+_SWITCHES = {
+    **_TRUTHS,
+    **dict.fromkeys(("on", "yes", "y", "t", "open", "opened", "high", "run", "running", "start", "started"), 1.0),
+    **dict.fromkeys(("off", "no", "n", "f", "close", "closed", "low", "stop", "stopped"), 0.0),
+    **dict.fromkeys(("active", "enabled", "ein", "an", "ja", "auf", "offen", "oui", "marche", "ouvert"), 1.0),
+    **dict.fromkeys(("inactive", "disabled", "aus", "nein", "zu", "geschlossen", "non", "arrêt", "fermé"), 0.0),
+}
+_SENTINELS = (-999.0, -999.25, -999.9, -9999.0, -99999.0, -32768.0, -32767.0, 9999.0, 32767.0, 65535.0, -127.0)
+_GOOD_QUALITY = re.compile(r"|good.*|ok|gut|bon|normal|valid|true|0|0e0")
+_BAD_QUALITY = re.compile(r"bad|schlecht|mauvais|invalid|error|fail|fault|uncertain|questionable|stale")
+
+
+class Signals:
+    """Reads columns of values. It remembers how they are written, which one row of a live stream may not show."""
+
+    def __init__(self, plant: Plant, decimal: str | None, missing: Collection[str | float]) -> None:
+        if decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+        self._inputs, self._decimal = plant.inputs, decimal
+        self._missing = [str(marker) for marker in ([missing] if isinstance(missing, str | int | float) else missing)]
+        self._signs: dict[int, str] = {}
+        self._classic_opc: set[int] = set()
+
+    def decimal_signs(self, table: Table, places: Places) -> dict[int, str]:
+        """The decimal sign of each column with numbers: the one given, its own, or that of the others."""
+        needed = {*places.values.values(), *([] if places.time is None else [places.time])}
+        for place in needed - set(self._signs):
+            if sign := self._decimal or shown_sign(table.columns[place]):
+                self._signs[place] = sign
+        common = next(iter(self._signs.values())) if len(set(self._signs.values())) == 1 else None
+        return {place: self._signs.get(place) or common or likely_sign(table, place) for place in needed}
+
+    def read(self, table: Table, places: Places, name: str, signs: dict[int, str]) -> np.ndarray:
+        """One signal's values, NaN where they are missing."""
+        place = places.values[name]
+        values = numbers(table, place, signs[place], self._missing, _SWITCHES if name in self._inputs else _TRUTHS)
+        if name in places.qualities:
+            values[self._of_bad_quality(table, places.qualities[name])] = np.nan
+        return values
+
+    def _of_bad_quality(self, table: Table, place: int) -> np.ndarray:
+        """Which rows a historian's column of qualities disowns, in words or by OPC's codes."""
+        distinct, rows = np.unique(table.columns[place], return_inverse=True)
+        marks = [cleaned(cell).casefold() if isinstance(cell, str) else f"{cell:.0f}" for cell in distinct.tolist()]
+        codes = np.array(
+            [int(mark, 0) if re.fullmatch(r"0x[\da-f]+|[1-9]\d*|0", mark) else -1 for mark in marks], float
+        )
+        if folded(table.header[place]).endswith(("validity", "valid", "good")):
+            return np.isin(marks, ("0", "false"))[rows]
+        bad = np.array([bool(_BAD_QUALITY.match(mark)) for mark in marks])
+        # In classic OPC, 192 is good and 0 is bad. In OPC UA, 0 is good and the top bits are not.
+        if (good := (codes >= 128) & (codes < 256)).any() or place in self._classic_opc:
+            self._classic_opc.add(place)
+            return (bad | ((codes >= 0) & ~good))[rows]
+        bad |= codes >= 2**30
+        unknown = [mark for mark, out in zip(marks, bad, strict=True) if not out and not _GOOD_QUALITY.fullmatch(mark)]
+        if set(unknown) - {"nan"} and np.sum(~bad) > 1:
+            warn(f"{table.source}: values marked {listed(unknown)} under {table.header[place]!r} are taken to be good.")
+        return bad[rows]
+
+
+def suspects(values: np.ndarray) -> np.ndarray:
+    """Which values are ones that loggers write for "no reading"."""
+    return np.isin(values, _SENTINELS) | (np.abs(values) >= 1e30)

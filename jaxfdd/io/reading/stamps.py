@@ -1,0 +1,228 @@
+"""Turning a column of numbers, Unix times, dates or times of day into times in the plant's unit."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfdd.errors import InputError, position
+from jaxfdd.io.reading import dates
+from jaxfdd.io.reading.dates import DAY, HOUR, TIME_OF_DAY
+from jaxfdd.io.reading.headers import TIME_UNITS, seconds_in
+from jaxfdd.io.reading.tables import TEXT, Table, is_text, warn
+from jaxfdd.io.reading.values import cleaned, is_word, numbers, parse, unit_after
+from jaxfdd.model.plant import Plant
+
+# Rows this many times closer or further apart than dt suggest that the time column has another unit than the plant.
+_DOUBTFUL, _SUSPICIOUS, _ABSURD = 8, 50, 300
+# Counts that stand for dates: their unit, and their value at the start of 1970. Unix's, a spreadsheet's, MATLAB's.
+_CALENDARS = ((1.0, 0), (1e-3, 0), (1e-6, 0), (1e-9, 0), (DAY, 25_569), (DAY, 719_529))
+_RECENT = (6e8, 2.9e9)  # From 1989 to 2061, in seconds since 1970.
+_DIGITS_OF_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d([T_ -]\d{4}.*|\d{4}|\d{6}(\d{3}|\.\d+)?)")
+
+
+class Clock(NamedTuple):
+    """What is known about the time column before it is read."""
+
+    dt: float  # In seconds, as are the units.
+    plant_unit: float
+    unit: float | None
+    timezone: str | None
+    day_first: bool | None
+    live: bool = False
+
+    @classmethod
+    def of(cls, plant: Plant, time_unit: str | None, timezone: str | None, day_first: bool | None) -> "Clock":
+        """The clock for a plant and a user's options, which are checked."""
+        if time_unit is not None:
+            position(time_unit, list(TIME_UNITS), "time unit")
+        if timezone is not None:
+            dates.zone_called(timezone)
+        own = TIME_UNITS[plant.time_unit]
+        return cls(plant.dt * own, own, TIME_UNITS.get(time_unit or ""), timezone, day_first)
+
+
+class Stamps(NamedTuple):
+    """Times in the plant's unit, NaN where a cell is empty. Dated ones count from the earliest."""
+
+    t: np.ndarray
+    labels: np.ndarray | None = None  # The stamps as text, if they are dates, times of day or Unix times.
+    unit: float | None = None  # What the column was found to count in.
+
+    def rows(self, kept: np.ndarray) -> "Stamps":
+        """Some of the rows."""
+        return self._replace(t=self.t[kept], labels=None if self.labels is None else self.labels[kept])
+
+
+class UnclearTime(InputError):
+    """The time column as a whole needs an option, as opposed to one bad stamp."""
+
+
+def read_stamps(table: Table, place: int, point: str, clock: Clock, series: np.ndarray | None = None) -> Stamps:
+    """The times in a column. In a long table, `series` numbers each row's signal, whose times run by themselves."""
+    column = table.columns[place]
+    series = np.zeros(len(column), int) if series is None else series
+    sample = next((cleaned(text) for cell in column if not is_word(text := str(cell))), "0")
+    if _DIGITS_OF_DATE.fullmatch(sample.removesuffix(".0")):
+        column = column if is_text(column) else np.array([f"{cell:.0f}" for cell in column], dtype=TEXT)
+    elif parse(sample, point) is not None or not is_text(column):
+        clock = clock._replace(unit=clock.unit or seconds_in(unit_after(sample)))
+        return _from_numbers(table, numbers(table, place, point, (), {}), clock, series)
+    given = np.array([cell[:1].isdigit() or not is_word(cell) for cell in column])
+    read = _from_times_of_day if TIME_OF_DAY.fullmatch(sample) else _from_dates
+    seconds = np.full(len(column), np.nan)
+    own = table._replace(header=[table.header[place]], columns=[column])
+    seconds[given], unit = read(own if given.all() else own.rows(given), clock, _each(series[given]))
+    return Stamps(np.round(seconds - np.nanmin(seconds), 6) / clock.plant_unit, column, unit)
+
+
+def _each(series: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(series == number) for number in np.unique(series)]
+
+
+def _typical_gap(values: np.ndarray, series: Sequence[np.ndarray]) -> float:
+    """The usual step of the signal that has the shortest; NaN if none has two times."""
+    steps = [np.diff(np.unique(own[~np.isnan(own)])) for own in (values[rows] for rows in series)]
+    return min((float(np.sort(each)[(len(each) - 1) // 2]) for each in steps if len(each)), default=np.nan)
+
+
+def _from_numbers(table: Table, values: np.ndarray, clock: Clock, series: np.ndarray) -> Stamps:
+    own, gap = clock.plant_unit, _typical_gap(values, _each(series))
+    first = float(np.nanmin(values, initial=np.inf))
+
+    def off_by(unit: float) -> float:
+        return 1.0 if np.isnan(gap) else max(gap * unit / clock.dt, clock.dt / (gap * unit))
+
+    for unit, start in _CALENDARS:
+        likely = off_by(unit) < _ABSURD and (not start or off_by(own) > _SUSPICIOUS)
+        stated = clock.unit == unit and not (start and own == DAY)
+        if _RECENT[0] <= (first - start) * unit < _RECENT[1] and (likely if clock.unit is None else stated):
+            seconds = np.round((values - first) * unit, 3 if start else 6)
+            labels = _as_dates((first - start) * unit + seconds, "" if start else " UTC")
+            return Stamps(seconds / own, labels, unit if gap > 0 else None)
+    if clock.unit is None and _are_digits_of_a_clock(values):
+        warn(f"{table.source}: times such as {first:g} are read as hhmmss. If they are not, give --time-unit.")
+        text = [f"{value // 1e4:02.0f}:{value // 100 % 100:02.0f}:{value % 100:06.3f}" for value in values]
+        text = [each.removesuffix(".000") for each in text]
+        return read_stamps(table._replace(columns=[np.array(text, dtype=TEXT)]), 0, ".", clock, series)
+    if clock.unit is None and off_by(own) > _DOUBTFUL:
+        name = next(name for name, unit in TIME_UNITS.items() if unit == own)
+        doubt = f"{table.source}: rows are {gap:g} apart, but the plant's dt is {clock.dt / own:g} {name}."
+        cure = f"Say what the time column counts in with --time-unit ({', '.join(TIME_UNITS)}), even if it is {name}."
+        if off_by(own) > _SUSPICIOUS:
+            raise UnclearTime(f"{doubt} {cure}")
+        if min(map(off_by, TIME_UNITS.values())) < off_by(own):
+            warn(f"{doubt} They are taken to be in {name}. {cure}")
+    unit = clock.unit or own
+    return Stamps(values if unit == own else values * unit / own, None, unit if gap > 0 else None)
+
+
+def _as_dates(seconds: np.ndarray, zone: str) -> np.ndarray:
+    milliseconds = np.round(np.clip(np.nan_to_num(seconds), 0, 2e11) * 1e3).astype("int64")
+    moments = milliseconds.astype("datetime64[ms]").astype(
+        f"datetime64[{'ms' if (milliseconds % 1000).any() else 's'}]"
+    )
+    return np.strings.add(np.strings.replace(moments.astype(TEXT), "T", " "), zone)
+
+
+def _are_digits_of_a_clock(values: np.ndarray) -> bool:
+    """Whether numbers run like 114758, 114759, 114800: they pass a hundred, yet never show 60 to 99."""
+    possible = (values >= 0) & (values < 240_000) & (values % 100 < 60) & (values // 100 % 100 < 60)
+    minutes = len(np.unique(values // 100))
+    return bool(possible.all() and minutes > 1 and len(np.unique(values)) >= 4 * minutes)
+
+
+def _from_times_of_day(table: Table, clock: Clock, series: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
+    labels = table.columns[0]
+    seconds, two_fields, fractions = np.empty(len(labels)), True, False
+    for row, label in enumerate(labels):
+        match = TIME_OF_DAY.fullmatch(cleaned(label[:100]))
+        seconds[row] = int(match[1] or 0) * DAY + dates.clock_seconds(*match.group(2, 3, 4, 5, 6)) if match else np.nan
+        if not match or np.isnan(seconds[row]):
+            raise InputError(f"{table.place(row)}: {label!r:.60} is not a time of day, as the first stamp is. Mend it.")
+        two_fields, fractions = two_fields and not (match[4] or match[6]), fractions or bool(match[5])
+    unit = _last_field(table, seconds, clock, series, fractions) if two_fields else None
+    seconds, period = (seconds / 60, HOUR) if unit == 1 else (seconds, DAY)
+    if seconds.max() <= period:
+        for rows in series:
+            seconds[rows] = np.unwrap(np.r_[seconds[series[0][0]], seconds[rows]], period=period)[1:]
+    return seconds, unit
+
+
+def _last_field(table: Table, seconds: np.ndarray, clock: Clock, series: list[np.ndarray], fractions: bool) -> float:
+    """The unit of the 34 in 12:34, given the `seconds` that such stamps would be as hours and minutes."""
+    title, steps = table.header[0].lower(), np.concatenate([np.diff(seconds[rows]) for rows in series])
+    if clock.unit in (1, 60):
+        return clock.unit
+    if "h:mm" in title or (seconds.max() < DAY and (np.abs(steps) > 0.9 * DAY).any()):
+        return 60.0
+    if fractions or "m:ss" in title or (np.abs(steps) > 50 * HOUR).any():
+        return 1.0
+    if not _typical_gap(seconds, series) > _DOUBTFUL * clock.dt or np.mean(steps == 0) > 0.5:
+        return 60.0
+    warn(
+        f"{table.source}: stamps such as {table.columns[0][0]!r} are read as minutes and seconds, which suits dt. "
+        "If they are hours and minutes, say --time-unit min."
+    )
+    return 1.0
+
+
+def _from_dates(table: Table, clock: Clock, series: list[np.ndarray]) -> tuple[np.ndarray, None]:
+    labels, written = table.columns[0], dict[str | int, int]()
+    parts = ((written.setdefault(date, len(written)), *rest) for date, *rest in map(dates.split_stamp, labels))
+    which, time_of_day, offset = np.fromiter(parts, np.dtype((float, 3)), len(labels)).T
+    dotted = re.search(r"\d\. ?\d+\.", str(next(iter(written))))
+    orders = {True: ["dmy"], False: ["mdy"], None: ["dmy", "ymd"] if dotted else ["dmy", "mdy", "ymd"]}[clock.day_first]
+    readings = {
+        order: np.array([dates.day_number(date, order) for date in written])[which.astype(int)] * DAY + time_of_day
+        for order in orders
+    }
+    if all(np.isnan(local).any() for local in readings.values()):
+        row = max(int(np.argmax(np.isnan(local))) for local in readings.values())
+        raise InputError(
+            f"{table.place(row)}: cannot read {labels[row]!r:.60} as a date. Write it like 2026-01-31 13:45:00."
+        )
+    readings = {order: local for order, local in readings.items() if not np.isnan(local).any()}
+    if len(mixed := np.flatnonzero(np.isnan(offset) != np.isnan(offset[0]))):
+        raise InputError(
+            f"{table.place(mixed[0])}: only some stamps have a time zone, as {labels[mixed[0]]!r} shows. Give all one."
+        )
+    # Of day-first and month-first, the wrong one turns each midnight into a month.
+    spans = {order: np.ptp(local) for order, local in readings.items()}
+    shortest = [readings[order] for order, span in spans.items() if span == min(spans.values())]
+    differ = spans.get("dmy") != spans.get("mdy") and {"dmy", "mdy"} <= set(spans)
+    if differ and np.diff(np.sort(shortest[0])).max() > 2 * DAY:
+        error = InputError if clock.live else UnclearTime
+        raise error(f"{table.place(0)}: {labels[0]!r} may be day or month first. Say --day-first or --month-first.")
+    return (shortest[0] - offset if not np.isnan(offset[0]) else _elapsed(table, shortest, clock, series)), None
+
+
+def _elapsed(table: Table, readings: list[np.ndarray], clock: Clock, series: list[np.ndarray]) -> np.ndarray:
+    """True seconds for stamps without a zone, which hide any change of the clocks, whichever reading is right."""
+    local = readings[0]
+    series = [rows if clock.live or np.sum(np.sign(np.diff(local[rows]))) >= 0 else rows[::-1] for rows in series]
+    if clock.timezone is not None:
+        options = [dates.in_utc(reading, dates.zone_called(clock.timezone), series) for reading in readings]
+        if not (possible := [utc for utc in options if not np.isnan(utc).any()]):
+            row = np.argmax(np.isnan(options[0]))
+            raise InputError(
+                f"{table.place(row)}: the clocks in {clock.timezone} skipped {table.columns[0][row]!r}. "
+                "If the logger's clock does not change, say --timezone UTC."
+            )
+        return min(possible, key=lambda utc: sum(np.abs(np.diff(utc[rows])).sum() for rows in series))
+    for rows in series:
+        gap = clock.dt if clock.live else _typical_gap(local, [rows])
+        for jumps in (dates.clock_changes(reading[rows], gap) for reading in readings):
+            if jumps.any():
+                cause = (
+                    f"{table.place(rows[np.argmax(jumps != 0) + 1])}: the time jumps by an hour, as when clocks change."
+                )
+                cure = (
+                    "Give --timezone, such as Europe/Berlin, or --timezone UTC if the stamps are right as they stand."
+                )
+                if not clock.live:
+                    raise UnclearTime(f"{cause} {cure}")
+                warn(f"{cause} That hour is not counted. {cure}")
+                return local - np.r_[0, np.cumsum(jumps)]
+    return local
