@@ -88,7 +88,7 @@ def append_walks(
     wide = append_faults(plant, faults, prior=prior, noise=noise)
     if steady:
         cov, settled = steady_covariance(linearise(wide), wide.P0)
-        if not checks.is_traced(settled) and (not settled or _has_invisible_fault(wide, len(faults))):
+        if not checks.under_transformation(wide) and (not settled or _has_invisible_fault(wide, len(faults))):
             raise InputError(
                 "steady=True needs a filter that settles, but here a variance grows for ever, because the outputs "
                 "do not reveal every state and fault. Append fewer faults; check(plant) says which go together."

@@ -148,3 +148,13 @@ def test_appended_faults_can_be_taken_off_again():
     assert appended_states(wide) == ("sensor:y", "sensor:y:rate", "state:z")
     bare = without_appended_faults(wide)
     assert (bare.states, bare.transition, bare.measure, bare.constraint) == (plant.states, _held, _held, _half)
+
+
+@pytest.mark.slow
+def test_the_steady_covariance_has_a_gradient_outside_jit():
+    plant = walk(u0=[0.0], faults=fdd.ActuatorFault("u", 1.0))
+
+    def settled(variance):
+        return fdd.augment(plant, variance=variance[0], steady=True).P0[1, 1]
+
+    assert_close(jax.grad(settled)(np.array([0.1])), central_difference(settled, [0.1]), 1e-6)
