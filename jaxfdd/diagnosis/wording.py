@@ -35,7 +35,7 @@ def describe_event(event: Event, plant: Plant, log: Log | None = None) -> str:
         return f"Something that no declared fault explains. {when}. Check the model, its noise levels and its faults."
     since = f"since {_moment(event.onset_time, plant, log)}"
     unit = fault_unit(plant, plant.fault(event.fault or next(iter(event.candidates))))
-    size = _quantity(f"size {number(event.size)} ± {number(event.size_std, 2)}", unit)
+    size = _quantity(f"size {number(event.size, 4)} ± {number(event.size_std, 2)}", unit)
     if event.rate and abs(event.rate) * (event.alarm_time - event.onset_time) > 0.1 * (event.size_std or 0):
         size += f", drifting by {_quantity(number(event.rate, 2), unit)} per {plant.time_unit}"
     if event.fault is not None:
@@ -91,7 +91,8 @@ def diagnosis_account(result: Diagnosis) -> Account:
     tables = [_events_table(events, plant)] if events else []
     if result.outlook is not None:
         ahead = forecast_account(result.outlook)
-        verdict, lines, tables = f"{verdict} {ahead.verdict}", [*lines, *ahead.particulars], [*tables, *ahead.tables]
+        verdict += f" {ahead.verdict}" if result.forecasts else ""
+        lines, tables = [*lines, *(ahead.particulars or [ahead.verdict])], [*tables, *ahead.tables]
     lines.append(f"The log runs from {_moment(log.t[0], plant, log)} to {_moment(log.t[-1], plant, log)}.")
     if gaps := [f"{count:,} of {name}" for name, count in result.missing.items() if count]:
         lines.append(f"Missing values: {', '.join(gaps)}.")
@@ -103,7 +104,7 @@ def _events_table(events: list[Event], plant: Plant) -> Table:
         [
             _suspect(event),
             *(number(time, 10) for time in (event.onset_time, event.alarm_time, event.named_time, event.end_time)),
-            number(event.size),
+            number(event.size, 4),
             number(event.size_std, 2),
         ]
         for event in events

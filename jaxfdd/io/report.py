@@ -41,10 +41,11 @@ def save_report(path: str | os.PathLike[str], result: Diagnosis | Campaign | Tun
 
 def _diagnosis_pictures(result: Diagnosis) -> dict[str, str]:
     suspects = [name for event in result.events for name in list(event.candidates)[:1]]
+    outputs, limited = result.monitor.plant.outputs, [crossing.output for crossing in result.forecasts]
     kinds = (
         ("The size of {}", plots.fault_size, suspects),
-        ("The forecast of {}", plots.forecast, [crossing.output for crossing in result.forecasts]),
-        ("{}, measured and predicted", plots.measurements, result.monitor.plant.outputs),
+        ("The forecast of {}", plots.forecast, (limited or outputs) if result.outlook else ()),
+        ("{}, measured and predicted", plots.measurements, outputs),
     )
     return {
         **{

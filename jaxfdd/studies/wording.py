@@ -29,8 +29,9 @@ def campaign_account(result: dict[str, Any], time_unit: str) -> Account:
     if sound := healthy["runs"] - healthy["failed"]:
         verdict.append(f"Without a fault, {healthy['false_alarms']:,} of {counted(sound, 'run')} alarmed.")
         mean, shortest = healthy["false_alarm_time"], healthy["false_alarm_time_interval"][0]
+        low, high = healthy["false_alarm_interval"]
         lines += [
-            f"Healthy runs with a false alarm, in % (95 % interval): {_percent(healthy, 'false_alarm')}.",
+            f"With 95 % confidence, {100 * low:.1f} to {100 * high:.1f} % of such healthy runs raise a false alarm.",
             f"Mean time between false alarms: {'' if mean is None else f'{number(mean)} {time_unit}, and '}"
             f"at least {number(shortest)} {time_unit}.",
         ]
