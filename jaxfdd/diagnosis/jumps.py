@@ -23,6 +23,8 @@ _RAMP_OVER_STEP = (1.5, 0.5)
 
 # The true onset lies between the slots, so neighbouring slots count for more than their evidence says.
 _ONSET_TEMPERATURE = 2.0
+# The share of a sudden step's evidence that is typically lost to the gap between its onset and the nearest slot.
+_SLOT_OFFSET = 0.08
 # The most that doubt about the onset may spread a size, as a share of it. An earlier onset means a smaller fault, but
 # never a vanishing one; a wider Gaussian would let a tiny fault take the credit for a sudden change.
 _ONSET_DOUBT = 0.12
@@ -49,6 +51,18 @@ def ramp_priors(plant: Plant) -> Array:
     return jnp.stack([prior(fault) for fault in plant.faults], axis=-1)
 
 
+def _lost_between_slots(bank: Signatures) -> Array:
+    """The log-likelihood that each step is expected to lack because no slot has its true onset: [slots, faults].
+
+    A fault that shows at once, such as a sensor's bias, loses a row's evidence for each row that the slot is off.
+    One that builds up loses almost nothing, and without this it would take the blame for the other.
+    """
+    first_row = jnp.max(jnp.where(bank.age[:, None] == 0, bank.information, 0), axis=0)
+    sudden = first_row[None] * (bank.age[:, None] + 1)
+    sharpness = jnp.where(sudden < bank.information, sudden / jnp.where(bank.information > 0, bank.information, 1), 1)
+    return jnp.where(bank.age[:, None] >= 2, _SLOT_OFFSET * sharpness * bank.scores, 0)
+
+
 def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jumps:
     """Condition on each jump in turn, averaging over its onset and magnitude."""
     faults, length = len(sizes), bank.age + 1
@@ -62,6 +76,7 @@ def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jump
     # An old slot stands for many onsets, unless a restart has left several slots with the same one.
     onsets = jnp.maximum(1, bank.age / 2) / jnp.sum(bank.age[:, None] == bank.age[None, :], axis=0, dtype=float)
     odds = (size * match + jnp.log(variance / scales**2)) / 2 + jnp.log(shares * onsets[None, None, None])
+    odds += (1 - is_ramp)[None] * _lost_between_slots(bank).T[None, None]
 
     # Each slot's own mean and variance first, so that the covariance is a sum of squares.
     within, odds = jax.nn.softmax(odds, axis=0), jax.nn.logsumexp(odds, axis=0)
@@ -82,11 +97,14 @@ def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jump
     mean_size = jnp.sum(jax.nn.softmax(odds) * slot_size, axis=-1)
     doubt = jnp.sum(loose[:, :, 0] * (slot_size - mean_size[..., None]) ** 2, axis=-1)
     allowed = (_ONSET_DOUBT * mean_size) ** 2
-    apart *= jnp.sqrt(jnp.where(doubt > allowed, allowed / doubt, 1))[..., None, None]
+    kept = jnp.sqrt(jnp.where(doubt > allowed, allowed / doubt, 1))[..., None, None]
+    # Each slot's doubt about the size lies along that slot's own direction, so it is drawn in with the slot's mean.
+    slot_deviation = jnp.sqrt(slot_variance)
+    relative = slot_deviation / jnp.copysign(jnp.maximum(jnp.abs(slot_size), slot_deviation), slot_size)
     vague = _RAMP_OVER_STEP[1] * slot_size[:, :, None]
     factors = [
-        apart,
-        direction * jnp.sqrt(slot_variance)[:, :, None],
+        kept * apart,
+        kept * direction * slot_deviation[:, :, None] + (1 - kept) * shift[..., None] * relative[:, :, None],
         (level + slope) * vague,
         slope * vague,
     ]

@@ -12,6 +12,9 @@ from jaxfdd.numerics.functions import safe_sqrt
 
 # A name or an alarm is withdrawn when the probability behind it falls below this.
 _WITHDRAWN_BELOW = 0.02
+# The rivals' log odds start from a coarse grid of onsets, which can put them off by 2 or 3 either way. Divided by
+# this, they give probabilities that hold.
+_ODDS_TEMPERATURE = 1.3
 # The signature test has already kept noise out, so showing that a change is beyond the dead zone takes less.
 DEAD_ZONE_SHARE = 1 / 3
 
@@ -57,7 +60,7 @@ def judge(last: Verdict, rivals: Tally, standards: Standards, forced: Array) -> 
     min_sizes = standards.min_sizes
     level, deviation = rivals.level, rivals.deviation
     alive = jnp.isfinite(rivals.weight)[:, None]
-    share = jax.nn.softmax(rivals.weight)[:, None]
+    share = jax.nn.softmax(rivals.weight / _ODDS_TEMPERATURE)[:, None]
     holding = alive & rivals.present
     probability = jnp.sum(jnp.where(holding, share, 0), axis=0)
 
