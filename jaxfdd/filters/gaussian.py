@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.errors import InputError, Status
-from jaxfdd.filters.moments import Cubature, Linearised, MomentRule, Moments, Unscented
+from jaxfdd.filters.moments import Affine, Cubature, Linearised, MomentRule, Moments, Unscented
 from jaxfdd.model import checks, motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
@@ -180,9 +180,9 @@ class GaussianFilter(Block):
     def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
         """Condition `prior` on the channels of `y` that are not NaN."""
         plant = self.plant
-        # Every rule is exact for an affine function, and the tangent is the cheapest.
+        # Every rule is exact for an affine function, so the cheapest will do.
         if is_affine(lambda x: plant.observe(x, u, t), prior.mean):
-            seen, jacobian = _moments(Linearised(), lambda x: plant.observe(x, u, t), prior)
+            seen, jacobian = _moments(Affine(), lambda x: plant.observe(x, u, t), prior)
         else:
             seen, jacobian = _moments(self.rule, lambda x: plant.observe(plant.clip(x), u, t), prior)
         noise = checks.square(plant.R, len(y))
@@ -246,7 +246,7 @@ def _constant_unless(needed: Array, tree: Any) -> Any:
 
 
 def _finite(mean: Array, jacobian: Array | None) -> Array:
-    return jnp.isfinite(jnp.sum(mean) if jacobian is None else jnp.sum(mean) + jnp.sum(jacobian))
+    return jnp.all(jnp.isfinite(mean)) & (jacobian is None or jnp.all(jnp.isfinite(jacobian)))
 
 
 class EKF(GaussianFilter):

@@ -42,13 +42,27 @@ class Linearised(MomentRule):
 
     def __call__(self, function: Callable[[Array], Array], mean: Array, cov: Array) -> Moments:
         jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(mean)
-        cross = jacobian @ cov
+        return _linear(value, cov, jacobian @ cov, lambda rows: rows @ jacobian.T, jacobian)
 
-        def remainder(gain: Array, noise: Array) -> Array:
-            half = cov - gain @ cross
-            return half - (half @ jacobian.T - gain @ noise) @ gain.T
 
-        return Moments(value, cross @ jacobian.T, cross, remainder, jacobian, True)
+class Affine(MomentRule):
+    """The exact moments of g(x) = J x + b. J is applied by g's own code, which often just picks some states."""
+
+    def __call__(self, function: Callable[[Array], Array], mean: Array, cov: Array) -> Moments:
+        value, apply = jax.linearize(function, mean)
+        return _linear(value, cov, jax.vmap(apply, 1, 1)(cov), jax.vmap(apply), None)
+
+
+def _linear(
+    value: Array, cov: Array, cross: Array, times_transpose: Callable[[Array], Array], jacobian: Array | None
+) -> Moments:
+    """The moments of a linear map J, from `cross` = J P and a function that takes a matrix M to M Jᵀ."""
+
+    def remainder(gain: Array, noise: Array) -> Array:
+        half = cov - gain @ cross
+        return half - (times_transpose(half) - gain @ noise) @ gain.T
+
+    return Moments(value, times_transpose(cross), cross, remainder, jacobian, True)
 
 
 class Cubature(MomentRule):
