@@ -17,9 +17,9 @@ from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
-from jaxfdd.running.block import default_inputs, with_spacing
+from jaxfdd.running.block import default_inputs, initial_state, with_spacing
 from jaxfdd.running.driver import checked_rows
-from jaxfdd.running.pieces import BRIEF, PIECE, initial_state, joined, run_pieces
+from jaxfdd.running.pieces import BRIEF, PIECE, joined, run_pieces
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +92,7 @@ def diagnose(
     running, brief = with_spacing(monitor, spacing), len(log) <= BRIEF
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
     starts, parts, spreads = [initial_state(running)], [], []
-    for state, part in run_pieces(running, rows, brief=brief):
+    for state, part in run_pieces(running, rows, spacing, brief=brief):
         starts.append(state)
         parts.append(part._replace(cov=None, innovation_cov=None))
         spreads.append(np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2)))
@@ -105,7 +105,9 @@ def diagnose(
         if row < 0:
             return starts[0].standings.leader
         piece, place = divmod(row, PIECE)
-        part = next(run_pieces(running, rows.part(piece * PIECE, row + 1), state=starts[piece], brief=brief))[1]
+        part = next(run_pieces(running, rows.part(piece * PIECE, row + 1), spacing, state=starts[piece], brief=brief))[
+            1
+        ]
         return Belief(part.mean[place], part.cov[place], part.status[place])
 
     events = find_events(findings, rows.t, monitor.plant.fault_names)

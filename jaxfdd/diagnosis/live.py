@@ -9,7 +9,8 @@ from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.forecaster import Forecaster, Outlook
 from jaxfdd.diagnosis.monitor import Finding, Monitor
 from jaxfdd.errors import RunError, Status
-from jaxfdd.running.pieces import Rows, initial_state, joined, run_pieces
+from jaxfdd.running.block import Spacing, initial_state
+from jaxfdd.running.pieces import Rows, joined, run_pieces
 
 
 class Watch:
@@ -24,7 +25,7 @@ class Watch:
     def take(self, y: Any, u: Any, t: float) -> list[Event]:
         """Take one row. Returns the events that began, got or lost their name, or ended with it."""
         rows = Rows(np.array([y]), np.array([u]), np.array([t]))
-        self.state, output = next(run_pieces(self.block, rows, state=self.state, length=1, brief=True))
+        self.state, output = next(run_pieces(self.block, rows, Spacing.ANY, state=self.state, length=1, brief=True))
         if output.status[0]:
             raise RunError(f"The monitor broke down at row {self.rows} (t = {t:g}): {Status(output.status[0]).advice}.")
         if isinstance(output, Outlook):

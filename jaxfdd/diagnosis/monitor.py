@@ -148,7 +148,7 @@ class Monitor(Block):
         places = min(2 * faults + 3, _MOST_RIVALS)
         healthy = rivals.healthy_rivals(start.belief, len(self.plant.outputs), faults, places)
         standings = Standings(start.belief, healthy, jnp.zeros(()), jnp.asarray(False))
-        bank = no_signatures(len(self.plant.states), self.slots, faults)
+        bank = no_signatures(len(self.plant.states), self.slots, self.contest.sizes)
         return MonitorState(start.tick, standings, bank, all_clear(faults))
 
     @row_step
@@ -179,8 +179,8 @@ class Monitor(Block):
                 min_sizes=min_sizes,
                 noise=disturbance.alarming_variance(passage.quiet_variance, direct_effect, min_sizes),
                 threshold=self.threshold,
-                # At the change itself the odds rest on the coarse grid of onsets, so a name needs twice the evidence.
-                confidence=jnp.where(changed, 1 - (1 - self.confidence) ** 2, self.confidence),
+                # At the change itself the odds rest on nothing but the grid of onsets, so a name needs more.
+                confidence=jnp.where(changed, 1 - (1 - self.confidence) ** 1.5, self.confidence),
             )
             # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
             forced = jnp.max(jnp.where(min_sizes[None] == 0, bank.scores, 0)) > self.threshold

@@ -12,7 +12,7 @@ from jaxfdd.filters.gaussian import EKF, FilterState
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Block, Spacing, row_step, with_spacing
+from jaxfdd.running.block import Block, Spacing, row_step
 from jaxfdd.running.pieces import BRIEF, Rows, joined, run_pieces
 
 
@@ -29,7 +29,7 @@ class _SignatureTest(Block):
     sizes: Array
 
     def init(self) -> tuple[FilterState, Signatures]:
-        return self.filter.init(), no_signatures(len(self.plant.states), slot_count(DEFAULT_WINDOW), len(self.sizes))
+        return self.filter.init(), no_signatures(len(self.plant.states), slot_count(DEFAULT_WINDOW), self.sizes)
 
     @row_step
     def step(
@@ -57,7 +57,7 @@ def find_peak(plant: Plant, rows: Rows, spacing: Spacing) -> Peak:
     gaussian = EKF(append_faults(plant, plant.faults, drifting=True))
     test = _SignatureTest(plant, gaussian, checks.stored([fault.size for fault in plant.faults]))
     scores = np.nan_to_num(
-        joined([part for _, part in run_pieces(with_spacing(test, spacing), rows, brief=len(rows.y) <= BRIEF)]).scores
+        joined([part for _, part in run_pieces(test, rows, spacing, brief=len(rows.y) <= BRIEF)]).scores
     )
     row, fault = np.unravel_index(np.argmax(scores), scores.shape)
     return Peak(float(scores[row, fault]), float(rows.t[row]), plant.fault_names[fault])

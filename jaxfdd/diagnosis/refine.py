@@ -60,7 +60,7 @@ def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Tr
     return lax.scan(step, trial, (jnp.arange(len(rows.y)), rows))[0]
 
 
-_trials = Tiled(_run_trial)
+_trials = Tiled(_run_trial, level=1)
 
 
 class _Live(NamedTuple):
@@ -139,7 +139,7 @@ def refine(
 
 def _through(gaussian: GaussianFilter, trials: _Trial, rows: Rows) -> _Trial:
     for piece, count in pieces(rows, gaussian.plant.dt):
-        trials = _trials.quickly((gaussian, piece, np.int32(count)), trials)
+        trials = _trials.tile((gaussian, piece, np.int32(count)), trials)
     return trials
 
 

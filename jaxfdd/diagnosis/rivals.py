@@ -85,7 +85,7 @@ def branch(rivals: Rival, earlier_weight: Array, predicted: Array, jumps: Jumps,
     # difference between parents, so a child takes its parent's past and the leader's reading of this row.
     bonus = jnp.where(jnp.tile(rivals.tally.present, (1, 2)), _SAME_FAULT_BONUS, 0)
     weights = jnp.where(rivals.belief.status == 0, earlier_weight, -np.inf)[:, None] + jumps.evidence[None] + bonus
-    weight, chosen = jax.lax.top_k(weights.ravel(), places)
+    weight, chosen = _largest(weights.ravel(), places)
     (belief, tally), jump = pick(rivals, chosen // kinds), pick(jumps, chosen % kinds)
     mean = predicted[chosen // kinds] + (rivals.belief.mean[0] - predicted[0])[None] + jump.shift
     # A jump sets the onset, unless the fault was there already or the jump only adds to an earlier, larger one.
@@ -100,9 +100,21 @@ def branch(rivals: Rival, earlier_weight: Array, predicted: Array, jumps: Jumps,
         tally._replace(weight=weight, onset=jnp.where(starts, jump.onset[:, None], tally.onset)),
     )
     everyone = jax.tree.map(lambda *parts: jnp.concatenate(parts), children, rivals, special)
-    weight, best = jax.lax.top_k(jnp.where(jnp.isnan(everyone.tally.weight), -np.inf, everyone.tally.weight), places)
+    weight, best = _largest(jnp.where(jnp.isnan(everyone.tally.weight), -np.inf, everyone.tally.weight), places)
     belief, tally = pick(everyone, best)
     return Rival(belief, tally._replace(weight=weight - weight[0]))
+
+
+def _largest(values: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k` without a sort, which would keep XLA from compiling the loop around it as one function."""
+    index = np.arange(len(values), dtype=np.int32)
+
+    def take_next(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.max(jnp.where(left, values, -np.inf))
+        place = jnp.min(jnp.where(left & ~(values < best), index, len(values) - 1))
+        return left & (index != place), (best, place)
+
+    return jax.lax.scan(take_next, jnp.ones(len(values), bool), length=count)[1]
 
 
 def is_overtaken(tally: Tally) -> Array:

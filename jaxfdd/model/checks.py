@@ -10,8 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from jaxfdd.errors import InputError, position
+
+# Comparing with this saves making an array, which takes as long as filtering a hundred rows.
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def is_traced(value: Any) -> bool:
@@ -23,7 +28,7 @@ def is_traced(value: Any) -> bool:
 
 def under_transformation(*arguments: Any) -> bool:
     """Whether a computation on `arguments` would be traced, as it is inside `jit` even for concrete ones."""
-    return is_traced(arguments) or is_traced(jnp.zeros(()))
+    return is_traced(arguments) or (get_opaque_trace_state() != _UNTRANSFORMED and is_traced(jnp.zeros(())))
 
 
 def floats(value: Any, what: str) -> Any:

@@ -51,7 +51,17 @@ class Block(eqx.Module):
         """
 
 
-def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> Callable[..., Any]:
+class _Method:
+    """A method that binds as a pytree, as Equinox's do, but without building a module, which costs more than a row."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __get__(self, block: Block | None, owner: type | None = None) -> Callable[..., Any]:
+        return self._function if block is None else jax.tree_util.Partial(self._function, block)
+
+
+def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> Any:
     """Decorate a block's `step`: compile it, and let it take rows as users have them."""
 
     @jax.jit
@@ -63,12 +73,16 @@ def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> C
 
     @functools.wraps(method)
     def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None) -> Any:
-        y, u = (row if row is None or isinstance(row, Array) else checks.floats(row, "A row") for row in (y, u))
         if isinstance(t, numbers.Real):
             check_resolution(float(t), self.plant.dt, _COARSEST_STAMP)
-        return compiled(self, state, y, u, t)
+        return compiled(self, state, _row(y), _row(u), t)
 
-    return step
+    return _Method(step)
+
+
+def _row(values: Any) -> Any:
+    ready = values is None or isinstance(values, Array) or (type(values) is np.ndarray and values.dtype.kind == "f")
+    return values if ready else checks.floats(values, "A row")
 
 
 def default_inputs(plant: Plant) -> Array:
@@ -82,6 +96,12 @@ def at_precision(tree: Any) -> Any:
         lambda leaf: jnp.asarray(leaf, dtype=float) if jnp.issubdtype(jnp.result_type(leaf), np.floating) else leaf,
         tree,
     )
+
+
+@jax.jit
+def initial_state(block: Block) -> Any:
+    """`block.init()`, in one compiled call and with the types that a scan would give it."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), at_precision(block).init())
 
 
 class Spacing(enum.Enum):

@@ -24,11 +24,14 @@ from jaxfdd.running.block import (
     stamp_error,
     with_spacing,
 )
-from jaxfdd.running.pieces import PIECE, Rows, Saved, joined, padded, run_pieces, scan
+from jaxfdd.running.pieces import Rows, Saved, joined, padded, run_pieces, scan
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
+from jaxfdd.running.workers import worker_count
 
-# A log longer than this is run in long pieces, and its gradient is checkpointed.
+# A log longer than this has its gradient checkpointed.
 _LONG = 8192
+# Less work than this is done before a second thread could start.
+_FEWEST_SHARED_STEPS = 8192
 
 
 def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
@@ -41,11 +44,9 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
         save: the fields of the output to keep. The others are None and cost no memory. `status` is always kept.
     """
     rows, spacing = checked_rows(block.plant, y, u, t)
-    block = with_spacing(block, spacing)
     if checks.under_transformation(block, rows):
-        return _traced_run(block, rows, _saved(save))
-    length = _LONG if len(rows.y) > _LONG else PIECE
-    return jax.device_put(joined([outputs for _, outputs in run_pieces(block, rows, _saved(save), length=length)]))
+        return _traced_run(with_spacing(block, spacing), rows, _saved(save))
+    return jax.device_put(joined([outputs for _, outputs in run_pieces(block, rows, spacing, _saved(save))]))
 
 
 def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
@@ -66,9 +67,9 @@ def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iter
     t, spacing = _times(plant, t, (runs, length) if own_times else (length,))
     shared = Rows(None, None if own_inputs else u, None if own_times else t)
     own = Rows(ys, u if own_inputs else None, t if own_times else None)
-    block = with_spacing(block, spacing)
-    width = tile_width(jax.eval_shape(type(block).init, block), runs)
-    return gather_tiles(_batched(_saved(save)), (block, shared), own, width)
+    sharing = 1 if runs * length < _FEWEST_SHARED_STEPS else worker_count()
+    width = tile_width(block, math.ceil(runs / sharing))
+    return gather_tiles(_batched(_saved(save), spacing), (block, shared), own, width)
 
 
 def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
@@ -96,10 +97,11 @@ _traced_run = jax.jit(scan_rows, static_argnums=2)
 
 
 @functools.cache
-def _batched(save: Saved) -> Tiled:
+def _batched(save: Saved, spacing: Spacing) -> Tiled:
     def one_run(common: tuple[Block, Rows], own: Rows) -> Any:
         block, shared = common
-        return scan_rows(block, Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True))), save)
+        rows = Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
+        return scan_rows(with_spacing(block, spacing), rows, save)
 
     return Tiled(one_run)
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # Above this many multiplications per run, a library matrix product beats vectorising across runs.
-_LARGEST_PRODUCT = 20_000
+_LARGEST_PRODUCT = 40_000
+_LARGEST_LONE_PRODUCT = 3_000  # The same for a single run.
 # XLA splits a longer sum in two, and then stores every term.
 _LONGEST_SUM = 32
 
@@ -88,7 +89,7 @@ def _product(equation: Any, inputs: list[Value], width: int) -> Array | None:
     operands = [atom.aval for atom in equation.invars]
     inner = tuple(operands[0].shape[axis] for axis in summed[0])
     per_pair = math.prod(result.shape[len(paired[0]) :]) * math.prod(inner)
-    if per_pair > _LARGEST_PRODUCT or math.prod(inner) > _LONGEST_SUM:
+    if per_pair > (_LARGEST_PRODUCT if width > 1 else _LARGEST_LONE_PRODUCT) or math.prod(inner) > _LONGEST_SUM:
         return None
     if any(operand.dtype != result.dtype for operand in operands):
         return None

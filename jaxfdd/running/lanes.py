@@ -137,8 +137,12 @@ def _cond_per_lane(equation: Any, inputs: list[Value], width: int) -> list[Any]:
 def _checkpoint(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     flags, body = [value.laned for value in inputs], ClosedJaxpr(equation.params["jaxpr"], ())
     laned = _laned_results(equation, flags)
-    replay = jax.checkpoint(lambda arrays: _arrays(_replay(body, _values(arrays, flags), width), laned, width))
-    return _values(replay([value.array for value in inputs]), laned)
+
+    def replay(arrays: list[Any]) -> list[Any]:
+        return _arrays(_replay(body, _values(arrays, flags), width), laned, width)
+
+    checkpointed = jax.checkpoint(replay, prevent_cse=equation.params["prevent_cse"] is not False)
+    return _values(checkpointed([value.array for value in inputs]), laned)
 
 
 class _ScanLanes(NamedTuple):

@@ -10,10 +10,12 @@ import numpy as np
 from jax import lax
 
 from jaxfdd.errors import position
-from jaxfdd.running.block import Block, at_precision, default_inputs
-from jaxfdd.running.tiles import Tiled
+from jaxfdd.running.block import Block, Spacing, at_precision, default_inputs, initial_state, with_spacing
+from jaxfdd.running.tiles import Tiled, compiler_options
 
-PIECE = 256
+PIECE = 1024
+SHORT_PIECE = 256
+"""For work that runs the padding too."""
 BRIEF = 8192
 """Up to this many rows, a large block such as the monitor takes longer to optimise than to run."""
 
@@ -42,7 +44,7 @@ def padded(rows: Rows, length: int, dt: float) -> Rows:
     return filled._replace(t=filled.t + (np.arange(length) - picks) * dt)
 
 
-def pieces(rows: Rows, dt: float, length: int = PIECE) -> Iterator[tuple[Rows, int]]:
+def pieces(rows: Rows, dt: float, length: int = SHORT_PIECE) -> Iterator[tuple[Rows, int]]:
     """Each piece of `rows`, and how many of its rows are real."""
     rows = jax.tree.map(lambda column: np.asarray(column, dtype=jnp.result_type(float)), rows)
     for start in range(0, len(rows.y), length):
@@ -50,52 +52,68 @@ def pieces(rows: Rows, dt: float, length: int = PIECE) -> Iterator[tuple[Rows, i
         yield padded(piece, length, dt), len(piece.y)
 
 
-def scan(block: Block, state: Any, rows: Rows, save: Saved = None, count: Any = None) -> tuple[Any, Any]:
-    """The state of `block` after `rows`, or the first `count`, and its stacked outputs with the fields to `save`."""
+def _step(block: Block, state: Any, row: Rows, save: Saved) -> tuple[Any, Any]:
+    state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
+    if save is None:
+        return state, output
+    for name in save:
+        position(name, output._fields, "field to save:")
+    return state, output._replace(**{name: None for name in output._fields if name not in (*save, "status")})
+
+
+def scan(block: Block, state: Any, rows: Rows, save: Saved = None) -> tuple[Any, Any]:
+    """The state of `block` after `rows`, and its stacked outputs with the fields to `save`."""
     block, rows = at_precision((block, rows))
-
-    def step(state: Any, row: Rows) -> tuple[Any, Any]:
-        state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
-        if save is None:
-            return state, output
-        for name in save:
-            position(name, output._fields, "field to save:")
-        return state, output._replace(**{name: None for name in output._fields if name not in (*save, "status")})
-
-    def step_if_real(state: Any, numbered: tuple[Any, Rows]) -> tuple[Any, Any]:
-        after, output = step(state, numbered[1])
-        return jax.tree.map(lambda new, old: jnp.where(numbered[0] < count, new, old), after, state), output
-
-    if count is None:
-        return lax.scan(step, state, rows)
-    return lax.scan(step_if_real, state, (jnp.arange(len(rows.y)), rows))
-
-
-@jax.jit
-def initial_state(block: Block) -> Any:
-    """`block.init()`, in one compiled call and with the types that a scan would give it."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), at_precision(block).init())
+    # A gradient takes each row again, which is quicker than storing its hundreds of small arrays.
+    step = jax.checkpoint(lambda state, row: _step(block, state, row, save), prevent_cse=False)
+    return lax.scan(step, state, rows)
 
 
 @functools.cache
-def _piece_runner(save: Saved) -> Tiled:
-    return Tiled(lambda shared, own: scan(shared[0], own[0], own[1], save, shared[1]))
+def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
+    # Even a single run gains from a lane: its matrix products are fused, not sent to a library.
+    step = Tiled(lambda shared, state: _step(shared[0], state, shared[1], save)).alone
+
+    def through(block: Block, state: Any, rows: Rows, count: Any) -> tuple[Any, Any]:
+        block = at_precision(with_spacing(block, spacing))
+
+        def take(number: Any, state: Any) -> tuple[Any, Any]:
+            return step((block, jax.tree.map(lambda column: column[number], rows)), state)
+
+        def keep(number: Any, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, output = take(number, carried[0])
+            return state, jax.tree.map(
+                lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, number, 0), carried[1], output
+            )
+
+        shapes = jax.eval_shape(take, count, state)[1]
+        blank = jax.tree.map(lambda shape: jnp.zeros((len(rows.y), *shape.shape), shape.dtype), shapes)
+        return lax.fori_loop(np.int32(0), count, keep, (state, blank))
+
+    return jax.jit(through, compiler_options=compiler_options(0 if brief else 1))
 
 
 def run_pieces(
-    block: Block, rows: Rows, save: Saved = None, *, state: Any = None, length: int = PIECE, brief: bool = False
+    block: Block,
+    rows: Rows,
+    spacing: Spacing,
+    save: Saved = None,
+    *,
+    state: Any = None,
+    length: int = PIECE,
+    brief: bool = False,
 ) -> Iterator[tuple[Any, Any]]:
-    """For each piece, the state after it and the outputs over it, as NumPy arrays.
+    """For each piece, the state after it and the outputs over it, as NumPy arrays. Padding rows are not run.
 
-    A `brief` run is not optimised: it compiles in half the time and runs at under half the speed.
+    A `brief` run is not optimised: it compiles in half the time and runs many times slower.
     """
-    runner = _piece_runner(save).alone_briefly if brief else _piece_runner(save).alone
+    runner = _piece_runner(save, spacing, brief)
     state = initial_state(block) if state is None else state
     for piece, count in pieces(rows, block.plant.dt, length):
-        state, outputs = runner((block, np.int32(count)), (state, piece))
+        state, outputs = runner(block, state, piece, np.int32(count))
         yield state, jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], outputs)
 
 
 def joined(outputs: list[Any]) -> Any:
     """The outputs of consecutive pieces as one."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+    return outputs[0] if len(outputs) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)

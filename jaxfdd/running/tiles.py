@@ -1,15 +1,11 @@
-"""Spreading runs over tiles, and tiles over cores or devices.
+"""Dividing runs into tiles, and compiling a function for a tile.
 
-On a CPU, a tile of a few dozen runs stays in cache through all its rows, and compiled code releases the GIL,
-so one thread per core keeps every core busy. An accelerator gets one wide tile at a time instead.
+On a CPU, a tile of a few dozen runs stays in cache through all its rows. An accelerator gets wide tiles instead.
 """
 
-import collections
 import functools
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,42 +13,42 @@ import numpy as np
 from jax import lax
 
 from jaxfdd.model import checks
+from jaxfdd.running.block import Block, initial_state
 from jaxfdd.running.lanes import map_lanes
+from jaxfdd.running.workers import Job, on_cpu, over_cores, over_devices, sharded
 
 _CPU_TILE_BYTES = 256_000
-_CPU_WIDTHS = (8, 64)
+_CPU_WIDTHS = (16, 64)
 _ACCELERATOR_TILE_BYTES = 256_000_000
 _WIDEST_ACCELERATOR_TILE = 65_536
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def worker_count() -> int:
-    """How many tiles run at once: one per device, or one per usable core if the only device is the CPU."""
-    if jax.local_device_count() > 1 or not _on_cpu():
-        return jax.local_device_count()
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def tile_width(state: Any, runs: int) -> int:
-    """How many runs share a tile, given the `state` that one run carries. A power of two, to limit compiling."""
-    size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) or 1
-    if _on_cpu():
+def tile_width(block: Block, runs: int) -> int:
+    """How many of `runs` share a tile, given the `block` that they run. A power of two, to limit compiling."""
+    if runs == 1:
+        return 1
+    size = (
+        sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(initial_state.eval_shape(block)))
+        or 1
+    )
+    if on_cpu():
         fitting = np.clip(_CPU_TILE_BYTES // size, *_CPU_WIDTHS)
     else:
         fitting = np.clip(_ACCELERATOR_TILE_BYTES // size, 1, _WIDEST_ACCELERATOR_TILE)
-    return min(2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(math.ceil(runs / worker_count()))))
+    return min(2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(runs)))
 
 
 @functools.cache
 def compiler_options(level: int | None = None) -> dict[str, Any]:
     """Options for an outermost `jit`. At a lower `level` of optimisation, code compiles sooner and runs slower."""
-    if not _on_cpu():
+    if not on_cpu():
         return {}
     # By default XLA hands small sums to a vector library, whose calls cost more than the sums.
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    # It also splits the larger operations over threads, though every core already has a tile.
+    options: dict[str, Any] = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
     if level is not None and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = level
     try:
@@ -63,52 +59,37 @@ def compiler_options(level: int | None = None) -> dict[str, Any]:
 
 
 class Tiled:
-    """`function(shared, run)`, to be compiled for a tile of runs at a time."""
+    """`function(shared, run)`, to be compiled for a tile of runs at a time.
 
-    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
-        def on_tile(shared: Any, tile: Any) -> Any:
-            return map_lanes(function, shared, tile) if _on_cpu() else jax.vmap(function, (None, 0))(shared, tile)
+    JAX accepts compiler options only on an outermost `jit`, and they depend on the backend, which importing this
+    module must not start. So each way of compiling is made when it is first asked for.
+    """
 
-        def on_one(shared: Any, run: Any) -> Any:
-            # Even a single run gains from a lane: its matrix products are fused, not sent to a library.
-            return jax.tree.map(lambda leaf: leaf[0], on_tile(shared, jax.tree.map(lambda leaf: leaf[None], run)))
+    def __init__(self, function: Callable[[Any, Any], Any], level: int | None = None) -> None:
+        self._function, self._level = function, level
+        self.nested = jax.jit(self._on_tile)
 
-        # JAX accepts compiler options only on an outermost `jit`. The last three are for brief work, where the
-        # time to compile counts for more than the time to run.
-        self.nested = jax.jit(on_tile)
-        self.outermost = jax.jit(on_tile, compiler_options=compiler_options())
-        self.quickly = jax.jit(on_tile, compiler_options=compiler_options(1))
-        self.alone = jax.jit(on_one, compiler_options=compiler_options(1))
-        self.alone_briefly = jax.jit(on_one, compiler_options=compiler_options(0))
+    def _on_tile(self, shared: Any, tile: Any) -> Any:
+        if on_cpu():
+            return map_lanes(self._function, shared, tile)
+        return jax.vmap(self._function, (None, 0))(shared, tile)
 
-    def each(self, jobs: Iterable[tuple[Any, Any]]) -> Iterator[Any]:
-        """The results of (shared, tile) jobs of equal shapes as NumPy arrays, in order, a few in flight at once."""
-        devices, workers = jax.local_devices(), worker_count()
-        # Compiling here, not in the workers, keeps the caller's JAX settings, which are per thread.
-        x64, programs = jax.config.jax_enable_x64, {}  # type: ignore[attr-defined]
-        last_shared: dict[Any, tuple[Any, Any]] = {}
+    def alone(self, shared: Any, run: Any) -> Any:
+        """The function for a single run, for use inside another `jit`."""
+        return jax.tree.map(lambda leaf: leaf[0], self.nested(shared, jax.tree.map(lambda leaf: leaf[None], run)))
 
-        def work(program: Any, shared: Any, tile: Any) -> Any:
-            with jax.enable_x64(x64):
-                return jax.tree.map(np.asarray, program(shared, tile))
+    @functools.cached_property
+    def tile(self) -> Any:
+        """The function for one tile, on one core or device."""
+        return jax.jit(self._on_tile, compiler_options=compiler_options(self._level))
 
-        pool = ThreadPoolExecutor(workers)
-        flying: collections.deque[Future[Any]] = collections.deque()
-        try:
-            for number, (shared, tile) in enumerate(jobs):
-                device = devices[number % len(devices)]
-                if device not in last_shared or last_shared[device][0] is not shared:
-                    last_shared[device] = shared, jax.device_put(shared, device)
-                placed = last_shared[device][1]
-                if device not in programs:
-                    programs[device] = self.outermost.lower(placed, tile).compile()
-                flying.append(pool.submit(work, programs[device], placed, tile))
-                if len(flying) > 4 * workers:
-                    yield flying.popleft().result()
-            while flying:
-                yield flying.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    @functools.cached_property
+    def _sharded(self) -> Any:
+        return jax.jit(sharded(self._on_tile), compiler_options=compiler_options(self._level))
+
+    def each(self, jobs: Iterable[Job]) -> Iterator[Any]:
+        """The results of jobs of equal shapes as NumPy arrays, in order, with every core or device at work."""
+        return over_devices(self._sharded, jobs) if jax.local_device_count() > 1 else over_cores(self.tile, jobs)
 
 
 def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:

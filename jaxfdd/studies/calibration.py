@@ -10,7 +10,6 @@ import math
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +22,7 @@ from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import Truth, bind, seed_key
 from jaxfdd.running.block import Block, Spacing, at_precision, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
+from jaxfdd.running.workers import worker_count
 
 AnyBlock = TypeVar("AnyBlock", bound=Block)
 
@@ -80,7 +80,7 @@ def calibrate(
     checkpoints = np.ceil(np.linspace(0, rows, _CHECKPOINTS + 1)[1:]).astype(np.int32)
     deaf = with_spacing(_with_threshold(block, _OUT_OF_REACH), Spacing.REGULAR)
     trial = _Trial(deaf, truth, seed_key(seed), jnp.asarray(checkpoints), rows)
-    width = tile_width(jax.eval_shape(type(deaf).init, deaf), runs)
+    width = tile_width(deaf, math.ceil(runs / worker_count()))
     peaks, status = map(np.asarray, gather_tiles(_tiled_peaks, trial, np.arange(runs, dtype=np.uint32), width))
     if len(failed := np.flatnonzero(status)):
         raise RunError(
@@ -150,4 +150,4 @@ def _peaks(trial: _Trial, run: Array) -> tuple[Array, Array]:
     return lax.scan(step, start, length=trial.rows)[0][-2:]
 
 
-_tiled_peaks = Tiled(_peaks)
+_tiled_peaks = Tiled(_peaks, level=1)

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,11 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, as_tuple
 from jaxfdd.model.simulation import bind, seed_key
 from jaxfdd.running.block import Spacing, with_spacing
-from jaxfdd.studies.chunks import default_chunk, put, score_chunks, score_on_cluster, width_for
+from jaxfdd.studies.chunks import Advance, Design, missing_chunks, put, score_chunks
+from jaxfdd.studies.cluster import score_on_cluster
 from jaxfdd.studies.folder import Folder
 from jaxfdd.studies.results import HEALTHY, Campaign
-from jaxfdd.studies.scoring import Case
+from jaxfdd.studies.scoring import Case, Score
 
 _DEFAULT_RUNS_PER_CASE = 32
 _MOST_RUNS = 20_000_000
@@ -59,6 +60,30 @@ def campaign(
         client: a `dask.distributed.Client` whose workers do the runs.
         chunk: how many runs are stored, or sent to a worker, at a time. It changes no result.
     """
+    plan = plan_campaign(plant, scenario, runs=runs, faults=faults, healthy=healthy, seed=seed)
+    size = None if chunk is None else checks.whole(chunk, "chunk", 1)
+    folder = None if out is None else Folder(out, plan.names, plan.design, seed)
+    return carry_out([plan], client, progress=progress, folder=folder, chunk=size)[0]
+
+
+class Planned(NamedTuple):
+    """A campaign that is checked and ready to run."""
+
+    design: Design
+    names: list[str]
+    result: Callable[..., Campaign]  # From the scores and, if they are a part, the number of their first run.
+
+
+def plan_campaign(
+    plant: Plant | Monitor | Forecaster,
+    scenario: Scenario | None,
+    *,
+    runs: int | None,
+    faults: Sequence[Injection | Sequence[Injection]] | None,
+    healthy: bool,
+    seed: int,
+) -> Planned:
+    """See `campaign` for the arguments."""
     forecaster = plant if isinstance(plant, Forecaster) else None
     monitor = plant.monitor if isinstance(plant, Forecaster) else as_monitor(plant)
     plant, scenario = monitor.plant, Scenario() if scenario is None else scenario
@@ -83,35 +108,39 @@ def campaign(
     cases = [Case(regular, forecasting, truth, *shared) for truth in truths]
     horizon = None if forecaster is None else (forecaster.future.rows - 1) * plant.dt
     result = functools.partial(Campaign, monitor, dict(zip(names, truths, strict=True)), rows, seed, horizon)
+    return Planned(Design(cases, runs), names, result)
 
-    size = default_chunk(cases, runs) if chunk is None else checks.whole(chunk, "chunk", 1)
-    folder, scores, done = None if out is None else Folder(out, names, cases, runs, seed), None, np.zeros(runs, bool)
-    with _progress_bar(runs, progress) as advance:
+
+def carry_out(
+    plans: Sequence[Planned],
+    client: Any,
+    *,
+    progress: bool = False,
+    folder: Folder | None = None,
+    chunk: int | None = None,
+) -> list[Campaign]:
+    """Run campaigns that differ only in their numbers as one batch. A `folder` keeps the runs of a single one."""
+    designs, runs = [plan.design for plan in plans], plans[0].design.runs
+    scores: list[Score | None] = [None] * len(plans)
+    done, size = np.zeros(runs, bool), chunk or designs[0].default_chunk()
+    with _progress_bar(runs * len(plans), progress) as advance:
         for stored, part in folder.stored() if folder else ():
-            scores, done[stored.start : stored.stop] = put(scores, runs, np.array(stored), part), True
+            scores[0], done[stored.start : stored.stop] = put(scores[0], runs, stored, part), True
             advance(len(stored))
-        if client is None:
-            finishing = score_chunks(cases, _missing(done, size), width_for(cases, runs), advance)
-        else:
-            finishing = score_on_cluster(client, cases, _missing(done, size), runs, advance)
-        for finished, part in finishing:
-            scores = put(scores, runs, np.array(finished), part)
+        chunks = [chunk for number in range(len(plans)) for chunk in missing_chunks(number, done, size)]
+        scoring = score_chunks if client is None else functools.partial(score_on_cluster, client)
+        for (number, finished), part in scoring(designs, chunks, advance):
+            scores[number] = put(scores[number], runs, finished, part)
             if folder:
-                folder.store(finished, result(part, finished.start))
-    assert scores is not None
+                folder.store(finished, plans[number].result(part, finished.start))
+    results = [plan.result(own) for plan, own in zip(plans, scores, strict=True)]
     if folder:
-        folder.finish(result(scores))
-    return result(scores)
+        folder.finish(results[0])
+    return results
 
 
 def _typical(plant: Plant, fault: Fault) -> Injection:
     return Step(fault.name) if fault.rate is None else Ramp(fault.name, around(plant, fault, float(fault.rate)))
-
-
-def _missing(done: np.ndarray, chunk: int) -> list[range]:
-    """The runs that are not `done`, in chunks."""
-    edges = np.flatnonzero(np.diff(~done, prepend=False, append=False)).reshape(-1, 2).tolist()
-    return [range(first, min(first + chunk, stop)) for start, stop in edges for first in range(start, stop, chunk)]
 
 
 def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:
@@ -130,7 +159,7 @@ def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:
 
 
 @contextlib.contextmanager
-def _progress_bar(runs: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def _progress_bar(runs: int, shown: bool) -> Iterator[Advance]:
     if not shown:
         yield lambda _: None
         return

@@ -5,7 +5,6 @@ runs/           a file per chunk, each complete or absent; `pandas.read_parquet`
 campaign.json   the statistics, once every run is done
 """
 
-import hashlib
 import json
 import os
 import re
@@ -14,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing, write_json
+from jaxfdd.studies.chunks import Design
+from jaxfdd.studies.fingerprint import difference, fingerprint
 from jaxfdd.studies.results import Campaign, frame_scores
-from jaxfdd.studies.scoring import Case, Score, blank_score
+from jaxfdd.studies.scoring import Score, blank_score
 
 FORMAT, VERSION = "jaxfdd-campaign", 1
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
@@ -29,13 +28,12 @@ _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
 class Folder:
     """Opens `path` for a campaign with these settings. A folder of other settings is refused, and left alone."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], names: Sequence[str], cases: Sequence[Case], runs: int, seed: int
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], names: Sequence[str], design: Design, seed: int) -> None:
+        cases, runs = design
         self.path, self.shapes = Path(path), jax.eval_shape(blank_score, cases[0])
         self.plant = cases[0].monitor.plant
         self.header = {"format": FORMAT, "version": VERSION}
-        settings = {"runs": runs, "seed": seed, "cases": list(names), **_describe(cases)}
+        settings = {"runs": runs, "seed": seed, "cases": list(names), **fingerprint(cases)}
         file = self.path / "settings.json"
         check_writable(file)
         if file.exists():
@@ -48,20 +46,19 @@ class Folder:
     def _check(self, file: Path, settings: dict[str, Any]) -> None:
         try:
             stored = json.loads(file.read_bytes())
-            kind, version, old = stored["format"], stored["version"], dict(stored["settings"])
-        except (ValueError, KeyError, TypeError):
+            kind, version = stored["format"], stored["version"]
+            differs = difference(stored["settings"], settings) if version == VERSION else None
+        except (ValueError, KeyError, TypeError, AttributeError):
             kind = None
         if kind != FORMAT:
-            raise InputError(f"{file} is not a campaign's. Choose another folder.")
+            raise InputError(f"{file} is damaged, or is not a campaign's. Choose another folder.")
         if version != VERSION:
             raise InputError(f"{self.path} has format version {version}; this jaxfdd reads {VERSION}. Upgrade it.")
-        for key, value in settings.items():
-            if old.get(key) != value:
-                differs = f"other {key}" if key in ("numbers", "equations") else f"{key} = {old.get(key)}, not {value}"
-                raise InputError(
-                    f"{self.path} holds a campaign with {differs}. "
-                    "Repeat its settings to resume it, or choose another folder."
-                )
+        if differs:
+            raise InputError(
+                f"{self.path} holds a campaign with {differs}. Repeat its settings to resume it, "
+                "or choose another folder."
+            )
 
     def stored(self) -> Iterator[tuple[range, Score]]:
         """The chunks that are done."""
@@ -90,34 +87,3 @@ class Folder:
     def finish(self, result: Campaign) -> None:
         """Write the statistics."""
         write_json(self.path / "campaign.json", {**self.header, **result.to_dict()})
-
-
-def _describe(cases: Sequence[Case]) -> dict[str, Any]:
-    """Everything besides the seed that a run depends on."""
-    case, plant = cases[0], cases[0].monitor.plant
-    # The code is told by what it traces to, so an edit to a comment does not matter and one to an equation does.
-    start = jax.eval_shape(lambda: case.truth.init(case.key, np.uint32(0)))
-    traced = jax.make_jaxpr(lambda truth, state: truth.step(state, np.int32(0)))(case.truth, start)
-    code = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", str(traced))
-    numbers = [
-        leaf for leaf in jax.tree.leaves((cases, traced.consts)) if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    ]
-    # Six digits, because another machine may round a derived value such as the threshold differently.
-    digits = " ".join(f"{value:.6g}" for leaf in numbers for value in np.ravel(leaf).astype(float))
-    forecasts = (
-        None
-        if case.forecaster is None
-        else [case.forecaster.future.rows, case.forecaster.stride, case.forecaster.paths]
-    )
-    return {
-        "plant": plant.name,
-        "faults": list(plant.fault_names),
-        "rows": case.rows,
-        "dt": plant.dt,
-        "precision": str(jnp.result_type(float)),
-        "filter": type(case.monitor.contest.filter).__name__,
-        "onset_slots": case.monitor.slots,
-        "forecasts": forecasts,
-        "numbers": hashlib.sha256(digits.encode()).hexdigest(),
-        "equations": hashlib.sha256(code.encode()).hexdigest(),
-    }

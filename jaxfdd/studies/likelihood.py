@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfdd.filters.gaussian import Estimate, FilterState, GaussianFilter
-from jaxfdd.running.pieces import Rows, initial_state, pieces, scan
+from jaxfdd.running.block import initial_state
+from jaxfdd.running.pieces import Rows, pieces, scan
 from jaxfdd.running.tiles import Tiled
 from jaxfdd.studies.unknowns import plant_changes
 
@@ -55,7 +56,7 @@ def _differentiate(shared: tuple[GaussianFilter, Rows], lane: _Lane) -> tuple[_L
     return lane._replace(state=state, moved=moved), out, slopes
 
 
-_lanes = Tiled(_differentiate)
+_lanes = Tiled(_differentiate, level=1)
 
 
 def evaluate(
@@ -72,7 +73,7 @@ def evaluate(
         lane = _Lane(start[0], tangents, start[1], jax.tree.map(np.zeros_like, start[1].belief[:2]))
         white, status = [], []
         for piece, real in pieces(log, gaussian.plant.dt):
-            lane, *results = _lanes.quickly((gaussian, piece), lane)
+            lane, *results = _lanes.tile((gaussian, piece), lane)
             out, slopes = jax.tree.map(lambda leaf, real=real: np.asarray(leaf)[:, :real].astype(float), results)
             status.append(out.status[0].astype(int))
             if out.status.any() or not np.isfinite(slopes[2]).all():

@@ -1,4 +1,4 @@
-"""Sweeps: a campaign at each value of one setting, all on one compiled program."""
+"""Sweeps: a campaign at each value of one setting, all in one batch."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.injections import Injection, Ramp, Step, injected_fault
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
-from jaxfdd.studies.campaign import campaign
+from jaxfdd.studies.campaign import carry_out, plan_campaign
 from jaxfdd.studies.wording import sweep_units
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def sweep(
     injected_fault(plant, injection)
     if setting == "size" and not isinstance(injection, Step | Ramp):
         raise InputError(f"A {type(injection).__name__} has no size to sweep.")
-    base, rows = Scenario() if scenario is None else scenario, []
+    base, plans = Scenario() if scenario is None else scenario, []
     for value in numbers.tolist():
         model, operation, injected, settings = plant, base, injection, monitor
         if setting == "size":
@@ -73,10 +73,11 @@ def sweep(
         else:
             settings = {**monitor, setting: value}
         watcher = Monitor(model, **settings)
-        result = campaign(watcher, operation, runs=runs, faults=[injected], seed=seed, client=client).to_dict()
-        rows.append(
-            {**result["faults"][injected.fault], **{f"healthy_{key}": v for key, v in result["healthy"].items()}}
-        )
+        plans.append(plan_campaign(watcher, operation, runs=runs, faults=[injected], healthy=True, seed=seed))
+    rows = [
+        result["faults"][injection.fault] | {f"healthy_{key}": value for key, value in result["healthy"].items()}
+        for result in (measured.to_dict() for measured in carry_out(plans, client))
+    ]
     table = pd.DataFrame(rows, index=pd.Index(numbers, name=setting))
     table.attrs["units"] = sweep_units(plant, injection, [setting, *table.columns])
     return table

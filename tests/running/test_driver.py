@@ -214,7 +214,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 import jaxfdd as fdd
-from jaxfdd.running.tiles import worker_count
+from jaxfdd.running.workers import worker_count
 from support import assert_close, kalman_filter, random_log, walk
 
 assert worker_count() == 3

@@ -1,8 +1,12 @@
 import errno
 import json
 import os
+import shutil
 import signal
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -144,16 +148,66 @@ def test_a_folder_of_other_settings_is_refused_and_left_as_it_was(tmp_path):
     before = contents(tmp_path)
     others = {
         "seed = 3, not 4": {"seed": 4},
-        "other numbers": {"plant": plant.replace(R=2e-4)},
-        "other equations": {
-            "scenario": scenario.replace(inputs={"pump": 1.0}),
-            "plant": plant.replace(measure=lambda x, u, p, t: x + 0 * t),
-        },
+        "other noise covariances": {"plant": plant.replace(R=2e-4)},
+        "other parameters": {"scenario": scenario.replace(params={"gain": 1.01})},
+        "other injections": {"faults": [fdd.Step("sensor:upper", 0.09), *CASES[1:]]},
+        "other inputs": {"scenario": scenario.replace(inputs={"pump": {0: 1.0, 500: 1.1}})},
+        "other monitor settings": {"plant": fdd.Monitor(plant, confidence=0.9)},
+        "other equations": {"plant": plant.replace(measure=lambda x, u, p, t: x.clip(max=50))},
     }
     for message, changes in others.items():
         with pytest.raises(fdd.InputError, match=message):
             stored(tmp_path, **changes)
     assert contents(tmp_path) == before
+
+
+def test_a_folder_of_format_1_is_opened_whole_and_finished(tmp_path):
+    """The folder was stored by the first release, with its last chunk missing. Never make it anew."""
+    folder = shutil.copytree(Path(__file__).with_name("campaign-format-1"), tmp_path / "campaign")
+    before = pd.read_parquet(folder / "runs").set_index("run")
+    frame = stored(folder).to_frame().astype({"case": str, "verdict": str})
+    assert (len(before), len(frame)) == (100, 130)
+    pd.testing.assert_frame_equal(frame.iloc[:100][before.columns], before, check_index_type=False, check_dtype=False)
+
+
+def test_under_another_jax_equations_are_told_by_their_values(tmp_path):
+    stored(tmp_path)
+    settings = json.loads((tmp_path / "settings.json").read_text())
+    settings["settings"]["equations"] |= {"jax": "0.1", "traced": "differently"}
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    assert len(stored(tmp_path)) == 130
+    with pytest.raises(fdd.InputError, match="other equations"):
+        stored(tmp_path, plant=plant.replace(measure=lambda x, u, p, t: 1.001 * x))
+
+
+ON_THREE_DEVICES = """
+import os, signal, sys
+import jax
+jax.config.update("jax_num_cpu_devices", 3)
+import conftest
+from studies.test_campaign import stored
+
+synced = []
+
+def die_while_storing_the_third_chunk(descriptor):
+    synced.append(descriptor)
+    if len(synced) == 4:  # The settings came first.
+        os.kill(os.getpid(), signal.SIGKILL)
+
+os.fsync = die_while_storing_the_third_chunk
+stored(sys.argv[1], chunk=50)
+"""
+
+
+@pytest.mark.slow
+def test_a_campaign_killed_on_three_devices_resumes_on_one_with_the_same_result(result, tmp_path):
+    paths = [Path(__file__).parents[1], Path(fdd.__file__).parents[1]]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths)), "JAX_PLATFORMS": "cpu"}
+    killed = subprocess.run([sys.executable, "-c", ON_THREE_DEVICES, tmp_path], env=environment, capture_output=True)
+    assert killed.returncode == -signal.SIGKILL, killed.stderr.decode()
+    assert len(pd.read_parquet(tmp_path / "runs")) == 100
+    assert stored(tmp_path).to_frame().equals(result.to_frame())
+    assert not list(tmp_path.rglob("*.tmp"))
 
 
 @pytest.mark.slow
@@ -176,5 +230,7 @@ def test_a_sweep_over_size_gives_a_rising_detection_curve():
     table = fdd.sweep(plant, scenario, "sensor:upper", "size", [0.002, 0.03, 0.3], runs=64)
     assert table["detection_rate"].tolist() == [0, 1, 1]
     assert table["delay_median"][0.3] < table["delay_median"][0.03]
+    alone = fdd.campaign(plant, scenario, runs=64, faults=[fdd.Step("sensor:upper", 0.03)]).to_dict()
+    assert table["size_rmse"][0.03] == alone["faults"]["sensor:upper"]["size_rmse"]
     noisy = fdd.sweep(plant, scenario, "sensor:upper", "noise", [1, 5], runs=64)
     assert noisy["delay_median"].is_monotonic_increasing and noisy["size_rmse"][5] > 2 * noisy["size_rmse"][1]
