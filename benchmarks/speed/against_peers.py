@@ -1,0 +1,123 @@
+"""Races against other libraries. Each function yields (label, result of a race)."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+from problems import problem
+from racing import race
+
+import jaxfdd as fdd
+
+ROWS = 200
+RUNS_BY_STATES = {2: 2048, 5: 2048, 10: 512, 30: 128}
+
+
+def _tolerance(rows):
+    # dynamax adds 1e-9 to S, which is about 1e-4 for the three tanks, so its gains are off by a part in 1e5.
+    return rows * (1e-4 if jax.config.read("jax_enable_x64") else 1e-3)
+
+
+def _likelihoods(drive, block, y, u):
+    return np.asarray(drive(block, y, u, save=["log_likelihood"]).log_likelihood).sum(axis=-1)
+
+
+def _batch(name, model, runs, rows, turns, with_cuthbert):
+    ys, u = model.logs(runs, rows)
+    dynamax = peers.batched(peers.dynamax_run(name, model, u))
+    contenders = {
+        "jaxfdd": functools.partial(_likelihoods, fdd.run_batch, getattr(fdd, name)(model.plant), ys, u),
+        "dynamax": functools.partial(dynamax, ys),
+        "dynamax tiled": functools.partial(peers.in_tiles, dynamax, ys),
+    }
+    if with_cuthbert:
+        contenders["cuthbert"] = functools.partial(peers.batched(peers.cuthbert_run(model, u)), ys)
+    return race(contenders, runs * rows, turns, _tolerance(rows))
+
+
+def batches(options):
+    """`run_batch` for each filter and size."""
+    for states in options.states:
+        model, runs = problem(states), RUNS_BY_STATES.get(states, 128)
+        for name in options.filters:
+            yield f"{name}, {states} states", _batch(name, model, runs, ROWS, options.turns, name == "EKF")
+
+
+def batches_in_float32(options):
+    """The same in single precision."""
+    jax.config.update("jax_enable_x64", False)  # For the peers' threads too.
+    try:
+        yield from batches(options)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+def run_counts(options):
+    """The EKF at five states, from one run to many. The largest batches have fewer rows."""
+    model = problem(5)
+    for runs in options.runs:
+        rows = int(np.clip(1_000_000 // runs, 25, ROWS))
+        yield f"EKF, {runs:,} runs", _batch("EKF", model, runs, rows, options.turns, False)
+
+
+def single_runs(options):
+    """`run` on one log of 1,000 rows."""
+    for states in options.states:
+        model = problem(states)
+        ys, u = model.logs(1, 1000)
+        for name in options.filters:
+            contenders = {
+                "jaxfdd": functools.partial(_likelihoods, fdd.run, getattr(fdd, name)(model.plant), ys[0], u),
+                "dynamax": functools.partial(jax.jit(peers.dynamax_run(name, model, u)), ys[0]),
+            }
+            yield f"{name}, {states} states", race(contenders, len(u), options.turns, _tolerance(len(u)))
+
+
+def campaign(options):
+    """The default three-tank campaign, whole, against dynamax's bare EKF."""
+    monitor, scenario = fdd.Monitor(fdd.plants.three_tank()), fdd.plants.three_tank_scenario()
+    model, runs = problem(5), 384
+    ys, u = model.logs(RUNS_BY_STATES[5], ROWS)
+    contenders = {
+        "jaxfdd": lambda: fdd.campaign(monitor, scenario, runs=runs).to_dict(),
+        "dynamax": functools.partial(peers.batched(peers.dynamax_run("EKF", model, u)), ys),
+    }
+    steps = {"jaxfdd": runs * (round(scenario.duration / monitor.plant.dt) + 1), "dynamax": len(ys) * ROWS}
+    yield "campaign against a bare EKF", race(contenders, steps, options.turns)
+
+
+def live_step(options):
+    """A UKF fed row by row from Python, with each row's mean fetched."""
+    model = problem(5)
+    (y,), u = map(np.asarray, model.logs(1, 1000))
+    block = fdd.UKF(model.plant)
+
+    def stream():
+        state = block.init()
+        for row, inputs in zip(y, u, strict=True):
+            state, out = block.step(state, row, inputs)
+            mean = np.asarray(out.mean)
+        return mean
+
+    contenders = {"jaxfdd": stream, "filterpy": functools.partial(peers.filterpy_stream, "UKF", model, y, u)}
+    yield "UKF step", race(contenders, len(y), options.turns, 1e-5)
+
+
+def gradient(options):
+    """The gradient of a log's likelihood in the logarithms of Q's and R's diagonals, against the likelihood alone."""
+    model = problem(5)
+    plant, ((y,), u) = model.plant, model.logs(1, 4000)
+    start = jnp.log(jnp.diag(plant.Q)), jnp.log(jnp.diag(plant.R))
+    for name in options.filters:
+
+        def likelihood(logs, name=name):
+            block = getattr(fdd, name)(plant.replace(Q=jnp.exp(logs[0]), R=jnp.exp(logs[1])))
+            return fdd.run(block, y, u, save=["log_likelihood"]).log_likelihood.sum()
+
+        contenders = {
+            "forward": functools.partial(jax.jit(likelihood), start),
+            "jax.grad": functools.partial(jax.jit(jax.grad(likelihood)), start),
+        }
+        yield name, race(contenders, len(y), options.turns)
