@@ -25,6 +25,8 @@ from jaxfdd.running.lanes import in_any_lane
 DEFAULT_QUIET_ROWS = 1e7
 DEFAULT_WINDOW = 1024
 _MOST_RIVALS = 8
+# Memory grows with the cube of this, and is then several gigabytes in a campaign.
+_MOST_STATES = 256
 
 
 class MonitorState(NamedTuple):
@@ -109,6 +111,11 @@ class Monitor(Block):
     ) -> None:
         if not isinstance(plant, Plant) or not plant.faults:
             raise InputError("A monitor needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
+        if (size := len(plant.states) + 2 * len(plant.faults)) > _MOST_STATES:
+            raise InputError(
+                f"A monitor carries the plant's states and two more for each fault: {size} here, and the most is "
+                f"{_MOST_STATES}. Watch parts of the plant separately, or declare fewer faults."
+            )
         if threshold is not None and false_alarm_time is not None:
             raise InputError("Give false_alarm_time or threshold, not both: one follows from the other.")
         if not 0.5 < checks.scalar(confidence, "confidence") < 1:

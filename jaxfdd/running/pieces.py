@@ -71,8 +71,12 @@ def scan(block: Block, state: Any, rows: Rows, save: Saved = None) -> tuple[Any,
 
 @functools.cache
 def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
-    # Even a single run gains from a lane: its matrix products are fused, not sent to a library.
-    step = Tiled(lambda shared, state: _step(shared[0], state, shared[1], save)).alone
+    def plain(shared: tuple[Block, Rows], state: Any) -> tuple[Any, Any]:
+        return _step(shared[0], state, shared[1], save)
+
+    # Even a single run gains from a lane: its matrix products are fused, not sent to a library. They must then be
+    # compiled, though.
+    step = plain if brief else Tiled(plain).alone
 
     def through(block: Block, state: Any, rows: Rows, count: Any) -> tuple[Any, Any]:
         block = at_precision(with_spacing(block, spacing))

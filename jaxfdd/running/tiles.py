@@ -5,6 +5,7 @@ On a CPU, a tile of a few dozen runs stays in cache through all its rows. An acc
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.running.block import Block, initial_state
 from jaxfdd.running.lanes import map_lanes
@@ -49,6 +51,8 @@ def compiler_options(level: int | None = None) -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
+    if level == 0:  # A loop that is joined into one function runs faster, but only one core can compile it.
+        options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
     if level is not None and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = level
     try:
@@ -112,7 +116,17 @@ def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:
     whole = None
     for start, result in zip(starts, tiled.each((shared, tile(start)) for start in starts), strict=True):
         if whole is None:
+            _check_memory(runs * sum(leaf[0].nbytes for leaf in jax.tree.leaves(result)))
             whole = jax.tree.map(lambda leaf: np.empty((runs, *leaf.shape[1:]), leaf.dtype), result)
         for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
             target[start : start + width] = part[: runs - start]
     return jax.device_put(whole)
+
+
+def _check_memory(needed: int) -> None:
+    """Refuse results that cannot fit. The system would grant them, and kill the process as they were filled in."""
+    if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+        raise InputError(
+            f"The results would take {needed / 1e9:,.0f} GB, and this machine has {memory / 1e9:,.0f}. "
+            "Keep fewer fields, as in save=['log_likelihood'], or pass fewer runs at a time."
+        )

@@ -209,3 +209,9 @@ def test_a_report_keeps_a_users_text_as_text(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "<script>" not in page and "&lt;script&gt;" in page and "<strong>1 event" in page
     assert pd.read_csv(tmp_path / "events.csv")["fault"].tolist() == [f"'{name}"]
+
+
+def test_a_plant_past_the_stated_size_is_refused():
+    faults = [fdd.SensorFault("upper", 0.1, name=f"bias {i}") for i in range(128)]
+    with pytest.raises(fdd.InputError, match="258 here, and the most is 256"):
+        fdd.Monitor(plant.replace(faults=faults))

@@ -230,3 +230,10 @@ def test_a_batch_spreads_over_several_devices():
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths)), "JAX_PLATFORMS": "cpu"}
     result = subprocess.run([sys.executable, "-c", ON_THREE_DEVICES], env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_a_batch_whose_results_cannot_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(os, "sysconf", lambda name: 100)
+    ys, us = random_log(walk(), runs=(131,))
+    with pytest.raises(fdd.InputError, match="Keep fewer fields"):
+        fdd.run_batch(fdd.CKF(walk()), ys, us[0])

@@ -234,3 +234,21 @@ def test_a_sweep_over_size_gives_a_rising_detection_curve():
     assert table["size_rmse"][0.03] == alone["faults"]["sensor:upper"]["size_rmse"]
     noisy = fdd.sweep(plant, scenario, "sensor:upper", "noise", [1, 5], runs=64)
     assert noisy["delay_median"].is_monotonic_increasing and noisy["size_rmse"][5] > 2 * noisy["size_rmse"][1]
+
+
+@pytest.mark.slow
+def test_a_small_bias_and_a_leak_that_mimic_each_other_are_both_found_and_seldom_confused():
+    tank = fdd.Plant(
+        states=("level",),
+        outputs=("level",),
+        params={"leak": 0.0},
+        transition=lambda x, u, p, t: x + 0.05 * 0.4**0.5 - (0.05 + p["leak"]) * fdd.signed_sqrt(x),
+        measure=lambda x, u, p, t: x,
+        **{"dt": 1.0, "x0": [0.4], "P0": 1e-4, "Q": 1e-8, "R": 1e-4},
+        faults=(fdd.SensorFault("level", size=0.05), fdd.ParameterFault("leak", size=0.01)),
+    )
+    faults = [fdd.Step("sensor:level", -0.03), fdd.Step("parameter:leak", 0.004)]
+    operation = fdd.Scenario(duration=250, onset=fdd.Uniform(100, 130))
+    for case in fdd.campaign(tank, operation, runs=384, faults=faults, healthy=False).to_dict()["faults"].values():
+        assert case["detection_rate"] >= 0.99
+        assert case["isolation_rate"] >= 0.9
