@@ -19,8 +19,9 @@ from jaxfdd.numerics.linalg import diagonal
 
 # A fault counts as present in a rival once its size is this many standard deviations beyond min_size.
 _PRESENT_SIGMAS = 3.0
-# Log odds: for a fault that is present changing again, rather than another starting.
-_SAME_FAULT_BONUS = 4.6
+# Log odds: for a fault that is present changing again, rather than another starting. The verdict's tempering
+# leaves 100 to 1 of them, so that a repair is not taken for a second fault that cancels the first.
+_SAME_FAULT_BONUS = 6.0
 # Log odds by which the leader must be beaten before it is replaced, which restarts the signature test.
 _OVERTAKING_MARGIN = 3.0
 
