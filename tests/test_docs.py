@@ -74,7 +74,7 @@ def code_of(text):
 
 
 def benchmark_flags():
-    sources = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "benchmarks").glob("*.py"))
+    sources = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "benchmarks").rglob("*.py"))
     return set(re.findall(r'"(--[\w-]+)"', sources))
 
 

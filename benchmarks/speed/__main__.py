@@ -82,7 +82,7 @@ def main():
     results = {"machine": machine()}
     print(results["machine"])
     for name in options.only:
-        print(f"\n{name}: {PARTS[name].__doc__}")
+        print(f"\n{name}: {PARTS[name].__doc__.splitlines()[0]}")
         for label, figures in PARTS[name](options):
             results.setdefault(name, {})[label] = figures
             for contender, own in figures.items():

@@ -10,6 +10,10 @@ from problems import problem
 from racing import race
 
 import jaxfdd as fdd
+from jaxfdd.running.block import with_spacing
+from jaxfdd.running.driver import checked_rows
+from jaxfdd.studies.likelihood import evaluate
+from jaxfdd.studies.unknowns import Unknowns
 
 ROWS = 200
 RUNS_BY_STATES = {2: 2048, 5: 2048, 10: 512, 30: 128}
@@ -106,10 +110,15 @@ def live_step(options):
 
 
 def gradient(options):
-    """The gradient of a log's likelihood in the logarithms of Q's and R's diagonals, against the likelihood alone."""
+    """The gradient of a log's likelihood in the logarithms of Q's and R's diagonals, against the likelihood alone.
+
+    `tune` has its own pass, which gives the Fisher information too.
+    """
     model = problem(5)
     plant, ((y,), u) = model.plant, model.logs(1, 4000)
     start = jnp.log(jnp.diag(plant.Q)), jnp.log(jnp.diag(plant.R))
+    unknowns, (rows, spacing) = Unknowns(plant, ("Q", "R"), None), checked_rows(plant, y, u, None)
+    at_start = [part(np.zeros(len(unknowns.labels))) for part in (unknowns.values, unknowns.tangents)]
     for name in options.filters:
 
         def likelihood(logs, name=name):
@@ -119,5 +128,6 @@ def gradient(options):
         contenders = {
             "forward": functools.partial(jax.jit(likelihood), start),
             "jax.grad": functools.partial(jax.jit(jax.grad(likelihood)), start),
+            "tune": functools.partial(evaluate, with_spacing(getattr(fdd, name)(plant), spacing), [rows], *at_start),
         }
         yield name, race(contenders, len(y), options.turns)

@@ -1,6 +1,5 @@
 """The monitor: one block that detects, names and sizes faults of unknown onset and size."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,8 @@ from jaxfdd.diagnosis.signatures import Signatures, follow, no_signatures, slot_
 from jaxfdd.diagnosis.thresholds import signature_threshold
 from jaxfdd.diagnosis.verdict import Standards, Verdict, all_clear, is_blank, judge
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import EKF, GaussianFilter
+from jaxfdd.filters.gaussian import EKF
+from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, augment
 from jaxfdd.model.plant import Plant
@@ -104,7 +104,7 @@ class Monitor(Block):
         plant: Plant,
         *,
         false_alarm_time: float | None = None,
-        filter: Callable[[Plant], GaussianFilter] = EKF,
+        filter: FilterKind = EKF,
         window: float | None = None,
         confidence: float = 0.99,
         threshold: Any = None,
@@ -120,8 +120,6 @@ class Monitor(Block):
             raise InputError("Give false_alarm_time or threshold, not both: one follows from the other.")
         if not 0.5 < checks.scalar(confidence, "confidence") < 1:
             raise InputError(f"confidence must lie between 0.5 and 1, not {confidence:g}.")
-        if isinstance(filter, Block) or not callable(filter):
-            raise InputError("filter must be a kind of filter, as in Monitor(plant, filter=UKF).")
         self.plant = plant
         self.confidence = checks.stored(confidence)
         rows = DEFAULT_WINDOW if window is None else float(checks.positive(window, "window")) / plant.dt
@@ -139,7 +137,7 @@ class Monitor(Block):
         wary = plant.replace(Q=plant.Q * caution, R=plant.R * caution)
         wander = [0.0 if fault.time_constant is None else augment(wary, fault).Q[-1, -1] for fault in plant.faults]
         self.contest = Contest(
-            filter(append_faults(wary, plant.faults, drifting=True)),
+            built_filter(filter, append_faults(wary, plant.faults, drifting=True)),
             checks.stored([fault.size for fault in plant.faults]),
             ramp_priors(plant),
             checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
