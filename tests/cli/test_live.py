@@ -21,6 +21,7 @@ def lines():
     return ["Zeit;Pump;Upper;Lower\r\n"] + [f"{row[0]};{';'.join(row[1:]).replace('.', ',')}\r\n" for row in rows]
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
 def test_a_file_and_a_stream_tell_the_same_in_the_logs_own_time(jaxfdd, tmp_path, monkeypatch):
     (tmp_path / "log.csv").write_text("".join(lines()), newline="")
     text = jaxfdd("diagnose", two_tanks.__file__, tmp_path / "log.csv", "--out", tmp_path / "out")

@@ -118,6 +118,8 @@ FORMS = {
     "totals": CLEAN + "Total,2,2.25,1243.5\nMin,0,-0.25,3\n3 rows exported\n",
     "minima above": CLEAN.replace("lower\n", "lower\nMin,0,-0.25,3\n"),
     "an unused temperature T": stamped("20,0", "21,1", "22,2", header="T,Zeit"),
+    "unused running hours": "time,pump,hours,upper,lower\n0,1,7,2.5,3\n1,0,7,,1234.5\n2,1,8,-0.25,6",
+    "a numeric time per signal": "time,pump,time.1,upper,time.2,lower\n0,1,0,2.5,0,3\n1,0,2,-0.25,1,1234.5\n2,1,,,2,6",
     "open thermocouple": CLEAN.replace(",,", ",OPEN,"),
     "a quality per signal": "t,pump,upper,upper Quality,lower\n0,1,2.5,192,3\n1,0,0,24,1234.5\n2,1,-0.25,192,6",
     "overlapping exports": CLEAN + CLEAN,
@@ -133,7 +135,13 @@ FORMS = {
     ).replace("Z,9,", "Z,,"),
     "long, Ignition": long("tagpath,intvalue,floatvalue,dataintegrity,t_stamp", "{tag},,{value},{opc},170000000{t}000"),
 }
-ONLY_IN_FILES = {"newest first", "repeated row", "overlapping exports", "a time per signal"}
+ONLY_IN_FILES = {
+    "newest first",
+    "repeated row",
+    "overlapping exports",
+    "a time per signal",
+    "a numeric time per signal",
+}
 ONLY_IN_FILES |= {form for form in FORMS if form.startswith("long")}
 
 
@@ -239,6 +247,22 @@ def test_what_is_past_the_limits_is_refused(tmp_path):
         read(tmp_path, CLEAN + "\n" * 10_001_000)
     with pytest.raises(fdd.InputError, match="line 1 has over 1,000,000 characters"):
         list(read_rows(itertools.repeat(b"1," * 10_000), plant))
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ({"encoding": "hex"}, "cannot be read as hex"),
+        ({"timezone": "Europe"}, "no time zone 'Europe'"),
+        ({"time_unit": "weeks"}, "Unknown time unit"),
+        ({"decimal": ";"}, "decimal must be"),
+        ({"columns": {"time": "when"}}, "no column 'when'"),
+        ({"columns": {"time": "pump"}}, "cannot be the time too"),
+    ],
+)
+def test_a_wrong_option_is_refused(tmp_path, option, message):
+    with pytest.raises(fdd.InputError, match=message):
+        read(tmp_path, CLEAN, **option)
 
 
 def test_a_separator_that_could_be_either_is_not_guessed(tmp_path):

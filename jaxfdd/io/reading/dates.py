@@ -16,7 +16,7 @@ DAY, HOUR = 86400.0, 3600.0
 _CLOCK = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?!\d)\s*(?:([ap])\.? ?m\b\.?)?"
 TIME_OF_DAY = re.compile(rf"(?:(\d+) days?,? )?{_CLOCK}(?: ?(?:Uhr|UTC|Z|h))?", re.IGNORECASE)
 
-_STAMP = re.compile(rf"(.*?)(?<!\d)(?=\d\d?:){_CLOCK}(.*)", re.IGNORECASE)
+_WITHIN_A_STAMP = re.compile(rf"(?=\d\d?:)(?<!\d){_CLOCK}", re.IGNORECASE)
 _WITHOUT_COLONS = re.compile(
     r"(\d{4}\D?\d\d\D?\d\d|\d\d?[./-]\d\d?[./-]\d{4})[T_ -]?(\d\d?)[-._h]?(\d\d)(?:[-._]?(\d\d)[.,_]?(\d*))?"
 )
@@ -66,13 +66,13 @@ def split_stamp(label: str) -> tuple[str | int, float, float]:
     label = cleaned(label[:100])
     if ":" not in label and (match := _WITHOUT_COLONS.match(label)):
         label = f"{match[1]} {match[2]}:{match[3]}:{match[4] or 0}.{match[5] or 0}{label[match.end() :]}"
-    if not (match := _STAMP.fullmatch(label)):
+    if not (match := _WITHIN_A_STAMP.search(label)):
         return label, 0.0, np.nan
-    date, after, offset = match[1], match[7], np.nan
+    date, after, offset = label[: match.start()], label[match.end() :], np.nan
     if after and (zone := _ZONE.match(after)):
         hours = _ZONES[zone[4]] if zone[4] else int(zone[1] + "1") * (int(zone[2]) + int(zone[3] or 0) / 60)
         after, offset = re.sub(r"\(.*\)|\[.*\]", "", after[zone.end() :]), hours * HOUR
-    return f"{date} {after}", clock_seconds(*match.group(2, 3, 4, 5, 6)), offset
+    return f"{date} {after}", clock_seconds(*match.groups()), offset
 
 
 @functools.lru_cache(maxsize=1024)

@@ -138,6 +138,8 @@ class Matcher:
             return called(header, CLOCKS, taken)
         if not (found := self._candidates(header, [self.clock])[self.clock]):
             raise InputError(f"{source} has no column {self.given[self.clock]!r}; it has: {listed(header)}.")
+        if found[0] in taken:
+            raise InputError(f"{source}: {header[found[0]]!r} is a signal's column, so it cannot be the time too.")
         return found
 
     def match(self, titles: Sequence[str], source: str, what: str = "column") -> dict[str, int]:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.headers import CLOCKS, Matcher, called
+from jaxfdd.io.reading.headers import Matcher, called, folded
 from jaxfdd.io.reading.places import (
     QUALITIES,
     Places,
     has_clock,
+    has_date,
     header_unit,
     is_cut,
     is_remark,
@@ -96,16 +97,14 @@ def _paired(table: Table, places: Places, unit: float | None) -> Layout | None:
     """As a long table, one in which signals have time columns of their own to their left; otherwise None."""
     if places.time is None:
         return None
-    values, is_stamp = list(places.values.values()), has_clock(sample(table.columns[places.time]))
+    values = list(places.values.values())
 
-    def is_time(i: int) -> bool:
-        if is_stamp:
-            return has_clock(sample(table.columns[i]))
-        return bool(called([re.sub(r"[._ ]?\d+$", "", table.header[i])], CLOCKS[:-2])) or (
-            table.header[i] == table.header[places.time or 0]
-        )
+    def kind(i: int) -> str | bool:
+        """Times are alike in how they are written or, if they are plain numbers, in their headers."""
+        cell = sample(table.columns[i])
+        return has_date(cell) if has_clock(cell) else folded(re.sub(r"\d+", "", table.header[i]))
 
-    times = [i for i in range(max(values)) if i not in values and is_time(i)]
+    times = [i for i in range(max(values)) if i not in values and kind(i) == kind(places.time)]
     own = [max((i for i in times if i < place), default=places.time) for place in values]
     if all(_same(table.columns[i], table.columns[own[0]]) for i in own):
         return None

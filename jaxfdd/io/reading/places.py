@@ -46,7 +46,6 @@ def with_times(table: Table, places: Places, matcher: Matcher) -> Places:
     taken = list(places.values.values())
     samples = {i: sample(column) for i, column in enumerate(table.columns) if i not in taken}
     stamped = [i for i, cell in samples.items() if has_clock(cell)]
-    dated = [i for i in (*called(table.header, DATES, taken), *samples) if _has_date(samples[i])]
     # pandas writes its index first and without a header. Whole numbers there may be no more than row numbers.
     first = table.header[0] in ("", "Unnamed: 0") and parse(samples.get(0, ""), ".") is not None
     index = [0] if first and any(_is_no_row_number(str(cell)) for cell in table.columns[0][:100]) else []
@@ -56,8 +55,10 @@ def with_times(table: Table, places: Places, matcher: Matcher) -> Places:
     if not likeliest:
         return places
     time = likeliest[0]
-    if _has_date(samples[time]) and not has_clock(samples[time]):  # The time of day is then somewhere else.
-        time = next((i for i in stamped if not _has_date(samples[i])), time)
+    if has_date(samples[time]) and not has_clock(samples[time]):  # The time of day is then somewhere else.
+        time = next((i for i in stamped if not has_date(samples[i])), time)
+    beside = [i for i in (time - 1, time + 1) if i in samples]
+    dated = [i for i in (*called(table.header, DATES, taken), *beside) if has_date(samples[i])]
     alone = dates.TIME_OF_DAY.fullmatch(samples[time])
     whole_seconds = re.search(r":\d\d?:\d\d?$", samples[time])
     fine = [i for i in called(table.header, _MILLISECONDS, taken) if re.fullmatch(r"\d{1,3}(\.0)?", samples[i])]
@@ -72,18 +73,19 @@ def sample(column: np.ndarray) -> str:
     return next((cleaned(text[:100]) for cell in cells if not is_word(text := str(cell))), "")
 
 
-def _has_date(cell: str) -> bool:
+def has_date(cell: str) -> bool:
+    """Whether a cell has a date, with or without a time of day."""
     date = dates.split_stamp(cell)[0]
     return any(-25_000 < dates.day_number(date, order) < 50_000 for order in ("dmy", "mdy", "ymd"))
 
 
 def has_clock(cell: str) -> bool:
     """Whether a cell has a time of day, with or without a date."""
-    return bool(dates.TIME_OF_DAY.fullmatch(cell) or (_has_date(cell) and (":" in cell or dates.split_stamp(cell)[1])))
+    return bool(dates.TIME_OF_DAY.fullmatch(cell) or (has_date(cell) and (":" in cell or dates.split_stamp(cell)[1])))
 
 
 def _is_time(cell: str) -> bool:
-    return _has_date(cell) or has_clock(cell) or parse(cell, ".") is not None
+    return has_date(cell) or has_clock(cell) or parse(cell, ".") is not None
 
 
 def _is_no_row_number(cell: str) -> bool:

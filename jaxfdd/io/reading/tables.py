@@ -23,7 +23,7 @@ ABSENT = "(no cell)"
 
 _CELLS_AT_ONCE = 100_000
 _BYTES_AT_ONCE = 1 << 18
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/?[AV]\b|#)|//")  # But not a spreadsheet's #DIV/0! or #N/A.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/?[AV]\b|#)")  # But not a spreadsheet's #DIV/0! or #N/A.
 _TOO_LARGE = "Split it, or stream it as text: jaxfdd diagnose PLANT -"
 
 

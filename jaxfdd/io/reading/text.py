@@ -51,20 +51,20 @@ def lines_of(chunks: Iterable[bytes], encoding: str | None, source: str) -> Line
     name = encoding or encoding_of(start)
     number, rest = 0, ""
     try:
-        b"".decode(name or "utf-8")  # Refuses a codec that is not for text.
+        "".encode(name or "utf-8")  # Refuses a codec that is not for text.
         decoder = codecs.getincrementaldecoder(name or "utf-8")("strict" if name else "surrogateescape")
         for chunk in itertools.chain([start], chunks):
             text = rest + decoder.decode(chunk)
             text = text if text.isascii() else text.translate(_WINDOWS_1252).replace("\ufeff", "")
             # Loggers leave zeros and Ctrl-Z behind. A last CR may be half of a line end.
             whole = text.replace("\0", "").replace("\x1a", "").rstrip("\r")
-            *lines, rest = _LINE_END.split(whole)
+            *lines, rest = _LINE_END.split(whole) if "\r" in whole else whole.split("\n")
             rest += "\r" * (len(text) - len(text.rstrip("\r")))
             yield from enumerate(lines, number + 1)
             number += len(lines)
             if len(rest) > LONGEST_LINE:
                 raise InputError(f"{source}, line {number + 1} has over {LONGEST_LINE:,} characters. Is it a table?")
-    except (UnicodeError, LookupError, TypeError) as error:
+    except (UnicodeError, LookupError) as error:
         raise InputError(f"{source} cannot be read as {name} ({error}). Set --encoding.") from None
     yield number + 1, rest.rstrip("\r")
 
