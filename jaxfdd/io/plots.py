@@ -209,7 +209,7 @@ def _checked(result: Any, kind: type) -> Any:
 
 def _standardised(result: Diagnosis) -> dict[str, np.ndarray]:
     outputs = _checked(result, Diagnosis).monitor.plant.outputs
-    return dict(zip(outputs, (result.findings.innovation / result.innovation_std).T, strict=True))
+    return dict(zip(outputs, np.transpose(result.findings.innovation / result.innovation_std), strict=True))
 
 
 def _time_label(unit: str, log: Any) -> str:
