@@ -118,6 +118,8 @@ def is_remark(table: Table, places: Places, row: int) -> bool:
     if is_word(time):  # A unit may be "1" or "0-100".
         summary = any(_SUMMARY.fullmatch(folded(str(cell))) for cell in (time, table.columns[0][row]))
         return not numeric or summary or seconds_in(time) is not None or ":" in time
+    if not numeric and re.match(r"[^\W\d]{4,}[ :]", time):  # "Exported 2026-01-31"
+        return True
     return set(values) <= {"", ABSENT} and bool(re.search(r"[^\W\d]{3} ", time + " ")) and not _is_time(time)
 
 
