@@ -19,7 +19,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.running.block import default_inputs, initial_state, with_spacing
 from jaxfdd.running.driver import checked_rows
-from jaxfdd.running.pieces import BRIEF, PIECE, joined, run_pieces
+from jaxfdd.running.pieces import BRIEF, PIECE, run_pieces
+from jaxfdd.running.tiles import put
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -91,15 +92,16 @@ def diagnose(
     rows, spacing = checked_rows(monitor.plant, log.y, log.u, log.t)
     running, brief = with_spacing(monitor, spacing), len(log) <= BRIEF
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
-    starts, parts, spreads = [initial_state(running)], [], []
-    for state, part in run_pieces(running, rows, spacing, brief=brief):
+    starts, kept = [initial_state(running)], None
+    for number, (state, part) in enumerate(run_pieces(running, rows, spacing, brief=brief)):
         starts.append(state)
-        parts.append(part._replace(cov=None, innovation_cov=None))
-        spreads.append(np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2)))
+        spread = np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2))
+        places = slice(number * PIECE, (number + 1) * PIECE)
+        kept = put(kept, len(log), places, (part._replace(cov=None, innovation_cov=None), spread))
         if part.status.any():
-            break
-    findings = joined(parts)
-    raise_on_failure(findings.status, rows.t, "The monitor")
+            raise_on_failure(kept[0].status[: places.stop], rows.t, "The monitor")
+    assert kept is not None
+    findings, spreads = kept
 
     def belief_after(row: int) -> Belief:
         if row < 0:
@@ -125,5 +127,5 @@ def diagnose(
     warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t)])
     warnings += [] if outlook is None else forecast_warnings(outlook)
     return Diagnosis(
-        events, outlook, warnings, Log(t=rows.t, y=rows.y, u=u, stamps=log.stamps), findings, joined(spreads), monitor
+        events, outlook, warnings, Log(t=rows.t, y=rows.y, u=u, stamps=log.stamps), findings, spreads, monitor
     )

@@ -115,12 +115,22 @@ def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:
 
     whole = None
     for start, result in zip(starts, tiled.each((shared, tile(start)) for start in starts), strict=True):
-        if whole is None:
-            _check_memory(runs * sum(leaf[0].nbytes for leaf in jax.tree.leaves(result)))
-            whole = jax.tree.map(lambda leaf: np.empty((runs, *leaf.shape[1:]), leaf.dtype), result)
-        for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
-            target[start : start + width] = part[: runs - start]
+        part = jax.tree.map(lambda leaf, start=start: leaf[: runs - start], result)
+        whole = put(whole, runs, slice(start, start + width), part)
     return jax.device_put(whole)
+
+
+def put(whole: Any, count: int, places: slice | np.ndarray, part: Any) -> Any:
+    """`whole`, or new arrays of `count` entries if it is None, with the arrays of `part` written at `places`.
+
+    Filling results in place takes half the memory of joining them.
+    """
+    if whole is None:
+        _check_memory(count * sum(leaf[0].nbytes for leaf in jax.tree.leaves(part)))
+        whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)
+    for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        target[places] = leaf
+    return whole
 
 
 def _check_memory(needed: int) -> None:
@@ -128,5 +138,5 @@ def _check_memory(needed: int) -> None:
     if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
         raise InputError(
             f"The results would take {needed / 1e9:,.0f} GB, and this machine has {memory / 1e9:,.0f}. "
-            "Keep fewer fields, as in save=['log_likelihood'], or pass fewer runs at a time."
+            "Take fewer runs or rows at a time, or keep fewer fields, as in save=['log_likelihood']."
         )

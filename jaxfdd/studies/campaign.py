@@ -19,7 +19,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, as_tuple
 from jaxfdd.model.simulation import bind, seed_key
 from jaxfdd.running.block import Spacing, with_spacing
-from jaxfdd.studies.chunks import Advance, Design, missing_chunks, put, score_chunks
+from jaxfdd.running.tiles import put
+from jaxfdd.studies.chunks import Advance, Design, missing_chunks, score_chunks
 from jaxfdd.studies.cluster import score_on_cluster
 from jaxfdd.studies.folder import Folder
 from jaxfdd.studies.results import HEALTHY, Campaign
@@ -125,12 +126,15 @@ def carry_out(
     done, size = np.zeros(runs, bool), chunk or designs[0].default_chunk()
     with _progress_bar(runs * len(plans), progress) as advance:
         for stored, part in folder.stored() if folder else ():
-            scores[0], done[stored.start : stored.stop] = put(scores[0], runs, stored, part), True
+            scores[0], done[stored.start : stored.stop] = (
+                put(scores[0], runs, slice(stored.start, stored.stop), part),
+                True,
+            )
             advance(len(stored))
         chunks = [chunk for number in range(len(plans)) for chunk in missing_chunks(number, done, size)]
         scoring = score_chunks if client is None else functools.partial(score_on_cluster, client)
         for (number, finished), part in scoring(designs, chunks, advance):
-            scores[number] = put(scores[number], runs, finished, part)
+            scores[number] = put(scores[number], runs, slice(finished.start, finished.stop), part)
             if folder:
                 folder.store(finished, plans[number].result(part, finished.start))
     results = [plan.result(own) for plan, own in zip(plans, scores, strict=True)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfdd.running.tiles import Tiled, tile_width
+from jaxfdd.running.tiles import Tiled, put, tile_width
 from jaxfdd.running.workers import worker_count
 from jaxfdd.studies.scoring import Case, Score, score_run
 
@@ -85,11 +85,3 @@ def missing_chunks(design: int, done: np.ndarray, size: int) -> list[Chunk]:
         for start, stop in edges
         for first in range(start, stop, size)
     ]
-
-
-def put(scores: Score | None, runs: int, places: np.ndarray | range, part: Score) -> Score:
-    """`scores`, or new ones for so many `runs`, with `part` written at `places`."""
-    whole = jax.tree.map(lambda leaf: np.empty((runs, *leaf.shape[1:]), leaf.dtype), part) if scores is None else scores
-    for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-        target[np.asarray(places)] = leaf
-    return whole

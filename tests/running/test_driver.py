@@ -235,5 +235,5 @@ def test_a_batch_spreads_over_several_devices():
 def test_a_batch_whose_results_cannot_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr(os, "sysconf", lambda name: 100)
     ys, us = random_log(walk(), runs=(131,))
-    with pytest.raises(fdd.InputError, match="Keep fewer fields"):
+    with pytest.raises(fdd.InputError, match="keep fewer fields"):
         fdd.run_batch(fdd.CKF(walk()), ys, us[0])
