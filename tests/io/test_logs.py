@@ -115,7 +115,7 @@ FORMS = {
     "title that names the signals": "Log of pump upper lower\n2026-01-31 10:00\n" + CLEAN,
     "line breaks in the header": CLEAN.replace("upper", '"upper\n(m)"').replace("time", '"time\n(s)"'),
     "units as suffixes": CLEAN.replace("pump,upper,lower", "pump_pct,upper_m,lower.PV"),
-    "totals": CLEAN + "Total,2,2.25,1243.5\nMin,0,-0.25,3\n3 rows exported\nSaved 2026-01-31,by Ann\n",
+    "totals": CLEAN + "Total,2,2.25,1243.5\nMin,0,-0.25,3\n(3 rows)\nSaved 2026-01-31,by Ann\n",
     "minima above": CLEAN.replace("lower\n", "lower\nMin,0,-0.25,3\n"),
     "an unused temperature T": stamped("20,0", "21,1", "22,2", header="T,Zeit"),
     "unused running hours": "time,pump,hours,upper,lower\n0,1,7,2.5,3\n1,0,7,,1234.5\n2,1,8,-0.25,6",

@@ -120,7 +120,7 @@ def is_remark(table: Table, places: Places, row: int) -> bool:
         return not numeric or summary or seconds_in(time) is not None or ":" in time
     if not numeric and re.match(r"[^\W\d]{4,}[ :]", time):  # "Exported 2026-01-31"
         return True
-    return set(values) <= {"", ABSENT} and bool(re.search(r"[^\W\d]{3} ", time + " ")) and not _is_time(time)
+    return set(values) <= {"", ABSENT} and bool(re.search(r"[^\W\d]{3}\b", time)) and not _is_time(time)
 
 
 def is_cut(table: Table, places: Places) -> np.ndarray:
