@@ -47,7 +47,7 @@ def cores(options):
         return
     for label, work, steps in [
         ("run_batch", _filtering(8192, 200), 8192 * 200),
-        ("campaign", _campaign(192, 400), 192 * 4001),
+        ("campaign", _campaign(384, 400), 384 * 4001),
     ]:
         contenders = {f"{count} core(s)": functools.partial(_on_cores, usable[:count], work) for count in (2, 1)}
         yield label, race(contenders, steps, options.turns)
@@ -97,7 +97,10 @@ def first_result(options):
 def memory(options):
     """A campaign of a million runs of 100 rows, and a diagnosis of a million rows with a fault near their end."""
     with tempfile.TemporaryDirectory() as folder:
-        log, short = Path(folder, "log.csv"), ("--duration", 9.9, "--out", Path(folder, "campaign"))
+        log, short = (
+            Path(folder, "log.csv"),
+            ("--fault", "actuator:q1", "--duration", 9.9, "--out", Path(folder, "campaign")),
+        )
         _command(
             folder, "simulate", "three-tank", "--duration", 99_999.9, "--fault", "sensor:L1=0.03@99000", "--out", log
         )

@@ -66,7 +66,9 @@ def _from_file(path: Path) -> tuple[Plant, Scenario]:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         line = lines[-1] if lines else getattr(error, "lineno", None)
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"{path}{f', line {line}' if line else ''}: {cause}") from error
+        # An error inside one of the plant's functions has its own line, which is a better guide than that of the call.
+        place = "" if f"{path}, line " in cause else f"{path}{f', line {line}' if line else ''}: "
+        raise InputError(place + cause) from error
     plant, scenario = getattr(module, "plant", None), getattr(module, "scenario", Scenario())
     if not isinstance(plant, Plant):
         raise InputError(f"{path} must define `plant = jaxfdd.Plant(...)` at its top level.")

@@ -18,6 +18,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.log import channels
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import rounding
+from jaxfdd.running.flattening import flattened
 
 LONGEST_GAP = 1e6
 """In units of dt. A longer gap is nearly always a time column in the wrong unit."""
@@ -64,8 +65,9 @@ class _Method:
 def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> Any:
     """Decorate a block's `step`: compile it, and let it take rows as users have them."""
 
-    @jax.jit
-    def compiled(self: Block, state: Any, y: Any, u: Any, t: Any) -> Any:
+    @jax.jit(static_argnums=1)
+    def compiled(leaves: list[Any], structure: Any, state: Any, y: Any, u: Any, t: Any) -> Any:
+        self = jax.tree.unflatten(structure, leaves)
         plant = self.plant
         y = channels(jnp.asarray(y, dtype=float), plant.outputs, "y", ())
         u = default_inputs(plant) if u is None else channels(jnp.asarray(u, dtype=float), plant.inputs, "u", ())
@@ -73,15 +75,15 @@ def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> A
 
     @functools.wraps(method)
     def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None) -> Any:
-        if isinstance(t, numbers.Real):
+        if t is not None and isinstance(t, numbers.Real):
             check_resolution(float(t), self.plant.dt, _COARSEST_STAMP)
-        return compiled(self, state, _row(y), _row(u), t)
+        return compiled(*flattened(self), state, _row(y), _row(u), t)
 
     return _Method(step)
 
 
 def _row(values: Any) -> Any:
-    ready = values is None or isinstance(values, Array) or (type(values) is np.ndarray and values.dtype.kind == "f")
+    ready = values is None or (type(values) is np.ndarray and values.dtype.kind == "f") or isinstance(values, Array)
     return values if ready else checks.floats(values, "A row")
 
 

@@ -94,7 +94,7 @@ def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
         blank = jax.tree.map(lambda shape: jnp.zeros((len(rows.y), *shape.shape), shape.dtype), shapes)
         return lax.fori_loop(np.int32(0), count, keep, (state, blank))
 
-    return jax.jit(through, compiler_options=compiler_options(0 if brief else 1))
+    return jax.jit(through, compiler_options=compiler_options(0 if brief else 1, brief=brief))
 
 
 def run_pieces(

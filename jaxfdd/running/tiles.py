@@ -41,8 +41,12 @@ def tile_width(block: Block, runs: int) -> int:
 
 
 @functools.cache
-def compiler_options(level: int | None = None) -> dict[str, Any]:
-    """Options for an outermost `jit`. At a lower `level` of optimisation, code compiles sooner and runs slower."""
+def compiler_options(level: int | None = None, *, brief: bool = False) -> dict[str, Any]:
+    """Options for an outermost `jit`. At a lower `level` of optimisation, code compiles sooner and runs slower.
+
+    XLA joins a loop into one function where it can, which runs twice as fast, but which only one core can compile.
+    For `brief` work it is told not to.
+    """
     if not on_cpu():
         return {}
     # By default XLA hands small sums to a vector library, whose calls cost more than the sums.
@@ -51,7 +55,7 @@ def compiler_options(level: int | None = None) -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
-    if level == 0:  # A loop that is joined into one function runs faster, but only one core can compile it.
+    if brief:
         options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
     if level is not None and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = level
@@ -69,8 +73,8 @@ class Tiled:
     module must not start. So each way of compiling is made when it is first asked for.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], level: int | None = None) -> None:
-        self._function, self._level = function, level
+    def __init__(self, function: Callable[[Any, Any], Any], level: int | None = None, *, brief: bool = False) -> None:
+        self._function, self._options = function, functools.partial(compiler_options, level, brief=brief)
         self.nested = jax.jit(self._on_tile)
 
     def _on_tile(self, shared: Any, tile: Any) -> Any:
@@ -85,11 +89,11 @@ class Tiled:
     @functools.cached_property
     def tile(self) -> Any:
         """The function for one tile, on one core or device."""
-        return jax.jit(self._on_tile, compiler_options=compiler_options(self._level))
+        return jax.jit(self._on_tile, compiler_options=self._options())
 
     @functools.cached_property
     def _sharded(self) -> Any:
-        return jax.jit(sharded(self._on_tile), compiler_options=compiler_options(self._level))
+        return jax.jit(sharded(self._on_tile), compiler_options=self._options())
 
     def each(self, jobs: Iterable[Job]) -> Iterator[Any]:
         """The results of jobs of equal shapes as NumPy arrays, in order, with every core or device at work."""

@@ -19,7 +19,9 @@ from jaxfdd.studies.scoring import Case, Score, score_run
 _ROWS_PER_CHUNK = 2_000_000
 
 # Higher levels of optimisation take half as long again to compile this, and it runs no faster.
-_scorer = Tiled(score_run, level=1)
+_scorer, _brief_scorer = Tiled(score_run, level=1), Tiled(score_run, level=1, brief=True)
+# A campaign of up to this many rows in all takes far longer to compile than to run.
+_BRIEF_ROWS = 1_000_000
 
 
 class Design(NamedTuple):
@@ -62,7 +64,8 @@ def score_chunks(designs: Sequence[Design], chunks: Sequence[Chunk], advance: Ad
                 if (wanted := (numbers >= runs.start) & (numbers < runs.stop)).any():
                     yield numbers, wanted
 
-    results = _scorer.each(
+    scorer = _brief_scorer if designs[0].runs * designs[0].cases[0].rows <= _BRIEF_ROWS else _scorer
+    results = scorer.each(
         (designs[chunk.design].cases[numbers[0] % cases], numbers)
         for chunk in chunks
         for numbers, _ in tiles(chunk.runs)

@@ -237,3 +237,10 @@ def test_a_batch_whose_results_cannot_fit_in_memory_is_refused(monkeypatch):
     ys, us = random_log(walk(), runs=(131,))
     with pytest.raises(fdd.InputError, match="keep fewer fields"):
         fdd.run_batch(fdd.CKF(walk()), ys, us[0])
+
+
+def test_a_live_step_sees_a_parameter_that_was_changed_in_place():
+    block = fdd.EKF(walk(params={"gain": 1.0}, measure=lambda x, u, p, t: p["gain"] * x))
+    assert block.step(block.init(), [0.0])[1].innovation_cov == 2
+    block.plant.params["gain"] = 3 * block.plant.params["gain"]
+    assert block.step(block.init(), [0.0])[1].innovation_cov == 10
