@@ -54,6 +54,7 @@ def compiler_options(level: int | None = None, *, brief: bool = False) -> dict[s
     options: dict[str, Any] = {
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_multi_thread_eigen": False,
     }
     if brief:
         options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
