@@ -63,7 +63,7 @@ def built_filter(kind: FilterKind, plant: Plant) -> GaussianFilter:
     """`kind(plant)`, checked."""
     built = None if isinstance(kind, Block) or not callable(kind) else kind(plant)
     if not isinstance(built, GaussianFilter):
-        raise InputError("filter must be EKF, UKF or CKF, as in filter=CKF, or a function from a plant to one of them.")
+        raise InputError("filter must be EKF, UKF or CKF, as in filter=UKF, or a function from a plant to one of them.")
     return built
 
 
