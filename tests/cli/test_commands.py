@@ -60,6 +60,7 @@ def test_a_simulated_fault_is_diagnosed(jaxfdd, tmp_path):
     assert stored["version"] == 1 and 120 <= stored["events"][0]["end_time"] <= 123
 
 
+@pytest.mark.slow
 def test_the_three_tank_campaign_meets_its_targets(jaxfdd, tmp_path):
     outcome = jaxfdd("campaign", "three-tank", "--runs", 48, "--duration", 90, "--out", tmp_path)
     assert outcome.status == 0 and "0 of 8 runs alarmed" in outcome.out

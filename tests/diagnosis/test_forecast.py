@@ -59,6 +59,7 @@ def test_a_sensor_bias_is_not_forecast_as_real():
     assert result.crossings[1].probability == 0 and result.mean[-1, 0] == 1
 
 
+@pytest.mark.slow
 def test_diagnose_forecasts_a_drift_to_its_limit():
     pump = 0.002 * np.maximum(np.arange(two_tanks.ROWS) - 100, 0)
     log, plant = two_tanks.recording(pump=pump), two_tanks.plant.replace(limits={"lower": (None, 3.0)})

@@ -113,6 +113,7 @@ def test_candidates_with_one_signature_stay_tied_until_the_fault_ends():
     assert 400 < event.end_time < 430
 
 
+@pytest.mark.slow
 def test_a_fault_after_a_long_healthy_spell_is_found_as_quickly(monitor):
     def delay(healthy_rows):
         y = np.array([1.0, 2.0]) + np.random.default_rng(0).normal(0, 0.01, (healthy_rows + 50, 2))
@@ -202,6 +203,7 @@ def test_a_live_watch_tells_the_same_events_and_keeps_few_rows(monitor):
     ]
 
 
+@pytest.mark.slow
 def test_a_report_keeps_a_users_text_as_text(tmp_path):
     name = '=<script>alert("$^")</script>'
     faults = [fdd.SensorFault("upper", 0.08, name=name)]

@@ -85,6 +85,7 @@ def test_neither_units_nor_the_declared_size_nor_P0_matter(units, size, P0):
     assert_close(odd.P0[2, 2], usual.P0[2, 2], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_papers_rule_holds_only_if_the_state_is_measured_almost_exactly():
     def variance(R, rule):
         return fdd.augment(walk(Q=0.3, R=R), fdd.ActuatorFault("u", 1.0), time_constant=200, rule=rule).Q[1, 1]
@@ -122,6 +123,7 @@ def test_derivatives_of_the_variance():
     assert round(float(slopes[2]), 1) == -3.7
 
 
+@pytest.mark.slow
 def test_the_steady_covariance_and_the_joint_variances_of_the_three_tanks():
     plant = fdd.plants.three_tank()
     steady = fdd.augment(plant, "actuator:q1", time_constant=10, steady=True).P0

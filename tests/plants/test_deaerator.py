@@ -49,6 +49,7 @@ def test_anti_windup(k_a, highest):
     assert stepped(140.0, params={"k_a": k_a}).y[:, 0].max() == pytest.approx(highest, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_controller_acts_on_the_logged_readings_and_survives_a_dropout():
     log = simulated(fdd.Step("sensor:w_p", 0.1))
     error = 0.05 * (np.where(log.t < 120, 120, 115) - log.y[:, 0]) + log.y[:, 3] / 4.5e6 - log.y[:, 2] / 3.65e6

@@ -8,6 +8,7 @@ import jaxfdd as fdd
 
 
 @pytest.mark.parametrize("section", ["tank_checks", "observability", "boiler_checks"])
+@pytest.mark.slow
 def test_check_values(section):
     assert [figure for figure in SECTIONS[section]() if not figure.passed] == []
 

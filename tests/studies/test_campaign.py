@@ -123,7 +123,9 @@ def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
-@pytest.mark.parametrize("interruption", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
+@pytest.mark.parametrize(
+    "interruption", [KeyboardInterrupt(), pytest.param(OSError(errno.ENOSPC, "No space left"), marks=pytest.mark.slow)]
+)
 def test_an_interrupted_campaign_resumes_in_other_chunks_with_the_same_result(
     result, tmp_path, monkeypatch, interruption
 ):

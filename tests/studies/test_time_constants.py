@@ -39,6 +39,7 @@ def variances(result):
     return np.asarray(wide.Q)[1, 1], np.asarray(wide.Q)[0, 0], np.asarray(wide.R)[0, 0]
 
 
+@pytest.mark.slow
 def test_the_best_of_several_minima_is_found_from_either_side(errors):
     grid = np.array([np.mean(errors(variance)[:, -1] ** 2) for variance in np.geomspace(1e-8, 1e-2, 200)])
     assert np.sum((grid[1:-1] < grid[:-2]) & (grid[1:-1] < grid[2:])) > 1
@@ -66,6 +67,7 @@ def _late_error(error, age):
     return abs(error).mean(where=age >= 20)
 
 
+@pytest.mark.slow
 def test_an_objective_of_ones_own_with_the_noise_tuned_too(errors):
     result = tune(objective=_late_error, fit=("Q", "R"))
     assert_close(result.value, np.abs(errors(*variances(result))[:, 60:]).mean(), 1e-6)
