@@ -68,17 +68,21 @@ def growth(options):
         yield label, race({"1x": small, "10x": large}, 1, options.turns)
 
 
+# A child's peak memory starts from its parent's, so each command is launched by a process that holds nothing.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
 def _command(folder, *arguments):
     """The wall time and peak memory of a command whose compilation cache is in `folder`."""
     environment = {**os.environ, "XDG_CACHE_HOME": folder}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "jaxfdd", *map(str, arguments)]
     start = time.perf_counter()
-    command = [sys.executable, "-m", "jaxfdd", *map(str, arguments)]
-    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(command)} failed.")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = int(subprocess.check_output(command, env=environment))
     return {"seconds": round(time.perf_counter() - start, 1), "peak_gb": round(peak / 1e9, 2)}
 
 
