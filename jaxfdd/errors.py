@@ -36,7 +36,7 @@ _ADVICE = {
     Status.OK: "the run is sound",
     Status.MODEL: (
         "the model, or its derivative, returned NaN or infinity. Look for a root or logarithm of a negative "
-        "number (use signed_sqrt or bounds), or give the integrator more sub-steps"
+        "number (use signed_sqrt or bounds), or give a stiff plant integrator=Adaptive()"
     ),
     Status.COVARIANCE: (
         "a covariance overflowed or stopped being positive. Raise R or Q, lower P0, or, if this ran in "

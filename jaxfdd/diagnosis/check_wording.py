@@ -21,8 +21,8 @@ def check_account(result: Identifiability) -> Account:
     ]
     if result.faults:
         lines.append(f"With all faults appended: rank {result.rank} of {result.dimension}.")
-    lines += [f"Invisible: {_values({**direction.faults, **direction.states})}" for direction in result.invisible]
     tables = (_fault_tables(result) if result.faults else []) + ([_pairs_table(result)] if result.pairs else [])
+    tables += [_invisible_table(result)] if result.invisible else []
     return Account(_verdict(result), lines, result.warnings, tables)
 
 
@@ -46,7 +46,7 @@ def _fault_tables(result: Identifiability) -> list[Table]:
             for name, fault in result.faults.items()
             for i, (field, label) in enumerate(fields.items())
         ]
-        return Table(title, ["fault", "time after onset:", *map(_time, result.times)], rows, note)
+        return Table(title, ["fault", f"{result.time_unit} after onset:", *map(_time, result.times)], rows, note)
 
     rows = [
         [
@@ -64,10 +64,13 @@ def _fault_tables(result: Identifiability) -> list[Table]:
             "Faults",
             ["fault", "size", "min_size", "observable alone", "together", "detected after"],
             rows,
-            f"Detection is of a step of that size, at the threshold {number(result.threshold)}.",
+            f"Together: with the others unknown too. Times in {result.time_unit}, for a step of that size at the "
+            f"threshold {number(result.threshold)}.",
         ),
         curves(
-            "The smallest step that is found", "", {"detectable_size": "detectable", "alarming_size": "with dead zone"}
+            "The smallest step that is found",
+            "To alarm, it must also be surely above min_size.",
+            {"detectable_size": "detectable", "alarming_size": "alarming"},
         ),
         curves(
             "The Cramér-Rao bound",
@@ -86,7 +89,18 @@ def _pairs_table(result: Identifiability) -> Table:
         f"The most alike pairs ({len(rows)} of {len(result.pairs)})",
         ["pair", "transient", "long run", "told apart after"],
         rows,
-        "Angles in degrees: 0 is the same.",
+        f"Angles in degrees: 0 is the same. Times in {result.time_unit}.",
+    )
+
+
+def _invisible_table(result: Identifiability) -> Table:
+    changes = [{**direction.faults, **direction.states} for direction in result.invisible]
+    names = [name for name in (*result.faults, *result.state) if any(name in change for change in changes)]
+    return Table(
+        "Invisible",
+        ["change in", *(f"direction {count}" for count, _ in enumerate(changes, 1))],
+        [[name, *(number(change.get(name), 4) for change in changes)] for name in names],
+        "Lasting changes in the proportions of a column alter no output.",
     )
 
 

@@ -48,6 +48,7 @@ class Identifiability(Displayed):
     """
 
     plant: str
+    time_unit: str
     state: dict[str, float]
     inputs: dict[str, float]
     rank: int
@@ -97,6 +98,7 @@ def check(
     dimension = len(plant.states) + len(plant.faults)
     result = Identifiability(
         plant=plant.name,
+        time_unit=plant.time_unit,
         state=dict(zip(plant.states, np.asarray(working.x0).tolist(), strict=True)),
         inputs=dict(zip(plant.inputs, np.asarray(working.u0).tolist(), strict=True)),
         rank=dimension - len(invisible),
@@ -109,9 +111,17 @@ def check(
         pairs=[],
         warnings=[],
     )
-    if plant.faults:
-        result = _with_limits(result, monitor or Monitor(plant), model, SettledFilter(model, sizes), ages)
     coarse = _coarse_integration(working, misled_states(working, model, sizes))
+    if plant.faults:
+        try:
+            with np.errstate(over="raise"):
+                result = _with_limits(result, monitor or Monitor(plant), model, SettledFilter(model, sizes), ages)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            raise InputError(
+                coarse
+                or f"No filter settles on {plant.name} at the operating point, where its state grows too fast from "
+                "row to row. Check the signs in its equations, and that dt is in the plant's unit of time."
+            ) from None
     return dataclasses.replace(result, warnings=[*([coarse] if coarse else []), *_warnings(result)])
 
 
@@ -218,7 +228,7 @@ def _warnings(result: Identifiability) -> Iterator[str]:
         elif early:
             yield (
                 f"{both} are easily confused: {pair.transient_angle:.0f}° apart when first detected. "
-                f"At their typical sizes, telling them apart takes a time of {pair.separation_time:g}."
+                f"At their typical sizes, telling them apart takes {pair.separation_time:g} {result.time_unit}."
             )
         elif late:
             yield (

@@ -53,6 +53,24 @@ def test_wrong_shapes_are_refused():
         coarse_integration_warning(fdd.plants.three_tank(), np.ones((5, 2)), np.ones((5, 2)), np.arange(5))
 
 
+@pytest.mark.filterwarnings("error")
+def test_check_names_the_cure_for_an_integrator_that_explodes():
+    motor = fdd.Plant(
+        states=("current", "speed"),
+        outputs=("current", "speed"),
+        derivative=lambda x, u, p, t: jnp.array([(24 - 1.2 * x[0] - 0.1 * x[1]) / 2e-4, 50 * x[0] - 0.1 * x[1]]),
+        measure=whole_state,
+        dt=0.01,
+        x0=(0.5, 234.0),
+        P0=0.01,
+        Q=1e-5,
+        R=0.01,
+        faults=(fdd.SensorFault("current", 0.3), fdd.SensorFault("speed", 5.0)),
+    )
+    with pytest.raises(fdd.InputError, match=r"too coarse.*Adaptive\(\)"):
+        fdd.check(motor)
+
+
 def test_check_warns_where_only_a_biased_sensor_makes_the_plant_stiff():
     plant = fdd.plants.jacketed_cstr().replace(integrator=fdd.RK4(10))
     assert coarse_integration_warning(plant, [plant.x0], [plant.u0], [0.0]) is None
