@@ -20,7 +20,7 @@ from jaxfdd.io.stream import LiveRow, read_rows
 
 
 def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], as_json: bool) -> None:
-    """Print a line whenever an event begins, is named or ends, or a warning begins; and the open events at the end."""
+    """Print a line whenever an event changes or a warning begins, and the open events at the end."""
     if sys.stdin is None:
         raise InputError("Standard input is closed. Pipe a log into the command, or name a file in place of -.")
     plant, watch, warning = block.plant, Watch(block), False
@@ -33,12 +33,13 @@ def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], a
         print(json.dumps(line) if as_json else f"[{when}] {change}: {text}", flush=True)
 
     def tell_event(change: str, row: LiveRow, event: Event) -> None:
-        tell(change, row, event, describe_event(event, plant))
+        withdrawal = printable(f"{event.fault} no longer explains the rows.")
+        tell(change, row, event, withdrawal if change == "withdrawn" else describe_event(event, plant))
 
     def take(row: LiveRow) -> None:
         nonlocal warning
-        for event in watch.take(row.y, row.u, row.t):
-            tell_event("ended" if event.end_time is not None else "named" if event.fault else "alarm", row, event)
+        for change, event in watch.take(row.y, row.u, row.t):
+            tell_event(change, row, event)
         if (outlook := watch.outlook) is not None:
             if outlook.warning and not warning:
                 crossings = as_crossings(plant, outlook.probability, outlook.crossing_time)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfdd.diagnosis.doubts import log_warnings
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.diagnosis.integration import coarse_integration_warning
@@ -107,9 +108,7 @@ def diagnose(
         if row < 0:
             return starts[0].standings.leader
         piece, place = divmod(row, PIECE)
-        part = next(run_pieces(running, rows.part(piece * PIECE, row + 1), spacing, state=starts[piece], brief=brief))[
-            1
-        ]
+        [(_, part)] = run_pieces(running, rows.part(piece * PIECE, row + 1), spacing, state=starts[piece], brief=brief)
         return Belief(part.mean[place], part.cov[place], part.status[place])
 
     events = find_events(findings, rows.t, monitor.plant.fault_names)
@@ -118,11 +117,7 @@ def diagnose(
         None if horizon is None else forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)
     )
     u = np.tile(default_inputs(monitor.plant), (len(log), 1)) if rows.u is None else rows.u
-    warnings = [
-        f"Nothing was measured for {name}, so its faults cannot be seen."
-        for name, column in zip(monitor.plant.outputs, rows.y.T, strict=True)
-        if np.isnan(column).all()
-    ]
+    warnings = list(log_warnings(monitor.plant, rows, findings.innovation[0] / spreads[0]))
     states = findings.mean[:, : len(monitor.plant.states)]
     warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t)])
     warnings += [] if outlook is None else forecast_warnings(outlook)

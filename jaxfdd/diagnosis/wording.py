@@ -93,6 +93,8 @@ def diagnosis_account(result: Diagnosis) -> Account:
         ahead = forecast_account(result.outlook)
         verdict += f" {ahead.verdict}" if result.forecasts else ""
         lines, tables = [*lines, *(ahead.particulars or [ahead.verdict])], [*tables, *ahead.tables]
+    if len(events) > 1 and plant.alarm_level is None:
+        lines.append("The plant is not tuned, and an error in its model can look like several faults: see jaxfdd tune.")
     lines.append(f"The log runs from {_moment(log.t[0], plant, log)} to {_moment(log.t[-1], plant, log)}.")
     if gaps := [f"{count:,} of {name}" for name, count in result.missing.items() if count]:
         lines.append(f"Missing values: {', '.join(gaps)}.")

@@ -17,6 +17,8 @@ from jaxfdd.model.plant import Plant
 
 _SOURCE = "Standard input"
 _MOST_SKIPPED = 100  # In a row. A watch that sees nothing must not pass for one that sees no fault.
+# If so many of the first rows repeat a stamp, the stamps are coarser than the sampling. Later it is only a hiccup.
+_FIRST_ROWS, _MOST_REPEATS = 20, 7
 _LEAP = 10  # A gap this many times the usual one may be a garbled stamp, so it is believed only once the next agrees.
 
 
@@ -107,6 +109,7 @@ class _Timeline:
         self._last: _Read | None = None
         self._waiting: _Read | None = None  # The first row, or one after a leap.
         self._t, self._gap, self._skipped = 0.0, plant.dt, 0
+        self._rows = self._repeats = 0
         self._held, self._told = np.full(len(plant.inputs), np.nan), set[str]()
 
     def skip(self, error: InputError) -> None:
@@ -156,9 +159,25 @@ class _Timeline:
             self.clock = self.clock._replace(unit=self.clock.unit or stamps.unit)
         return _Timing(gap, own=stamps.t[1]) if stamps.labels is None else _Timing(gap, stamp=stamps.labels[1])
 
+    def _note_repeat(self, last: _Read, row: _Read) -> None:
+        """Deal with a row that has the `last` one's stamp. It is in order if it only adds other outputs."""
+        if np.isnan(last.values + row.values)[: len(self._plant.outputs)].all():
+            return
+        self._repeats += 1
+        cure = "Send finer stamps or, if the rows are one dt apart, no time column."
+        if self._rows <= _FIRST_ROWS and self._repeats >= _MOST_REPEATS:
+            raise InputError(f"{row.time.place(0)}: the stamps keep repeating, which would cause false alarms. {cure}")
+        if self._repeats == 1:
+            warn(f"{row.time.place(0)}: the stamp repeats. If that is common, it causes false alarms. {cure}")
+
     def _give(self, row: _Read, timing: _Timing) -> Iterator[LiveRow]:
         gap, own, stamp = timing
+        self._rows += 1
         if self._last is not None:
+            if gap == 0:
+                if np.array_equal(row.values, self._last.values, equal_nan=True):
+                    return
+                self._note_repeat(self._last, row)
             self._t, self._gap = round(self._t + gap, 12), max(gap, self._plant.dt)
         self._t, self._last = float(self._t if own is None else own), row
         y, u = np.split(row.values, [len(self._plant.outputs)])

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfdd.diagnosis.doubts import log_warnings
 from jaxfdd.diagnosis.peaks import Peak, find_peak
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError, raise_on_failure
@@ -138,6 +139,11 @@ def tune(
     slopes = unknowns.reported(unknowns.tangents(search.theta))
     errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
     inseparable = [[labels[i] for i in group] for group in groups]
+    doubts = [
+        f"Log {number}: " * (len(data) > 1) + warning
+        for number, (rows, white) in enumerate(zip(data, search.fit.white, strict=True), 1)
+        for warning in log_warnings(tuned, rows, white[0])
+    ]
     return Tuning(
         plant=tuned,
         fitted=tuple(values),
@@ -149,7 +155,7 @@ def tune(
         history=search.history,
         innovations=innovations,
         healthy_peak=None if peak is None else peak.score,
-        warnings=_warnings(search.trouble, inseparable, innovations, peak),
+        warnings=doubts + _warnings(search.trouble, inseparable, innovations, peak),
     )
 
 

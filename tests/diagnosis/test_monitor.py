@@ -5,8 +5,10 @@ import pytest
 from two_tanks import ROWS, during, plant, recording
 
 import jaxfdd as fdd
+from jaxfdd.diagnosis.doubts import log_warnings
 from jaxfdd.diagnosis.live import Watch
 from jaxfdd.io.results import save_diagnosis
+from jaxfdd.running.pieces import Rows
 
 
 @pytest.fixture(scope="module")
@@ -193,7 +195,7 @@ def test_a_live_watch_tells_the_same_events_and_keeps_few_rows(monitor):
     log = recording(pump=during(0.15, 50), upper=during(0.1, 150, 200) + during(-0.1, 250, 300))
     watch, told = Watch(monitor), []
     for y, u, t in zip(log.y[:350], log.u, log.t, strict=False):
-        told += watch.take(y, u, t)
+        told += [news.event for news in watch.take(y, u, t)]
         assert len(watch._kept) <= 5
     final = [event for event in told if event.end_time is not None] + watch.events()
     expected = fdd.diagnose(monitor, log[:350]).events
@@ -201,6 +203,39 @@ def test_a_live_watch_tells_the_same_events_and_keeps_few_rows(monitor):
     assert sorted((e.alarm_time, e.named_time, e.end_time, e.fault) for e in final) == [
         (e.alarm_time, e.named_time, e.end_time, e.fault) for e in expected
     ]
+
+
+def test_a_live_watch_takes_back_a_wrong_name(monitor):
+    # A sensor that drifts and then stays put is at first the image of a pump fault.
+    log, watch, standing = recording(upper=np.clip((np.arange(ROWS) - 20) * 0.03, 0, 0.2)), Watch(monitor), set()
+    told = [news for y, u, t in zip(log.y[:100], log.u, log.t, strict=False) for news in watch.take(y, u, t)]
+    for change, event in told:
+        standing = standing | {event.fault} if change == "named" else standing - {event.fault}
+    assert ("withdrawn", "actuator:pump") in [(change, event.fault) for change, event in told]
+    assert standing == {"sensor:upper"}
+
+
+def test_a_log_that_starts_far_from_x0_is_pointed_out(monitor):
+    log = recording(lower=0.3 * 0.95 ** np.arange(ROWS))  # The healthy plant's own return from a higher level.
+    [warning] = fdd.diagnose(monitor, log).warnings
+    assert "lower reads 2.29868, which is 21 standard deviations" in warning and "widen P0" in warning
+    with pytest.warns(UserWarning, match="widen P0"):
+        Watch(monitor).take(log.y[0], log.u[0], 0.0)
+    cured = fdd.diagnose(plant.replace(P0=1.0), log)
+    assert (cured.events, cured.warnings) == ([], [])
+
+
+def test_a_frozen_reading_is_pointed_out_unless_the_sensor_is_that_coarse(monitor):
+    log = recording()
+    coarse = fdd.Log(t=log.t, y=np.round(log.y / 0.1) * 0.1 + during(0.1, 599)[:, None], u=log.u)
+    assert fdd.diagnose(monitor, coarse).warnings == []
+    log.y[300:330, 1] = 2.0
+    [warning] = fdd.diagnose(monitor, log).warnings
+    assert "lower reads exactly 2 from t = 300 to 329 s" in warning
+
+
+def test_a_log_without_inputs_is_pointed_out():
+    assert "taken to stay at zero" in next(log_warnings(plant, Rows(recording().y, None, None), np.zeros(2)))
 
 
 @pytest.mark.slow

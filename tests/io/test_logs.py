@@ -238,6 +238,25 @@ def test_another_unit_than_the_plants_is_warned_of(tmp_path, header):
         fdd.read_log(tmp_path / "log.csv", plant.replace(units={"upper": "m", "lower": "m"}))
 
 
+@pytest.mark.parametrize(
+    ("title", "unit", "differs"),
+    [
+        ("upper (mA)", "A", True),
+        ("upper [1/min]", "rad/s", True),
+        ("upper_rpm", "rad/s", True),
+        ("upper_degF", "°C", True),
+        ("upper (deg)", "rad", True),
+        ("upper_degC", "°C", False),
+        ("upper.PV", "m", False),
+        ("upper (m³/h)", "m3/h", False),
+    ],
+)
+def test_units_are_compared_within_their_kind(tmp_path, recwarn, title, unit, differs):
+    (tmp_path / "log.csv").write_text(f"t,pump,{title},lower\n0,1,2,3\n", encoding="utf-8")
+    fdd.read_log(tmp_path / "log.csv", plant.replace(units={"upper": unit}))
+    assert any("not converted" in str(warning.message) for warning in recwarn) == differs
+
+
 def test_what_is_past_the_limits_is_refused(tmp_path):
     with (tmp_path / "sparse.csv").open("wb") as stream:
         stream.truncate(10**9 + 1)
@@ -362,6 +381,24 @@ def test_a_bad_row_costs_a_stream_only_that_row(bad):
 
 def test_a_stream_believes_a_long_gap_once_the_next_row_agrees():
     assert streamed(CLEAN + "500,1,2,3\n501,1,2,3\n900,1,2,3\n").t.tolist() == [0, 1, 2, 500, 501, 900]
+
+
+def test_a_stream_with_stamps_coarser_than_its_rows_is_refused():
+    with pytest.warns(UserWarning, match="stamp repeats"), pytest.raises(fdd.InputError, match="no time column"):
+        streamed("t,pump,upper,lower" + "".join(f"\n{k // 2 * 2},1,{k},3" for k in range(30)))
+
+
+def test_a_stream_outlasts_a_burst_of_rows_under_one_stamp():
+    times = [*range(20), *[30] * 10, 31]
+    with pytest.warns(UserWarning, match="line 23: the stamp repeats") as told:
+        log = streamed("t,pump,upper,lower" + "".join(f"\n{t},1,{k},3" for k, t in enumerate(times)))
+    assert log.t.tolist() == times and len(told) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stream_drops_copies_and_takes_outputs_in_rows_of_their_own():
+    log = streamed("t,pump,upper,lower" + "".join(f"\n{k},1,2,\n{k},1,,3\n{k},1,,3" for k in range(15)))
+    assert log.t.tolist() == [k // 2 for k in range(30)]
 
 
 def test_a_stream_gives_each_row_before_asking_for_the_next():

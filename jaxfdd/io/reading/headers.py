@@ -36,8 +36,12 @@ _SPELLED_UNITS = {
 }
 # Units of one kind, which a log and a plant may differ in.
 _SCALES = (
-    ("c", "f", "k"), ("m", "cm", "mm", "in", "ft"), ("v", "mv"), ("w", "kw"),
-    ("pa", "kpa", "mpa", "bar", "mbar", "psi"), ("m3s", "m3h", "ls", "lmin", "lh", "gpm", "kgs", "kgh", "th"),
+    ("c", "f", "k"), ("km", "m", "cm", "mm", "μm", "in", "ft"), ("kv", "v", "mv"), ("ka", "a", "ma", "μa"),
+    ("w", "kw", "mw", "hp"), ("j", "kj", "mj", "wh", "kwh"), ("n", "kn", "lbf"), ("nm", "knm", "mnm"),
+    ("t", "kg", "g", "lb"), ("m3", "l", "ml", "gal"), ("ms", "mms", "kmh", "mph"), ("rad", "deg"),
+    ("rads", "degs", "rpm", "1min", "umin", "rps", "hz"), ("moll", "mmoll", "molm3", "gl", "mgl", "ppm"),
+    ("pa", "hpa", "kpa", "mpa", "bar", "mbar", "psi", "atm"),
+    ("m3s", "m3h", "ls", "lmin", "lh", "mls", "mlmin", "gpm", "kgs", "kgh", "th"),
 )  # fmt: skip
 _ASIDE = re.compile(r"\s*(\(.*\)|\[.*\]|\{.*\}|[/,].*|\sin\s.*|\s?°.*|%)\s*$")
 _SUFFIX = re.compile(r"[\s_.]+([CKVWm]|(?i:deg_?[CF]|pct|percent|volts?|[cm]m|k?pa|m?bar|psi|rpm|pv|valuey?))_*$")
@@ -161,16 +165,16 @@ class Matcher:
         for name, (place,) in found.items():
             if not any(rule(titles[place]) in self._accepted(name, rule) for rule in _RULES[:-1]):
                 warn(f"{source}: {titles[place]!r:.80} is taken for {name}. If it is not, say --column {name}=HEADER.")
-            self.check_unit(name, titles[place][len(bare(titles[place])) :], source)
+            self.check_unit(name, titles[place][len(_SUFFIX.sub("", bare(titles[place]))) :], source)
         return {name: places[0] for name, places in found.items()}
 
     def check_unit(self, name: str, unit: str, source: str) -> None:
         """Warn if a log gives a signal in a unit that is plainly not the plant's."""
         declared = self._units.get(name, "")
-        theirs, own = (folded(text.removeprefix(" in ")).removeprefix("deg") for text in (unit, declared))
+        theirs, own = (re.sub("^deg(?=[cfk]$)", "", folded(text.removeprefix(" in "))) for text in (unit, declared))
         if theirs != own and any(theirs in scale and own in scale for scale in _SCALES):
             warn(
-                f"{source} gives {name} in {listed([unit.strip(' ()[]/,')])}, but the plant has it in "
+                f"{source} gives {name} in {listed([unit.strip(' ()[]/,_.')])}, but the plant has it in "
                 f"{declared}. The numbers are not converted."
             )
 

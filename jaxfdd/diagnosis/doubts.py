@@ -1,0 +1,56 @@
+"""What a log itself shows that would make a verdict on it misleading."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfdd.display import number
+from jaxfdd.model.plant import Plant
+from jaxfdd.running.pieces import Rows
+
+# In standard deviations of the first prediction.
+_FAR_START = 5.0
+# Noise of twice the resolution or more repeats a reading at most one time in seven, and never this many on end.
+_FROZEN_ROWS = 20
+
+
+def log_warnings(plant: Plant, rows: Rows, first_errors: np.ndarray) -> Iterator[str]:
+    """All doubts about a log. `first_errors` are the innovations of its first row, in standard deviations."""
+    if plant.inputs and rows.u is None:
+        assumed = "zero" if plant.u0 is None else "u0"
+        yield f"The log has no inputs, so they were taken to stay at {assumed}. Any real change looks like a fault."
+    yield from start_warnings(plant, rows.y[0], first_errors)
+    for name, column, variance in zip(plant.outputs, rows.y.T, np.diag(np.asarray(plant.R)), strict=True):
+        measured = ~np.isnan(column)
+        if not measured.any():
+            yield f"Nothing was measured for {name}, so its faults cannot be seen."
+        elif frozen := _frozen(column[measured], np.sqrt(variance)):
+            t = rows.t[measured]
+            yield (
+                f"{name} reads exactly {column[measured][frozen.start]:.10g} from t = {t[frozen.start]:.10g} to "
+                f"{t[frozen.stop - 1]:.10g} {plant.time_unit}, which its noise rules out. The sensor may be stuck, or "
+                "the logger may have filled in. Other faults can get the blame for that."
+            )
+
+
+def start_warnings(plant: Plant, y: np.ndarray, errors: np.ndarray) -> list[str]:
+    """A warning if the first row's readings `y` are far from what x0 gives."""
+    distances = np.nan_to_num(np.abs(errors))
+    if distances[worst := int(np.argmax(distances))] <= _FAR_START:
+        return []
+    return [
+        f"In the first row {plant.outputs[worst]} reads {y[worst]:.6g}, which is {number(distances[worst], 2)} "
+        "standard deviations from what x0 gives. Unless a fault is there from the start, check the unit, then widen "
+        "P0 or change x0: a wrong start is taken for faults."
+    ]
+
+
+def _frozen(readings: np.ndarray, noise: float) -> range | None:
+    """The longest run of equal readings, if the sensor's resolution cannot account for it."""
+    steps = np.abs(np.diff(readings))
+    if not steps.any() or steps[steps > 0].min() > noise / 2:
+        return None
+    edges = np.r_[0, np.flatnonzero(steps) + 1, len(readings)]
+    longest = int(np.argmax(np.diff(edges)))
+    run = range(edges[longest], edges[longest + 1])
+    return run if len(run) >= _FROZEN_ROWS else None
