@@ -7,7 +7,7 @@ covariance S, and so the information
     I[a, b] = Σ over rows of  ∂ₐνᵀ S⁻¹ ∂ᵦν + ½ tr(S⁻¹ ∂ₐS S⁻¹ ∂ᵦS).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -72,9 +72,7 @@ def evaluate(
     for log in logs:
         lane = _Lane(start[0], tangents, start[1], jax.tree.map(np.zeros_like, start[1].belief[:2]))
         white, status = [], []
-        for piece, real in pieces(log, gaussian.plant.dt):
-            lane, *results = _lanes.tile((gaussian, piece), lane)
-            out, slopes = jax.tree.map(lambda leaf, real=real: np.asarray(leaf)[:, :real].astype(float), results)
+        for out, slopes in _differentiated_pieces(gaussian, log, lane):
             status.append(out.status[0].astype(int))
             if out.status.any() or not np.isfinite(slopes[2]).all():
                 return Fit(-np.inf, gradient, information, whites, [*statuses, np.concatenate(status)])
@@ -85,6 +83,21 @@ def evaluate(
         whites.append(np.concatenate(white))
         statuses.append(np.concatenate(status))
     return Fit(float(total), gradient, information, whites, statuses)
+
+
+def _differentiated_pieces(gaussian: GaussianFilter, log: Rows, lane: _Lane) -> Iterator[Any]:
+    """Each piece's outputs and their slopes. JAX is already at the next piece while the caller deals with one."""
+
+    def fetched(results: Any, real: int) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:, :real].astype(float), results)
+
+    started = []
+    for piece, real in pieces(log, gaussian.plant.dt):
+        lane, *results = _lanes.tile((gaussian, piece), lane)
+        started.append((results, real))
+        if len(started) > 1:
+            yield fetched(*started.pop(0))
+    yield fetched(*started.pop())
 
 
 def _whiten(
