@@ -25,11 +25,13 @@ from jaxfdd.running.block import (
     with_spacing,
 )
 from jaxfdd.running.pieces import Rows, Saved, joined, padded, run_pieces, scan
-from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
+from jaxfdd.running.tiles import GROUP, Grouped, Tiled, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
 
 # A log longer than this has its gradient checkpointed.
 _LONG = 8192
+# Tiles of logs this short are grouped, if each worker gets so many groups that filling up the last costs little.
+_SHORT, _FEWEST_GROUPS = 256, 8
 # Less work than this is done before a second thread could start.
 _FEWEST_SHARED_STEPS = 8192
 
@@ -69,7 +71,9 @@ def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iter
     own = Rows(ys, u if own_inputs else None, t if own_times else None)
     sharing = 1 if runs * length < _FEWEST_SHARED_STEPS else worker_count()
     width = tile_width(block, math.ceil(runs / sharing))
-    return gather_tiles(_batched(_saved(save), spacing), (block, shared), own, width)
+    grouped = length <= _SHORT and runs >= _FEWEST_GROUPS * GROUP * width * sharing
+    tiled = _batched(_saved(save), spacing, Grouped if grouped else Tiled)
+    return gather_tiles(tiled, (block, shared), own, width * GROUP if grouped else width)
 
 
 def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
@@ -97,13 +101,13 @@ _traced_run = jax.jit(scan_rows, static_argnums=2)
 
 
 @functools.cache
-def _batched(save: Saved, spacing: Spacing) -> Tiled:
+def _batched(save: Saved, spacing: Spacing, kind: type[Tiled]) -> Tiled:
     def one_run(common: tuple[Block, Rows], own: Rows) -> Any:
         block, shared = common
         rows = Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
         return scan_rows(with_spacing(block, spacing), rows, save)
 
-    return Tiled(one_run)
+    return kind(one_run)
 
 
 def _saved(save: Iterable[str] | None) -> Saved:

@@ -19,6 +19,7 @@ from jaxfdd.running.block import Block, initial_state
 from jaxfdd.running.lanes import map_lanes
 from jaxfdd.running.workers import Job, on_cpu, over_cores, over_devices, sharded
 
+GROUP = 8
 _CPU_TILE_BYTES = 256_000
 _CPU_WIDTHS = (16, 64)
 _ACCELERATOR_TILE_BYTES = 256_000_000
@@ -99,6 +100,15 @@ class Tiled:
     def each(self, jobs: Iterable[Job]) -> Iterator[Any]:
         """The results of jobs of equal shapes as NumPy arrays, in order, with every core or device at work."""
         return over_devices(self._sharded, jobs) if jax.local_device_count() > 1 else over_cores(self.tile, jobs)
+
+
+class Grouped(Tiled):
+    """For tiles that are over too soon to be worth a call each: a call takes `GROUP` of them, one after another."""
+
+    def _on_tile(self, shared: Any, tile: Any) -> Any:
+        tiles = jax.tree.map(lambda leaf: leaf.reshape(GROUP, len(leaf) // GROUP, *leaf.shape[1:]), tile)
+        results = lax.map(functools.partial(super()._on_tile, shared), tiles)
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), results)
 
 
 def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:

@@ -23,6 +23,7 @@ from support import (
 )
 
 import jaxfdd as fdd
+from jaxfdd.running.workers import worker_count
 
 UNIT = {"A": [[1]], "B": [[1]], "C": [[1]], "D": [[0]]}
 
@@ -102,6 +103,15 @@ def test_a_batch_in_float32_compiles_once_and_keeps_only_what_is_saved():
     with compilations() as compiled:
         filtered(2)
     assert not compiled
+
+
+def test_a_batch_of_very_many_short_logs_keeps_each_in_its_place():
+    plant, runs = walk(), 4096 * worker_count() + 77
+    ys = np.random.default_rng(0).normal(size=(runs, 3, 1))
+    means = np.asarray(fdd.run_batch(fdd.EKF(plant), ys, save=["mean"]).mean)
+    # The filter is affine in the readings, so four logs give its answer to every other.
+    zero, *units = (kalman_filter(plant, y, np.zeros((3, 1)), **UNIT).mean for y in np.eye(4, 3, -1)[..., None])
+    assert_close(means, zero + np.einsum("rk,kts->rts", ys[..., 0], np.array(units) - zero))
 
 
 def by_run(block, ys, us, ts):
