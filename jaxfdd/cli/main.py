@@ -1,5 +1,6 @@
 """The entry point, which turns every failure into a message and an exit status."""
 
+import atexit
 import gc
 import os
 import sys
@@ -27,6 +28,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command. Exit status: 0 it ran, 2 bad input, 1 anything else."""
     # Tracing makes millions of small objects, which the default settings would scan again and again.
     gc.set_threshold(100_000, 50, 100)
+    # Nor are they worth collecting on the way out, which takes half a second.
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
