@@ -1,23 +1,41 @@
 """How time and memory grow with cores, runs and rows. Each function yields (label, figures)."""
 
+import contextlib
 import functools
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 from problems import problem
 from racing import race
 
 import jaxfdd as fdd
-from jaxfdd.running.workers import on_cpu
+from jaxfdd.running.tiles import compiler_options
+from jaxfdd.running.workers import on_cpu, worker_count
 
 
 def _filtering(runs, rows):
     model = problem(5)
     return functools.partial(fdd.run_batch, fdd.EKF(model.plant), *model.logs(runs, rows), save=["log_likelihood"])
+
+
+def _filtering_without_python(runs, rows):
+    """The same filtering in one compiled call per core, which shows what the machine's cores can give at best."""
+    model = problem(5)
+    block, (ys, u) = fdd.EKF(model.plant), model.logs(runs, rows)
+    whole = functools.partial(fdd.run_batch, save=["log_likelihood"])
+    program, halves = jax.jit(whole, compiler_options=compiler_options()), (ys[: runs // 2], ys[runs // 2 :])
+
+    def work():
+        with ThreadPoolExecutor(min(2, worker_count())) as pool:
+            return list(pool.map(lambda half: jax.block_until_ready(program(block, half, u)), halves))
+
+    return work
 
 
 def _campaign(runs, duration):
@@ -30,7 +48,8 @@ def _on_cores(cores, function):
 
     def confine(allowed):
         for thread in Path("/proc/self/task").iterdir():
-            os.sched_setaffinity(int(thread.name), allowed)
+            with contextlib.suppress(ProcessLookupError):  # A worker that has just ended.
+                os.sched_setaffinity(int(thread.name), allowed)
 
     usual = os.sched_getaffinity(0)
     confine(cores)
@@ -47,6 +66,7 @@ def cores(options):
         return
     for label, work, steps in [
         ("run_batch", _filtering(8192, 200), 8192 * 200),
+        ("run_batch without Python", _filtering_without_python(8192, 200), 8192 * 200),
         ("campaign", _campaign(384, 400), 384 * 4001),
     ]:
         contenders = {f"{count} core(s)": functools.partial(_on_cores, usable[:count], work) for count in (2, 1)}
