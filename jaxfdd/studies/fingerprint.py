@@ -1,6 +1,7 @@
 """Recognising a campaign's settings, so that a folder never mixes the runs of two.
 
-Only what the user declared goes in, and nothing of how this library computes, so a folder outlives an upgrade.
+Only what the user declared goes in, and the monitor's threshold that follows from it, so a folder outlives an upgrade.
+A change to how the threshold is derived therefore needs a new format version.
 """
 
 import hashlib
