@@ -98,15 +98,17 @@ def live_step(options):
     (y,), u = map(np.asarray, model.logs(1, 1000))
     block = fdd.UKF(model.plant)
 
-    def stream():
+    def stream(step):
         state = block.init()
         for row, inputs in zip(y, u, strict=True):
-            state, out = block.step(state, row, inputs)
+            state, out = step(state, row, inputs)
             mean = np.asarray(out.mean)
         return mean
 
-    contenders = {"jaxfdd": stream, "filterpy": functools.partial(peers.filterpy_stream, "UKF", model, y, u)}
-    yield "UKF step", race(contenders, len(y), options.turns, 1e-5)
+    filterpy = functools.partial(peers.filterpy_stream, "UKF", model, y, u)
+    for label, step in [("UKF step", lambda *row: block.step(*row)), ("UKF step under jit", jax.jit(block.step))]:
+        contenders = {"jaxfdd": functools.partial(stream, step), "filterpy": filterpy}
+        yield label, race(contenders, len(y), options.turns, 1e-5)
 
 
 def gradient(options):
