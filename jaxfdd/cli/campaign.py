@@ -59,9 +59,11 @@ def campaign(
             watcher, scenario, runs=runs, faults=cases, seed=seed, progress=True, out=out, client=client, chunk=chunk
         )
     summary = result.to_dict()
-    print(to_json(summary) if json else result)
-    if out is not None:
-        save_campaign_report(out, result)
+    try:
+        print(to_json(summary) if json else result)
+    finally:  # A pipe that closes early, as head's does, must not cost the report.
+        if out is not None:
+            save_campaign_report(out, result)
     for cause, count in summary["failures"].items():
         print(f"Warning: {count:,} run(s) failed: {Status[cause.upper()].advice}.", file=sys.stderr)
     if summary["failed"] == summary["runs"]:

@@ -56,6 +56,8 @@ def diagnose(
     result = diagnose_log(monitor, rows, horizon=horizon, scenario=plan)
     # Whoever gets only the JSON or the report must learn what was assumed about the log too.
     whole = dataclasses.replace(result, warnings=[*(str(each.message) for each in assumed), *result.warnings])
-    print(to_json(whole.to_dict()) if json else result)
-    if out is not None:
-        save_diagnosis(out, whole)
+    try:
+        print(to_json(whole.to_dict()) if json else result)
+    finally:  # A pipe that closes early, as head's does, must not cost the report.
+        if out is not None:
+            save_diagnosis(out, whole)

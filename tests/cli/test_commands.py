@@ -60,6 +60,16 @@ def test_a_simulated_fault_is_diagnosed(jaxfdd, tmp_path):
     assert stored["version"] == 1 and 120 <= stored["events"][0]["end_time"] <= 123
 
 
+def test_a_report_is_written_even_if_the_verdict_cannot_be_printed(jaxfdd, tmp_path, monkeypatch):
+    def closed(_):
+        raise BrokenPipeError("closed")
+
+    assert jaxfdd("simulate", "leak-rig", "--out", tmp_path / "log.csv").status == 0
+    monkeypatch.setattr("jaxfdd.cli.diagnose.print", closed, raising=False)
+    assert jaxfdd("diagnose", "leak-rig", tmp_path / "log.csv", "--out", tmp_path / "found").status == 1
+    assert "No fault found" in (tmp_path / "found" / "report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.slow
 def test_the_three_tank_campaign_meets_its_targets(jaxfdd, tmp_path):
     outcome = jaxfdd("campaign", "three-tank", "--runs", 48, "--duration", 90, "--out", tmp_path)
