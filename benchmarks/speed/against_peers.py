@@ -106,6 +106,7 @@ def live_step(options):
         return mean
 
     filterpy = functools.partial(peers.filterpy_stream, "UKF", model, y, u)
+    # The lambda looks `step` up at every row, as a user's loop does.
     for label, step in [("UKF step", lambda *row: block.step(*row)), ("UKF step under jit", jax.jit(block.step))]:
         contenders = {"jaxfdd": functools.partial(stream, step), "filterpy": filterpy}
         yield label, race(contenders, len(y), options.turns, 1e-5)

@@ -26,9 +26,8 @@ def _filtering(runs, rows):
 
 def _filtering_without_python(runs, rows):
     """The same filtering in one compiled call per core, which shows what the machine's cores can give at best."""
-    model = problem(5)
-    block, (ys, u) = fdd.EKF(model.plant), model.logs(runs, rows)
-    whole = functools.partial(fdd.run_batch, save=["log_likelihood"])
+    usual = _filtering(runs, rows)
+    (block, ys, u), whole = usual.args, functools.partial(usual.func, **usual.keywords)
     program, halves = jax.jit(whole, compiler_options=compiler_options()), (ys[: runs // 2], ys[runs // 2 :])
 
     def work():
