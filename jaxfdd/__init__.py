@@ -1,6 +1,10 @@
 """Model-based fault detection and diagnosis on JAX. The names below are the whole public interface."""
 
 from jaxfdd import plants
+from jaxfdd.campaigns.calibration import calibrate
+from jaxfdd.campaigns.campaign import campaign
+from jaxfdd.campaigns.results import Campaign
+from jaxfdd.campaigns.sweep import sweep
 from jaxfdd.diagnosis.banks import IMM, LikelihoodBank
 from jaxfdd.diagnosis.detectors import EWMA, ChiSquare
 from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
@@ -11,7 +15,6 @@ from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.identifiability import Identifiability, check
 from jaxfdd.diagnosis.local_filters import LocalFilters
-from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.diagnosis.rmse_bank import RMSEBank
 from jaxfdd.diagnosis.sequential import SPRT, FeedbackSPRT
 from jaxfdd.diagnosis.signature_table import SignatureTable
@@ -39,17 +42,14 @@ from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import Simulation, simulate
+from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.numerics.adaptive import Adaptive
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 from jaxfdd.running.block import Block
 from jaxfdd.running.driver import run, run_batch
-from jaxfdd.studies.calibration import calibrate
-from jaxfdd.studies.campaign import campaign
-from jaxfdd.studies.results import Campaign
-from jaxfdd.studies.sweep import sweep
-from jaxfdd.studies.time_constants import tune_time_constant
-from jaxfdd.studies.tuning import Tuning, tune
+from jaxfdd.tuning.time_constants import tune_time_constant
+from jaxfdd.tuning.tuning import Tuning, tune
 
 __all__ = [
     "CKF",

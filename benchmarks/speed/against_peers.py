@@ -12,8 +12,8 @@ from racing import race
 import jaxfdd as fdd
 from jaxfdd.running.block import with_spacing
 from jaxfdd.running.driver import checked_rows
-from jaxfdd.studies.likelihood import evaluate
-from jaxfdd.studies.unknowns import Unknowns
+from jaxfdd.tuning.likelihood import evaluate
+from jaxfdd.tuning.unknowns import Unknowns
 
 ROWS = 200
 RUNS_BY_STATES = {2: 2048, 5: 2048, 10: 512, 30: 128}

@@ -7,14 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxfdd.campaigns.campaign import campaign as run_campaign
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.diagnosis.forecaster import Forecaster
-from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.files import to_json
 from jaxfdd.io.results import check_folder, save_campaign_report
-from jaxfdd.studies.campaign import campaign as run_campaign
+from jaxfdd.monitor.monitor import Monitor
 
 
 def campaign(

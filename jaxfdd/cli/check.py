@@ -7,8 +7,8 @@ import typer
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.diagnosis.identifiability import check as check_plant
-from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.files import to_json
+from jaxfdd.monitor.monitor import Monitor
 
 
 def check(

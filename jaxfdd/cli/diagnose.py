@@ -13,11 +13,11 @@ from jaxfdd.cli.loading import load
 from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.diagnosis.diagnose import diagnose as diagnose_log
 from jaxfdd.diagnosis.forecaster import Forecaster
-from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.errors import InputError
 from jaxfdd.files import to_json
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.results import check_folder, save_diagnosis
+from jaxfdd.monitor.monitor import Monitor
 
 
 @reads_logs

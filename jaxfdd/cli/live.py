@@ -12,11 +12,11 @@ from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.forecast import as_crossings
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.live import Watch
-from jaxfdd.diagnosis.monitor import Monitor
 from jaxfdd.diagnosis.wording import describe_crossing, describe_event
 from jaxfdd.display import counted, printable
 from jaxfdd.errors import InputError
 from jaxfdd.io.stream import LiveRow, read_rows
+from jaxfdd.monitor.monitor import Monitor
 
 
 def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], as_json: bool) -> None:

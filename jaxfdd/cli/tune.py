@@ -13,7 +13,7 @@ from jaxfdd.files import check_writable, to_json
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.results import save_tuning_report
 from jaxfdd.io.tunings import save_tuning
-from jaxfdd.studies.tuning import tune as tune_plant
+from jaxfdd.tuning.tuning import tune as tune_plant
 
 
 @reads_logs

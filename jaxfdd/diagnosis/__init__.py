@@ -1,1 +1,1 @@
-"""From innovations to events: signatures, thresholds and the monitor."""
+"""From a log to events, and the other ways to diagnose, check and forecast."""

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.monitor import DEFAULT_QUIET_ROWS
 from jaxfdd.diagnosis.run_length import ewma_threshold
 from jaxfdd.errors import InputError
 from jaxfdd.filters.wrapping import Wrapper, require_block, require_fields
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
+from jaxfdd.monitor.monitor import DEFAULT_QUIET_ROWS
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.numerics.linalg import whitener
 from jaxfdd.running.block import Block, row_step

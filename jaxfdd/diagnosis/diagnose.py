@@ -9,7 +9,6 @@ from jaxfdd.diagnosis.doubts import log_warnings
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.diagnosis.integration import coarse_integration_warning
-from jaxfdd.diagnosis.monitor import Finding, Monitor, as_monitor
 from jaxfdd.diagnosis.refine import refine
 from jaxfdd.diagnosis.wording import diagnosis_account, forecast_warnings
 from jaxfdd.display import Account, Displayed
@@ -18,6 +17,7 @@ from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
+from jaxfdd.monitor.monitor import Finding, Monitor, as_monitor
 from jaxfdd.running.block import default_inputs, initial_state, with_spacing
 from jaxfdd.running.driver import checked_rows
 from jaxfdd.running.pieces import BRIEF, PIECE, run_pieces

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfdd.diagnosis.monitor import Finding
+from jaxfdd.monitor.monitor import Finding
 
 _LEAST_PROBABILITY_LISTED = 1e-4
 

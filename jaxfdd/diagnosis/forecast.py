@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.diagnosis.forecaster import Forecaster, ForecasterState
-from jaxfdd.diagnosis.monitor import MonitorState
 from jaxfdd.diagnosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
 from jaxfdd.diagnosis.wording import forecast_account
 from jaxfdd.display import Account, Displayed
@@ -19,6 +18,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import seed_key
+from jaxfdd.monitor.monitor import MonitorState
 from jaxfdd.running.block import at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
 

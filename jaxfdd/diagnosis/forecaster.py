@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.diagnosis.monitor import Finding, Monitor, MonitorState, as_monitor
 from jaxfdd.diagnosis.paths import Future, first_crossings, limits_of, monitor_origin
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
+from jaxfdd.monitor.monitor import Finding, Monitor, MonitorState, as_monitor
 from jaxfdd.running.block import Block, row_step
 
 

@@ -12,8 +12,6 @@ from jaxfdd.diagnosis import limits
 from jaxfdd.diagnosis.check_wording import check_account
 from jaxfdd.diagnosis.integration import coarse_integration_warning, misled_states
 from jaxfdd.diagnosis.limits import FaultLimits, FaultPair
-from jaxfdd.diagnosis.monitor import Monitor
-from jaxfdd.diagnosis.steady import SettledFilter, declared_model
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.model import checks
@@ -24,6 +22,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, default_onset
 from jaxfdd.model.simulation import simulate
 from jaxfdd.model.unobservable import Direction, explain, explain_idle, named_directions
+from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.monitor.steady import SettledFilter, declared_model
 
 # When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
 # too little for a name at the default settings.

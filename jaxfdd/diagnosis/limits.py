@@ -12,9 +12,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxfdd.diagnosis.steady import SettledFilter
-from jaxfdd.diagnosis.verdict import DEAD_ZONE_SHARE
 from jaxfdd.model.faults import Fault
+from jaxfdd.monitor.steady import SettledFilter
+from jaxfdd.monitor.verdict import DEAD_ZONE_SHARE
 
 # Ages in rows at which a wait can end: all that have two significant digits, up to a billion.
 _AGES = [*range(10), *(digits * 10**power for power in range(8) for digits in range(10, 100))]

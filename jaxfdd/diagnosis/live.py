@@ -9,8 +9,8 @@ import numpy as np
 from jaxfdd.diagnosis.doubts import start_warnings
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.forecaster import Forecaster, Outlook
-from jaxfdd.diagnosis.monitor import Finding, Monitor
 from jaxfdd.errors import RunError, Status
+from jaxfdd.monitor.monitor import Finding, Monitor
 from jaxfdd.running.block import Spacing, initial_state
 from jaxfdd.running.pieces import Rows, joined, run_pieces
 

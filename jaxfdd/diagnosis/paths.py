@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.diagnosis.monitor import Monitor, MonitorState
-from jaxfdd.diagnosis.rivals import with_leader
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.motion import is_algebraic
@@ -18,6 +16,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, Schedule
 from jaxfdd.model.simulation import Truth, bind
 from jaxfdd.model.structure import sensor_fault_states
+from jaxfdd.monitor.monitor import Monitor, MonitorState
+from jaxfdd.monitor.rivals import with_leader
 from jaxfdd.numerics.linalg import cholesky
 
 _MOST_ROWS = 100_000

@@ -16,8 +16,8 @@ from jax import Array, lax
 from scipy import special
 
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.diagnosis.monitor import Finding, Monitor
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
+from jaxfdd.monitor.monitor import Finding, Monitor
 from jaxfdd.running.block import Tick, default_inputs
 from jaxfdd.running.pieces import Rows, pieces
 from jaxfdd.running.tiles import Tiled

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxfdd.campaigns.results import HEALTHY, Campaign
 from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.forecast import Forecast
 from jaxfdd.diagnosis.wording import fault_unit
 from jaxfdd.errors import InputError, position
 from jaxfdd.io.drawing import ALARM, DATA, MODEL, MOST_POINTS, QUIET, axes, band, label, legend, thinned
-from jaxfdd.studies.results import HEALTHY, Campaign
-from jaxfdd.studies.tuning import Tuning
+from jaxfdd.tuning.tuning import Tuning
 
 __all__ = [
     "confusion",

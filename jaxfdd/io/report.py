@@ -8,12 +8,12 @@ from functools import partial
 from importlib import resources
 from typing import Any
 
+from jaxfdd.campaigns.results import Campaign
 from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.errors import InputError
 from jaxfdd.files import replacing
 from jaxfdd.io import plots
-from jaxfdd.studies.results import Campaign
-from jaxfdd.studies.tuning import Tuning
+from jaxfdd.tuning.tuning import Tuning
 
 _MOST_PICTURES_OF_A_KIND = 12
 _WIDTH, _HEIGHT = 9.0, 2.6  # Inches.

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxfdd.campaigns.results import Campaign
 from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.display import number
 from jaxfdd.files import check_writable, replacing, spreadsheet_text, write_json
 from jaxfdd.io.report import save_report
-from jaxfdd.studies.results import Campaign
-from jaxfdd.studies.tuning import Tuning
+from jaxfdd.tuning.tuning import Tuning
 
 FORMAT_VERSION = 1
 

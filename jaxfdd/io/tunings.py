@@ -10,7 +10,7 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
 from jaxfdd.model.plant import Plant
-from jaxfdd.studies.tuning import Tuning
+from jaxfdd.tuning.tuning import Tuning
 
 FORMAT, VERSION = "jaxfdd-tuning", 1
 _UNNAMED = "plant"

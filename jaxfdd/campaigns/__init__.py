@@ -1,0 +1,1 @@
+"""Monte-Carlo campaigns: scoring runs, their results, and storing and distributing them."""

@@ -1,0 +1,176 @@
+"""Monte-Carlo campaigns: how far a monitor can be trusted."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfdd.campaigns.chunks import Advance, Design, missing_chunks, score_chunks
+from jaxfdd.campaigns.cluster import score_on_cluster
+from jaxfdd.campaigns.folder import Folder
+from jaxfdd.campaigns.results import HEALTHY, Campaign
+from jaxfdd.campaigns.scoring import Case, Score
+from jaxfdd.diagnosis.forecaster import Forecaster
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.faults import Fault
+from jaxfdd.model.injections import Injection, Ramp, Step, around
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.scenario import Scenario, as_tuple
+from jaxfdd.model.simulation import bind, seed_key
+from jaxfdd.monitor.monitor import Monitor, as_monitor
+from jaxfdd.running.block import Spacing, with_spacing
+from jaxfdd.running.tiles import put
+
+_DEFAULT_RUNS_PER_CASE = 32
+_MOST_RUNS = 20_000_000
+
+
+def campaign(
+    plant: Plant | Monitor | Forecaster,
+    scenario: Scenario | None = None,
+    *,
+    runs: int | None = None,
+    faults: Sequence[Injection | Sequence[Injection]] | None = None,
+    healthy: bool = True,
+    seed: int = 0,
+    progress: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    chunk: int | None = None,
+) -> Campaign:
+    """Simulate many runs under a monitor, and count what it gets right.
+
+    The runs are dealt in turn to the healthy case and to one case per fault: run i belongs to case i modulo the
+    number of cases, and its random numbers depend only on `seed` and i.
+
+    Args:
+        plant: a plant, watched by its default monitor, a `Monitor`, or a `Forecaster`, whose warnings are scored too.
+        scenario: how the plant is operated.
+        runs: the total over all cases. By default 32 for each.
+        faults: a case for each injection, or for each list of simultaneous ones. By default the scenario's
+            `cases`; without those, its `faults` as one case; without those, for each declared fault a `Step`
+            of drawn size, or a `Ramp` if it declares a rate. `()` gives healthy runs only.
+        healthy: whether there is a case without a fault.
+        progress: whether to show a progress bar on standard error.
+        out: a folder to store every run's results in, chunk by chunk. The same call resumes from it.
+        client: a `dask.distributed.Client` whose workers do the runs.
+        chunk: how many runs are stored, or sent to a worker, at a time. It changes no result.
+    """
+    plan = plan_campaign(plant, scenario, runs=runs, faults=faults, healthy=healthy, seed=seed)
+    size = None if chunk is None else checks.whole(chunk, "chunk", 1)
+    folder = None if out is None else Folder(out, plan.names, plan.design, seed)
+    return carry_out([plan], client, progress=progress, folder=folder, chunk=size)[0]
+
+
+class Planned(NamedTuple):
+    """A campaign that is checked and ready to run."""
+
+    design: Design
+    names: list[str]
+    result: Callable[..., Campaign]  # From the scores and, if they are a part, the number of their first run.
+
+
+def plan_campaign(
+    plant: Plant | Monitor | Forecaster,
+    scenario: Scenario | None,
+    *,
+    runs: int | None,
+    faults: Sequence[Injection | Sequence[Injection]] | None,
+    healthy: bool,
+    seed: int,
+) -> Planned:
+    """See `campaign` for the arguments."""
+    forecaster = plant if isinstance(plant, Forecaster) else None
+    monitor = plant.monitor if isinstance(plant, Forecaster) else as_monitor(plant)
+    plant, scenario = monitor.plant, Scenario() if scenario is None else scenario
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
+    if faults is None:
+        faults = scenario.cases or (
+            [scenario.faults] if scenario.faults else [_typical(plant, fault) for fault in plant.faults]
+        )
+    injections = [()] * healthy + [as_tuple(case) for case in as_tuple(faults)]
+    if not injections:
+        raise InputError("A campaign without faults and without healthy runs has nothing to run.")
+    runs = _DEFAULT_RUNS_PER_CASE * len(injections) if runs is None else checks.whole(runs, "runs", 1)
+    if not len(injections) <= runs <= _MOST_RUNS:
+        raise InputError(f"runs must be from {len(injections)}, one for each case, to {_MOST_RUNS:,}, not {runs:,}.")
+
+    truths, rows = bind(plant, scenario, injections), scenario.rows(plant.dt)
+    names = _case_names(injections)
+    declared = np.array([[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float)
+    shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
+    regular, forecasting = with_spacing((monitor, forecaster), Spacing.REGULAR)
+    cases = [Case(regular, forecasting, truth, *shared) for truth in truths]
+    horizon = None if forecaster is None else (forecaster.future.rows - 1) * plant.dt
+    result = functools.partial(Campaign, monitor, dict(zip(names, truths, strict=True)), rows, seed, horizon)
+    return Planned(Design(cases, runs), names, result)
+
+
+def carry_out(
+    plans: Sequence[Planned],
+    client: Any,
+    *,
+    progress: bool = False,
+    folder: Folder | None = None,
+    chunk: int | None = None,
+) -> list[Campaign]:
+    """Run campaigns that differ only in their numbers as one batch. A `folder` keeps the runs of a single one."""
+    designs, runs = [plan.design for plan in plans], plans[0].design.runs
+    scores: list[Score | None] = [None] * len(plans)
+    done, size = np.zeros(runs, bool), chunk or designs[0].default_chunk()
+    with _progress_bar(runs * len(plans), progress) as advance:
+        for stored, part in folder.stored() if folder else ():
+            scores[0], done[stored.start : stored.stop] = (
+                put(scores[0], runs, slice(stored.start, stored.stop), part),
+                True,
+            )
+            advance(len(stored))
+        chunks = [chunk for number in range(len(plans)) for chunk in missing_chunks(number, done, size)]
+        scoring = score_chunks if client is None else functools.partial(score_on_cluster, client)
+        for (number, finished), part in scoring(designs, chunks, advance):
+            scores[number] = put(scores[number], runs, slice(finished.start, finished.stop), part)
+            if folder:
+                folder.store(finished, plans[number].result(part, finished.start))
+    results = [plan.result(own) for plan, own in zip(plans, scores, strict=True)]
+    if folder:
+        folder.finish(results[0])
+    return results
+
+
+def _typical(plant: Plant, fault: Fault) -> Injection:
+    return Step(fault.name) if fault.rate is None else Ramp(fault.name, around(plant, fault, float(fault.rate)))
+
+
+def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:
+    """The faults of each case, joined by "+". Cases that would share a name also get their settings."""
+    plain = ["+".join(injection.fault for injection in case) or HEALTHY for case in cases]
+
+    def settings(injection: Injection) -> str:
+        given = [f"{key}={value}" for key, value in dataclasses.asdict(injection).items() if value is not None]
+        return f"{injection.fault} ({', '.join([type(injection).__name__.lower(), *given[1:]])})"
+
+    names = [
+        name if plain.count(name) == 1 else "+".join(map(settings, case))
+        for name, case in zip(plain, cases, strict=True)
+    ]
+    return list(checks.names(names, "cases of the campaign"))
+
+
+@contextlib.contextmanager
+def _progress_bar(runs: int, shown: bool) -> Iterator[Advance]:
+    if not shown:
+        yield lambda _: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Compiling", total=runs)
+        yield lambda done: bar.update(task, advance=done, description="Running")

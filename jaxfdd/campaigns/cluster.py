@@ -1,0 +1,72 @@
+"""Scoring chunks of runs on a Dask cluster."""
+
+import functools
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+
+from jaxfdd.campaigns.chunks import Advance, Chunk, Design, score_chunks
+from jaxfdd.campaigns.scoring import Score
+
+
+def score_on_cluster(
+    client: Any, designs: Sequence[Design], chunks: Sequence[Chunk], advance: Advance
+) -> Iterator[tuple[Chunk, Score]]:
+    """The scores of each chunk, as a Dask cluster finishes them. It runs a lost worker's chunks again."""
+    from distributed import as_completed
+
+    arguments = _packed(designs), jax.config.read("jax_enable_x64")
+    waiting, finishing = iter(chunks), as_completed(loop=client.loop)
+    try:
+        while True:
+            # A few chunks per worker are in flight, so that workers may join while the campaign runs.
+            while finishing.count() < 3 * max(1, len(client.nthreads())) and (chunk := next(waiting, None)):
+                finishing.add(client.submit(_score_on_worker, *arguments, chunk, pure=False))
+            if finishing.is_empty():
+                return
+            chunk, scores = next(finishing).result()
+            advance(len(chunk.runs))
+            yield chunk, scores
+    finally:
+        client.cancel(list(finishing.futures))
+
+
+def _packed(designs: Sequence[Design]) -> bytes:
+    """The designs for the wire. The user's own modules travel as code, since workers need not have their files."""
+    import cloudpickle
+
+    installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
+    own = [
+        module
+        for name, module in list(sys.modules.items())
+        if (path := getattr(module, "__file__", None))
+        and name == getattr(module, "__name__", None)
+        and not str(path).startswith(installed)
+        and name.partition(".")[0] != "jaxfdd"
+        and name not in cloudpickle.list_registry_pickle_by_value()
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(list(designs))
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> list[Design]:
+    """Cached, because a function that is unpacked anew would be compiled anew."""
+    import cloudpickle
+
+    return cloudpickle.loads(packed)
+
+
+def _score_on_worker(packed: bytes, x64: bool, chunk: Chunk) -> tuple[Chunk, Score]:
+    with jax.enable_x64(x64):
+        [result] = score_chunks(_unpacked(packed), [chunk], lambda _: None)
+        return result

@@ -1,0 +1,63 @@
+"""Scoring a forecaster's warnings against the limits that a simulated run really crosses."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.campaigns import metrics
+from jaxfdd.diagnosis.forecaster import Outlook
+from jaxfdd.diagnosis.paths import beyond_limits, limits_of, true_outputs
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.simulation import Row
+
+
+class Warnings(NamedTuple):
+    """One run's record, with an entry per limit. A time is infinite if that never happened."""
+
+    warning_time: Array
+    crossing_time: Array
+    earliest: Array  # The first 90 % interval that lay wholly within the horizon, before the crossing.
+    latest: Array
+
+
+def no_warnings(plant: Plant) -> Warnings:
+    """The record before the first row."""
+    return Warnings(*[jnp.full(len(limits_of(plant)), np.inf, float)] * 4)
+
+
+def note_warnings(record: Warnings, real: Plant, row: Row, outlook: Outlook, level: Array) -> Warnings:
+    """The record after a row of the simulated plant `real`. A probability above `level` is a warning."""
+    state = jnp.concatenate([row.x, row.faults, jnp.zeros_like(row.faults)])
+    beyond = beyond_limits(real, true_outputs(real, state, row.u, row.t))
+    crossing_time = jnp.where(beyond, jnp.minimum(record.crossing_time, row.t), record.crossing_time)
+    fresh = jnp.isinf(record.latest) & jnp.isinf(crossing_time)
+    return Warnings(
+        jnp.where(outlook.probability > level, jnp.minimum(record.warning_time, row.t), record.warning_time),
+        crossing_time,
+        jnp.where(fresh, outlook.crossing_time[:, 0], record.earliest),
+        jnp.where(fresh, outlook.crossing_time[:, 2], record.latest),
+    )
+
+
+def warning_statistics(record: Warnings, end: float, horizon: float, dt: float) -> dict[str, Any]:
+    """Statistics over the records, [runs, limits], of sound runs that stop at time `end`."""
+    warning, crossing, earliest, latest = map(np.asarray, record)
+    crossed = np.isfinite(crossing).any(axis=1)
+    first = np.argmin(crossing, axis=1)[crossed]
+    lead = np.maximum(crossing[crossed, first] - warning[crossed, first], 0)
+    # A warning or an interval can be judged only if the run lasted long enough to show the outcome.
+    false = (warning + horizon <= end) & np.isinf(crossing)
+    judged = latest <= end
+    covered = judged & (earliest - dt / 2 <= crossing) & (crossing <= latest + dt / 2)
+    coverage, interval = metrics.rate(int(covered.sum()), int(judged.sum()))
+    return {
+        "crossed": int(crossed.sum()),
+        "warned": int(np.sum(lead > 0)),
+        "false_warnings": int(false.any(axis=1).sum()),
+        "lead_time_median": metrics.delay_quantile(lead, 0.5),
+        "lead_time_p05": metrics.delay_quantile(lead, 0.05),
+        "coverage": coverage,
+        "coverage_interval": interval,
+    }

@@ -1,1 +1,0 @@
-"""Studies over many runs or whole logs: campaigns and tuning."""

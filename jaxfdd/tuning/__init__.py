@@ -1,0 +1,1 @@
+"""Fitting a plant to healthy logs, and time constants to simulated faults."""
