@@ -43,6 +43,7 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import Simulation, simulate
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.monitor.priors import Priors
 from jaxfdd.numerics.adaptive import Adaptive
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
@@ -92,6 +93,7 @@ __all__ = [
     "ParameterEstimator",
     "ParameterFault",
     "Plant",
+    "Priors",
     "RMSEBank",
     "Ramp",
     "RunError",

@@ -144,7 +144,7 @@ def carry_out(
 
 
 def _typical(plant: Plant, fault: Fault) -> Injection:
-    return Step(fault.name) if fault.rate is None else Ramp(fault.name, around(plant, fault, float(fault.rate)))
+    return Step(fault.name) if fault.rate is None else Ramp(fault.name, around(plant, fault, rate=True))
 
 
 def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:

@@ -33,7 +33,7 @@ def fingerprint(cases: list[Case]) -> dict[str, Any]:
         "noise covariances": (plant.Q, plant.R, real.Q, truth.R),
         "fault sizes": [(fault.size, fault.min_size, fault.rate, fault.time_constant) for fault in plant.faults],
         "limits or bounds": (plant.limits, plant.bounds),
-        "monitor settings": (monitor.threshold, monitor.confidence, plant.alarm_level, monitor.contest.filter.rule),
+        "monitor settings": (monitor.threshold, monitor.confidence, plant.alarm_level, monitor.filter.rule),
         "injections": [case.truth.plan for case in cases],
         "inputs, set-points or gains": (schedules, truth.controller),
     }
@@ -50,7 +50,7 @@ def fingerprint(cases: list[Case]) -> dict[str, Any]:
         "precision": str(jnp.result_type(float)),
         "integrator": _PLACES_IN_MEMORY_AND_FILES.sub("", repr(plant.integrator)),
         "loops": truth.controller and [list(truth.controller.measures), list(truth.controller.drives)],
-        "filter": type(monitor.contest.filter).__name__,
+        "filter": type(monitor.filter).__name__,
         "onset_slots": monitor.slots,
         "forecasts": outlook,
         "numbers": {name: _digest(_digits(tree)) for name, tree in numbers.items()},

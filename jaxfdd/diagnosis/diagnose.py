@@ -106,7 +106,7 @@ def diagnose(
 
     def belief_after(row: int) -> Belief:
         if row < 0:
-            return starts[0].standings.leader
+            return starts[0].mixture.best.belief
         piece, place = divmod(row, PIECE)
         [(_, part)] = run_pieces(running, rows.part(piece * PIECE, row + 1), spacing, state=starts[piece], brief=brief)
         return Belief(part.mean[place], part.cov[place], part.status[place])

@@ -9,7 +9,7 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.running.pieces import Rows
 
 # In standard deviations of the first prediction.
-_FAR_START = 5.0
+FAR_START = 5.0
 # Noise of twice the resolution or more repeats a reading at most one time in seven, and never this many on end.
 _FROZEN_ROWS = 20
 
@@ -36,7 +36,7 @@ def log_warnings(plant: Plant, rows: Rows, first_errors: np.ndarray) -> Iterator
 def start_warnings(plant: Plant, y: np.ndarray, errors: np.ndarray) -> list[str]:
     """A warning if the first row's readings `y` are far from what x0 gives."""
     distances = np.nan_to_num(np.abs(errors))
-    if distances[worst := int(np.argmax(distances))] <= _FAR_START:
+    if distances[worst := int(np.argmax(distances))] <= FAR_START:
         return []
     return [
         f"In the first row {plant.outputs[worst]} reads {y[worst]:.6g}, which is {number(distances[worst], 2)} "

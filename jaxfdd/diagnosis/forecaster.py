@@ -95,7 +95,7 @@ class Forecaster(Block):
             probability, rows = first_crossings(self.plant, paths)
             return probability, origin.t + rows * self.plant.dt
 
-        probability, times = lax.cond(watched.bank.row % self.stride == 0, look_ahead, lambda: state[1:])
+        probability, times = lax.cond(watched.glr.row % self.stride == 0, look_ahead, lambda: state[1:])
         # A forecast that broke down is no reason to feel safe.
         warning = ~jnp.all(probability <= self.probability) | (finding.status != 0)
         return ForecasterState(watched, probability, times), Outlook(

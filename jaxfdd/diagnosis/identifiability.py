@@ -165,7 +165,7 @@ def _with_limits(
 ) -> Identifiability:
     plant, confidence = monitor.plant, float(monitor.confidence)
     # A monitor of a tuned plant widens the noise, which is the same as asking for that much more evidence.
-    caution = float(np.asarray(monitor.contest.filter.plant.R)[0, 0] / np.asarray(plant.R)[0, 0])
+    caution = float(np.asarray(monitor.filter.plant.R)[0, 0] / np.asarray(plant.R)[0, 0])
     threshold, naming_odds = caution * float(monitor.threshold), caution * math.log(confidence / (1 - confidence))
     names, indices = plant.fault_names, range(len(plant.faults))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxfdd.model.faults import Fault
 from jaxfdd.monitor.steady import SettledFilter
-from jaxfdd.monitor.verdict import DEAD_ZONE_SHARE
+from jaxfdd.monitor.decision import DEAD_ZONE_SHARE
 
 # Ages in rows at which a wait can end: all that have two significant digits, up to a billion.
 _AGES = [*range(10), *(digits * 10**power for power in range(8) for digits in range(10, 100))]

@@ -17,7 +17,7 @@ from jaxfdd.model.scenario import Scenario, Schedule
 from jaxfdd.model.simulation import Truth, bind
 from jaxfdd.model.structure import sensor_fault_states
 from jaxfdd.monitor.monitor import Monitor, MonitorState
-from jaxfdd.monitor.rivals import with_leader
+from jaxfdd.monitor.hypotheses import with_best
 from jaxfdd.numerics.linalg import cholesky
 
 _MOST_ROWS = 100_000
@@ -61,9 +61,9 @@ def true_outputs(plant: Plant, x: Array, u: Array, t: Array) -> Array:
 
 
 def monitor_origin(state: MonitorState) -> Origin:
-    """All of a monitor's rivals, so that a forecast is as wide as its doubt about the fault."""
-    beliefs = with_leader(state.standings.rivals.belief, state.standings.leader)
-    return Origin(beliefs.mean, beliefs.cov, state.standings.rivals.tally.weight, state.tick.t, state.tick.u)
+    """All of a monitor's hypotheses, so that a forecast is as wide as its doubt about the fault."""
+    beliefs = with_best(state.mixture.stack.estimate.belief, state.mixture.best.belief)
+    return Origin(beliefs.mean, beliefs.cov, state.mixture.stack.history.log_odds, state.tick.t, state.tick.u)
 
 
 class Future(eqx.Module):
@@ -75,7 +75,7 @@ class Future(eqx.Module):
     rows: int = eqx.field(static=True)
 
     def __init__(self, source: Any, horizon: float, scenario: Scenario | None) -> None:
-        self.plant = source.contest.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
+        self.plant = source.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
         if not isinstance(self.plant, Plant):
             raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
         self.rows = int(float(checks.positive(horizon, "horizon")) / self.plant.dt + 1e-6) + 1

@@ -145,10 +145,10 @@ def _through(gaussian: GaussianFilter, trials: _Trial, rows: Rows) -> _Trial:
 
 def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Live) -> _Posterior:
     """The posterior for one jump in the fault, at some row up to the alarm."""
-    gaussian, faults, fault, latest = monitor.contest.filter, len(monitor.plant.faults), live.fault, live.alarm
+    gaussian, faults, fault, latest = monitor.filter, len(monitor.plant.faults), live.fault, live.alarm
     level, slope = len(belief.mean) - 2 * faults + fault, len(belief.mean) - faults + fault
     change = live.last_size - float(belief.mean[level])
-    width = float(np.hypot(change, monitor.contest.sizes[fault]))
+    width = float(np.hypot(change, monitor.plant.faults[fault].size))
     ranges = np.array([[0, latest], [0, latest]])  # For steps, and for ramps.
     while True:
         onsets: np.ndarray = np.round(np.linspace(ranges[:, 0], ranges[:, 1], _ONSETS, axis=1)).astype(np.int32)

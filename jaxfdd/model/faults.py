@@ -1,6 +1,7 @@
 """What can go wrong with a plant."""
 
-from typing import ClassVar, Literal
+import math
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 from jax import Array
@@ -25,6 +26,8 @@ class Fault(eqx.Module):
             It sets the prior on ramps, and makes a campaign inject one by default.
         time_constant: the time in which an estimate of f should cover 63 % of a step.
         name: replaces the default name, such as "sensor:level". Two faults on one target need it.
+        bounds: the (low, high) range that f cannot leave, such as (-1, 0) for a gain that can only be lost. None
+            leaves a side open. The monitor looks for the fault, and a campaign draws it, only within them.
     """
 
     category: ClassVar[str]
@@ -35,6 +38,7 @@ class Fault(eqx.Module):
     rate: Array | None
     time_constant: Array | None
     name: str = eqx.field(static=True)
+    bounds: tuple[Array | None, Array | None] | None
 
     def __init__(
         self,
@@ -46,6 +50,7 @@ class Fault(eqx.Module):
         rate: ArrayLike | None = None,
         time_constant: ArrayLike | None = None,
         name: str | None = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         if type(self) is Fault:
             raise InputError("Use SensorFault, ActuatorFault, ParameterFault or StateFault, not Fault itself.")
@@ -64,6 +69,20 @@ class Fault(eqx.Module):
             if time_constant is None
             else checks.stored(checks.positive(time_constant, f"time_constant of {self.name}"))
         )
+        self.bounds = None
+        if bounds is not None:
+            self.bounds = checks.intervals({self.name: bounds}, [self.name], "bounds", "fault")[self.name]
+            if not checks.is_traced(self.bounds) and not self.range[0] <= 0 <= self.range[1]:
+                raise InputError(
+                    f"The bounds of {self.name} must hold 0, its healthy value, but are {bounds!r}. They are for the "
+                    "change in the target: a gain that can only be lost has (-1, 0)."
+                )
+
+    @property
+    def range(self) -> tuple[Any, Any]:
+        """The bounds, with infinity for an open side."""
+        low, high = self.bounds or (None, None)
+        return -math.inf if low is None else low, math.inf if high is None else high
 
 
 # Each subclass names its __init__, or type checkers would make one up from the fields, as for a dataclass.

@@ -69,7 +69,8 @@ class Injection:
 class Step(Injection):
     """A constant `size`. By default it is drawn from 0.5 to 1.5 times the declared size, of either sign.
 
-    A parameter that is zero when healthy, such as a leak, is by default only raised.
+    A parameter that is zero when healthy, such as a leak, is by default only raised. The draw stays within the
+    fault's `bounds`.
     """
 
     size: Drawn | None = None
@@ -82,7 +83,7 @@ class Step(Injection):
 
 @dataclasses.dataclass(frozen=True)
 class Ramp(Injection):
-    """A drift from zero at `rate` per unit of time. It grows between rows too."""
+    """A drift from zero at `rate` per unit of time. It grows between rows too, and stops at the fault's `bounds`."""
 
     rate: Drawn
 
@@ -132,10 +133,20 @@ def injected_fault(plant: Plant, injection: Injection) -> Fault:
     return fault
 
 
-def around(plant: Plant, fault: Fault, typical: float) -> Uniform:
-    """The default draw for a size or a rate of `fault`."""
-    from_zero = fault.category == "parameter" and float(plant.params[fault.target]) == 0
-    return Uniform(0.5 * typical, 1.5 * typical, either_sign=not from_zero)
+def reach(plant: Plant, fault: Fault) -> dict[int, float]:
+    """The signs with which `fault` is injected by default, and how large it can be with each."""
+    from_zero = fault.bounds is None and fault.category == "parameter" and float(plant.params[fault.target]) == 0
+    room = {1: float(fault.range[1]), -1: 0.0 if from_zero else -float(fault.range[0])}
+    needed = min(0.5 * float(fault.size), max(room.values()))
+    return {sign: most for sign, most in room.items() if most >= needed}
+
+
+def around(plant: Plant, fault: Fault, *, rate: bool = False) -> Uniform:
+    """The default draw for the size of `fault`, or for its `rate`."""
+    room, typical = reach(plant, fault), float(fault.rate if rate and fault.rate is not None else fault.size)
+    high = 1.5 * typical if rate else min(1.5 * typical, *room.values())
+    low = 0.5 * min(typical, high)
+    return Uniform(low, high, either_sign=len(room) > 1) if 1 in room else Uniform(-high, -low)
 
 
 class Plan(NamedTuple):
@@ -150,6 +161,7 @@ class Plan(NamedTuple):
     site: Array  # One-hot over the simulated fault states; all zero in a row that is padding.
     stuck: Array  # One-hot over the outputs.
     dropped: Array
+    bounds: Array  # Low and high, at which a ramp stops.
 
 
 class Drawing(NamedTuple):
@@ -173,11 +185,13 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
     """The plan for `injections`, padded to `rows` rows. `sites` names the simulated fault states."""
     ranges, period, duty = np.zeros((rows, 4, 3)), np.ones(rows), np.full(rows, 2.0)
     site, (stuck, dropped) = np.zeros((rows, len(sites))), np.zeros((2, rows, len(plant.outputs)), bool)
+    bounds = np.zeros((rows, 2))
     for row, injection in enumerate(injections):
         fault = injected_fault(plant, injection)
+        bounds[row] = fault.range
         size = getattr(injection, "size", 0.0)
         if size is None:
-            size = around(plant, fault, float(fault.size))
+            size = around(plant, fault)
         start = onset if injection.onset is None else injection.onset
         numbers = (size, getattr(injection, "rate", 0.0), start, injection.duration or math.inf)
         ranges[row] = [dataclasses.astuple(n) if isinstance(n, Uniform) else (n, n, False) for n in numbers]
@@ -186,7 +200,8 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
             period[row], duty[row] = injection.period, injection.duty
         if isinstance(injection, Stuck | Dropout):
             (stuck if isinstance(injection, Stuck) else dropped)[row, site_of(plant, fault).target] = True
-    return Plan._make([*map(checks.stored, (ranges, period, duty, site)), *jax.device_put((stuck, dropped))])
+    numbers = map(checks.stored, (ranges, period, duty, site))
+    return Plan._make([*numbers, *jax.device_put((stuck, dropped)), checks.stored(bounds)])
 
 
 def draw(plan: Plan, key: Array) -> Drawing:
@@ -207,7 +222,9 @@ def effect(plan: Plan, drawing: Drawing, t: Array, dt: float) -> Effect:
     age = elapsed(drawing, t, dt)
     cycles = age / plan.period
     on = (age >= 0) & (age < drawing.duration) & (cycles - jnp.floor(cycles) < plan.duty)
-    levels = jnp.where(on, drawing.size + drawing.rate * (t - drawing.onset), 0) @ plan.site
-    slopes = jnp.where(on, drawing.rate, 0) @ plan.site
+    drift = drawing.rate * (t - drawing.onset)
+    within = jnp.clip(drift, *plan.bounds.T)
+    levels = jnp.where(on, drawing.size + within, 0) @ plan.site
+    slopes = jnp.where(on & (drawing.rate * (drift - within) <= 0), drawing.rate, 0) @ plan.site
     stuck, dropped = (jnp.any(on[:, None] & hit, axis=0) for hit in (plan.stuck, plan.dropped))
     return Effect(jnp.concatenate([levels, slopes]), stuck, dropped)

@@ -14,6 +14,7 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks, motion
 from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
+from jaxfdd.model.levels import Levels, as_levels
 from jaxfdd.model.structure import dynamics_role, equations_of, site_of
 from jaxfdd.model.tracing import check_function
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
@@ -56,8 +57,10 @@ class Plant(eqx.Module):
         bounds: for some states, the (low, high) range they physically cannot leave. The equations never
             see a state outside it, and estimates and simulations are clipped to it.
         integrator: for a continuous plant, `RK4(substeps)`, `Euler(substeps)`, "rk4" or "euler".
-        alarm_level: the least log-likelihood ratio at which a monitor may take a change for real. `tune` sets
+        alarm_level: the log-likelihood ratio that a change needs before a monitor takes it for real. `tune` sets
             it from healthy logs, where model error scores more than noise alone would.
+        levels: also set by `tune`. They lower `alarm_level` for the faults and time scales on which those logs
+            scored less.
         time_unit: what t and dt are counted in: "ms", "s", "min", "h" or "d". Dates in logs are converted to it.
         units: the unit of some signals and parameters, as text for the labels of pictures.
         name: a label for messages and stored results.
@@ -83,6 +86,7 @@ class Plant(eqx.Module):
     bounds: dict[str, Interval]
     integrator: Integrator = eqx.field(static=True)
     alarm_level: Array | None
+    levels: Levels | None
     time_unit: str = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
@@ -113,6 +117,7 @@ class Plant(eqx.Module):
         time_unit: str = "s",
         units: Mapping[str, str] | None = None,
         name: str = "plant",
+        levels: Levels | Mapping[str, Any] | None = None,
     ) -> None:
         position(time_unit, list(SECONDS), "time_unit")
         self.name, self.time_unit = name, time_unit
@@ -140,6 +145,7 @@ class Plant(eqx.Module):
             integrator = _INTEGRATORS[integrator]
         self.integrator = integrator
         self.alarm_level = None if alarm_level is None else checks.stored(checks.positive(alarm_level, "alarm_level"))
+        self.levels = as_levels(levels)
         places = sorted(
             position(name, self.states, "state in algebraic:") for name in checks.names(algebraic, "algebraic states")
         )

@@ -1,4 +1,4 @@
-"""From the signature bank to a posterior for each way the change could have come: a step or a ramp in each fault."""
+"""From the test for a change to a posterior for each way in which it could have come. Equation 9 of docs/theory.md."""
 
 from typing import Any, NamedTuple
 
@@ -9,74 +9,78 @@ from jax import Array
 
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
-from jaxfdd.monitor.signatures import Signatures
+from jaxfdd.monitor.causes import Causes
+from jaxfdd.monitor.glr import GLRState
 
-# Priors, as mixtures of zero-mean Gaussians: (standard deviations, probabilities). Steps are in typical sizes,
-# ramps in typical sizes per row. Heavy tails keep a fault of ten times its size from being blamed on another.
-_STEP_PRIOR = np.array([(1.0, 5.0, 25.0), (0.9, 0.09, 0.01)])
-_RAMP_PRIOR = np.array([(1e-3, 1e-2, 1e-1), (0.04, 0.008, 0.002)])
+# The prior on a magnitude is a mixture of zero-mean Gaussians. Its heavy tail keeps a fault of ten times its typical
+# size from being blamed on another.
+_SPREADS, _SHARES = np.array([1.0, 5.0, 25.0]), np.array([0.9, 0.09, 0.01])
+# Without a declared rate, ramps are taken to reach the typical size in about 1,000, 100 or 10 rows.
+_RAMP_SPREADS, _RAMP_SHARES = np.array([1e-3, 1e-2, 1e-1]), np.array([0.8, 0.16, 0.04])
 _DECLARED_RAMP_ODDS = 10.0
 
 # A ramp is first seen as the step that fits it best. By then it has reached about this multiple of the step, give
 # or take the second number; its slope times the step's age is about the step.
 _RAMP_OVER_STEP = (1.5, 0.5)
-
-# The true onset lies between the slots, so neighbouring slots count for more than their evidence says.
+# One Gaussian stands for all onsets, so its spread is taken over more of them than their odds alone would admit.
 _ONSET_TEMPERATURE = 2.0
-# The share of a sudden step's evidence that is typically lost to the gap between its onset and the nearest slot.
-_SLOT_OFFSET = 0.08
 # The most that doubt about the onset may spread a size, as a share of it. An earlier onset means a smaller fault, but
 # never a vanishing one; a wider Gaussian would let a tiny fault take the credit for a sudden change.
 _ONSET_DOUBT = 0.12
 
 
 class Jumps(NamedTuple):
-    """For a step in each fault, then a ramp in each: what follows if that is what happened."""
+    """For a step in each declared fault, then a ramp in each: what follows if that is what happened."""
 
-    evidence: Array  # The log odds against no change.
+    log_odds: Array  # Against no change.
     shift: Array  # What to add to the filter's mean, [jumps, states].
     spread: Array  # What to add to its covariance, [jumps, states, states].
     onset: Array
-    age: Array  # In rows.
 
 
-def ramp_priors(plant: Plant) -> Array:
-    """Each fault's prior on ramps, [2, components, faults]. A declared rate makes them likelier than steps."""
+class Pushes(NamedTuple):
+    """For a step in each undeclared cause: what follows if that is what happened, at its likeliest onset."""
+
+    log_odds: Array  # Against no change, before the prior odds of such a cause.
+    effect: Array  # What it adds to each state in one dt, then to each output, [causes, states + outputs].
+    shift: Array  # What to add to the filter's mean, [causes, states].
+    score: Array
+    onset: Array
+
+    @property
+    def relative_variance(self) -> Array:
+        """The variance of its size, over the size squared."""
+        return 1 / (1 + 2 * self.score) + _ONSET_DOUBT**2
+
+
+def ramp_priors(plant: Plant, odds: Array) -> Array:
+    """Each fault's prior on ramps, in typical sizes per row: [spread or share, components, faults]."""
 
     def prior(fault: Fault) -> Any:
         if fault.rate is None:
-            return _RAMP_PRIOR
-        return _STEP_PRIOR * jnp.array([fault.rate * plant.dt / fault.size, _DECLARED_RAMP_ODDS])[:, None]
+            return jnp.stack([_RAMP_SPREADS, odds * _RAMP_SHARES])
+        return jnp.stack([_SPREADS * fault.rate * plant.dt / fault.size, _DECLARED_RAMP_ODDS * _SHARES])
 
     return jnp.stack([prior(fault) for fault in plant.faults], axis=-1)
 
 
-def _lost_between_slots(bank: Signatures) -> Array:
-    """The log-likelihood that each step is expected to lack because no slot has its true onset: [slots, faults].
-
-    A fault that shows at once, such as a sensor's bias, loses a row's evidence for each row that the slot is off.
-    One that builds up loses almost nothing, and without this it would take the blame for the other.
-    """
-    first_row = jnp.max(jnp.where(bank.age[:, None] == 0, bank.information, 0), axis=0)
-    sudden = first_row[None] * (bank.age[:, None] + 1)
-    sharpness = jnp.where(sudden < bank.information, sudden / jnp.where(bank.information > 0, bank.information, 1), 1)
-    return jnp.where(bank.age[:, None] >= 2, _SLOT_OFFSET * sharpness * bank.scores, 0)
-
-
-def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jumps:
-    """Condition on each jump in turn, averaging over its onset and magnitude."""
-    faults, length = len(sizes), bank.age + 1
+def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, ramps: Array, dt: float) -> Jumps:
+    """Condition the estimate `mean` on each jump in turn, averaging over its onset and magnitude."""
+    sizes, faults = causes.sizes, len(causes.sizes)
     # Axes: [prior component, step or ramp, fault, slot]
-    scales, shares = jnp.stack([jnp.broadcast_to(_STEP_PRIOR[..., None], ramps.shape), ramps], axis=2)[..., None]
+    correlation, information, multiplicity, length = (
+        part[:, :faults].T[None, None] for part in (glr.correlation, glr.information, glr.multiplicity, glr.age + 1)
+    )
+    steps = np.broadcast_to(np.stack([_SPREADS, _SHARES])[..., None], ramps.shape)
+    scales, shares = jnp.stack([steps, ramps], axis=2)[..., None]
     is_ramp = np.array([0.0, 1.0])[:, None, None]
-    scales = scales * jnp.where(is_ramp, length[None, None], 1)[None]
-    match, information = bank.match.T[None, None], bank.information.T[None, None]
+    scales = scales * jnp.where(is_ramp[None], length, 1)
     variance = 1 / (information + 1 / scales**2)
-    size = match * variance
-    # An old slot stands for many onsets, unless a restart has left several slots with the same one.
-    onsets = jnp.maximum(1, bank.age / 2) / jnp.sum(bank.age[:, None] == bank.age[None, :], axis=0, dtype=float)
-    odds = (size * match + jnp.log(variance / scales**2)) / 2 + jnp.log(shares * onsets[None, None, None])
-    odds += (1 - is_ramp)[None] * _lost_between_slots(bank).T[None, None]
+    size = correlation * variance
+    if causes.bounds is not None:
+        size = jnp.clip(size, *causes.room(mean)[:, None, None, :, None])
+    odds = size * (correlation - size / variance / 2) + jnp.log(variance / scales**2) / 2
+    odds += jnp.log(shares * multiplicity)
 
     # Each slot's own mean and variance first, so that the covariance is a sum of squares.
     within, odds = jax.nn.softmax(odds, axis=0), jax.nn.logsumexp(odds, axis=0)
@@ -84,12 +88,12 @@ def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jump
     slot_variance = jnp.sum(within * (variance + (size - slot_size[None]) ** 2), axis=0)
 
     # Axes: [step or ramp, fault, state, slot]
-    error = jnp.transpose(jnp.concatenate(bank.error), (2, 0, 1))[None]
+    error = jnp.transpose(jnp.concatenate(glr.error)[..., :faults], (2, 0, 1))[None]
     level, slope = (
         (is_ramp * np.eye(faults, error.shape[2], error.shape[2] - back)[None] * sizes[None, :, None])[..., None]
         for back in (2 * faults, faults)
     )
-    slope = slope / (length * dt)[None, None, None]
+    slope = slope / (length[0] * dt)[:, :, None]
     direction = error + (_RAMP_OVER_STEP[0] - 1) * level + slope
     means = direction * slot_size[:, :, None]
     shift = jnp.sum(means * jax.nn.softmax(odds)[:, :, None], axis=-1)
@@ -108,12 +112,36 @@ def weigh_jumps(bank: Signatures, sizes: Array, ramps: Array, dt: float) -> Jump
         (level + slope) * vague,
         slope * vague,
     ]
-    likeliest = jnp.argmax(odds, axis=-1)
     jumps = Jumps(
-        evidence=jax.nn.logsumexp(odds, axis=-1),
+        log_odds=jax.nn.logsumexp(odds, axis=-1),
         shift=shift,
         spread=jnp.asarray(sum(jnp.einsum("kfas,kfbs->kfab", loose * factor, factor) for factor in factors)),
-        onset=bank.onset[likeliest],
-        age=bank.age[likeliest],
+        onset=jnp.sum(jnp.where(is_largest(odds), glr.onset[:, :faults].T[None], 0), axis=-1),
     )
     return jax.tree.map(lambda part: part.reshape(2 * faults, *part.shape[2:]), jumps)
+
+
+def weigh_pushes(glr: GLRState, causes: Causes) -> Pushes:
+    """The same for the undeclared causes. With no typical size to go by, the prior is as wide as the step is large."""
+    faults = len(causes.sizes)
+    # Axes: [cause, slot]
+    scores, steps, multiplicity, onset = (
+        part[:, faults:].T for part in (glr.scores, glr.step, glr.multiplicity, glr.onset)
+    )
+    odds = scores - (jnp.log1p(2 * scores) + 1) / 2 + jnp.log(multiplicity)
+    likeliest = is_largest(odds)
+    score, step, onset = (jnp.sum(jnp.where(likeliest, part, 0), axis=1) for part in (scores, steps, onset))
+    error = jnp.transpose(jnp.concatenate(glr.error)[..., faults:], (2, 0, 1))
+    return Pushes(
+        log_odds=jax.nn.logsumexp(odds, axis=1),
+        effect=jnp.concatenate([causes.states, causes.outputs])[:, faults:].T * step[:, None],
+        shift=jnp.sum(jnp.where(likeliest[:, None], error, 0), axis=2) * step[:, None],
+        score=score,
+        onset=onset,
+    )
+
+
+def is_largest(values: Array) -> Array:
+    """True at the first of the largest values along the last axis."""
+    places = np.arange(values.shape[-1]).reshape(*[1] * (values.ndim - 1), -1)
+    return jnp.argmax(values, axis=-1)[..., None] == places

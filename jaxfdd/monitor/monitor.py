@@ -1,41 +1,67 @@
-"""The monitor: one block that detects, names and sizes faults of unknown onset and size."""
+"""The monitor: one block that detects, names and sizes faults of unknown onset and size. See docs/theory.md."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import EKF
+from jaxfdd.filters.gaussian import EKF, GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, augment
 from jaxfdd.model.plant import Plant
-from jaxfdd.monitor import disturbance, rivals
-from jaxfdd.monitor.contest import Contest, Row, Standings, unopposed
-from jaxfdd.monitor.jumps import ramp_priors
-from jaxfdd.monitor.signatures import Signatures, follow, no_signatures, slot_count
-from jaxfdd.monitor.thresholds import signature_threshold
-from jaxfdd.monitor.verdict import Standards, Verdict, all_clear, is_blank, judge
+from jaxfdd.monitor import disturbance, glr, hypotheses, noise
+from jaxfdd.monitor.causes import Causes, fault_levels
+from jaxfdd.monitor.decision import (
+    DEAD_ZONE_SHARE,
+    Decision,
+    Thresholds,
+    all_clear,
+    decide,
+    deviations,
+    is_blank,
+    update_presence,
+)
+from jaxfdd.monitor.inflation import Inflation, inflation_of, starting_noise
+from jaxfdd.monitor.jumps import is_largest, ramp_priors
+from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
+from jaxfdd.monitor.priors import Priors
+from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.running.block import Block, Tick, row_step
 from jaxfdd.running.lanes import in_any_lane
 
 DEFAULT_QUIET_ROWS = 1e7
 DEFAULT_WINDOW = 1024
-_MOST_RIVALS = 8
+_MOST_HYPOTHESES = 8
 # Memory grows with the cube of this, and is then several gigabytes in a campaign.
 _MOST_STATES = 256
+# Spans after a change, as a multiple of its age when it was found and so many rows more. After the first it has
+# lasted. After the second it has settled: hypotheses that could change no name are dropped.
+_LASTING, _SETTLING = (1, 4), (3, 20)
+
+
+class LastChange(NamedTuple):
+    """What the monitor remembers of the change that it is explaining."""
+
+    until_lasting: Array  # In rows.
+    until_settled: Array
+    inflation: Array  # κ, of the level that it passed.
+    spread: Array  # The factor on the variance of its size.
 
 
 class MonitorState(NamedTuple):
     """What the monitor carries from row to row."""
 
     tick: Tick
-    standings: Standings
-    bank: Signatures
-    verdict: Verdict
+    noise: noise.NoiseTracker
+    glr: glr.GLRState
+    change: LastChange
+    mixture: MixtureState
+    decision: Decision
 
 
 class Finding(NamedTuple):
@@ -45,7 +71,8 @@ class Finding(NamedTuple):
         alarm: whether any event is open.
         undecided: whether an open event has no name, because candidates tie or none fits.
         unexplained: whether that is because none fits.
-        statistic: the signature test's log-likelihood ratio for a change; it restarts after passing `threshold`.
+        statistic: the log-likelihood ratio for a change, divided by as much as a tuned plant's level exceeds
+            `threshold`. It restarts after passing `threshold`.
         evidence: the log odds of a fault beyond `min_size` that has no name yet; it alarms at a third of `threshold`.
         named: whether the fault has an open event.
         retracted: whether its name was withdrawn at this row, as a better explanation was found.
@@ -54,6 +81,8 @@ class Finding(NamedTuple):
         mean, cov: the likeliest estimate of the plant's states, then the faults, then their rates.
         innovation, innovation_cov, log_likelihood: as a filter's, after allowing for the faults found so far.
         status: zero, or the `Status` of the first failure. A failed run keeps `alarm` set.
+        involved: for each state, then each output, whether an unexplained event acts on it.
+        noise_level: for each output, the multiple of the model's variance that the row was judged by.
     """
 
     alarm: Array
@@ -74,14 +103,16 @@ class Finding(NamedTuple):
     innovation_cov: Array
     log_likelihood: Array
     status: Array
+    involved: Array
+    noise_level: Array
 
 
 class Monitor(Block):
     """Watches a plant for its declared faults.
 
-    A likelihood-ratio test on the faults' signatures notices a change. Rival filters, one for each plausible
-    jump, then compete on the rows that follow. There is an alarm when only explanations with a fault beyond its
-    `min_size` remain, or when none fits; smaller changes are absorbed in silence.
+    A likelihood-ratio test on the faults' signatures notices a change. A mixture of filters, one for each plausible
+    jump, then weighs the explanations on the rows that follow. There is an alarm when only those with a fault beyond
+    its `min_size` remain, or when none fits; smaller changes are absorbed in silence.
 
     Args:
         plant: with the faults to watch for.
@@ -91,11 +122,13 @@ class Monitor(Block):
         window: how far back, in time, an onset is looked for; by default 1,024 rows.
         confidence: the probability that a fault needs before it is named.
         threshold: the log-likelihood ratio itself, in place of `false_alarm_time` and `alarm_level`.
+        priors: what is assumed of faults and noise; by default `Priors()`.
     """
 
     plant: Plant
-    contest: Contest
+    mixture: Mixture
     threshold: Array
+    inflation: Inflation
     confidence: Array
     slots: int = eqx.field(static=True)
 
@@ -108,6 +141,7 @@ class Monitor(Block):
         window: float | None = None,
         confidence: float = 0.99,
         threshold: Any = None,
+        priors: Priors | None = None,
     ) -> None:
         if not isinstance(plant, Plant) or not plant.faults:
             raise InputError("A monitor needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
@@ -120,90 +154,169 @@ class Monitor(Block):
             raise InputError("Give false_alarm_time or threshold, not both: one follows from the other.")
         if not 0.5 < checks.scalar(confidence, "confidence") < 1:
             raise InputError(f"confidence must lie between 0.5 and 1, not {confidence:g}.")
+        if not isinstance(priors := Priors() if priors is None else priors, Priors):
+            raise InputError(f"priors must be like Priors(ramp=0.5), not {priors!r:.80}.")
         self.plant = plant
         self.confidence = checks.stored(confidence)
         rows = DEFAULT_WINDOW if window is None else float(checks.positive(window, "window")) / plant.dt
-        self.slots = slot_count(int(np.clip(rows, 4, 2**24)))
-        caution: Any = 1.0
+        self.slots = glr.slot_count(int(np.clip(rows, 4, 2**24)))
+        alarm_level = plant.alarm_level if threshold is None else None
         if threshold is None:
             quiet = DEFAULT_QUIET_ROWS
             if false_alarm_time is not None:
                 quiet = float(checks.positive(false_alarm_time, "false_alarm_time")) / plant.dt
-            threshold = signature_threshold(plant, quiet, self.slots)
-            # Model error inflates all log-likelihoods, not only the alarm's. Widening the noise deflates them all
-            # alike, and leaves the filter's gain as it was.
-            caution = 1.0 if plant.alarm_level is None else jnp.maximum(1, plant.alarm_level / threshold)
+            threshold = change_threshold(plant, quiet, self.slots)
         self.threshold = checks.stored(checks.positive(threshold, "threshold"))
-        wary = plant.replace(Q=plant.Q * caution, R=plant.R * caution)
-        wander = [0.0 if fault.time_constant is None else augment(wary, fault).Q[-1, -1] for fault in plant.faults]
-        self.contest = Contest(
-            built_filter(filter, append_faults(wary, plant.faults, drifting=True)),
-            checks.stored([fault.size for fault in plant.faults]),
-            ramp_priors(plant),
+        self.inflation = inflation_of(plant, alarm_level, self.threshold)
+        wander = [0.0 if fault.time_constant is None else augment(plant, fault).Q[-1, -1] for fault in plant.faults]
+        self.mixture = Mixture(
+            built_filter(filter, append_faults(plant, plant.faults, drifting=True)),
+            Causes(plant),
+            priors,
+            ramp_priors(plant, priors.ramp),
+            priors.knee if plant.levels is not None and plant.levels.heavy_tails else None,
             checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
         )
 
     @property
-    def min_sizes(self) -> Array:
-        """The dead zone of each fault."""
-        return jnp.array([fault.min_size for fault in self.plant.faults])
+    def filter(self) -> GaussianFilter:
+        """The filter of each hypothesis, on the plant with a level and a slope appended for each fault."""
+        return self.mixture.filter
+
+    @property
+    def priors(self) -> Priors:
+        """What is assumed of faults and noise."""
+        return self.mixture.priors
+
+    @property
+    def window(self) -> float:
+        """How far back an onset is looked for: the time that was asked for, rounded up to a power of two of rows."""
+        return float(2 ** (self.slots - 1) * self.plant.dt)
 
     def init(self) -> MonitorState:
-        start, faults = self.contest.filter.init(), len(self.plant.faults)
-        places = min(2 * faults + 3, _MOST_RIVALS)
-        healthy = rivals.healthy_rivals(start.belief, len(self.plant.outputs), faults, places)
-        standings = Standings(start.belief, healthy, jnp.zeros(()), jnp.asarray(False))
-        bank = no_signatures(len(self.plant.states), self.slots, self.contest.sizes)
-        return MonitorState(start.tick, standings, bank, all_clear(faults))
+        plant, faults, zero, one = self.plant, len(self.plant.faults), jnp.zeros(()), jnp.ones(())
+        return MonitorState(
+            self.filter.init().tick,
+            noise.start_tracker(starting_noise(plant)),
+            glr.start_glr(self.mixture.causes, self.slots),
+            LastChange(zero, zero, one, one),
+            self.mixture.init(min(2 * faults + 5, _MOST_HYPOTHESES)),
+            all_clear(faults, len(plant.states) + len(plant.outputs)),
+        )
 
     @row_step
     def step(self, state: MonitorState, y: Array, u: Array, t: Array | None) -> tuple[MonitorState, Finding]:
-        contest, last, min_sizes = self.contest, state.standings, self.min_sizes
-        tick, gap = contest.filter.clock.tick(self.plant, state.tick, u, t)
-        row = Row(y, u, tick.t, gap)
-        passage = contest.filter_row(last.leader, rivals.pick(last.rivals.tally, 0), row)
-        prediction, correction = passage.prediction, passage.correction
-        bank = follow(state.bank, last.new_leader, contest.sizes, self.plant.dt, gap, prediction, correction, tick.t)
-        statistic = jnp.max(bank.scores)
-        changed = (statistic > self.threshold) & (correction.belief.status == 0)
+        mixture, last, causes = self.mixture, state.mixture, self.mixture.causes
+        tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
+        row = Row(y, u, tick.t, gap, state.noise.level)
+        best = mixture.filter_row(last.best, hypotheses.pick(last.stack.history, 0), row, iterated=True)
+        correction = best.correction
+        weights = noise.weights(correction.white, row.noise_level, mixture.knee)
+        seen = glr.Innovation(tick.t, gap, best.prediction, correction, weights)
+        test = glr.update(state.glr, causes, seen, self.plant.dt, restart=last.replaced)
 
-        # Most of the time the leader has no rival, and on a healthy plant there is nothing to judge either.
-        contested = changed | jnp.any(jnp.isfinite(last.rivals.tally.weight[1:]))
-        standings = lax.cond(
-            in_any_lane(contested),
-            lambda: contest.step(last, row, passage, bank, changed),
-            lambda: unopposed(last, passage),
+        # Equation 8. Only declared faults are tested: the others have no dead zone and no level.
+        declared = slice(len(causes.sizes))
+        scores = test.scores[:, declared] / self.inflation.of_level(test.age[:, declared])
+        statistic = jnp.max(scores)
+        found = (statistic > self.threshold) & (correction.belief.status == 0)
+        older = state.change._replace(
+            until_lasting=state.change.until_lasting - 1, until_settled=state.change.until_settled - 1
         )
 
-        def judged() -> tuple[rivals.Tally, Verdict]:
-            tally = standings.rivals.tally
-            tally = rivals.with_leader(tally, rivals.read_faults(rivals.pick(tally, 0), standings.leader))
-            tally = rivals.prune(rivals.update_presence(tally, min_sizes), self.threshold, standings.patience <= 0)
-            direct_effect = correction.jacobian[:, -2 * len(min_sizes) : -len(min_sizes)]
-            standards = Standards(
-                min_sizes=min_sizes,
-                noise=disturbance.alarming_variance(passage.quiet_variance, direct_effect, min_sizes),
-                threshold=self.threshold,
-                # At the change itself the odds rest on nothing but the grid of onsets, so a name needs more.
-                confidence=jnp.where(changed, 1 - (1 - self.confidence) ** 1.5, self.confidence),
+        def contested() -> tuple[LastChange, MixtureState]:
+            change, harmless = self._note_change(older, test, scores, found)
+            caution = change.inflation**self.priors.caution
+            return change, mixture.step(
+                last, row, best, Change(found, test, harmless, older.until_settled > 0, caution)
             )
-            # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
-            forced = jnp.max(jnp.where(min_sizes[None] == 0, bank.scores, 0)) > self.threshold
-            return tally, judge(state.verdict, tally, standards, forced)
 
-        eventful = contested | jnp.any(last.rivals.tally.noise[0] > 0) | ~is_blank(state.verdict)
-        tally, verdict = lax.cond(in_any_lane(eventful), judged, lambda: (standings.rivals.tally, state.verdict))
+        # Most of the time there is one hypothesis, and on a healthy plant there is nothing to decide either.
+        several = found | jnp.any(jnp.isfinite(last.stack.history.log_odds[1:]))
+        change, now = lax.cond(in_any_lane(several), contested, lambda: (older, alone(last, best)))
+        # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
+        forced = jnp.max(jnp.where(causes.min_sizes[None] == 0, scores, 0)) > self.threshold
+        followed = jnp.any(last.stack.history.disturbance[0] > 0) | (last.best.cause.variance > 0)
+        history, decision = lax.cond(
+            in_any_lane(several | followed | ~is_blank(state.decision)),
+            lambda: self._decide(state.decision, now, change, row, best, found, forced),
+            lambda: (now.stack.history, state.decision),
+        )
         finding = Finding(
-            alarm=verdict.undecided | jnp.any(verdict.named) | (standings.leader.status != 0),
+            alarm=decision.undecided | jnp.any(decision.named) | (now.best.belief.status != 0),
             statistic=statistic,
             innovation=correction.innovation,
             innovation_cov=correction.innovation_cov,
             log_likelihood=correction.log_likelihood,
-            **verdict._asdict(),
-            **standings.leader._asdict(),
+            noise_level=row.noise_level,
+            **decision._asdict(),
+            **now.best.belief._asdict(),
         )
-        standings = standings._replace(rivals=standings.rivals._replace(tally=tally))
-        return MonitorState(tick, standings, bank, verdict), finding
+        tracker = noise.track(state.noise, correction.white, ~jnp.isnan(y), self.priors.noise_memory)
+        now = now._replace(stack=now.stack._replace(history=history))
+        return MonitorState(tick, tracker, test, change, now, decision), finding
+
+    def _note_change(
+        self, last: LastChange, test: glr.GLRState, scores: Array, found: Array
+    ) -> tuple[LastChange, Array]:
+        """What to remember if a change is `found`, and what its fault would have scored at its `min_size`."""
+        causes, highest = self.mixture.causes, is_largest(scores.ravel()).reshape(scores.shape)
+        ages, information = test.age[:, : len(causes.sizes)], test.information[:, : len(causes.sizes)]
+        age, inflation, spread, harmless = (
+            jnp.sum(jnp.where(highest, values, 0))
+            for values in (
+                ages,
+                self.inflation.of_level(ages),
+                self.inflation.of_size(ages),
+                (causes.min_sizes / causes.sizes)[None] ** 2 * information / 2,
+            )
+        )
+        new = LastChange(_LASTING[0] * age + _LASTING[1], _SETTLING[0] * age + _SETTLING[1], inflation, spread)
+        new = jax.tree.map(lambda one, old: jnp.where(last.until_settled > 0, jnp.maximum(one, old), one), new, last)
+        return jax.tree.map(lambda one, old: jnp.where(found, one, old), new, last), harmless
+
+    def _decide(
+        self,
+        last: Decision,
+        now: MixtureState,
+        change: LastChange,
+        row: Row,
+        best: Filtered,
+        found: Array,
+        forced: Array,
+    ) -> tuple[hypotheses.History, Decision]:
+        causes, priors, faults = self.mixture.causes, self.priors, len(self.plant.faults)
+        estimates = hypotheses.with_best(now.stack.estimate, now.best)
+        sizes, jacobian = hypotheses.read_sizes(estimates, faults), best.correction.jacobian
+        evidence, caution = DEAD_ZONE_SHARE * self.threshold, change.inflation**priors.caution
+        noise_level = jnp.mean(row.noise_level)
+        thresholds = Thresholds(
+            min_sizes=jnp.append(causes.min_sizes, 1),
+            evidence=evidence,
+            # At the change itself the odds rest on the linearised test alone, so a name needs more.
+            confidence=jnp.where(found, 1 - (1 - self.confidence) ** 1.5, self.confidence),
+            temperature=priors.temperature * caution,
+            inflation=change.inflation * noise_level,
+            leeway=jnp.where(
+                change.until_lasting > 0, 0, jnp.maximum(jnp.sqrt(2 * evidence) - priors.lasting_margin, 0)
+            ),
+            disturbance=disturbance.alarming_variance(
+                change.inflation * best.quiet_variance, fault_levels(jacobian, faults), causes.min_sizes
+            ),
+        )
+        history = update_presence(now.stack.history, sizes, thresholds, row.t)
+        history = hypotheses.prune(
+            history,
+            deviations(sizes) > 0,
+            self.threshold * caution,
+            change.until_settled <= 0,
+            caution * jnp.log(priors.undeclared),
+        )
+        # A push on a state also involves the outputs that read that state.
+        acts, physical = estimates.cause.direction != 0, len(causes.states)
+        read = jnp.any(acts[:, None, :physical] & (jacobian[None, :, :physical] != 0), axis=2)
+        decision = decide(last, history, sizes, acts | jnp.pad(read, ((0, 0), (physical, 0))), thresholds, forced)
+        return history, decision._replace(size_std=decision.size_std * jnp.sqrt(change.spread * noise_level))
 
 
 def as_monitor(plant: Plant | Monitor) -> Monitor:

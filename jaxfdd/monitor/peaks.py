@@ -1,63 +1,59 @@
-"""How high the signature test climbs on a log when nothing is done about it."""
+"""How high the test for a change climbs on a healthy log, when nothing is done about it."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxfdd.filters.gaussian import EKF, FilterState
-from jaxfdd.model import checks
-from jaxfdd.model.augment import append_faults
+from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.model.plant import Plant
+from jaxfdd.monitor import glr, noise
+from jaxfdd.monitor.causes import Causes
 from jaxfdd.monitor.monitor import DEFAULT_WINDOW
-from jaxfdd.monitor.signatures import Signatures, follow, no_signatures, slot_count
-from jaxfdd.running.block import Block, Spacing, row_step
-from jaxfdd.running.pieces import BRIEF, Rows, joined, run_pieces
+from jaxfdd.monitor.start import relinearised
+from jaxfdd.running.block import Block, row_step
 
 
-class _Scores(NamedTuple):
-    scores: Array
+class Scores(NamedTuple):
+    """One row of the test."""
+
+    peaks: Array  # The highest score of each fault on each time scale.
+    information: Array  # J of the best-known step there, or zero if no onset lies on that time scale.
+    noise_level: Array
+    white: Array  # The whitened innovations over the noise level; NaN where nothing was measured.
     status: Array
 
 
-class _SignatureTest(Block):
+_State = tuple[FilterState, noise.NoiseTracker, glr.GLRState]
+
+
+class ChangeTest(Block):
     """The monitor's first stage alone, which compiles in a fraction of the time."""
 
     plant: Plant
-    filter: EKF
-    sizes: Array
+    filter: GaussianFilter  # On the plant with a level and a slope appended for each fault.
+    causes: Causes
+    starting_noise: Array
+    noise_memory: Array
+    knee: Array
 
-    def init(self) -> tuple[FilterState, Signatures]:
-        return self.filter.init(), no_signatures(len(self.plant.states), slot_count(DEFAULT_WINDOW), self.sizes)
+    def init(self) -> _State:
+        test = glr.start_glr(self.causes, glr.slot_count(DEFAULT_WINDOW))
+        return self.filter.init(), noise.start_tracker(self.starting_noise), test
 
     @row_step
-    def step(
-        self, state: tuple[FilterState, Signatures], y: Array, u: Array, t: Array | None
-    ) -> tuple[tuple[FilterState, Signatures], _Scores]:
-        tick, gap = self.filter.clock.tick(self.plant, state[0].tick, u, t)
-        prediction = self.filter.predict(state[0].belief, gap)
+    def step(self, state: _State, y: Array, u: Array, t: Array | None) -> tuple[_State, Scores]:
+        last, tracker, test = state
+        tick, gap = self.filter.clock.tick(self.plant, last.tick, u, t)
+        prediction = self.filter.predict(last.belief, gap)
         correction = self.filter.correct(prediction.belief, y, u, tick.t)
-        bank = follow(state[1], jnp.asarray(False), self.sizes, self.plant.dt, gap, prediction, correction, tick.t)
-        return (FilterState(correction.belief, tick), bank), _Scores(
-            jnp.max(bank.scores, axis=0), correction.belief.status
+        correction = relinearised(self.filter, prediction.belief, correction, y, u, tick.t)
+        white, level, measured = correction.white, tracker.level, ~jnp.isnan(y)
+        seen = glr.Innovation(tick.t, gap, prediction, correction, noise.weights(white, level, self.knee))
+        test = glr.update(test, self.causes, seen, self.plant.dt, restart=jnp.asarray(False))
+        scales = glr.on_time_scales(test.age)
+        by_scale = (jnp.max(jnp.where(scales, part[..., None], 0), axis=0) for part in (test.scores, test.information))
+        state = FilterState(correction.belief, tick), noise.track(tracker, white, measured, self.noise_memory), test
+        return state, Scores(
+            *by_scale, level, jnp.where(measured, white / jnp.sqrt(level), jnp.nan), correction.belief.status
         )
-
-
-class Peak(NamedTuple):
-    """The largest log-likelihood ratio in a log, when it came, and for which fault."""
-
-    score: float
-    time: float
-    fault: str
-
-
-def find_peak(plant: Plant, rows: Rows, spacing: Spacing) -> Peak:
-    """The peak of the default signature test over `rows`."""
-    gaussian = EKF(append_faults(plant, plant.faults, drifting=True))
-    test = _SignatureTest(plant, gaussian, checks.stored([fault.size for fault in plant.faults]))
-    scores = np.nan_to_num(
-        joined([part for _, part in run_pieces(test, rows, spacing, brief=len(rows.y) <= BRIEF)]).scores
-    )
-    row, fault = np.unravel_index(np.argmax(scores), scores.shape)
-    return Peak(float(scores[row, fault]), float(rows.t[row]), plant.fault_names[fault])

@@ -13,11 +13,14 @@ import numpy as np
 from jaxfdd.tuning.descent import lbfgs
 from jaxfdd.tuning.likelihood import Fit
 
+INTERRUPTED = "it was interrupted"
+
 # In θ: no variance or positive parameter changes by more than e² in one step.
 _RADIUS = 2.0
-# Log-likelihoods that a step is still expected to gain. The last is 1/20 of a standard error.
+# Log-likelihoods that a step is still expected to gain. The last is 1/20 of a standard error in one unknown.
 _CLOSE, _CONVERGED = 0.1, 1e-3
 _POLISHING_STEPS = 20
+_LEAPS = 4
 
 
 class Search(NamedTuple):
@@ -29,71 +32,125 @@ class Search(NamedTuple):
     trouble: str | None
 
 
-def _trusted_step(fit: Fit, relative: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, float]:
+def trusted_step(
+    gradient: np.ndarray, information: np.ndarray, relative: np.ndarray, radius: float = _RADIUS
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The scoring step, damped until it fits in `radius`; the damped information; and the gain it promises."""
     # A coordinate without a natural unit is measured in ten standard errors, and is limited only by the damping.
-    own = np.diag(fit.information)
-    metric = np.where(relative | (own == 0), 1, own / 100)
+    own = np.diag(information)
+    metric = np.where(relative | (own <= 0), 1, own / 100)
     for damping in 1e-6 * 2.0 ** np.arange(200):
-        damped = fit.information + np.diag(damping * metric + 1e-12 * own)
+        damped = information + np.diag(damping * metric + 1e-12 * own)
         scale = np.sqrt(np.diag(damped))
-        step = np.linalg.solve(damped / np.outer(scale, scale), fit.gradient / scale) / scale
+        step = np.linalg.solve(damped / np.outer(scale, scale), gradient / scale) / scale
         if np.all(np.abs(step) * np.where(relative, 1, np.sqrt(metric) * (radius < _RADIUS) / 100) <= radius):
             break
-    return step, damped, float(step @ fit.gradient - step @ fit.information @ step / 2)
+    return step, damped, float(step @ gradient - step @ information @ step / 2)
 
 
 def maximise(
     evaluate: Callable[[np.ndarray], Fit], first: Fit, relative: np.ndarray, evaluations: int, noise: float
 ) -> Search:
     """Climb from θ = 0, whose fit is `first`. `noise` is the rounding error of the log-likelihood."""
-    theta, best, history = np.zeros(len(relative)), first, [first.log_likelihood]
-    radius, tolerance, broke = _RADIUS, max(_CONVERGED, noise), False
+    climb = _Climb(evaluate, first, relative, evaluations, max(_CONVERGED * max(1, len(relative) / 4), noise))
+    try:
+        trouble = climb.to_the_top()
+    except KeyboardInterrupt:
+        trouble = INTERRUPTED
+    return Search(*climb.best, climb.history, trouble)
 
-    def attempt(step: np.ndarray, promised: float) -> bool:
+
+class _Climb:
+    def __init__(
+        self,
+        evaluate: Callable[[np.ndarray], Fit],
+        first: Fit,
+        relative: np.ndarray,
+        evaluations: int,
+        tolerance: float,
+    ) -> None:
+        self.evaluate, self.relative, self.evaluations, self.tolerance = evaluate, relative, evaluations, tolerance
+        # One attribute, so that an interruption cannot part a point from its fit.
+        self.best, self.history = (np.zeros(len(relative)), first), [first.log_likelihood]
+        self.loss = 0.0  # Of the last attempt, against the best.
+
+    def to_the_top(self) -> str | None:
+        """Returns why it did not get there, if it did not."""
+        radius = _RADIUS
+        while self._scoring(self.best[1])[2] >= self.tolerance:
+            if len(self.history) > self.evaluations:
+                return (
+                    f"it was still improving after {self.evaluations} evaluations. Tune the result again, or fit less"
+                )
+            step, _, promised = self._scoring(self.best[1], radius)
+            # A smooth function cannot lose much more over a short step than the step promised.
+            if promised < self.tolerance / 100 or (radius < _RADIUS / 100 and 10 * promised < self.loss < np.inf):
+                cliff, radius = self.loss, _RADIUS
+                if not (cliff < np.inf and self._leap()):
+                    return self._at_a_cliff(cliff)
+            elif self._attempt(step, promised):
+                radius = min(_RADIUS, 2 * radius)
+            else:
+                radius = min(radius, np.abs(step[self.relative]).max(initial=0) or radius) / 4
+            if not self.loss and (self._scoring(self.best[1])[2] < _CLOSE * len(step) or len(self.history) % 25 == 0):
+                self._polish()
+        return None
+
+    def _scoring(self, fit: Fit, radius: float = _RADIUS) -> tuple[np.ndarray, np.ndarray, float]:
+        return trusted_step(fit.gradient, fit.information, self.relative, radius)
+
+    def _visit(self, theta: np.ndarray, least_gain: float) -> Fit:
+        """The fit at `theta`, which becomes the best point if it gains enough."""
+        fit = self.evaluate(theta)
+        gain = fit.log_likelihood - self.best[1].log_likelihood
+        if gain > least_gain:
+            self.best = theta, fit
+        self.loss = 0.0 if gain > least_gain else max(-gain, np.finfo(float).tiny)
+        self.history.append(self.best[1].log_likelihood)
+        return fit
+
+    def _attempt(self, step: np.ndarray, promised: float) -> bool:
         """Take the step if it gains a fair share of what it promised."""
-        nonlocal theta, best, broke
-        fit = evaluate(theta + step)
-        broke = fit.log_likelihood == -np.inf
-        if gained := fit.log_likelihood - best.log_likelihood > 1e-4 * promised:
-            theta, best = theta + step, fit
-        history.append(best.log_likelihood)
-        return gained
+        self._visit(self.best[0] + step, 1e-4 * promised)
+        return not self.loss
 
-    def remaining() -> float:
-        return _trusted_step(best, relative, _RADIUS)[2]
+    def _leap(self) -> bool:
+        """Follow the gradient past a jump of the likelihood, downhill if need be. Whether that led higher."""
+        theta, fit = self.best
+        for _ in range(min(_LEAPS, self.evaluations + 1 - len(self.history))):
+            theta = theta + self._scoring(fit)[0]
+            fit = self._visit(theta, self.tolerance)
+            if not self.loss or self.loss == np.inf:
+                break
+        return not self.loss
 
-    def polish() -> None:
-        whitening = np.linalg.inv(np.linalg.cholesky(_trusted_step(best, relative, _RADIUS)[1])).T
-        (init, update), place = lbfgs(whitened=True), np.zeros(len(theta))
+    def _at_a_cliff(self, height: float) -> str | None:
+        if height == np.inf:
+            return "the filter breaks down just beyond this point. Give bounds, or use float64"
+        # Where the likelihood jumps, its top is no sharper than its jumps, or than the unknowns' standard errors.
+        if self._scoring(self.best[1])[2] < max(height, len(self.relative) / 2):
+            return None
+        return (
+            "the likelihood jumps at this point, as it does at a kink in the equations (a table, a clip or a bound). "
+            "Smooth the kinks, or use the UKF"
+        )
+
+    def _polish(self) -> None:
+        whitening = np.linalg.inv(np.linalg.cholesky(self._scoring(self.best[1])[1])).T
+        (init, update), place = lbfgs(whitened=True), np.zeros(len(self.relative))
         state = init(place)
         for _ in range(_POLISHING_STEPS):
-            uphill, state = update(-whitening.T @ best.gradient, state, place)
+            uphill, state = update(-whitening.T @ self.best[1].gradient, state, place)
             move = -np.asarray(uphill, dtype=float)
-            move /= max(1.0, np.abs(whitening @ move)[relative].max(initial=0) / _RADIUS)
+            move /= max(1.0, np.abs(whitening @ move)[self.relative].max(initial=0) / _RADIUS)
             for _ in range(4):
-                promised = best.gradient @ whitening @ move
-                if not promised > 0 or len(history) > evaluations or remaining() < tolerance:
+                promised = self.best[1].gradient @ whitening @ move
+                done = len(self.history) > self.evaluations or self._scoring(self.best[1])[2] < self.tolerance
+                if done or not promised > 0:
                     return
-                if attempt(whitening @ move, promised):
+                if self._attempt(whitening @ move, promised):
                     break
                 move /= 4
             else:
                 return
             place = place + move
-
-    while remaining() >= tolerance:
-        if len(history) > evaluations:
-            trouble = f"it was still improving after {evaluations} evaluations. Tune the result again, or fit less"
-            return Search(theta, best, history, trouble)
-        step, _, promised = _trusted_step(best, relative, radius)
-        if promised < tolerance / 100:
-            cause = "the filter breaks down" if broke else "the likelihood does not rise as its gradient says"
-            return Search(theta, best, history, f"{cause} just beyond this point. Give bounds, or use float64")
-        if attempt(step, promised):
-            radius = min(_RADIUS, 2 * radius)
-        else:
-            radius = min(radius, np.abs(step[relative]).max(initial=0) or radius) / 4
-        if remaining() < _CLOSE or len(history) % 25 == 0:
-            polish()
-    return Search(theta, best, history, None)

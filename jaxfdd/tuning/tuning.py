@@ -5,27 +5,24 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfdd.diagnosis.doubts import log_warnings
 from jaxfdd.display import Account, Displayed
-from jaxfdd.errors import InputError, RunError, raise_on_failure
+from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
-from jaxfdd.filters.wrapping import FilterKind, built_filter
+from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant, require_plant
-from jaxfdd.monitor.peaks import Peak, find_peak
-from jaxfdd.running.block import Spacing, with_spacing
+from jaxfdd.running.block import Spacing
 from jaxfdd.running.driver import checked_rows
 from jaxfdd.tuning.consistency import Consistency, check_innovations, standard_errors
-from jaxfdd.tuning.likelihood import Fit, evaluate
-from jaxfdd.tuning.search import maximise
-from jaxfdd.tuning.unknowns import Unknowns, plant_changes
+from jaxfdd.tuning.fitting import Problem, solve
+from jaxfdd.tuning.levels import Peak, default_margin, held_out_levels
 from jaxfdd.tuning.wording import tuning_account
 
-_MARGIN, _MARGIN_UNDER_MODEL_ERROR = 3.0, 12.0
+_MARGIN = 3.0
 # A healthy log that scores this high holds an event, not just model error.
 _SUSPICIOUS_PEAK = 100.0
 
@@ -106,36 +103,18 @@ def tune(
     if margin is not None:
         checks.positive(margin, "margin")
     checks.whole(max_evaluations, "max_evaluations", 1)
-    gaussian, unknowns = built_filter(filter, require_plant(plant, "tune")), Unknowns(plant, fit, bounds)
-    data, spacings = zip(*(checked_rows(plant, log.y, log.u, log.t) for log in logs), strict=True)
-    spacing, measurements = max(spacings, key=list(Spacing).index), sum(int(np.sum(~np.isnan(rows.y))) for rows in data)
-    if measurements <= len(unknowns.labels):
-        raise InputError(
-            f"{measurements} measurements cannot determine {len(unknowns.labels)} unknowns. Give more rows."
-        )
-    gaussian = with_spacing(gaussian, spacing)
-
-    def fit_at(theta: np.ndarray) -> Fit:
-        return evaluate(gaussian, data, unknowns.values(theta), unknowns.tangents(theta))
-
-    first = fit_at(np.zeros(len(unknowns.labels)))
-    if first.log_likelihood == -np.inf:
-        failed = len(first.status)
-        raise_on_failure(first.status[-1], data[failed - 1].t, f"At the starting values, the filter on log {failed}")
-        raise RunError(
-            f"At the starting values, the likelihood of log {failed} has no finite gradient. "
-            "Use signed_sqrt for roots, or start elsewhere."
-        )
-    rounding = 10 * float(jnp.finfo(jnp.result_type(float)).eps) * measurements
-    search = maximise(fit_at, first, unknowns.relative, max_evaluations, rounding)
-
+    data, spacings = zip(
+        *(checked_rows(require_plant(plant, "tune"), log.y, log.u, log.t) for log in logs), strict=True
+    )
+    spacing = max(spacings, key=list(Spacing).index)
+    fitted = solve(Problem(plant, data, spacing, filter, fit, (), bounds or {}, {}, max_evaluations), lambda _: None)
+    unknowns, search, tuned = fitted.unknowns, fitted.search, fitted.plant()
     values, labels = unknowns.values(search.theta), unknowns.labels
-    tuned = plant.replace(**plant_changes(values))
-    innovations = check_innovations(search.fit.white, plant.outputs)
-    margin = margin or (_MARGIN if innovations.consistent else _MARGIN_UNDER_MODEL_ERROR)
-    peak = max(find_peak(tuned, rows, spacing) for rows in data) if plant.faults else None
-    if peak is not None and peak.score > 0:
-        tuned = tuned.replace(alarm_level=margin * peak.score)
+    innovations, peak = check_innovations(search.fit.white, plant.outputs), None
+    if plant.faults:
+        levels, peak = held_out_levels(tuned, fitted.without_each_fold(), data, spacing, filter)
+        margin = margin or (_MARGIN if innovations.consistent else default_margin(len(data)))
+        tuned = tuned.replace(alarm_level=margin * peak.score or None, levels=levels)
     slopes = unknowns.reported(unknowns.tangents(search.theta))
     errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
     inseparable = [[labels[i] for i in group] for group in groups]

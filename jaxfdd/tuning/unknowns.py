@@ -1,6 +1,6 @@
 """The quantities being tuned, as one vector θ that is free of constraints and of units.
 
-Variances and parameters of fixed sign are exponentials of θ, bounded parameters are logistic in it, and a full
+Variances and parameters of fixed sign are exponentials of θ, bounded quantities are logistic in it, and a full
 covariance is standard deviations times a correlation matrix whose Cholesky rows are normalised. θ = 0 is the start.
 """
 
@@ -14,14 +14,19 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 
+INPUT_GAINS = "input gains"
+"""The key of factors on the logged inputs, which are no part of a plant."""
+
 _COVARIANCE_FORMS = ("", "full", "scale")
 _COMPLEX_STEP = 1e-20
+_Limits = Mapping[str, tuple[Any, Any]]
 
 
 class _Part(NamedTuple):
-    """One covariance or parameter."""
+    """One covariance, parameter or initial state."""
 
-    key: str  # "Q", "R", or "parameter:" and the name.
+    key: str  # "Q", "R", "x0", or "parameter:" and the name.
+    name: str  # As in `fit`.
     labels: list[str]  # One per coordinate.
     entries: list[tuple[int, ...]]  # The entry of the value that each label reports.
     value: Callable[[np.ndarray], np.ndarray]  # From its coordinates; analytic, so a complex step differentiates it.
@@ -29,23 +34,39 @@ class _Part(NamedTuple):
 
 
 class Unknowns:
-    """The map from θ to a plant's Q, R and parameters."""
+    """The map from θ to a plant's Q, R, x0 and parameters. See `tune` for the arguments."""
 
-    def __init__(self, plant: Plant, fit: str | Iterable[str], bounds: Mapping[str, Any] | None) -> None:
-        names = checks.names(fit, "quantities to fit")
-        limits = checks.intervals(bounds, list(plant.params), "bounds", "parameter")
-        self.parts = [_part(plant, name, limits) for name in names]
-        keys = checks.names([part.key for part in self.parts], "quantities to fit")
-        if not keys:
-            raise InputError("Nothing to fit. Name Q, R or some parameters.")
-        if unused := [name for name in limits if f"parameter:{name}" not in keys]:
+    def __init__(
+        self, plant: Plant, fit: str | Iterable[str], bounds: _Limits | None, hold: str | Iterable[str] = ()
+    ) -> None:
+        names, known = checks.names(fit, "quantities to fit"), _known_names(plant)
+        limits = checks.intervals(bounds, list(known), "bounds", "quantity")
+        for name in names:
+            position(name, list(known), "quantity to fit:")
+        if not names:
+            raise InputError("Nothing to fit. Name Q, R, x0 or some parameters.")
+        self.parts = [_part(plant, whole, limits) for whole in dict.fromkeys(known[name] for name in names)]
+        checks.names([part.key for part in self.parts], "quantities to fit")
+        every = [(part, label) for part in self.parts for label in part.labels]
+        self._free = np.array([label in names or part.name in map(known.get, _wholes(names)) for part, label in every])
+        for name in checks.names(hold, "quantities to hold"):
+            held = np.array([name in (label, part.key.removeprefix("parameter:")) for part, label in every])
+            if not held.any():
+                position(name, [label for _, label in every], "fitted quantity to hold:")
+            self._free &= ~held
+        self.labels = [label for (_, label), free in zip(every, self._free, strict=True) if free]
+        if not self.labels:
+            raise InputError("Nothing is left to fit: all that fit names is held, or is a variance of zero.")
+        self.relative = np.concatenate([part.relative for part in self.parts])[self._free]
+        fitted = {*self.labels, *(part.key.removeprefix("parameter:") for part in self.parts)}
+        if unused := [name for name in limits if name not in fitted]:
             raise InputError(f"{unused[0]!r} has bounds but is not being fitted. Add it to fit, or drop its bounds.")
-        self.labels = [label for part in self.parts for label in part.labels]
-        self.relative = np.concatenate([part.relative for part in self.parts])
 
     def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """The value of each part, by key."""
-        coordinates = np.split(theta, np.cumsum([len(part.labels) for part in self.parts])[:-1])
+        whole = np.zeros(len(self._free), theta.dtype)
+        whole[self._free] = theta
+        coordinates = np.split(whole, np.cumsum([len(part.labels) for part in self.parts])[:-1])
         return {part.key: part.value(own) for part, own in zip(self.parts, coordinates, strict=True)}
 
     def tangents(self, theta: np.ndarray) -> dict[str, np.ndarray]:
@@ -55,38 +76,67 @@ class Unknowns:
 
     def reported(self, values: Mapping[str, Any]) -> np.ndarray:
         """The entries that the labels stand for, along the last axis, of `values` or of `tangents`."""
-        return np.stack([values[part.key][(..., *entry)] for part in self.parts for entry in part.entries], axis=-1)
+        entries = [values[part.key][(..., *entry)] for part in self.parts for entry in part.entries]
+        return np.stack(entries, axis=-1)[..., self._free]
 
 
 def plant_changes(values: Mapping[str, Any]) -> dict[str, Any]:
     """`values` as arguments of `Plant.replace`."""
     params = {key.partition(":")[2]: value for key, value in values.items() if ":" in key}
-    return {**{key: value for key, value in values.items() if ":" not in key}, "params": params}
+    return {**{key: value for key, value in values.items() if key in ("Q", "R", "x0")}, "params": params}
 
 
-def _part(plant: Plant, name: str, limits: Mapping[str, Any]) -> _Part:
-    head, _, form = name.partition(":")
-    if head in ("Q", "R") and form in _COVARIANCE_FORMS:
-        return _covariance(
-            head, form, np.asarray(getattr(plant, head), float), plant.states if head == "Q" else plant.outputs
-        )
-    parameter = name.removeprefix("parameter:")
-    if parameter not in plant.params:
-        position(name, ["Q", "Q:full", "Q:scale", "R", "R:full", "R:scale", *plant.params], "quantity to fit:")
-    return _parameter(parameter, np.asarray(plant.params[parameter], float), limits.get(parameter))
+def _wholes(names: Sequence[str]) -> list[str]:
+    return [name for name in names if not name.endswith("]")]
 
 
-def _covariance(key: str, form: str, start: np.ndarray, channels: Sequence[str]) -> _Part:
+def _element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{','.join(map(str, entry))}]" if entry else name for entry in np.ndindex(shape)]
+
+
+def _known_names(plant: Plant) -> dict[str, str]:
+    """For each name that `fit` takes, that of the whole that it belongs to."""
+    known = {f"{key}:{form}".rstrip(":"): f"{key}:{form}".rstrip(":") for key in "QR" for form in _COVARIANCE_FORMS}
+    known |= {"x0": "x0"}
+    for key, channels in (("Q", plant.states), ("R", plant.outputs), ("x0", plant.states)):
+        known |= {f"{key}[{channel}]": key for channel in channels}
+    for name, value in plant.params.items():
+        whole = f"parameter:{name}"
+        known |= {label: whole for label in (name, whole, *_element_labels(name, value.shape)) if label not in known}
+    # A parameter called x0 keeps its name; the states then go by "x0[state]".
+    return known | ({"x0": "parameter:x0"} if "x0" in plant.params else {})
+
+
+def _part(plant: Plant, name: str, limits: _Limits) -> _Part:
+    key, _, form = name.partition(":")
+    if key == "parameter":
+        start = np.asarray(plant.params[form], float)
+        signs = [(0, None) if value > 0 else (None, 0) if value < 0 else (None, None) for value in start.ravel()]
+        return _elements(name, start, _element_labels(form, start.shape), signs, limits)
+    if key == "x0":
+        labels, start = [f"x0[{state}]" for state in plant.states], np.asarray(plant.x0, float)
+        # A state that starts on its bound could not leave it, so the filter's own clipping is relied on instead.
+        return _elements(key, start, labels, [(None, None)] * len(start), limits)
+    channels = plant.states if key == "Q" else plant.outputs
+    return _covariance(name, np.asarray(getattr(plant, key), float), channels, limits)
+
+
+def _covariance(name: str, start: np.ndarray, channels: Sequence[str], limits: _Limits) -> _Part:
+    key, _, form = name.partition(":")
     # A variance of zero says that the state has no noise, and stays so.
     free = np.flatnonzero(np.diag(start) > 0)
     if not free.size:
         raise InputError(f"{key} is zero, so there is no scale to start from. Give it a rough positive guess.")
-    entries: list[tuple[int, ...]] = [(i, i) for i in (free[:1] if form == "scale" else free)]
+    own, first = free[:1] if form == "scale" else free, np.diag(start)[free]
+    labels = [f"{key}[{channels[i]}]" for i in own]
+    # An open lower side is zero for a variance.
+    positive = {label: (max(low or 0, 0), high) for label, (low, high) in limits.items() if label in (key, *labels)}
+    variances = _elements(key, np.diag(start)[own], labels, [(0, None)] * len(own), positive)
+    entries: list[tuple[int, ...]] = [(i, i) for i in own]
     lower = np.tril_indices(len(free), -1)
     if form == "full":
         entries += list(zip(free[lower[1]], free[lower[0]], strict=True))
-    deviations = np.sqrt(np.diag(start)[free])
-    correlation = start[np.ix_(free, free)] / np.outer(deviations, deviations)
+    correlation = start[np.ix_(free, free)] / np.sqrt(np.outer(first, first))
     root = np.linalg.cholesky(0.999999 * correlation + 0.000001 * np.eye(len(free))) if form == "full" else None
 
     def value(theta: np.ndarray) -> np.ndarray:
@@ -96,25 +146,26 @@ def _covariance(key: str, form: str, start: np.ndarray, channels: Sequence[str])
             rows[lower] += theta[len(free) :]
             rows /= np.sqrt(np.sum(rows**2, axis=1))[:, None]
             shape = rows @ rows.T
-        scaled, matrix = deviations * np.exp(theta[: len(free)] / 2), np.zeros(start.shape, theta.dtype)
-        matrix[np.ix_(free, free)] = shape * np.outer(scaled, scaled)
+        deviations = np.sqrt(first * (variances.value(theta[: len(own)]) / first[: len(own)]))
+        matrix = np.zeros(start.shape, theta.dtype)
+        matrix[np.ix_(free, free)] = shape * np.outer(deviations, deviations)
         return matrix
 
     labels = [f"{key}[{','.join(dict.fromkeys(channels[i] for i in entry))}]" for entry in entries]
-    return _Part(key, labels, entries, value, np.ones(len(labels), bool))
+    return _Part(key, name, labels, entries, value, np.ones(len(labels), bool))
 
 
-def _parameter(name: str, start: np.ndarray, bounds: tuple[Any, Any] | None) -> _Part:
-    flat = start.ravel()
-    if bounds is None:  # It keeps its sign.
-        low, high = np.where(flat > 0, 0, -np.inf), np.where(flat < 0, 0, np.inf)
-    else:
-        low, high = (
-            np.full(flat.shape, free if side is None else float(side))
-            for side, free in zip(bounds, (-np.inf, np.inf), strict=True)
-        )
-        if np.any((flat <= low) | (flat >= high)):
-            raise InputError(f"{name} starts at {start}, not strictly inside its bounds. Start it between them.")
+def _elements(key: str, start: np.ndarray, labels: list[str], usual: Sequence[Any], limits: _Limits) -> _Part:
+    """A part whose entries are each a coordinate, within its own `limits`, those of the whole, or the `usual` ones."""
+    whole, flat = key.removeprefix("parameter:"), start.ravel()
+    given = [limits.get(label, limits.get(whole, sides)) for label, sides in zip(labels, usual, strict=True)]
+    low, high = (
+        np.array([free if sides[i] is None else float(sides[i]) for sides in given])
+        for i, free in enumerate((-np.inf, np.inf))
+    )
+    if len(outside := np.flatnonzero((flat <= low) | (flat >= high))):
+        label, value = labels[outside[0]], flat[outside[0]]
+        raise InputError(f"{label} starts at {value:g}, not strictly inside its bounds. Start it between them.")
 
     def element(theta: complex, start: float, low: float, high: float) -> complex:
         if np.isfinite(low) and np.isfinite(high):
@@ -127,6 +178,4 @@ def _parameter(name: str, start: np.ndarray, bounds: tuple[Any, Any] | None) -> 
     def value(theta: np.ndarray) -> np.ndarray:
         return np.reshape([element(*each) for each in zip(theta, flat, low, high, strict=True)], start.shape)
 
-    entries = list(np.ndindex(start.shape))
-    labels = [f"{name}[{','.join(map(str, entry))}]" if entry else name for entry in entries]
-    return _Part(f"parameter:{name}", labels, entries, value, np.isfinite(low) | np.isfinite(high))
+    return _Part(key, key, labels, list(np.ndindex(start.shape)), value, np.isfinite(low) | np.isfinite(high))

@@ -1,0 +1,94 @@
+"""Five real rigs: their plants as a user would first write them, and which recordings to tune on and to score."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxfdd as fdd
+from rigs import models
+from rigs.aircraft import aircraft
+from rigs.scoring import Split, Trial
+
+# As shares of a log.
+ONSETS = (0.2, 0.35, 0.5, 0.65, 0.8)
+# The flights' labels trail the real failure by up to 0.6 s.
+_LABEL_SLACK = 1.0
+
+
+def with_faults(plant: fdd.Plant, name: str, log: fdd.Log) -> list[Trial]:
+    """The healthy `log`, and copies with a step of the declared size in each fault. The library adds none of them."""
+    trials = [Trial(name, log)]
+    for fault in plant.faults:
+        for size in (float(fault.size), -float(fault.size)):
+            for onset in log.t[(np.array(ONSETS) * len(log)).astype(int)]:
+                step, y, u = size * (log.t >= onset), log.y.copy(), log.u.copy()
+                if fault.category == "sensor":
+                    y[:, plant.outputs.index(fault.target)] += step
+                elif fault.category == "actuator":
+                    # The plant really got the recorded input, so the command must have been another.
+                    real = u[:, (place := plant.inputs.index(fault.target))]
+                    u[:, place] = real / (1 + step) if fault.kind == "gain" else real - step
+                else:  # The cell's series resistance, which acts on its voltage alone.
+                    y[:, 0] += step * u[:, 0]
+                changed = fdd.Log(t=log.t, y=y, u=u)
+                trials.append(Trial(f"{name} {size:+g} at {onset:g}", changed, fault.name, float(onset)))
+    return trials
+
+
+def _each_against_the_others(plant: fdd.Plant, fit: tuple[str, ...], paths: list[Path], tuned: int) -> Iterator[Split]:
+    """Tune on each of the first `tuned` logs in turn."""
+    logs = {path.stem: fdd.read_log(path, plant) for path in paths}
+    for own in list(logs)[:tuned]:
+        trials = [trial for name, log in logs.items() if name != own for trial in with_faults(plant, name, log)]
+        yield Split(plant, fit, [logs[own]], trials)
+
+
+def tanks(data: Path) -> Iterator[Split]:
+    """Each of the two records is scored after tuning on the other."""
+    paths = [data / "cascaded-tanks" / f"{name}.csv" for name in ("estimation", "validation")]
+    return _each_against_the_others(models.cascaded_tanks(), ("Q", "R", "k1", "k2", "k3", "k4"), paths, 2)
+
+
+def cell(data: Path) -> Iterator[Split]:
+    """Tuned on one drive cycle, and scored on three others."""
+    paths = [data / "cell" / f"{name}.csv" for name in ("dst-80", "dst-50", "fuds-80", "us06-80")]
+    return _each_against_the_others(models.cell(data / "cell" / "ocv.csv"), ("Q", "R", "R0", "R1", "tau"), paths, 1)
+
+
+def tclab(data: Path) -> Iterator[Split]:
+    """The step test is scored after tuning on the sine test, and the other way round."""
+    paths = sorted((data / "tclab").glob("*.csv"))
+    return _each_against_the_others(fdd.plants.tclab(), ("Q", "R", "Ua", "Uc", "CH", "CS"), paths, 2)
+
+
+def leak(data: Path) -> Iterator[Split]:
+    """Tuned on the first 55 rows, from the parameters of the rig's author. The tap is opened at 61 s."""
+    plant = fdd.plants.leak_rig().replace(params={"a1": 0.0247, "a2": 0.0248, "b1": 0.0306, "b3": 0.0306})
+    log = fdd.read_log(data / "leak-rig" / "leak.csv", plant)
+    yield Split(plant, ("Q", "R", "a1", "a2", "b1", "b3"), [log[:55]], [Trial("leak", log, "parameter:leak2", 61.0)])
+
+
+def flights(data: Path, folds: int = 4) -> Iterator[Split]:
+    """Each flight is scored after tuning Q and R on the healthy rows of other flights with the same instruments."""
+    labels = pd.read_csv(data / "flights" / "labels.csv").fillna({"onset": np.inf})
+    for pitot, group in labels.groupby("pitot"):
+        plant = aircraft(pitot)
+        trials = [
+            Trial(
+                file,
+                fdd.read_log(data / "flights" / file, plant),
+                fault if onset < np.inf else None,
+                onset,
+                _LABEL_SLACK,
+            )
+            for file, fault, onset in zip(group.file, group.fault, group.onset, strict=True)
+        ]
+        for fold in range(folds):
+            others = [trial for number, trial in enumerate(trials) if number % folds != fold]
+            healthy = [trial.log[: np.searchsorted(trial.log.t, trial.onset - trial.slack)] for trial in others]
+            yield Split(plant, ("Q", "R"), healthy, trials[fold::folds])
+
+
+RIGS = {"flights": flights, "tanks": tanks, "cell": cell, "tclab": tclab, "leak": leak}

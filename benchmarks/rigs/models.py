@@ -1,0 +1,55 @@
+"""The cascaded tanks and the cell. Their numbers are first guesses, for `tune` to improve."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfdd as fdd
+
+
+def _tank_flows(levels, pump, p, t):
+    upper, lower = fdd.signed_sqrt(levels)
+    return jnp.array([p["k4"] * pump[0] - p["k1"] * upper, p["k2"] * upper - p["k3"] * lower])
+
+
+def _lower_level(levels, pump, p, t):
+    return levels[1:]
+
+
+def cascaded_tanks():
+    """The benchmark of Schoukens et al. (2016), in sensor volts. The model leaves out the overflow between tanks."""
+    return fdd.Plant(
+        name="cascaded-tanks",
+        states=("upper", "lower"),
+        inputs="u",
+        outputs="y",
+        params={"k1": 0.05, "k2": 0.05, "k3": 0.05, "k4": 0.04},
+        derivative=_tank_flows,
+        measure=_lower_level,
+        dt=4.0,
+        x0=[5.0, 5.0],
+        P0=4.0,
+        Q=1e-3,
+        R=1e-3,
+        bounds=dict.fromkeys(("upper", "lower"), (0, 10)),
+        faults=(fdd.SensorFault("y", 1.0), fdd.ActuatorFault("u", 0.3, kind="gain")),
+    )
+
+
+def cell(table):
+    """A 2 Ah cell as a resistor, one RC pair and the open-circuit voltage in the file `table`. Charging is positive."""
+    charges, voltages = np.loadtxt(table, delimiter=",", skiprows=1, unpack=True)
+    return fdd.Plant(
+        name="cell",
+        states=("soc", "v1"),
+        inputs="current",
+        outputs="voltage",
+        params={"R0": 0.07, "R1": 0.03, "tau": 30.0},
+        derivative=lambda x, u, p, t: jnp.array([u[0] / (2 * 3600), (p["R1"] * u[0] - x[1]) / p["tau"]]),
+        measure=lambda x, u, p, t: jnp.interp(x[0], charges, voltages) + x[1] + p["R0"] * u,
+        dt=1.0,
+        x0=[0.7, 0.0],
+        P0=[0.04, 1e-4],
+        Q=[1e-9, 1e-7],
+        R=1e-5,
+        faults=(fdd.SensorFault("voltage", 0.05), fdd.ActuatorFault("current", 0.5), fdd.ParameterFault("R0", 0.02)),
+    )

@@ -1,0 +1,63 @@
+"""What healthy logs have shown of a plant's model error. `tune` measures it, and a monitor allows for it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+
+TIME_SCALES = 12
+"""Time scale k holds the changes that have lasted from 2^k to 2^(k+1) - 1 rows; the last one holds all longer ones."""
+
+
+class Levels(eqx.Module):
+    """The shape of a plant's `alarm_level`, and the noise that it holds for.
+
+    Attributes:
+        peaks: by fault, the highest healthy score on each time scale. The highest of all gets the plant's
+            `alarm_level`, and the others their share of it. A fault that is not listed gets the whole.
+        noise: by output, the highest noise level in those logs, which a monitor assumes at the start of a log.
+        heavy_tails: whether large innovations were more common than in Gaussian noise.
+    """
+
+    peaks: dict[str, Array]
+    noise: dict[str, Array]
+    heavy_tails: bool = eqx.field(static=True)
+
+    def __init__(self, peaks: Mapping[str, Any], noise: Mapping[str, Any], heavy_tails: bool) -> None:
+        self.peaks = {name: _scores(name, row) for name, row in checks.by_name(peaks, "The levels' peaks").items()}
+        self.noise = {
+            name: checks.stored(checks.positive(level, f"The noise level of {name}"))
+            for name, level in checks.by_name(noise, "The levels' noise").items()
+        }
+        if not isinstance(heavy_tails, bool):
+            raise InputError(f"The levels' heavy_tails must be true or false, not {heavy_tails!r:.40}.")
+        self.heavy_tails = heavy_tails
+
+    def to_dict(self) -> dict[str, Any]:
+        """The levels as plain data, which `Plant(levels=)` takes back."""
+        return {
+            "peaks": {name: np.asarray(row).tolist() for name, row in self.peaks.items()},
+            "noise": {name: float(level) for name, level in self.noise.items()},
+            "heavy_tails": self.heavy_tails,
+        }
+
+
+def as_levels(given: Any) -> Levels | None:
+    """`given` itself, or the levels that `Levels.to_dict` made it from."""
+    if given is None or isinstance(given, Levels):
+        return given
+    if not isinstance(given, Mapping) or set(given) != {"peaks", "noise", "heavy_tails"}:
+        raise InputError(f"levels must be a tuned plant's, with peaks, noise and heavy_tails, not {given!r:.80}.")
+    return Levels(**given)
+
+
+def _scores(name: str, row: Any) -> Array:
+    scores = checks.finite(row, f"The peaks of {name}")
+    if scores.shape != (TIME_SCALES,) or (not checks.is_traced(scores) and np.any(scores < 0)):
+        raise InputError(f"The peaks of {name} must be {TIME_SCALES} numbers, none negative, not {row!r:.80}.")
+    return checks.stored(scores)

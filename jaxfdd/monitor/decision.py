@@ -1,0 +1,154 @@
+"""From the hypotheses to a decision: is there an alarm, and which fault has earned its name.
+
+Equations 12 to 14 of docs/theory.md. Arrays over faults have a last entry for the undeclared cause, unless they are
+part of a `Decision`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.monitor.dead_zone import joint_excess
+from jaxfdd.monitor.hypotheses import History, Sizes
+from jaxfdd.numerics.functions import safe_sqrt
+from jaxfdd.numerics.linalg import diagonal
+from jaxfdd.running.lanes import in_any_lane
+
+# A name or an alarm is withdrawn when the probability behind it falls below this.
+_WITHDRAWN_BELOW = 0.02
+# A fault counts as present in a hypothesis once its size is this many standard deviations beyond its dead zone.
+_PRESENT_SIGMAS = 3.0
+DEAD_ZONE_SHARE = 1 / 3
+"""The test for a change has already kept noise out, so the alarm needs only this share of its threshold."""
+
+
+class Decision(NamedTuple):
+    """The monitor's standing conclusions. See `Finding`."""
+
+    evidence: Array
+    undecided: Array
+    unexplained: Array
+    involved: Array
+    named: Array
+    retracted: Array
+    probability: Array
+    size: Array
+    size_std: Array
+    rate: Array
+    onset: Array
+
+
+class Thresholds(NamedTuple):
+    """What it takes to raise an alarm and to give a name."""
+
+    min_sizes: Array
+    evidence: Array
+    confidence: Array
+    temperature: Array
+    inflation: Array  # Of the sizes' variances.
+    leeway: Array  # The standard deviations by which the dead zones are narrowed, once a change has lasted.
+    disturbance: Array  # The variance that is worth an alarm, per output.
+
+    def zones(self, deviation: Array) -> Array:
+        """The dead zones in use, for sizes of these (inflated) standard deviations."""
+        return jnp.maximum(self.min_sizes[None] - self.leeway * deviation, 0)
+
+
+def all_clear(faults: int, signals: int) -> Decision:
+    """The decision before the first row, for a plant with so many states and outputs in all."""
+    no, none, zeros = jnp.asarray(False), jnp.zeros(faults, bool), jnp.zeros(faults)
+    return Decision(jnp.zeros(()), no, no, jnp.zeros(signals, bool), none, none, zeros, zeros, zeros, zeros, zeros)
+
+
+def is_blank(decision: Decision) -> Array:
+    """Whether no fault, however small, is being followed, so that deciding on a quiet row would change nothing."""
+    raised = decision.undecided | jnp.any(decision.named | decision.retracted)
+    return ~(raised | (decision.evidence > 0) | jnp.any(decision.size_std > 0))
+
+
+def deviations(sizes: Sizes) -> Array:
+    """The standard deviation of each size in each hypothesis."""
+    return safe_sqrt(jax.vmap(diagonal)(sizes.cov))
+
+
+def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: Array) -> History:
+    """Note which faults each hypothesis now holds to be present. A fault must halve to end, so it cannot flicker."""
+    size, deviation = jnp.abs(sizes.mean), deviations(sizes)
+    inflated, margin = deviation * jnp.sqrt(thresholds.inflation), _PRESENT_SIGMAS * deviation
+    starts = ~history.present & (size > thresholds.zones(inflated) + _PRESENT_SIGMAS * inflated)
+    peak = jnp.where(history.present, jnp.maximum(history.peak, size - margin), history.peak)
+    peak = jnp.where(starts, size - margin, peak)
+    ends = history.present & (size <= jnp.maximum(thresholds.min_sizes[None], margin)) & (size + deviation < peak / 2)
+    # Should it return without a jump of its own, it has begun no earlier than now.
+    onset = jnp.where(ends, t, history.onset)
+    return history._replace(present=(history.present | starts) & ~ends, peak=peak, onset=onset)
+
+
+def _excess(sizes: Sizes, alive: Array, named: Array, thresholds: Thresholds) -> Array:
+    """Equation 12: the fit that each hypothesis would lose if its unnamed faults had to stay in their dead zones."""
+    deviation = deviations(sizes) * jnp.sqrt(thresholds.inflation)
+    tested = alive[:, None] & (deviation > 0) & ~jnp.pad(named, (0, 1))[None]
+    beyond = jnp.maximum(jnp.abs(sizes.mean) - thresholds.zones(deviation), 0)
+    singly = jnp.max(jnp.where(tested, (beyond / jnp.where(tested, deviation, 1)) ** 2 / 2, 0), axis=1)
+
+    def jointly() -> Array:
+        together = jax.vmap(joint_excess, (0, 0, None, 0))(sizes.mean, sizes.cov, thresholds.min_sizes, tested)
+        return jnp.where(several, jnp.fmax(singly, together / thresholds.inflation), singly)
+
+    several = (jnp.sum(tested, axis=1) > 1) & (singly <= thresholds.evidence)
+    return lax.cond(in_any_lane(jnp.any(several)), jointly, lambda: singly)
+
+
+def decide(
+    last: Decision, history: History, sizes: Sizes, sites: Array, thresholds: Thresholds, forced: Array
+) -> Decision:
+    """Update the decision. `sites` are the signals that each undeclared cause acts on; `forced` demands an alarm."""
+    log_odds = history.log_odds / thresholds.temperature
+    alive, share = jnp.isfinite(log_odds), jax.nn.softmax(log_odds)
+
+    def chance(holds: Array) -> Array:
+        return jnp.sum(jnp.where(holds, share.reshape(-1, *[1] * (holds.ndim - 1)), 0), axis=0)
+
+    holding = alive[:, None] & history.present
+    probability, undeclared = chance(holding[:, :-1]), chance(holding[:, -1])
+    dropped = last.named & (probability < _WITHDRAWN_BELOW)
+    retracted = dropped & (history.peak[0, :-1] == 0)  # The best never had it: the name was wrong, the alarm stands.
+    named = last.named & ~dropped
+
+    # Equation 13: the log odds of the best explanation against the best with no unnamed fault worth an alarm.
+    top = jnp.max(log_odds)
+    evidence = top - jnp.max(log_odds - _excess(sizes, alive, named, thresholds))
+    loud = history.disturbance > thresholds.disturbance[None]
+    lingering = chance(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1)) >= _WITHDRAWN_BELOW
+    alarm = (evidence > thresholds.evidence) | forced | ((last.undecided | jnp.any(retracted)) & lingering)
+    unexplained = top - jnp.max(jnp.where(jnp.any(loud, axis=1), -np.inf, log_odds)) > thresholds.evidence
+    unexplained |= alarm & (undeclared > 1 / 2)
+    unexplained |= last.unexplained & (chance(jnp.any(history.disturbance > 0, axis=1)) >= _WITHDRAWN_BELOW)
+    disturbed = jnp.pad(loud, ((0, 0), (sites.shape[1] - loud.shape[1], 0)))
+    involved = unexplained & (last.involved | (chance(disturbed | (sites & holding[:, -1:])) > 1 / 2))
+
+    # Equation 14. Whatever else is beyond its dead zone keeps the alarm undecided, from the next row on.
+    earned = alarm & ~unexplained & ~named & (probability >= thresholds.confidence)
+    named |= earned
+    remaining = chance(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1)) >= thresholds.confidence
+    undecided = unexplained | jnp.where(jnp.any(earned), remaining, alarm)
+    estimates = _estimates(share, holding[:, :-1], history, sizes)
+    return Decision(evidence, undecided, unexplained, involved, named, retracted, probability, *estimates)
+
+
+def _estimates(share: Array, holding: Array, history: History, sizes: Sizes) -> tuple[Array, ...]:
+    """Each declared fault's size, its deviation, rate and onset: over the hypotheses that hold it, or the best's."""
+    given, best = jnp.where(holding, share[:, None], 0), np.arange(len(share))[:, None] == 0
+    total = jnp.sum(given, axis=0, keepdims=True)
+    given = jnp.where(total > 0, given / jnp.where(total > 0, total, 1), best)
+
+    def averaged(values: Array) -> Array:
+        return jnp.sum(jnp.where(given > 0, given * values, 0), axis=0)
+
+    size = averaged(sizes.mean[:, :-1])
+    size_std = safe_sqrt(averaged(deviations(sizes)[:, :-1] ** 2 + (sizes.mean[:, :-1] - size[None]) ** 2))
+    likeliest = given == jnp.max(given, axis=0, keepdims=True)
+    return size, size_std, averaged(sizes.rate), jnp.max(jnp.where(likeliest, history.onset[:, :-1], -np.inf), axis=0)

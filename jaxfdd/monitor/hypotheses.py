@@ -1,0 +1,151 @@
+"""Hypotheses about the past: a few filters, each with its own history of jumps.
+
+They are stacked on a first axis. Number 0 is the *best*, which the test for a change watches, and log odds are against
+it. This file grows and prunes the stack; `mixture.py` takes it through the rows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.filters.gaussian import Belief
+from jaxfdd.monitor.causes import fault_levels, fault_slopes
+from jaxfdd.monitor.jumps import Jumps
+from jaxfdd.monitor.undeclared import Undeclared
+
+# Log odds by which the best hypothesis must be beaten before it is replaced, which restarts the test for a change.
+_OVERTAKING_MARGIN = 3.0
+
+
+class Estimate(NamedTuple):
+    """What a hypothesis takes the plant's state to be."""
+
+    belief: Belief
+    cause: Undeclared
+
+
+class History(NamedTuple):
+    """What it holds about the past. The fields from `present` on are for each declared fault, then the undeclared."""
+
+    log_odds: Array  # -inf marks an empty place.
+    disturbance: Array  # The variance of an unexplained disturbance on each output.
+    present: Array
+    peak: Array  # The largest size that the fault has surely had; kept after it ends, until it starts again.
+    onset: Array
+
+
+class Hypothesis(NamedTuple):
+    """One explanation of the rows so far."""
+
+    estimate: Estimate
+    history: History
+
+
+def healthy_stack(estimate: Estimate, outputs: int, faults: int, places: int) -> Hypothesis:
+    """The hypothesis that there is no fault, and empty places."""
+    zeros = jnp.zeros((places, faults + 1))
+    log_odds = jnp.asarray(np.where(np.arange(places), -np.inf, 0), dtype=float)
+    estimates = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (places, *leaf.shape)), estimate)
+    return Hypothesis(estimates, History(log_odds, jnp.zeros((places, outputs)), zeros > 0, zeros, zeros))
+
+
+def pick(stack: Any, index: Any) -> Any:
+    """Index every array of a stack."""
+    return jax.tree.map(lambda leaf: leaf[index], stack)
+
+
+def with_best(stack: Any, best: Any) -> Any:
+    """A stack with its first entries replaced."""
+
+    def put(many: Array, one: Array) -> Array:
+        return jnp.where(np.arange(len(many)).reshape(-1, *[1] * one.ndim) == 0, one[None], many)
+
+    return jax.tree.map(put, stack, best)
+
+
+def branch(stack: Hypothesis, earlier_odds: Array, predicted: Array, jumps: Jumps, same_fault: Array) -> Hypothesis:
+    """The likeliest children of the hypotheses by a jump in one declared fault, as many as there are places.
+
+    `earlier_odds` and `predicted` are the parents' log odds and means before this row's measurement.
+    """
+    places, kinds = len(earlier_odds), len(jumps.log_odds)
+    faults, parents = kinds // 2, stack.estimate.belief
+    # The jumps were weighed against the best's innovations. A row that holds a large jump would magnify any
+    # difference between parents, so a child takes its parent's past and the best's reading of this row.
+    bonus = jnp.where(jnp.tile(stack.history.present[:, :faults], (1, 2)), jnp.log(same_fault), 0)
+    odds = jnp.where(parents.status == 0, earlier_odds, -np.inf)[:, None] + jumps.log_odds[None] + bonus
+    log_odds, chosen = largest(odds.ravel(), places)
+    ((belief, cause), history), jump = pick(stack, chosen // kinds), pick(jumps, chosen % kinds)
+    mean = predicted[chosen // kinds] + (parents.mean[0] - predicted[0])[None] + jump.shift
+    level, step = fault_levels(belief.mean, faults), fault_levels(jump.shift, faults)
+    own = (chosen % faults)[:, None] == np.arange(faults)[None]
+    # A jump sets the onset, unless the fault was there already or the jump only adds to an earlier, larger one.
+    starts = jnp.pad(own & (jnp.abs(step) >= jnp.abs(level) / 2), ((0, 0), (0, 1))) & ~history.present
+    # A step that takes back most of a fault is a repair, which ends its drift too.
+    repaired = own & (chosen % kinds < faults)[:, None] & (jnp.abs(level + step) < jnp.abs(level) / 2)
+    kept = jnp.pad(~repaired, ((0, 0), (mean.shape[1] - faults, 0)), constant_values=True)
+    cov = jnp.where(kept[:, :, None] & kept[:, None, :], belief.cov + jump.spread, 0)
+    return Hypothesis(
+        Estimate(belief._replace(mean=jnp.where(kept, mean, 0), cov=cov), cause),
+        history._replace(log_odds=log_odds, onset=jnp.where(starts, jump.onset[:, None], history.onset)),
+    )
+
+
+def likeliest(stacks: list[Hypothesis], places: int) -> Hypothesis:
+    """So many of the likeliest hypotheses in `stacks`, the best first."""
+    everyone = jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)
+    log_odds, order = largest(everyone.history.log_odds, places)
+    estimate, history = pick(everyone, order)
+    return Hypothesis(estimate, history._replace(log_odds=log_odds - log_odds[0]))
+
+
+def largest(values: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k` without a sort, which would keep XLA from compiling the loop around it as one function."""
+    index, values = np.arange(len(values), dtype=np.int32), jnp.where(jnp.isnan(values), -np.inf, values)
+
+    def take_next(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.max(jnp.where(left, values, -np.inf))
+        place = jnp.min(jnp.where(left & ~(values < best), index, len(values) - 1))
+        return left & (index != place), (best, place)
+
+    return jax.lax.scan(take_next, jnp.ones(len(values), bool), length=count)[1]
+
+
+def is_overtaken(history: History) -> Array:
+    """Whether a hypothesis has clearly passed the best."""
+    return jnp.max(history.log_odds) > _OVERTAKING_MARGIN
+
+
+class Sizes(NamedTuple):
+    """What each hypothesis holds about the size of each declared fault, then of the undeclared cause."""
+
+    mean: Array
+    cov: Array  # Exactly zero for a fault that has never jumped in that hypothesis.
+    rate: Array
+
+
+def read_sizes(estimates: Estimate, faults: int) -> Sizes:
+    """The sizes in a stack of estimates."""
+    belief, cause = estimates
+    cov = fault_levels(fault_levels(belief.cov, faults).mT, faults)
+    last = np.arange(faults + 1) == faults
+    cov = jnp.where((last[:, None] & last)[None], cause.variance[:, None, None], jnp.pad(cov, ((0, 0), (0, 1), (0, 1))))
+    mean = jnp.concatenate([fault_levels(belief.mean, faults), cause.size[:, None]], axis=1)
+    return Sizes(mean, cov, fault_slopes(belief.mean, faults))
+
+
+def prune(history: History, blamed: Array, margin: Array, settled: Array, undeclared_odds: Array) -> History:
+    """Empty the places of hypotheses that trail by `margin`, or by twice that while the change is young.
+
+    Once it has `settled`, a trailing hypothesis that has `blamed` the same faults as the best, and perhaps more, goes
+    too: it could change no name. So does one with an undeclared cause that has gained nothing on its prior log odds.
+    One that blames other faults stays for as long as the data allow it.
+    """
+    redundant = jnp.all(blamed | ~blamed[:1], axis=1) & jnp.all(history.present == history.present[:1], axis=1)
+    redundant &= jnp.any(history.disturbance > 0, axis=1) >= jnp.any(history.disturbance[0] > 0)
+    lowest = jnp.where(blamed[:, -1] & ~blamed[0, -1], jnp.minimum(undeclared_odds + _OVERTAKING_MARGIN, 0), -margin)
+    lowest = jnp.where(settled, jnp.where(redundant, 0, lowest), -2 * margin)
+    return history._replace(log_odds=jnp.where(history.log_odds >= lowest, history.log_odds, -np.inf))

@@ -1,0 +1,242 @@
+"""The mixture (Gaussian-sum) filter: each hypothesis takes the row, and at a change they branch.
+
+Equations 10 and 11 of docs/theory.md. Log odds are never scaled here, so no level can change their order.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter, Prediction
+from jaxfdd.model import checks
+from jaxfdd.monitor import disturbance, hypotheses, noise, undeclared
+from jaxfdd.monitor.causes import Causes, fault_levels, level_places
+from jaxfdd.monitor.glr import GLRState
+from jaxfdd.monitor.hypotheses import Estimate, History, Hypothesis, pick, with_best
+from jaxfdd.monitor.jumps import Jumps, Pushes, weigh_jumps, weigh_pushes
+from jaxfdd.monitor.priors import Priors
+from jaxfdd.monitor.start import relinearised
+from jaxfdd.monitor.undeclared import Undeclared
+from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
+from jaxfdd.running.block import Gap
+
+# How many undeclared causes, of the likeliest, get a hypothesis at a change.
+_UNDECLARED_CHILDREN = 2
+# An undeclared cause's dead zone is at least this share of its size, which keeps sizes in dead zones finite.
+_NARROWEST_ZONE = 1e-3
+
+
+class Row(NamedTuple):
+    """A row of data, the gap before it, and the noise level of each output."""
+
+    y: Array
+    u: Array
+    t: Array
+    gap: Gap
+    noise_level: Array
+
+
+class Filtered(NamedTuple):
+    """One hypothesis's way through one row."""
+
+    prediction: Prediction
+    correction: Correction
+    cause: Undeclared
+    log_likelihood: Array  # Under the noise level and the tails in use, but for a term that all hypotheses share.
+    quiet_variance: Array  # Of each innovation, without any disturbance.
+    disturbance: Array  # Its variance for the next row.
+
+    @property
+    def estimate(self) -> Estimate:
+        """The estimate after the row."""
+        return Estimate(self.correction.belief, self.cause)
+
+
+class Change(NamedTuple):
+    """What the test for a change has found at this row."""
+
+    found: Array
+    glr: GLRState
+    harmless: Array  # What the fault that scored highest would have scored at its `min_size`.
+    recent: Array  # Whether the last change was still being explained.
+    temperature: Array
+
+
+class MixtureState(NamedTuple):
+    """The hypotheses after a row."""
+
+    best: Estimate
+    stack: Hypothesis  # Its estimates, the best's included, are kept up only while there is more than one.
+    replaced: Array  # Whether the best is another than before the row.
+
+
+class Mixture(eqx.Module):
+    """What all hypotheses share."""
+
+    filter: GaussianFilter  # On the plant with a level and a slope appended for each fault.
+    causes: Causes
+    priors: Priors
+    ramps: Array  # The prior on each fault's ramps.
+    knee: Array | None
+    wander: Array | None  # The process noise of each fault's level while it is present.
+
+    def init(self, places: int) -> MixtureState:
+        """The healthy plant alone."""
+        belief, physical, outputs = self.filter.init().belief, len(self.causes.states), len(self.causes.outputs)
+        best = Estimate(belief, undeclared.no_cause(physical, outputs, len(belief.mean)))
+        stack = hypotheses.healthy_stack(best, outputs, len(self.causes.sizes), places)
+        return MixtureState(best, stack, jnp.asarray(False))
+
+    def filter_row(self, estimate: Estimate, history: History, row: Row, *, iterated: bool = False) -> Filtered:
+        """Take one hypothesis through a row."""
+        plant, physical = self.filter.plant, len(self.causes.states)
+        wander: Array | float = 0.0
+        if self.wander is not None:
+            levels = jnp.where(history.present[:-1], self.wander, 0)
+            wander = diagonal_matrix(jnp.pad(levels, (physical, len(levels))))
+        prediction = self.filter.predict(estimate.belief, row.gap, wander)
+        cause, prediction = undeclared.predict(estimate.cause, plant, prediction, row.gap)
+
+        y, scale = row.y - cause.effect[physical:], jnp.sqrt(row.noise_level)
+        sensor_noise = checks.square(plant.R, len(y))
+        surprise = y - plant.observe(prediction.belief.mean, row.u, row.t)
+        extra = disturbance.widened(history.disturbance, surprise / scale, diagonal(sensor_noise))
+        disturbed = eqx.tree_at(lambda own: own.plant.R, self.filter, sensor_noise + diagonal_matrix(extra))
+        correction = disturbed.correct(prediction.belief, y, row.u, row.t)
+        if iterated:
+            correction = relinearised(disturbed, prediction.belief, correction, y, row.u, row.t)
+        spread = _log_spread(correction)
+        cause, correction, cost = undeclared.correct(cause, correction)
+        quiet = diagonal(correction.innovation_cov) - extra
+        return Filtered(
+            prediction,
+            correction._replace(belief=self._within_bounds(correction.belief)),
+            cause,
+            -noise.misfit(correction.white, row.noise_level, self.knee) - spread - cost,
+            quiet,
+            disturbance.update(history.disturbance, correction.innovation / scale, quiet),
+        )
+
+    def _within_bounds(self, belief: Belief) -> Belief:
+        """The likeliest mean with each fault within its bounds. The states move with the fault that is cut."""
+        if self.causes.bounds is None:
+            return belief
+        places = level_places(len(self.causes.sizes))
+        levels, variances = belief.mean[places], diagonal(belief.cov)[places]
+        cut = jnp.clip(levels, *self.causes.bounds) - levels
+        mean = belief.mean + belief.cov[:, places] @ jnp.where(variances > 0, cut / jnp.where(cut, variances, 1), 0)
+        inside = jnp.clip(mean[places], *self.causes.bounds)
+        mean = jnp.concatenate([mean[: places.start], inside, mean[places.stop :]])
+        return belief._replace(mean=self.filter.plant.clip(mean))
+
+    def step(self, last: MixtureState, row: Row, best: Filtered, change: Change) -> MixtureState:
+        """Take all hypotheses through the row that the `best` has just passed."""
+        before = last.stack.history
+        others = jax.vmap(self.filter_row, (0, 0, None))(last.stack.estimate, before, row)
+        log_odds = before.log_odds + others.log_likelihood - best.log_likelihood
+        log_odds = with_best(jnp.where(jnp.isnan(log_odds), -np.inf, log_odds), jnp.zeros(()))
+        history = before._replace(log_odds=log_odds, disturbance=others.disturbance)
+        stepped = alone(last._replace(stack=Hypothesis(others.estimate, history)), best)
+
+        def reordered() -> MixtureState:
+            stack = stepped.stack._replace(estimate=with_best(others.estimate, stepped.best))
+            predicted = with_best(others.prediction.belief.mean, best.prediction.belief.mean)
+            jumps = weigh_jumps(change.glr, self.causes, predicted[0], self.ramps, self.filter.plant.dt)
+            parent = pick(stack, 0)
+            children = [
+                hypotheses.branch(stack, before.log_odds, predicted, jumps, self.priors.same_fault),
+                self._other_children(parent, row, best, jumps, change),
+                *self._undeclared_children(parent, change),
+            ]
+            odds = jnp.where(change.found, jnp.where(change.recent, jnp.log(self.priors.again), 0), -np.inf)
+            children = [
+                child._replace(history=child.history._replace(log_odds=child.history.log_odds + odds))
+                for child in children
+            ]
+            stack = hypotheses.likeliest([stack, *children], len(log_odds))
+            return MixtureState(pick(stack.estimate, 0), stack, jnp.asarray(True))
+
+        return lax.cond(change.found | hypotheses.is_overtaken(history), reordered, lambda: stepped)
+
+    def _other_children(self, parent: Hypothesis, row: Row, best: Filtered, jumps: Jumps, change: Change) -> Hypothesis:
+        """The best's children that are no single jump: several faults at once, a disturbance, a lone outlier."""
+        prior, seen, history = best.prediction.belief, best.correction, parent.history
+        y = row.y - best.cause.effect[len(self.causes.states) :]
+        opened = self.filter.correct(self._all_faults_open(best.prediction, row, jumps), y, row.u, row.t)
+        fit = -noise.misfit(opened.white, row.noise_level, self.knee) - _log_spread(opened)
+        several = fit - best.log_likelihood + jnp.log(self.priors.several)
+        misfit = noise.misfit(seen.white, row.noise_level, self.knee)
+        variance, cost = disturbance.start(seen.innovation / jnp.sqrt(row.noise_level), best.quiet_variance)
+        disturbed = misfit - cost + change.temperature * jnp.log(self.priors.disturbance)
+        # If this row alone holds the evidence, skipping it ties with the best other child. One wild row then
+        # raises no alarm, and the next row decides.
+        skipped = jnp.maximum(disturbed, jnp.minimum(misfit - 3, jnp.fmax(jnp.max(jumps.log_odds), several) - 1))
+        onset = jnp.where(history.present, history.onset, row.t)
+        children = (
+            Hypothesis(Estimate(opened.belief, best.cause), history._replace(log_odds=several, onset=onset)),
+            Hypothesis(
+                Estimate(prior, best.cause),
+                history._replace(log_odds=disturbed, disturbance=jnp.maximum(variance, history.disturbance)),
+            ),
+            Hypothesis(Estimate(prior, best.cause), history._replace(log_odds=skipped)),
+        )
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *children)
+
+    def _all_faults_open(self, prediction: Prediction, row: Row, jumps: Jumps) -> Belief:
+        """The prediction if every fault may have stepped, at this row or at the last."""
+        prior, physical, sizes = prediction.belief, len(self.causes.states), self.causes.sizes
+        faults = len(sizes)
+        now, held = prediction.jump_directions()[:, :faults], np.eye(len(prior.mean), faults, -physical)
+        moved = jnp.pad(fault_levels(prediction.jacobian, faults), ((0, 2 * faults), (0, 0)))
+        steps = jnp.concatenate([now, held + jnp.where(row.gap.started, moved, 0)], axis=1)
+        # As wide as the likeliest single step is large, so that faults far above their typical size fit too.
+        reach = jnp.max(jnp.abs(fault_levels(jumps.shift[jnp.argmax(jumps.log_odds)], faults)) / sizes)
+        steps *= jnp.clip(reach, 1.5, 25) * jnp.tile(sizes, 2)[None]
+        return prior._replace(cov=prior.cov + steps @ steps.T)
+
+    def _undeclared_children(self, parent: Hypothesis, change: Change) -> list[Hypothesis]:
+        """The best's children by a step in an undeclared cause. One that is present can change, but not move."""
+        (belief, cause), history = parent
+        pushes = weigh_pushes(change.glr, self.causes)
+        if not len(pushes.onset):
+            return []
+        same, present = jnp.any((pushes.effect != 0) & (cause.direction != 0)[None], axis=1), history.present[-1]
+        prior = jnp.where(same, jnp.log(self.priors.same_fault), -np.inf)
+        prior = jnp.where(present, prior, change.temperature * jnp.log(self.priors.undeclared))
+        log_odds, chosen = hypotheses.largest(pushes.log_odds + prior, min(_UNDECLARED_CHILDREN, len(same)))
+
+        def child(log_odds: Array, push: Pushes, same: Array) -> Hypothesis:
+            # Its dead zone disturbs the outputs as much as that of the declared fault that it was first taken for.
+            zone = jnp.maximum(jnp.sqrt(change.harmless / push.score), _NARROWEST_ZONE)
+            direction = jnp.where(same, cause.direction, push.effect * zone)
+            step = jnp.sum(push.effect) / jnp.sum(direction)
+            size = jnp.where(same, cause.size, 0) + step
+            stepped = Undeclared(
+                cause.effect + push.effect, direction, size, push.relative_variance * step**2, push.shift / step
+            )
+            onset = jnp.where(np.arange(len(history.onset)) == len(history.onset) - 1, push.onset, history.onset)
+            return Hypothesis(
+                Estimate(belief._replace(mean=belief.mean + push.shift), stepped),
+                history._replace(
+                    log_odds=jnp.where(jnp.isfinite(size), log_odds, -np.inf),
+                    onset=jnp.where(present, history.onset, onset),
+                ),
+            )
+
+        return [jax.vmap(child)(log_odds, pick(pushes, chosen), same[chosen])]
+
+
+def _log_spread(correction: Correction) -> Array:
+    """Half the log determinant of S, and a constant."""
+    return -correction.log_likelihood - jnp.sum(correction.white**2) / 2
+
+
+def alone(last: MixtureState, best: Filtered) -> MixtureState:
+    """The mixture after a row that only the best has to pass."""
+    history = last.stack.history
+    history = history._replace(disturbance=with_best(history.disturbance, best.disturbance))
+    return MixtureState(best.estimate, last.stack._replace(history=history), jnp.asarray(False))

@@ -1,0 +1,51 @@
+"""Noise as real plants have it: a level that moves, and heavy tails. Equations 2 and 3 of docs/theory.md.
+
+Both act on the weight that a row has as evidence. The filter's gain stays as it was tuned.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# A row counts as at most this many times the level, so that a step or a glitch hardly raises it.
+_CLIPPED_AT = 9.0
+# The average of Gaussian noise strays by about this much (three standard deviations at the default memory).
+_DEAD_BAND = 0.5
+
+
+class NoiseTracker(NamedTuple):
+    """The recent variance of each whitened innovation."""
+
+    variance: Array
+    last: Array  # The latest whitened innovation.
+
+    @property
+    def level(self) -> Array:
+        """The multiple of the model's variance that is in use. It is never below one."""
+        return jnp.maximum(1, self.variance - _DEAD_BAND)
+
+
+def start_tracker(level: Array) -> NoiseTracker:
+    """A tracker that assumes `level` until the rows show otherwise."""
+    return NoiseTracker(jnp.where(level > 1, level + _DEAD_BAND, 1), jnp.zeros_like(level))
+
+
+def track(tracker: NoiseTracker, white: Array, measured: Array, memory: Array) -> NoiseTracker:
+    """Equation 2. Successive differences are used, since a fault shifts the innovations and is no noise."""
+    latest = jnp.minimum((white - tracker.last) ** 2 / 2, _CLIPPED_AT * tracker.level)
+    variance = tracker.variance + (latest - tracker.variance) / memory
+    return NoiseTracker(jnp.where(measured, variance, tracker.variance), jnp.where(measured, white, tracker.last))
+
+
+def weights(white: Array, level: Array, knee: Array | None) -> Array:
+    """Equation 3: what stands in for the inverse variance of each whitened innovation."""
+    if knee is None:
+        return 1 / level
+    edge = knee * jnp.sqrt(level)
+    return edge / jnp.maximum(jnp.abs(white), edge) / level
+
+
+def misfit(white: Array, level: Array, knee: Array | None) -> Array:
+    """What a row's innovations take from a log-likelihood."""
+    return jnp.sum(weights(white, level, knee) * white**2) / 2

@@ -1,0 +1,67 @@
+"""What the monitor assumes before it has seen a log."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+
+
+class Priors(eqx.Module):
+    """The monitor's assumptions, for `Monitor(priors=)`. Odds are against a step in one declared fault.
+
+    Args:
+        ramp: the odds of a ramp, for a fault that declares no `rate`.
+        several: the odds of several faults that start in the same row.
+        undeclared: the odds of a step in a state's equation, or in an output, that no declared fault stands for.
+        disturbance: the odds of a spell of noise on the outputs.
+        again: the factor on all odds while the last change is still being explained. An explanation that needs a
+            change every few rows is none.
+        same_fault: the factor on the odds of a fault that is present, so that a repair is not taken for a second
+            fault that cancels the first.
+        temperature: what log odds are divided by before they are read as probabilities. It allows for the
+            approximations in the mixture.
+        caution: where a change had to pass a level of κ times the threshold, the temperature is multiplied by κ to
+            this power. Zero trusts the model fully once a change is accepted.
+        noise_memory: the number of rows over which each output's noise level is averaged.
+        knee: on a plant whose tuning found heavy tails, the size of an innovation, in standard deviations, beyond
+            which it counts in proportion to its size and not to its square (Huber, 1964).
+        lasting_margin: by how many standard deviations a change must exceed its `min_size` once it has lasted.
+    """
+
+    ramp: Array
+    several: Array
+    undeclared: Array
+    disturbance: Array
+    again: Array
+    same_fault: Array
+    temperature: Array
+    caution: Array
+    noise_memory: Array
+    knee: Array
+    lasting_margin: Array
+
+    def __init__(
+        self,
+        *,
+        ramp: Any = 0.05,
+        several: Any = 0.05,
+        undeclared: Any = 0.001,
+        disturbance: Any = 0.007,
+        again: Any = 0.0025,
+        same_fault: Any = 400.0,
+        temperature: Any = 1.3,
+        caution: Any = 0.5,
+        noise_memory: Any = 50.0,
+        knee: Any = 2.0,
+        lasting_margin: Any = 1.0,
+    ) -> None:
+        given = locals()
+        for name in (field.name for field in dataclasses.fields(self)):
+            value = checks.positive(given[name], f"The prior {name}", or_zero=name in ("caution", "lasting_margin"))
+            setattr(self, name, checks.stored(value))
+        if not checks.is_traced(noise_memory) and noise_memory < 1:
+            raise InputError(f"noise_memory is a number of rows, so at least 1, not {noise_memory:g}.")

@@ -1,0 +1,124 @@
+"""One fit of a plant to logs: the likelihood with its priors, the search, and the plants of the folds."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfdd.diagnosis.doubts import FAR_START
+from jaxfdd.errors import InputError, RunError, position, raise_on_failure
+from jaxfdd.filters.gaussian import GaussianFilter
+from jaxfdd.filters.wrapping import FilterKind, built_filter
+from jaxfdd.model import checks
+from jaxfdd.model.plant import Plant
+from jaxfdd.running.block import Spacing, default_inputs, with_spacing
+from jaxfdd.running.pieces import Rows
+from jaxfdd.tuning.likelihood import Fit, evaluate
+from jaxfdd.tuning.search import Search, maximise, trusted_step
+from jaxfdd.tuning.unknowns import Unknowns, plant_changes
+
+
+class Problem(NamedTuple):
+    """What is to be fitted to what. See `tune`."""
+
+    plant: Plant
+    logs: Sequence[Rows]
+    spacing: Spacing
+    filter: FilterKind
+    fit: Iterable[str]
+    hold: Iterable[str]
+    bounds: Mapping[str, tuple[Any, Any]]
+    priors: Mapping[str, tuple[Any, Any]]
+    evaluations: int
+
+    def gaussian(self, plant: Plant) -> GaussianFilter:
+        """The filter whose likelihood counts."""
+        return with_spacing(built_filter(self.filter, plant), self.spacing)
+
+
+class Fitted(NamedTuple):
+    """A problem and its solution."""
+
+    problem: Problem
+    unknowns: Unknowns
+    search: Search
+
+    def plant(self, step: np.ndarray | float = 0.0) -> Plant:
+        """The plant at the best point, or a `step` from it."""
+        return self.problem.plant.replace(**plant_changes(self.unknowns.values(self.search.theta + step)))
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The best values, by label."""
+        values = self.unknowns.reported(self.unknowns.values(self.search.theta))
+        return dict(zip(self.unknowns.labels, values.tolist(), strict=True))
+
+    def without_each_fold(self) -> list[Plant]:
+        """The plants that the other folds would have given, by one scoring step from the best point."""
+        fit = self.search.fit
+        return [
+            self.plant(trusted_step(-gradient, fit.information - information, self.unknowns.relative)[0])
+            for gradient, information in zip(*fit.by_fold, strict=True)
+        ]
+
+
+def solve(problem: Problem, report: Callable[[float], None]) -> Fitted:
+    """Maximise the likelihood times the priors. `report` is told the logarithm of that after each pass."""
+    unknowns, logs = Unknowns(problem.plant, problem.fit, problem.bounds, problem.hold), problem.logs
+    gaussian, measurements = problem.gaussian(problem.plant), sum(int(np.sum(~np.isnan(log.y))) for log in logs)
+    if measurements <= (count := len(unknowns.labels)):
+        raise InputError(f"{measurements} measurements cannot determine {count} unknowns. Give more rows.")
+    means, precisions = _priors(problem.priors, unknowns.labels)
+
+    def fit_at(theta: np.ndarray) -> Fit:
+        values, tangents = unknowns.values(theta), unknowns.tangents(theta)
+        fit = evaluate(gaussian, logs, values, tangents)
+        off, slopes = (unknowns.reported(values) - means) * precisions, unknowns.reported(tangents) * precisions
+        report(total := fit.log_likelihood - float(off @ off) / 2)
+        return fit._replace(
+            log_likelihood=total, gradient=fit.gradient - slopes @ off, information=fit.information + slopes @ slopes.T
+        )
+
+    first = fit_at(np.zeros(count))
+    if first.log_likelihood == -np.inf:
+        failed = len(first.status)
+        raise_on_failure(first.status[-1], logs[failed - 1].t, f"At the starting values, the filter on log {failed}")
+        raise RunError(
+            f"At the starting values, the likelihood of log {failed} has no finite gradient. "
+            "Use signed_sqrt for roots, or start elsewhere."
+        )
+    rounding = 10 * float(jnp.finfo(jnp.result_type(float)).eps) * measurements
+    return Fitted(problem, unknowns, maximise(fit_at, first, unknowns.relative, problem.evaluations, rounding))
+
+
+def _priors(priors: Mapping[str, Any], labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The prior mean of each unknown, and one over its standard deviation."""
+    means, precisions = np.zeros((2, len(labels)))
+    for label, prior in priors.items():
+        place = position(label, labels, "fitted quantity in priors:")
+        if not isinstance(prior, tuple | list) or len(prior) != 2:
+            raise InputError(f"priors[{label!r}] must be (mean, standard deviation), not {prior!r:.60}.")
+        means[place] = checks.scalar(prior[0], f"The prior mean of {label}")
+        precisions[place] = 1 / checks.positive(prior[1], f"The prior standard deviation of {label}")
+    return means, precisions
+
+
+def wider_start(fitted: Fitted) -> np.ndarray | None:
+    """A P0 that holds the first row of every log, if the plant's own does not.
+
+    The likelihood would otherwise buy that one row with far too much noise on all the others.
+    """
+    plant, wider = fitted.plant(), None
+    for log, white in zip(fitted.problem.logs, fitted.search.fit.white, strict=True):
+        if (distance := np.nan_to_num(np.abs(white[0])).max()) > FAR_START:
+            u = default_inputs(plant) if log.u is None else jnp.asarray(log.u[0], dtype=float)
+            slopes, outputs = jax.jacfwd(lambda x, u=u, t=log.t[0]: (plant.observe(x, u, t),) * 2, has_aux=True)(
+                plant.x0
+            )
+            # The shift is for a P0 of zero, which no factor would widen.
+            seen = ~np.isnan(log.y[0])
+            shift = np.linalg.lstsq(np.nan_to_num(slopes)[seen], (log.y[0] - np.asarray(outputs))[seen])[0]
+            wider = (0 if wider is None else wider) + distance**2 * np.asarray(plant.P0) + np.outer(shift, shift)
+    return wider
