@@ -12,6 +12,7 @@ from jaxfdd.model import checks
 
 TIME_SCALES = 12
 """Time scale k holds the changes that have lasted from 2^k to 2^(k+1) - 1 rows; the last one holds all longer ones."""
+_PARTS = ("peaks", "undeclared", "noise", "heavy_tails")
 
 
 class Levels(eqx.Module):
@@ -20,16 +21,22 @@ class Levels(eqx.Module):
     Attributes:
         peaks: by fault, the highest healthy score on each time scale. The highest of all gets the plant's
             `alarm_level`, and the others their share of it. A fault that is not listed gets the whole.
+        undeclared: the highest healthy score of each cause that no declared fault stands for, such as "state:level".
         noise: by output, the highest noise level in those logs, which a monitor assumes at the start of a log.
         heavy_tails: whether large innovations were more common than in Gaussian noise.
     """
 
     peaks: dict[str, Array]
+    undeclared: dict[str, Array]
     noise: dict[str, Array]
     heavy_tails: bool = eqx.field(static=True)
 
-    def __init__(self, peaks: Mapping[str, Any], noise: Mapping[str, Any], heavy_tails: bool) -> None:
+    def __init__(self, peaks: Mapping[str, Any], undeclared: Mapping[str, Any], noise: Mapping[str, Any], heavy_tails: bool) -> None:
         self.peaks = {name: _scores(name, row) for name, row in checks.by_name(peaks, "The levels' peaks").items()}
+        self.undeclared = {
+            name: checks.stored(checks.positive(peak, f"The peak of {name}", or_zero=True))
+            for name, peak in checks.by_name(undeclared, "The levels' undeclared").items()
+        }
         self.noise = {
             name: checks.stored(checks.positive(level, f"The noise level of {name}"))
             for name, level in checks.by_name(noise, "The levels' noise").items()
@@ -42,6 +49,7 @@ class Levels(eqx.Module):
         """The levels as plain data, which `Plant(levels=)` takes back."""
         return {
             "peaks": {name: np.asarray(row).tolist() for name, row in self.peaks.items()},
+            "undeclared": {name: float(peak) for name, peak in self.undeclared.items()},
             "noise": {name: float(level) for name, level in self.noise.items()},
             "heavy_tails": self.heavy_tails,
         }
@@ -51,8 +59,8 @@ def as_levels(given: Any) -> Levels | None:
     """`given` itself, or the levels that `Levels.to_dict` made it from."""
     if given is None or isinstance(given, Levels):
         return given
-    if not isinstance(given, Mapping) or set(given) != {"peaks", "noise", "heavy_tails"}:
-        raise InputError(f"levels must be a tuned plant's, with peaks, noise and heavy_tails, not {given!r:.80}.")
+    if not isinstance(given, Mapping) or set(given) != set(_PARTS):
+        raise InputError(f"levels must be a tuned plant's, with {', '.join(_PARTS)}, not {given!r:.80}.")
     return Levels(**given)
 
 

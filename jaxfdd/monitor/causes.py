@@ -23,15 +23,17 @@ class Causes(eqx.Module):
     sizes: Array
     min_sizes: Array
     bounds: Array | None  # Low and high for each declared fault, if any has bounds.
+    undeclared: tuple[str, ...] = eqx.field(static=True)  # Such as "state:level".
 
-    def __init__(self, plant: Plant, *, undeclared: bool = True) -> None:
+    def __init__(self, plant: Plant) -> None:
         numbers: Any = jnp if checks.is_traced(plant) else np
         faults, physical = plant.faults, len(plant.states)
         covered = {(fault.category, fault.target) for fault in faults if fault.kind == "additive"}
         # An algebraic state is solved for, so nothing can be added to it.
         covered |= {("state", name) for name in plant.algebraic}
         sites = [("state", name) for name in plant.states] + [("sensor", name) for name in plant.outputs]
-        others = [i for i, site in enumerate(sites) if undeclared and site not in covered]
+        others = [i for i, site in enumerate(sites) if site not in covered]
+        self.undeclared = tuple(":".join(sites[i]) for i in others)
         variances = numbers.concatenate([numbers.diag(plant.P0) + numbers.diag(plant.Q), numbers.diag(plant.R)])
         units = numbers.diag(numbers.sqrt(numbers.where(variances > 0, variances, 1)))[:, np.array(others, int)]
         effects = numbers.pad(units, ((0, 0), (len(faults), 0)))

@@ -48,7 +48,7 @@ class Thresholds(NamedTuple):
     evidence: Array
     confidence: Array
     temperature: Array
-    inflation: Array  # Of the sizes' variances.
+    inflation: Array  # Of the variance of each size in each hypothesis.
     leeway: Array  # The standard deviations by which the dead zones are narrowed, once a change has lasted.
     disturbance: Array  # The variance that is worth an alarm, per output.
 
@@ -95,8 +95,10 @@ def _excess(sizes: Sizes, alive: Array, named: Array, thresholds: Thresholds) ->
     singly = jnp.max(jnp.where(tested, (beyond / jnp.where(tested, deviation, 1)) ** 2 / 2, 0), axis=1)
 
     def jointly() -> Array:
-        together = jax.vmap(joint_excess, (0, 0, None, 0))(sizes.mean, sizes.cov, thresholds.min_sizes, tested)
-        return jnp.where(several, jnp.fmax(singly, together / thresholds.inflation), singly)
+        widening = jnp.sqrt(thresholds.inflation)
+        cov = sizes.cov * widening[:, :, None] * widening[:, None, :]
+        together = jax.vmap(joint_excess, (0, 0, None, 0))(sizes.mean, cov, thresholds.min_sizes, tested)
+        return jnp.where(several, jnp.fmax(singly, together), singly)
 
     several = (jnp.sum(tested, axis=1) > 1) & (singly <= thresholds.evidence)
     return lax.cond(in_any_lane(jnp.any(several)), jointly, lambda: singly)

@@ -149,3 +149,8 @@ def prune(history: History, blamed: Array, margin: Array, settled: Array, undecl
     lowest = jnp.where(blamed[:, -1] & ~blamed[0, -1], jnp.minimum(undeclared_odds + _OVERTAKING_MARGIN, 0), -margin)
     lowest = jnp.where(settled, jnp.where(redundant, 0, lowest), -2 * margin)
     return history._replace(log_odds=jnp.where(history.log_odds >= lowest, history.log_odds, -np.inf))
+
+
+def within(history: History, lead: Array) -> History:
+    """Empty the places of all that trail the best by more than `lead`."""
+    return history._replace(log_odds=jnp.where(history.log_odds < -lead, -np.inf, history.log_odds))

@@ -49,3 +49,9 @@ def starting_noise(plant: Plant) -> Array:
     """The noise level of each output until a log shows its own: the highest that tuning has seen."""
     known = {} if plant.levels is None else plant.levels.noise
     return jnp.array([known.get(name, 1.0) for name in plant.outputs], dtype=float)
+
+
+def mimicked_scores(plant: Plant, causes: tuple[str, ...]) -> Array:
+    """The highest score that each of these undeclared causes had in the healthy logs, or zero."""
+    known = {} if plant.levels is None else plant.levels.undeclared
+    return jnp.array([known.get(name, 0.0) for name in causes], dtype=float)

@@ -81,6 +81,7 @@ class Mixture(eqx.Module):
     causes: Causes
     priors: Priors
     ramps: Array  # The prior on each fault's ramps.
+    mimicked: Array  # The score that healthy logs have given each undeclared cause.
     knee: Array | None
     wander: Array | None  # The process noise of each fault's level while it is present.
 
@@ -206,7 +207,9 @@ class Mixture(eqx.Module):
             return []
         same, present = jnp.any((pushes.effect != 0) & (cause.direction != 0)[None], axis=1), history.present[-1]
         prior = jnp.where(same, jnp.log(self.priors.same_fault), -np.inf)
-        prior = jnp.where(present, prior, change.temperature * jnp.log(self.priors.undeclared))
+        # Standing model error scores as such a cause at any time, and must not take the credit for a real fault.
+        unheard_of = jnp.minimum(change.temperature * jnp.log(self.priors.undeclared), -self.mimicked)
+        prior = jnp.where(present, prior, unheard_of)
         log_odds, chosen = hypotheses.largest(pushes.log_odds + prior, min(_UNDECLARED_CHILDREN, len(same)))
 
         def child(log_odds: Array, push: Pushes, same: Array) -> Hypothesis:

@@ -26,7 +26,7 @@ from jaxfdd.monitor.decision import (
     is_blank,
     update_presence,
 )
-from jaxfdd.monitor.inflation import Inflation, inflation_of, starting_noise
+from jaxfdd.monitor.inflation import Inflation, inflation_of, mimicked_scores, starting_noise
 from jaxfdd.monitor.jumps import is_largest, ramp_priors
 from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
 from jaxfdd.monitor.priors import Priors
@@ -50,7 +50,6 @@ class LastChange(NamedTuple):
     until_lasting: Array  # In rows.
     until_settled: Array
     inflation: Array  # κ, of the level that it passed.
-    spread: Array  # The factor on the variance of its size.
 
 
 class MonitorState(NamedTuple):
@@ -171,9 +170,10 @@ class Monitor(Block):
         wander = [0.0 if fault.time_constant is None else augment(plant, fault).Q[-1, -1] for fault in plant.faults]
         self.mixture = Mixture(
             built_filter(filter, append_faults(plant, plant.faults, drifting=True)),
-            Causes(plant),
+            causes := Causes(plant),
             priors,
             ramp_priors(plant, priors.ramp),
+            mimicked_scores(plant, causes.undeclared) ** 2 / self.threshold,
             priors.knee if plant.levels is not None and plant.levels.heavy_tails else None,
             checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
         )
@@ -199,7 +199,7 @@ class Monitor(Block):
             self.filter.init().tick,
             noise.start_tracker(starting_noise(plant)),
             glr.start_glr(self.mixture.causes, self.slots),
-            LastChange(zero, zero, one, one),
+            LastChange(zero, zero, one),
             self.mixture.init(min(2 * faults + 5, _MOST_HYPOTHESES)),
             all_clear(faults, len(plant.states) + len(plant.outputs)),
         )
@@ -208,7 +208,7 @@ class Monitor(Block):
     def step(self, state: MonitorState, y: Array, u: Array, t: Array | None) -> tuple[MonitorState, Finding]:
         mixture, last, causes = self.mixture, state.mixture, self.mixture.causes
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
-        row = Row(y, u, tick.t, gap, state.noise.level)
+        row = Row(y, u, tick.t, gap, state.noise.level(1 if mixture.knee is None else self.priors.least_noise))
         best = mixture.filter_row(last.best, hypotheses.pick(last.stack.history, 0), row, iterated=True)
         correction = best.correction
         weights = noise.weights(correction.white, row.noise_level, mixture.knee)
@@ -262,16 +262,15 @@ class Monitor(Block):
         """What to remember if a change is `found`, and what its fault would have scored at its `min_size`."""
         causes, highest = self.mixture.causes, is_largest(scores.ravel()).reshape(scores.shape)
         ages, information = test.age[:, : len(causes.sizes)], test.information[:, : len(causes.sizes)]
-        age, inflation, spread, harmless = (
+        age, inflation, harmless = (
             jnp.sum(jnp.where(highest, values, 0))
             for values in (
                 ages,
                 self.inflation.of_level(ages),
-                self.inflation.of_size(ages),
                 (causes.min_sizes / causes.sizes)[None] ** 2 * information / 2,
             )
         )
-        new = LastChange(_LASTING[0] * age + _LASTING[1], _SETTLING[0] * age + _SETTLING[1], inflation, spread)
+        new = LastChange(self.priors.lasting * age + _LASTING[1], _SETTLING[0] * age + _SETTLING[1], inflation)
         new = jax.tree.map(lambda one, old: jnp.where(last.until_settled > 0, jnp.maximum(one, old), one), new, last)
         return jax.tree.map(lambda one, old: jnp.where(found, one, old), new, last), harmless
 
@@ -288,15 +287,21 @@ class Monitor(Block):
         causes, priors, faults = self.mixture.causes, self.priors, len(self.plant.faults)
         estimates = hypotheses.with_best(now.stack.estimate, now.best)
         sizes, jacobian = hypotheses.read_sizes(estimates, faults), best.correction.jacobian
-        evidence, caution = DEAD_ZONE_SHARE * self.threshold, change.inflation**priors.caution
-        noise_level = jnp.mean(row.noise_level)
+        evidence, noise_level = DEAD_ZONE_SHARE * self.threshold, jnp.maximum(1, jnp.mean(row.noise_level))
+        # A size is as doubtful as a change in that fault, of that age, was in the healthy logs.
+        history = now.stack.history
+        ages = jnp.maximum(row.t - history.onset[:, :-1], 0) / self.plant.dt
+        inflation = self.inflation.of_level(ages) * jnp.ones_like(ages)
+        pending = jnp.isfinite(history.log_odds)[:, None] & history.present[:, :-1] & ~last.named[None]
+        kappa = jnp.maximum(change.inflation, jnp.max(jnp.where(pending, inflation, 1)))
+        caution = kappa**priors.caution
         thresholds = Thresholds(
             min_sizes=jnp.append(causes.min_sizes, 1),
             evidence=evidence,
             # At the change itself the odds rest on the linearised test alone, so a name needs more.
             confidence=jnp.where(found, 1 - (1 - self.confidence) ** 1.5, self.confidence),
             temperature=priors.temperature * caution,
-            inflation=change.inflation * noise_level,
+            inflation=jnp.concatenate([inflation, jnp.full((len(ages), 1), change.inflation)], axis=1) * noise_level,
             leeway=jnp.where(
                 change.until_lasting > 0, 0, jnp.maximum(jnp.sqrt(2 * evidence) - priors.lasting_margin, 0)
             ),
@@ -304,7 +309,7 @@ class Monitor(Block):
                 change.inflation * best.quiet_variance, fault_levels(jacobian, faults), causes.min_sizes
             ),
         )
-        history = update_presence(now.stack.history, sizes, thresholds, row.t)
+        history = update_presence(history, sizes, thresholds, row.t)
         history = hypotheses.prune(
             history,
             deviations(sizes) > 0,
@@ -312,11 +317,17 @@ class Monitor(Block):
             change.until_settled <= 0,
             caution * jnp.log(priors.undeclared),
         )
+        # Under model error, rows that pass no level must not raise an alarm through an also-ran of a harmless change.
+        harmless = ~(last.undecided | jnp.any(last.named) | jnp.any(history.present[0]))
+        absorbed = harmless & (change.until_lasting <= 0) & jnp.any(self.inflation.level > 1)
+        lead = jnp.where(change.until_settled > 0, evidence * thresholds.temperature, 0)
+        history = hypotheses.within(history, jnp.where(absorbed, lead, np.inf))
         # A push on a state also involves the outputs that read that state.
         acts, physical = estimates.cause.direction != 0, len(causes.states)
         read = jnp.any(acts[:, None, :physical] & (jacobian[None, :, :physical] != 0), axis=2)
         decision = decide(last, history, sizes, acts | jnp.pad(read, ((0, 0), (physical, 0))), thresholds, forced)
-        return history, decision._replace(size_std=decision.size_std * jnp.sqrt(change.spread * noise_level))
+        spread = self.inflation.of_size(jnp.maximum(row.t - decision.onset, 0) / self.plant.dt) * noise_level
+        return history, decision._replace(size_std=decision.size_std * jnp.sqrt(spread))
 
 
 def as_monitor(plant: Plant | Monitor) -> Monitor:

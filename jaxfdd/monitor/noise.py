@@ -20,10 +20,9 @@ class NoiseTracker(NamedTuple):
     variance: Array
     last: Array  # The latest whitened innovation.
 
-    @property
-    def level(self) -> Array:
-        """The multiple of the model's variance that is in use. It is never below one."""
-        return jnp.maximum(1, self.variance - _DEAD_BAND)
+    def level(self, least: Array | float) -> Array:
+        """The multiple of the model's variance that is in use: one, unless the rows clearly show another."""
+        return jnp.maximum(jnp.clip(self.variance * (1 + _DEAD_BAND), least, 1), self.variance - _DEAD_BAND)
 
 
 def start_tracker(level: Array) -> NoiseTracker:
@@ -33,7 +32,7 @@ def start_tracker(level: Array) -> NoiseTracker:
 
 def track(tracker: NoiseTracker, white: Array, measured: Array, memory: Array) -> NoiseTracker:
     """Equation 2. Successive differences are used, since a fault shifts the innovations and is no noise."""
-    latest = jnp.minimum((white - tracker.last) ** 2 / 2, _CLIPPED_AT * tracker.level)
+    latest = jnp.minimum((white - tracker.last) ** 2 / 2, _CLIPPED_AT * tracker.level(1))
     variance = tracker.variance + (latest - tracker.variance) / memory
     return NoiseTracker(jnp.where(measured, variance, tracker.variance), jnp.where(measured, white, tracker.last))
 

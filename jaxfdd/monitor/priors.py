@@ -29,6 +29,8 @@ class Priors(eqx.Module):
         noise_memory: the number of rows over which each output's noise level is averaged.
         knee: on a plant whose tuning found heavy tails, the size of an innovation, in standard deviations, beyond
             which it counts in proportion to its size and not to its square (Huber, 1964).
+        least_noise: on such a plant, the share of the model's variance to which the noise level may fall in a calm
+            spell. On others it never falls below the model's.
         lasting_margin: by how many standard deviations a change must exceed its `min_size` once it has lasted.
     """
 
@@ -42,6 +44,8 @@ class Priors(eqx.Module):
     caution: Array
     noise_memory: Array
     knee: Array
+    least_noise: Array
+    lasting: Array
     lasting_margin: Array
 
     def __init__(
@@ -55,13 +59,15 @@ class Priors(eqx.Module):
         same_fault: Any = 400.0,
         temperature: Any = 1.3,
         caution: Any = 0.5,
-        noise_memory: Any = 50.0,
+        noise_memory: Any = 30.0,
         knee: Any = 2.0,
-        lasting_margin: Any = 1.0,
+        least_noise: Any = 0.25,
+        lasting: Any = 0.25,
+        lasting_margin: Any = 0.5,
     ) -> None:
         given = locals()
         for name in (field.name for field in dataclasses.fields(self)):
-            value = checks.positive(given[name], f"The prior {name}", or_zero=name in ("caution", "lasting_margin"))
+            value = checks.positive(given[name], f"The prior {name}", or_zero=name in ("caution", "lasting", "lasting_margin"))
             setattr(self, name, checks.stored(value))
         if not checks.is_traced(noise_memory) and noise_memory < 1:
             raise InputError(f"noise_memory is a number of rows, so at least 1, not {noise_memory:g}.")
