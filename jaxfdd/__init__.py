@@ -3,6 +3,7 @@
 from jaxfdd import plants
 from jaxfdd.campaigns.calibration import calibrate
 from jaxfdd.campaigns.campaign import campaign
+from jaxfdd.campaigns.folder import load_campaign
 from jaxfdd.campaigns.results import Campaign
 from jaxfdd.campaigns.sweep import sweep
 from jaxfdd.diagnosis.banks import IMM, LikelihoodBank
@@ -49,8 +50,9 @@ from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 from jaxfdd.running.block import Block
 from jaxfdd.running.driver import run, run_batch
+from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.time_constants import tune_time_constant
-from jaxfdd.tuning.tuning import Tuning, tune
+from jaxfdd.tuning.tuning import tune
 
 __all__ = [
     "CKF",
@@ -118,6 +120,7 @@ __all__ = [
     "diagnose",
     "discretise",
     "forecast",
+    "load_campaign",
     "load_tuning",
     "plants",
     "plots",

@@ -1,28 +1,32 @@
 """Monte-Carlo campaigns: how far a monitor can be trusted."""
 
-import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfdd.campaigns.chunks import Advance, Design, missing_chunks, score_chunks
+from jaxfdd.campaigns.chunks import Design, missing_chunks, score_chunks
 from jaxfdd.campaigns.cluster import score_on_cluster
-from jaxfdd.campaigns.folder import Folder
+from jaxfdd.campaigns.folder import Folder, open_folder
+from jaxfdd.campaigns.recordings import Recording, bind_logs, record_logs, spans_of
 from jaxfdd.campaigns.results import HEALTHY, Campaign
 from jaxfdd.campaigns.scoring import Case, Score
+from jaxfdd.campaigns.settings import Deal, Setup
 from jaxfdd.diagnosis.forecaster import Forecaster
+from jaxfdd.diagnosis.paths import limits_of
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.injections import Injection, Ramp, Step, around
+from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, as_tuple
-from jaxfdd.model.simulation import bind, seed_key
+from jaxfdd.model.simulation import Simulation, Truth, bind, record, seed_key
 from jaxfdd.monitor.monitor import Monitor, as_monitor
+from jaxfdd.progress import progress_bar
 from jaxfdd.running.block import Spacing, with_spacing
 from jaxfdd.running.tiles import put
 
@@ -42,8 +46,9 @@ def campaign(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     chunk: int | None = None,
+    logs: Log | Sequence[Log] | None = None,
 ) -> Campaign:
-    """Simulate many runs under a monitor, and count what it gets right.
+    """Put a monitor through many runs, simulated or made from recordings, and count what it gets right.
 
     The runs are dealt in turn to the healthy case and to one case per fault: run i belongs to case i modulo the
     number of cases, and its random numbers depend only on `seed` and i.
@@ -60,10 +65,14 @@ def campaign(
         out: a folder to store every run's results in, chunk by chunk. The same call resumes from it.
         client: a `dask.distributed.Client` whose workers do the runs.
         chunk: how many runs are stored, or sent to a worker, at a time. It changes no result.
+        logs: recordings of the healthy plant, in place of a scenario. The first runs are the logs as they are, once
+            each. The others add a fault to each log in turn. An onset counts from the log's first row, and by default
+            is drawn from 20 to 70 % of the way through.
     """
-    plan = plan_campaign(plant, scenario, runs=runs, faults=faults, healthy=healthy, seed=seed)
+    plan = plan_campaign(plant, scenario, runs=runs, faults=faults, healthy=healthy, seed=seed, logs=logs)
     size = None if chunk is None else checks.whole(chunk, "chunk", 1)
-    folder = None if out is None else Folder(out, plan.names, plan.design, seed)
+    folder = None if out is None else open_folder(out, plan.setup, plan.design.cases)
+    plan = plan if folder is None else plan._replace(setup=folder.setup)
     return carry_out([plan], client, progress=progress, folder=folder, chunk=size)[0]
 
 
@@ -71,8 +80,16 @@ class Planned(NamedTuple):
     """A campaign that is checked and ready to run."""
 
     design: Design
-    names: list[str]
-    result: Callable[..., Campaign]  # From the scores and, if they are a part, the number of their first run.
+    setup: Setup
+    monitor: Monitor
+
+    def result(self, scores: Score, runs: range) -> Campaign:
+        """The campaign, or the part of it, that has these `scores`."""
+        return Campaign(self.setup, scores, np.arange(runs.start, runs.stop), self.monitor, self._replay)
+
+    def _replay(self, run: int) -> Simulation:
+        truth, setup = self.design.cases[int(self.design.deal.case_of(run))].truth, self.setup
+        return record(truth, setup.rows, setup.seed, run) if isinstance(truth, Truth) else truth.replay(setup.seed, run)
 
 
 def plan_campaign(
@@ -83,13 +100,18 @@ def plan_campaign(
     faults: Sequence[Injection | Sequence[Injection]] | None,
     healthy: bool,
     seed: int,
+    logs: Log | Sequence[Log] | None = None,
 ) -> Planned:
     """See `campaign` for the arguments."""
     forecaster = plant if isinstance(plant, Forecaster) else None
+    if logs is not None and scenario is not None:
+        raise InputError("Give logs or a scenario, not both: recordings have their own inputs. Cases go in faults=.")
+    if logs is not None and forecaster is not None:
+        raise InputError("Warnings cannot be scored on recordings, whose true outputs are unknown. Use a Monitor.")
     monitor = plant.monitor if isinstance(plant, Forecaster) else as_monitor(plant)
     plant, scenario = monitor.plant, Scenario() if scenario is None else scenario
     if not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
+        raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}. Recordings go in logs=.")
     if faults is None:
         faults = scenario.cases or (
             [scenario.faults] if scenario.faults else [_typical(plant, fault) for fault in plant.faults]
@@ -97,19 +119,47 @@ def plan_campaign(
     injections = [()] * healthy + [as_tuple(case) for case in as_tuple(faults)]
     if not injections:
         raise InputError("A campaign without faults and without healthy runs has nothing to run.")
-    runs = _DEFAULT_RUNS_PER_CASE * len(injections) if runs is None else checks.whole(runs, "runs", 1)
-    if not len(injections) <= runs <= _MOST_RUNS:
-        raise InputError(f"runs must be from {len(injections)}, one for each case, to {_MOST_RUNS:,}, not {runs:,}.")
 
-    truths, rows = bind(plant, scenario, injections), scenario.rows(plant.dt)
-    names = _case_names(injections)
+    truths: Sequence[Truth | Recording]
+    if logs is None:
+        deal, spans, spacing = Deal(len(injections)), [], Spacing.REGULAR
+        truths, rows = bind(plant, scenario, injections), scenario.rows(plant.dt)
+    else:
+        recorded, spacing = record_logs(monitor, logs)
+        spans, rows = spans_of(recorded), recorded.t.shape[1]
+        deal = Deal(len(injections), healthy * len(spans))
+        truths = bind_logs(monitor, (recorded, spacing), injections, deal.turns())
+    setup = Setup(
+        plant=plant.name,
+        faults=list(plant.fault_names),
+        limits=[f"{plant.outputs[i]}:{'high' if upper else 'low'}" for i, upper in limits_of(plant)],
+        cases=_case_names(injections),
+        healthy_once=deal.once,
+        runs=_checked_runs(runs, deal),
+        rows=rows,
+        logs=spans,
+        dt=plant.dt,
+        time_unit=plant.time_unit,
+        seed=checks.whole(seed, "seed", 0),
+        threshold=float(monitor.threshold),
+        horizon=None if forecaster is None else (forecaster.future.rows - 1) * plant.dt,
+    )
     declared = np.array([[name == own for own in plant.fault_names] for name in truths[0].fault_names], dtype=float)
     shared = checks.stored(declared.reshape(-1, len(plant.faults))), seed_key(seed), rows
-    regular, forecasting = with_spacing((monitor, forecaster), Spacing.REGULAR)
-    cases = [Case(regular, forecasting, truth, *shared) for truth in truths]
-    horizon = None if forecaster is None else (forecaster.future.rows - 1) * plant.dt
-    result = functools.partial(Campaign, monitor, dict(zip(names, truths, strict=True)), rows, seed, horizon)
-    return Planned(Design(cases, runs), names, result)
+    watching, forecasting = with_spacing((monitor, forecaster), spacing)
+    cases = [Case(watching, forecasting, truth, *shared) for truth in truths]
+    return Planned(Design(cases, setup.runs, deal), setup, monitor)
+
+
+def _checked_runs(runs: int | None, deal: Deal) -> int:
+    rotating = deal.cases - bool(deal.once)
+    # A healthy recording gives the same result every time.
+    if runs is None or not rotating:
+        return deal.once + _DEFAULT_RUNS_PER_CASE * rotating
+    if not (least := deal.once + rotating) <= checks.whole(runs, "runs", 1) <= _MOST_RUNS:
+        each = "healthy log and each fault" if deal.once else "case"
+        raise InputError(f"runs must be from {least}, one for each {each}, to {_MOST_RUNS:,}, not {runs:,}.")
+    return int(runs)
 
 
 def carry_out(
@@ -124,7 +174,7 @@ def carry_out(
     designs, runs = [plan.design for plan in plans], plans[0].design.runs
     scores: list[Score | None] = [None] * len(plans)
     done, size = np.zeros(runs, bool), chunk or designs[0].default_chunk()
-    with _progress_bar(runs * len(plans), progress) as advance:
+    with progress_bar(runs * len(plans), progress) as advance:
         for stored, part in folder.stored() if folder else ():
             scores[0], done[stored.start : stored.stop] = (
                 put(scores[0], runs, slice(stored.start, stored.stop), part),
@@ -136,8 +186,8 @@ def carry_out(
         for (number, finished), part in scoring(designs, chunks, advance):
             scores[number] = put(scores[number], runs, slice(finished.start, finished.stop), part)
             if folder:
-                folder.store(finished, plans[number].result(part, finished.start))
-    results = [plan.result(own) for plan, own in zip(plans, scores, strict=True)]
+                folder.store(finished, plans[number].result(part, finished))
+    results = [plan.result(own, range(runs)) for plan, own in zip(plans, scores, strict=True) if own is not None]
     if folder:
         folder.finish(results[0])
     return results
@@ -160,17 +210,3 @@ def _case_names(cases: Sequence[Sequence[Injection]]) -> list[str]:
         for name, case in zip(plain, cases, strict=True)
     ]
     return list(checks.names(names, "cases of the campaign"))
-
-
-@contextlib.contextmanager
-def _progress_bar(runs: int, shown: bool) -> Iterator[Advance]:
-    if not shown:
-        yield lambda _: None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("Compiling", total=runs)
-        yield lambda done: bar.update(task, advance=done, description="Running")

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxfdd.campaigns.scoring import Case, Score, score_run
+from jaxfdd.campaigns.settings import Deal
 from jaxfdd.running.tiles import Tiled, put, tile_width
 from jaxfdd.running.workers import worker_count
 
@@ -25,10 +26,11 @@ _BRIEF_ROWS = 1_000_000
 
 
 class Design(NamedTuple):
-    """The runs of one campaign. Run i belongs to case i modulo the number of cases."""
+    """The runs of one campaign."""
 
     cases: list[Case]
     runs: int
+    deal: Deal
 
     def width(self) -> int:
         """How many runs share a tile."""
@@ -53,20 +55,22 @@ Advance = Callable[[int], None]
 
 def score_chunks(designs: Sequence[Design], chunks: Sequence[Chunk], advance: Advance) -> Iterator[tuple[Chunk, Score]]:
     """The scores of each chunk, in order. The designs may differ only in their numbers, and share one program."""
-    width, cases = designs[0].width(), len(designs[0].cases)
+    width, deal = designs[0].width(), designs[0].deal
+    rotating = deal.cases - bool(deal.once)
 
     def tiles(runs: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The numbers of the runs in each tile that holds some of `runs`, and which of them those are."""
         # A tile holds runs of one case, so that the monitor's rare work tends to be needed by all of them or none.
-        stride = width * cases
-        for start in range(runs.start - runs.start % stride, runs.stop, stride):
-            for numbers in np.arange(start, start + stride, dtype=np.uint32).reshape(width, cases).T:
-                if (wanted := (numbers >= runs.start) & (numbers < runs.stop)).any():
-                    yield numbers, wanted
+        for origin, end, cases in ((0, deal.once, 1), (deal.once, runs.stop, rotating)):
+            first, last, stride = max(runs.start, origin), min(runs.stop, end), width * cases
+            for start in range(first - (first - origin) % stride, last, stride) if first < last else ():
+                for numbers in np.arange(start, start + stride, dtype=np.uint32).reshape(width, cases).T:
+                    if (wanted := (numbers >= first) & (numbers < last)).any():
+                        yield numbers, wanted
 
     scorer = _brief_scorer if designs[0].runs * designs[0].cases[0].rows <= _BRIEF_ROWS else _scorer
     results = scorer.each(
-        (designs[chunk.design].cases[numbers[0] % cases], numbers)
+        (designs[chunk.design].cases[int(deal.case_of(numbers[0]))], numbers)
         for chunk in chunks
         for numbers, _ in tiles(chunk.runs)
     )

@@ -1,7 +1,7 @@
 """Recognising a campaign's settings, so that a folder never mixes the runs of two.
 
 Only what the user declared goes in, and the monitor's threshold that follows from it, so a folder outlives an upgrade.
-A change to how the threshold is derived therefore needs a new format version.
+A change to how the threshold is derived would lock older folders, and so needs a migration.
 """
 
 import hashlib
@@ -16,7 +16,10 @@ import numpy as np
 from jaxfdd.campaigns.scoring import Case
 from jaxfdd.model.controllers import PID
 from jaxfdd.model.scenario import Schedule
+from jaxfdd.model.simulation import Truth
 from jaxfdd.model.structure import roles_of
+from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.monitor.priors import Priors
 
 _PROBES = 8
 _PLACES_IN_MEMORY_AND_FILES = re.compile(r"0x[0-9a-f]+|\S+\.py:\d+")
@@ -25,17 +28,17 @@ _PLACES_IN_MEMORY_AND_FILES = re.compile(r"0x[0-9a-f]+|\S+\.py:\d+")
 def fingerprint(cases: list[Case]) -> dict[str, Any]:
     """Everything besides the seed that the runs of `cases` depend on, as plain data."""
     monitor, forecaster, truth = cases[0].monitor, cases[0].forecaster, cases[0].truth
-    plant, real = monitor.plant, truth.plant
-    schedules = [signal for signal in (*truth.inputs, *truth.setpoints) if isinstance(signal, Schedule)]
+    plant, real, simulated = monitor.plant, truth.plant, truth if isinstance(truth, Truth) else None
+    controller, signals = simulated and simulated.controller, _signals(truth)
     numbers = {
         "parameters": (plant.params, real.params),
         "initial states": (plant.x0, plant.P0, real.x0, real.P0),
-        "noise covariances": (plant.Q, plant.R, real.Q, truth.R),
+        "noise covariances": (plant.Q, plant.R, real.Q, simulated and simulated.R),
         "fault sizes": [(fault.size, fault.min_size, fault.rate, fault.time_constant) for fault in plant.faults],
         "limits or bounds": (plant.limits, plant.bounds),
         "monitor settings": (monitor.threshold, monitor.confidence, plant.alarm_level, monitor.filter.rule),
-        "injections": [case.truth.plan for case in cases],
-        "inputs, set-points or gains": (schedules, truth.controller),
+        "injections": [tuple(case.truth.plan)[:-1] for case in cases],
+        "inputs, set-points or gains": ([each for each in signals if isinstance(each, Schedule)], controller),
     }
     outlook = None
     if forecaster is not None:
@@ -44,26 +47,58 @@ def fingerprint(cases: list[Case]) -> dict[str, Any]:
         outlook = [forecaster.future.rows, forecaster.stride, forecaster.paths]
     return {
         "plant": plant.name,
+        "recordings": _recordings(cases),
         "faults": [f"{fault.name} ({fault.kind} {fault.category} {fault.target})" for fault in plant.faults],
         "rows": cases[0].rows,
         "dt": plant.dt,
         "precision": str(jnp.result_type(float)),
         "integrator": _PLACES_IN_MEMORY_AND_FILES.sub("", repr(plant.integrator)),
-        "loops": truth.controller and [list(truth.controller.measures), list(truth.controller.drives)],
+        "loops": controller and [list(controller.measures), list(controller.drives)],
         "filter": type(monitor.filter).__name__,
         "onset_slots": monitor.slots,
         "forecasts": outlook,
-        "numbers": {name: _digest(_digits(tree)) for name, tree in numbers.items()},
+        "numbers": {name: _digest(_digits(tree)) for name, tree in (numbers | _optional_numbers(monitor)).items()},
         "equations": _equations(cases[0]),
     }
+
+
+def _optional_numbers(monitor: Monitor) -> dict[str, Any]:
+    """Settings that a folder mentions only if they were given, as none of format 1 does."""
+    plant = monitor.plant
+    given: dict[str, Any] = {}
+    if any(fault.bounds is not None for fault in plant.faults):
+        given["bounds on faults"] = [fault.range for fault in plant.faults]
+    if plant.levels is not None:
+        given["levels"] = (plant.levels, plant.levels.heavy_tails)
+    if _digits(monitor.priors) != _digits(Priors()):
+        given["priors"] = monitor.priors
+    return given
+
+
+def _recordings(cases: list[Case]) -> str | None:
+    if isinstance(truth := cases[0].truth, Truth):
+        return None
+    shares = [case.truth.in_shares for case in cases if not isinstance(case.truth, Truth)]
+    # Whatever marks a missing value, its bits must not matter.
+    arrays = (
+        np.asarray(part, float) for part in (truth.logs.t, truth.logs.y, truth.logs.u, truth.logs.lengths, shares)
+    )
+    return hashlib.sha256(b"".join(np.where(np.isnan(part), np.inf, part).tobytes() for part in arrays)).hexdigest()
+
+
+def _signals(truth: Any) -> tuple[Any, ...]:
+    return (*truth.inputs, *truth.setpoints) if isinstance(truth, Truth) else ()
 
 
 def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     """In words, the first thing in which the `old` settings differ from the `new`."""
     for key, value in new.items():
         if key == "numbers":
-            if changed := [name for name, digest in value.items() if old[key].get(name) != digest]:
+            if changed := [name for name in value | old[key] if old[key].get(name) != value.get(name)]:
                 return f"other {changed[0]}"
+        elif key == "recordings":
+            if old.get(key) != value:
+                return "other recordings" if old.get(key) else "simulated runs"
         elif key == "equations":
             if not _same_equations(old[key], value):
                 return "other equations"
@@ -75,7 +110,7 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
 def _equations(case: Case) -> dict[str, Any]:
     """The user's functions: what they trace to, so that a comment does not matter, and a few of their values."""
     plant, truth = case.monitor.plant, case.truth
-    controller = truth.controller
+    controller = truth.controller if isinstance(truth, Truth) else None
 
     def around(centre: Any) -> np.ndarray:
         # Spread out without a random generator, whose stream could change with NumPy.
@@ -87,7 +122,7 @@ def _equations(case: Case) -> dict[str, Any]:
     params = {name: np.broadcast_to(value, (_PROBES, *value.shape)) for name, value in plant.params.items()}
     calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]
     calls = [(getattr(plant, role), (x, u, params, t)) for role in roles_of(plant)]
-    calls += [(signal, (t,)) for signal in (*truth.inputs, *truth.setpoints) if not isinstance(signal, Schedule)]
+    calls += [(signal, (t,)) for signal in _signals(truth) if not isinstance(signal, Schedule)]
     if controller is not None and type(controller) is not PID:
         y, feedforward = (around(np.ones(len(names))) for names in (controller.measures, controller.drives))
         calls.append((lambda y, u: controller.step(controller.init(), y, y[::-1] / 2, u, plant.dt), (y, feedforward)))

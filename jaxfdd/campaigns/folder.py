@@ -1,82 +1,61 @@
 """A campaign's folder: its settings, and its runs in Parquet files that a later call can resume from.
 
-settings.json   what the runs depend on, and the format's version
+settings.json   what the runs depend on, what their tables need, and the format's version
 runs/           a file per chunk, each complete or absent; `pandas.read_parquet` opens the folder as one table
 campaign.json   the statistics, once every run is done
+
+Version 1 has no "setup", and holds the runs of the first generation of the monitor. It is read, but never added to.
 """
 
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxfdd.campaigns.chunks import Design
 from jaxfdd.campaigns.fingerprint import difference, fingerprint
 from jaxfdd.campaigns.results import Campaign, frame_scores
-from jaxfdd.campaigns.scoring import Score, blank_score
+from jaxfdd.campaigns.scoring import Case, Score
+from jaxfdd.campaigns.settings import GENERATION, Setup
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing, write_json
 
-FORMAT, VERSION = "jaxfdd-campaign", 1
+FORMAT, VERSION = "jaxfdd-campaign", 2
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
+_DAMAGE = (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError)
 
 
 class Folder:
-    """Opens `path` for a campaign with these settings. A folder of other settings is refused, and left alone."""
+    """The folder at `path`, which holds runs of `setup`."""
 
-    def __init__(self, path: str | os.PathLike[str], names: Sequence[str], design: Design, seed: int) -> None:
-        cases, runs = design
-        self.path, self.shapes = Path(path), jax.eval_shape(blank_score, cases[0])
-        self.plant = cases[0].monitor.plant
-        self.header = {"format": FORMAT, "version": VERSION}
-        settings = {"runs": runs, "seed": seed, "cases": list(names), **fingerprint(cases)}
-        file = self.path / "settings.json"
-        check_writable(file)
-        if file.exists():
-            self._check(file, settings)
-        elif any((self.path / name).exists() for name in ("runs", "campaign.json")):
-            raise InputError(f"{self.path} holds results but no settings.json. Choose another folder.")
-        else:
-            write_json(file, {**self.header, "settings": settings})
+    def __init__(self, path: Path, setup: Setup) -> None:
+        self.path, self.setup = path, setup
 
-    def _check(self, file: Path, settings: dict[str, Any]) -> None:
-        try:
-            stored = json.loads(file.read_bytes())
-            kind, version = stored["format"], stored["version"]
-            differs = difference(stored["settings"], settings) if version == VERSION else None
-        except (ValueError, KeyError, TypeError, AttributeError):
-            kind = None
-        if kind != FORMAT:
-            raise InputError(f"{file} is damaged, or is not a campaign's. Choose another folder.")
-        if version != VERSION:
-            raise InputError(f"{self.path} has format version {version}; this jaxfdd reads {VERSION}. Upgrade it.")
-        if differs:
-            raise InputError(
-                f"{self.path} holds a campaign with {differs}. Repeat its settings to resume it, "
-                "or choose another folder."
-            )
+    def chunks(self) -> list[tuple[range, Path]]:
+        """The runs in each file, by its name."""
+        named = ((_CHUNK_NAME.fullmatch(file.name), file) for file in sorted((self.path / "runs").glob("*.parquet")))
+        return [(range(int(match[1]), int(match[2]) + 1), file) for match, file in named if match]
 
     def stored(self) -> Iterator[tuple[range, Score]]:
         """The chunks that are done."""
         import pandas as pd
 
-        for draft in (self.path / "runs").glob(".*.tmp"):  # Left by a kill.
-            draft.unlink(missing_ok=True)
-        for file in sorted((self.path / "runs").glob("*.parquet")):
-            if match := _CHUNK_NAME.fullmatch(file.name):
-                chunk = range(int(match[1]), int(match[2]) + 1)
-                try:
-                    frame = pd.read_parquet(file)
-                    if frame["run"].tolist() != list(chunk):
-                        raise ValueError("it holds other runs than its name says")
-                    scores = frame_scores(frame, self.plant, self.shapes)
-                except (OSError, ValueError, KeyError) as error:
-                    raise InputError(f"{file} is damaged ({error}). Delete it, and its runs are done again.") from None
-                yield chunk, scores
+        for chunk, file in self.chunks():
+            try:
+                frame = pd.read_parquet(file)
+                if not 0 < len(frame) == len(chunk) or frame["run"].tolist() != list(chunk):
+                    raise ValueError("it holds other runs than its name says")
+                if chunk.stop > self.setup.runs:
+                    raise ValueError("it holds more runs than the campaign has")
+                scores = frame_scores(frame, self.setup)
+            except (OSError, ValueError, KeyError) as error:
+                cure = "and its runs are done again" if self.setup.generation == GENERATION else "to open the rest"
+                raise InputError(f"{file} is damaged ({error}). Delete it, {cure}.") from None
+            yield chunk, scores
 
     def store(self, chunk: range, part: Campaign) -> None:
         """Keep the results of one chunk."""
@@ -86,4 +65,106 @@ class Folder:
 
     def finish(self, result: Campaign) -> None:
         """Write the statistics."""
-        write_json(self.path / "campaign.json", {**self.header, **result.to_dict()})
+        if self.setup.generation == GENERATION:
+            write_json(self.path / "campaign.json", {"format": FORMAT, "version": VERSION, **result.to_dict()})
+
+
+def open_folder(path: str | os.PathLike[str], setup: Setup, cases: list[Case]) -> Folder:
+    """The folder for a campaign with these settings. One of other settings is refused, and left alone."""
+    path, file = Path(path), Path(path) / "settings.json"
+    own = {"runs": setup.runs, "seed": setup.seed, "cases": setup.cases}
+    if not file.exists():
+        check_writable(file)
+        if any((path / name).exists() for name in ("runs", "campaign.json")):
+            raise InputError(f"{path} holds results but no settings.json. Choose another folder.")
+        settings = own | fingerprint(cases)
+        write_json(file, {"format": FORMAT, "version": VERSION, "setup": setup._asdict(), "settings": settings})
+        return Folder(path, setup)
+
+    settings, stored = _read(path)
+    try:
+        differs = difference(settings, own | fingerprint(cases))
+    except _DAMAGE:
+        raise _damaged(file) from None
+    if differs:
+        raise InputError(
+            f"{path} holds a campaign with {differs}. Repeat its settings to resume it, or choose another folder."
+        )
+    folder = Folder(path, setup._replace(generation=stored.generation))
+    if stored.generation == GENERATION:
+        check_writable(file)
+        for draft in (path / "runs").glob(".*.tmp"):  # Left by a kill.
+            draft.unlink(missing_ok=True)
+    elif (done := len({run for chunk, _ in folder.chunks() for run in chunk})) < setup.runs:
+        raise InputError(
+            f"{path} holds {done:,} of {setup.runs:,} runs, made by another version of the monitor, and this one's "
+            "runs are not mixed with them. Choose another folder; load_campaign opens the runs in this one."
+        )
+    return folder
+
+
+def load_campaign(path: str | os.PathLike[str]) -> Campaign:
+    """The runs in a folder that `campaign(out=)` or `jaxfdd campaign --out` wrote, finished or not.
+
+    No plant is needed, so the result has no `monitor` and cannot `replay` a run.
+    """
+    if not isinstance(path, str | os.PathLike) or not (Path(path) / "settings.json").is_file():
+        raise InputError(f"{path!s:.200} is not a campaign's folder: it has no settings.json.")
+    folder = Folder(Path(path), _read(Path(path))[1])
+    if not (stored := list(folder.stored())):
+        raise InputError(f"{path} holds no run yet. Run its campaign again to fill it.")
+    runs, places = np.unique(np.concatenate([chunk for chunk, _ in stored]), return_index=True)
+    scores = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *(part for _, part in stored))
+    return Campaign(folder.setup, scores, runs)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], Setup]:
+    """The settings in a folder of any version, and what its tables need."""
+    file = path / "settings.json"
+    try:
+        stored = json.loads(file.read_bytes())
+        if stored["format"] != FORMAT or stored["version"] < 1:
+            raise ValueError
+        if stored["version"] <= VERSION:
+            setup = _first_setup(path, stored["settings"]) if stored["version"] == 1 else Setup(**stored["setup"])
+            return stored["settings"], setup.checked()
+    except OSError as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}.") from None
+    except _DAMAGE:
+        raise _damaged(file) from None
+    raise InputError(f"{path} has format version {stored['version']}; this jaxfdd reads up to {VERSION}. Upgrade it.")
+
+
+def _damaged(file: Path) -> InputError:
+    return InputError(f"{file} is damaged, or is not a campaign's. Choose another folder.")
+
+
+def _first_setup(path: Path, settings: dict[str, Any]) -> Setup:
+    """Version 1 kept the names of the faults and limits only in its columns, and did not keep the unit of time."""
+    import pyarrow.parquet
+
+    columns: list[str] = []
+    for file in sorted((path / "runs").glob("*.parquet")):
+        try:
+            columns = columns or pyarrow.parquet.read_schema(file).names
+        except (OSError, ValueError):
+            continue  # It is reported when its runs are read.
+    try:
+        threshold = float(json.loads((path / "campaign.json").read_bytes())["threshold"])
+    except (OSError, *_DAMAGE):
+        threshold = None
+    faults, limits = (
+        [name.removeprefix(prefix) for name in columns if name.startswith(prefix)]
+        for prefix in ("size_error:", "warning_time:")
+    )
+    return Setup(
+        **{key: settings[key] for key in ("plant", "cases", "runs", "rows", "dt", "seed")},
+        faults=faults,
+        limits=limits,
+        healthy_once=0,
+        logs=[],
+        time_unit="time units",
+        threshold=threshold,
+        horizon=settings["forecasts"] and (settings["forecasts"][0] - 1) * settings["dt"],
+        generation=1,
+    )

@@ -1,6 +1,7 @@
 """The result of a campaign: a few numbers per run, and the tables made from them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,14 +9,13 @@ import numpy as np
 
 from jaxfdd.campaigns import metrics
 from jaxfdd.campaigns.scoring import Score
-from jaxfdd.campaigns.warning_scores import warning_statistics
+from jaxfdd.campaigns.settings import Setup
+from jaxfdd.campaigns.warning_scores import Warnings, warning_statistics
 from jaxfdd.campaigns.wording import campaign_account
-from jaxfdd.diagnosis.paths import limits_of
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, Status
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant
-from jaxfdd.model.simulation import Simulation, Truth, record
+from jaxfdd.model.simulation import Simulation
 from jaxfdd.monitor.monitor import Monitor
 
 if TYPE_CHECKING:
@@ -29,41 +29,58 @@ _NO_NAME = ("undecided", "missed", "failed")
 class Campaign(Displayed):
     """What a campaign measured. A failed run is counted as such, and is left out of every rate."""
 
-    monitor: Monitor
-    _cases: dict[str, Truth]
-    rows: int
-    seed: int
-    horizon: float | None
+    _setup: Setup
     _scores: Score
-    _first: int = 0  # The number of the first run, for a chunk on its way to a folder.
+    _runs: np.ndarray  # The number of each run. A chunk, or an unfinished folder, has only some.
+    monitor: Monitor | None = None
+    _replay: Callable[[int], Simulation] | None = None
 
     def __len__(self) -> int:
-        return len(self._scores.status)
+        return len(self._runs)
 
     def _account(self) -> Account:
-        return campaign_account(self.to_dict(), self.monitor.plant.time_unit)
+        return campaign_account(self.to_dict(), self._setup)
+
+    @property
+    def rows(self) -> int:
+        """How many rows each run has; with recordings, how many the longest has."""
+        return self._setup.rows
+
+    @property
+    def seed(self) -> int:
+        """The seed of all random numbers."""
+        return self._setup.seed
+
+    @property
+    def horizon(self) -> float | None:
+        """How far a forecaster looked ahead, if there was one."""
+        return self._setup.horizon
 
     def replay(self, run: int) -> Simulation:
         """Every row of one run, for `diagnose` or a plot."""
+        if self._replay is None:
+            raise InputError("A loaded campaign has no plant. To replay a run, repeat the call that made the folder.")
         if checks.whole(run, "run", 0) >= len(self):
             raise InputError(f"This campaign has runs 0 to {len(self) - 1}, not {run}.")
-        return record(list(self._cases.values())[run % len(self._cases)], self.rows, self.seed, run)
+        return self._replay(run)
 
     def to_dict(self) -> dict[str, Any]:
         """The statistics as plain data, ready for JSON. Intervals are at 95 %."""
-        scores = {name: self._of_case(i) for i, name in enumerate(self._cases)}
-        healthy = scores.pop(HEALTHY, _subset(self._scores, slice(0)))
+        setup = self._setup
+        scores = {name: _subset(self._scores, self._in_case(name)) for name in setup.cases if name != HEALTHY}
         causes, counts = np.unique(self._scores.status, return_counts=True)
         return {
-            "plant": self.monitor.plant.name,
+            "plant": setup.plant,
+            "monitor_generation": setup.generation,
+            "logs": len(setup.logs),
             "seed": self.seed,
             "rows": self.rows,
-            "threshold": float(self.monitor.threshold),
+            "threshold": setup.threshold,
             "horizon": self.horizon,
             "runs": len(self),
             "failed": int(np.count_nonzero(self._scores.status)),
             "failures": {Status(cause).name.lower(): int(n) for cause, n in zip(causes, counts, strict=True) if cause},
-            "healthy": self._healthy_statistics(healthy) | self._warnings(healthy),
+            "healthy": self._healthy_statistics(),
             "faults": {name: _fault_statistics(score) | self._warnings(score) for name, score in scores.items()},
             "confusion": {name: self._confusion(name, score) for name, score in scores.items()},
         }
@@ -74,7 +91,7 @@ class Campaign(Displayed):
 
         result = self.to_dict()
         rows = {HEALTHY: result["healthy"], **result["faults"]}
-        return pd.DataFrame([rows[name] for name in self._cases], index=pd.Index(list(self._cases), name="case"))
+        return pd.DataFrame([rows[name] for name in self._setup.cases], index=pd.Index(self._setup.cases, name="case"))
 
     def confusion(self) -> "pd.DataFrame":
         """How often each injected case (rows) was first given each name (columns)."""
@@ -86,21 +103,24 @@ class Campaign(Displayed):
         """A row per run, indexed by the number that `replay` takes. NaN marks what never happened."""
         import pandas as pd
 
-        runs, plant = self._first + np.arange(len(self)), self.monitor.plant
-        cases, verdicts = runs % len(self._cases), np.empty(len(self), dtype=object)
-        for i, name in enumerate(self._cases):
-            verdicts[cases == i] = self._verdicts(name, self._of_case(i))
-        columns = {"case": pd.Categorical.from_codes(cases, list(self._cases)), "verdict": pd.Categorical(verdicts)}
-        for labels, values in zip(_column_names(self._scores, plant), jax.tree.leaves(self._scores), strict=True):
+        setup, verdicts = self._setup, np.empty(len(self), dtype=object)
+        for name in setup.cases:
+            own = self._in_case(name)
+            verdicts[own] = self._verdicts(name, _subset(self._scores, own))
+        cases = pd.Categorical.from_codes(setup.deal.case_of(self._runs), setup.cases)
+        columns = {"case": cases, "verdict": pd.Categorical(verdicts)}
+        columns |= {"log": setup.log_of(self._runs)} if setup.logs else {}
+        for labels, values in zip(_column_names(setup), jax.tree.leaves(self._scores), strict=True):
             values = np.where(np.isinf(values), np.nan, values) if values.dtype.kind == "f" else values
             columns |= zip(labels, values.reshape(len(self), -1).T, strict=True)
-        return pd.DataFrame(columns, index=pd.Index(runs, name="run"))
+        return pd.DataFrame(columns, index=pd.Index(self._runs, name="run"))
 
-    def _of_case(self, number: int) -> Score:
-        return _subset(self._scores, slice((number - self._first) % len(self._cases), None, len(self._cases)))
+    def _in_case(self, case: str) -> np.ndarray:
+        setup = self._setup
+        return setup.deal.case_of(self._runs) == (setup.cases.index(case) if case in setup.cases else -1)
 
     def _warnings(self, score: Score) -> dict[str, Any]:
-        record, dt = _subset(score, score.status == 0).warnings, self.monitor.plant.dt
+        record, dt = _subset(score, score.status == 0).warnings, self._setup.dt
         if record is None or self.horizon is None:
             return {}
         return warning_statistics(record, (self.rows - 1) * dt, self.horizon, dt)
@@ -110,7 +130,7 @@ class Campaign(Displayed):
             return np.where(
                 score.status != 0, "failed", np.where(np.isinf(score.false_alarm_time), "quiet", "false alarm")
             )
-        labels = np.array([*self.monitor.plant.fault_names, case, *_NO_NAME], dtype=object)
+        labels = np.array([*self._setup.faults, case, *_NO_NAME], dtype=object)
         reasons = [score.status != 0, np.isinf(score.alarm_time), score.wrong_name >= 0, np.isinf(score.named_time)]
         return labels[
             np.select(list(map(np.asarray, reasons)), list(map(np.asarray, (-1, -2, score.wrong_name, -3))), -4)
@@ -118,35 +138,40 @@ class Campaign(Displayed):
 
     def _confusion(self, case: str, score: Score) -> dict[str, int]:
         verdicts = self._verdicts(case, score)
-        return {name: int(np.sum(verdicts == name)) for name in (*self.monitor.plant.fault_names, case, *_NO_NAME)}
+        return {name: int(np.sum(verdicts == name)) for name in (*self._setup.faults, case, *_NO_NAME)}
 
-    def _healthy_statistics(self, score: Score) -> dict[str, Any]:
-        times = np.asarray(score.false_alarm_time[score.status == 0], dtype=float)
-        alarms, dt = int(np.isfinite(times).sum()), self.monitor.plant.dt
+    def _healthy_statistics(self) -> dict[str, Any]:
+        setup, own = self._setup, self._in_case(HEALTHY)
+        score = _subset(self._scores, own)
+        times, (start, end) = np.asarray(score.false_alarm_time, dtype=float), (0.0, (setup.rows - 1) * setup.dt)
+        if setup.logs:
+            start, end = np.array(setup.logs)[setup.log_of(self._runs[own])].T
         # Each run counts until its first alarm, so that one long false alarm is one false alarm.
-        mean_time, interval = metrics.mean_time_between(alarms, float(np.minimum(times + dt, self.rows * dt).sum()))
+        sound, quiet = score.status == 0, np.minimum(times, end) - start + setup.dt
+        alarms = int(np.isfinite(times[sound]).sum())
+        mean_time, interval = metrics.mean_time_between(alarms, float(quiet[sound].sum()))
         return {
             **_counts(score),
-            **_rate("false_alarm", alarms, len(times)),
+            **_rate("false_alarm", alarms, int(sound.sum())),
             "false_alarm_time": mean_time,
             "false_alarm_time_interval": interval,
+            **self._warnings(score),
         }
 
 
-def _column_names(scores: Score, plant: Plant) -> list[list[str]]:
-    """For each array of `scores`, the names of its columns in a frame."""
-    names = [[name] for name in Score._fields[:-2]] + [[f"size_error:{name}" for name in plant.fault_names]]
-    limits = [f"{plant.outputs[i]}:{'high' if upper else 'low'}" for i, upper in limits_of(plant)]
-    return names + [[f"{name}:{limit}" for limit in limits] for name in getattr(scores.warnings, "_fields", ())]
+def _column_names(setup: Setup) -> list[list[str]]:
+    """For each array of a `Score`, the names of its columns in a frame."""
+    names = [[name] for name in Score._fields[:-2]] + [[f"size_error:{name}" for name in setup.faults]]
+    warnings = () if setup.horizon is None else Warnings._fields
+    return names + [[f"{name}:{limit}" for limit in setup.limits] for name in warnings]
 
 
-def frame_scores(frame: "pd.DataFrame", plant: Plant, shapes: Score) -> Score:
-    """The inverse of `Campaign.to_frame`. `shapes` describes one run's score."""
-    arrays = []
-    for labels, shape in zip(_column_names(shapes, plant), jax.tree.leaves(shapes), strict=True):
-        values = frame[labels] if labels[0].startswith("size_error") else frame[labels].fillna(np.inf)
-        arrays.append(values.to_numpy(shape.dtype).reshape(len(frame), *shape.shape))
-    return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+def frame_scores(frame: "pd.DataFrame", setup: Setup) -> Score:
+    """The inverse of `Campaign.to_frame`."""
+    names, plain = _column_names(setup), len(Score._fields) - 2
+    single = [frame[label].fillna(np.inf).to_numpy() for [label] in names[:plain]]
+    warnings = [frame[labels].fillna(np.inf).to_numpy() for labels in names[plain + 1 :]]
+    return Score._make([*single, frame[names[plain]].to_numpy(), Warnings(*warnings) if warnings else None])
 
 
 def _subset(score: Score, runs: Any) -> Score:

@@ -1,16 +1,19 @@
 """One run of a campaign: simulation, monitor and score-keeping in a single scan."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfdd.campaigns.recordings import Recording
 from jaxfdd.campaigns.warning_scores import Warnings, no_warnings, note_warnings
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.model.injections import elapsed
-from jaxfdd.model.simulation import Row, Truth, TruthState
+from jaxfdd.model.simulation import Row, Truth
 from jaxfdd.monitor.monitor import Finding, Monitor
 from jaxfdd.running.block import at_precision
 
@@ -20,7 +23,7 @@ class Case(eqx.Module):
 
     monitor: Monitor
     forecaster: Forecaster | None  # Around the same monitor.
-    truth: Truth
+    truth: Truth | Recording
     declared: Array  # [simulated faults, declared faults]: which of the monitor's faults each simulated one is.
     key: Array
     rows: int = eqx.field(static=True)
@@ -46,7 +49,7 @@ class _Progress(NamedTuple):
     seen: Array  # Which injected faults have been named.
 
 
-_Carry = tuple[Array, TruthState, Any, _Progress]
+_Carry = tuple[Array, Any, Any, _Progress]
 
 
 def blank_score(case: Case) -> Score:
@@ -100,7 +103,10 @@ def score_run(case: Case, run: Array) -> Score:
         if forecaster is not None and (record := progress.score.warnings) is not None:
             record = note_warnings(record, truth.plant, row, finding, forecaster.probability)
             progress, finding = progress._replace(score=progress.score._replace(warnings=record)), finding.finding
-        return (index + 1, simulated, watched, keep_score(progress, row, finding)), None
+        scored = keep_score(progress, row, finding)
+        if isinstance(truth, Recording):
+            scored = jax.tree.map(functools.partial(jnp.where, truth.covers(simulated, index)), scored, progress)
+        return (index + 1, simulated, watched, scored), None
 
     score = blank_score(case)._replace(onset=jnp.min(jnp.where(injected, start.drawing.onset, np.inf)))
     progress = _Progress(score, jnp.asarray(False), jnp.zeros(faults, bool))

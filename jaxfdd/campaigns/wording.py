@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+from jaxfdd.campaigns.settings import GENERATION, Setup
 from jaxfdd.diagnosis.wording import fault_unit
 from jaxfdd.display import Account, Table, counted, number
 from jaxfdd.model.injections import Injection, Ramp, injected_fault
 from jaxfdd.model.plant import Plant
 
 
-def campaign_account(result: dict[str, Any], time_unit: str) -> Account:
+def campaign_account(result: dict[str, Any], setup: Setup) -> Account:
     """What the monitor achieved, then how it was tried. `result` is what `Campaign.to_dict` returns."""
-    faults, healthy = result["faults"], result["healthy"]
+    faults, healthy, time_unit = result["faults"], result["healthy"], setup.time_unit
     runs, failed, detected, named, early = (
         sum(case[key] for case in faults.values()) for key in ("runs", "failed", "detected", "isolated", "false_alarms")
     )
@@ -24,7 +25,9 @@ def campaign_account(result: dict[str, Any], time_unit: str) -> Account:
         )
         lines += [f"{counted(early, 'run')} alarmed before the fault began."] * bool(early)
     if sound := healthy["runs"] - healthy["failed"]:
-        verdict.append(f"Without a fault, {healthy['false_alarms']:,} of {counted(sound, 'run')} alarmed.")
+        verdict.append(
+            f"Without a fault, {healthy['false_alarms']:,} of {counted(sound, 'log' if setup.logs else 'run')} alarmed."
+        )
         mean, shortest = healthy["false_alarm_time"], healthy["false_alarm_time_interval"][0]
         low, high = healthy["false_alarm_interval"]
         lines += [
@@ -32,17 +35,31 @@ def campaign_account(result: dict[str, Any], time_unit: str) -> Account:
             f"Mean time between false alarms: {'' if mean is None else f'{number(mean)} {time_unit}, and '}"
             f"at least {number(shortest)} {time_unit}.",
         ]
+    source = f"on {counted(len(setup.logs), 'recording')} of up to" if setup.logs else "of"
     lines.append(
-        f"{result['plant']}: {counted(result['runs'], 'run')} of {counted(result['rows'], 'row')}, "
+        f"{result['plant']}: {counted(result['runs'], 'run')} {source} {counted(result['rows'], 'row')}, "
         f"seed {result['seed']}, {result['failed']:,} failed."
     )
+    notes = _notes(setup, result["runs"])
     if not verdict:
-        return Account("Every run failed, so nothing was measured.", lines)
+        return Account("Every run failed, so nothing was measured.", lines, notes)
     verdict += [f"{counted(result['failed'], 'other run')} failed."] * bool(result["failed"])
     tables = [_faults_table(faults, time_unit), _confusion_table(result["confusion"])] if faults else []
     if result["horizon"] is not None:
         tables.append(_warnings_table({"healthy": healthy, **faults}, result["horizon"], time_unit))
-    return Account(" ".join(verdict), lines, tables=tables)
+    return Account(" ".join(verdict), lines, notes, tables)
+
+
+def _notes(setup: Setup, runs: int) -> list[str]:
+    notes = []
+    if setup.generation != GENERATION:
+        notes.append(
+            f"These runs were made by {'an older' if setup.generation < GENERATION else 'a newer'} monitor (generation "
+            f"{setup.generation}), and say nothing of this one ({GENERATION}). To measure it, use another folder."
+        )
+    if runs < setup.runs:
+        notes.append(f"The campaign is unfinished: it has {runs:,} of {setup.runs:,} runs.")
+    return notes
 
 
 def _faults_table(faults: dict[str, Any], time_unit: str) -> Table:

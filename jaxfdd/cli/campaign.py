@@ -10,14 +10,18 @@ import typer
 from jaxfdd.campaigns.campaign import campaign as run_campaign
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
+from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.files import to_json
+from jaxfdd.io.logs import read_log
 from jaxfdd.io.results import check_folder, save_campaign_report
 from jaxfdd.monitor.monitor import Monitor
 
 
+@reads_logs
 def campaign(
+    reading: dict[str, Any],
     name: options.PlantName,
     runs: Annotated[
         int | None,
@@ -30,6 +34,10 @@ def campaign(
         typer.Option(
             metavar="SPEC", help=f"{options.FAULT_SYNTAX} Each --fault is a case; commas join simultaneous ones."
         ),
+    ] = None,
+    log: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Add the faults to this healthy recording, and simulate none. Repeatable."),
     ] = None,
     healthy_only: Annotated[bool, typer.Option("--healthy-only", help="Inject no fault.")] = False,
     duration: options.Duration = None,
@@ -46,17 +54,22 @@ def campaign(
     tuned: options.Tuned = None,
     float32: options.Float32 = False,
 ) -> None:
-    """Measure the monitor on many simulated runs."""
+    """Measure the monitor on many runs, simulated or made from recordings."""
     if healthy_only and fault:
         raise InputError("--healthy-only and --fault contradict each other. Drop one.")
+    if log and (duration is not None or horizon is not None):
+        raise InputError("--duration and --horizon are for simulated runs, and cannot go with --log. Drop them.")
     check_folder(out)
     plant, scenario = load(name, tuned=tuned, float32=float32, duration=duration)
     cases = [options.parse_faults(text) for text in fault or []] if fault or healthy_only else None
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
     watcher = monitor if horizon is None else Forecaster(monitor, horizon, scenario=scenario)
+    source: dict[str, Any] = {"scenario": scenario}
+    if log:
+        source = {"logs": [read_log(path, plant, **reading) for path in log]}
     with _connect(scheduler) as client:
         result = run_campaign(
-            watcher, scenario, runs=runs, faults=cases, seed=seed, progress=True, out=out, client=client, chunk=chunk
+            watcher, **source, runs=runs, faults=cases, seed=seed, progress=True, out=out, client=client, chunk=chunk
         )
     summary = result.to_dict()
     try:

@@ -1,21 +1,27 @@
 """`jaxfdd check`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
+from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.diagnosis.identifiability import check as check_plant
 from jaxfdd.files import to_json
+from jaxfdd.io.logs import read_log
 from jaxfdd.monitor.monitor import Monitor
 
 
+@reads_logs
 def check(
+    reading: dict[str, Any],
     name: options.PlantName,
     time: Annotated[
         list[float] | None, typer.Option(metavar="T", help="A time after the onset to give sizes at. Repeatable.")
     ] = None,
+    log: Annotated[Path | None, typer.Option(metavar="FILE", help="Take the operating point from this log.")] = None,
     false_alarm_time: options.FalseAlarmTime = None,
     tuned: options.Tuned = None,
     json: options.Json = False,
@@ -24,5 +30,6 @@ def check(
     """Say which faults can be seen, told apart and sized, before there are any data."""
     plant, scenario = load(name, float32=float32, tuned=tuned)
     watched = plant if false_alarm_time is None else Monitor(plant, false_alarm_time=false_alarm_time)
-    result = check_plant(watched, scenario, times=time or None)
+    recording = None if log is None else read_log(log, plant, **reading)
+    result = check_plant(watched, scenario if log is None else None, times=time or None, log=recording)
     print(to_json(result.to_dict()) if json else result)

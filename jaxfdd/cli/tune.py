@@ -1,5 +1,6 @@
 """`jaxfdd tune`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,24 +24,29 @@ def tune(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the healthy plant.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write, for --tuned.")],
     fit: Annotated[
-        str, typer.Option(metavar="NAMES", help="What to fit, comma-separated: Q, R, Q:full, Q:scale, parameters.")
+        str, typer.Option(metavar="NAMES", help="Comma-separated: Q, R, Q:full, Q:scale, x0, parameters, R[name].")
     ] = "Q,R",
+    hold: Annotated[
+        str, typer.Option(metavar="NAMES", help="Entries of those to leave as they are, like R[name].")
+    ] = "",
     bound: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=LOW..HIGH", help="Bounds on a parameter. Repeatable.")
+        list[str] | None, typer.Option(metavar="NAME=LOW..HIGH", help="Bounds on what is fitted. Repeatable.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=MEAN,SD", help="A Gaussian prior on what is fitted. Repeatable.")
     ] = None,
     margin: Annotated[
         float | None,
-        typer.Option(
-            help="The alarm level over the highest score in these logs.  [default: 3, or 12 under model error]"
-        ),
+        typer.Option(help="The alarm levels over the highest healthy scores.  [default: 2, less with more logs]"),
     ] = None,
+    sensitivity: Annotated[bool, typer.Option(help="Add each fault to the logs, and say what is found.")] = True,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report too.")] = None,
     tuned: options.Tuned = None,
     filter_name: options.FilterName = "ekf",
     json: options.Json = False,
     float32: options.Float32 = False,
 ) -> None:
-    """Fit noise, parameters and the alarm level to healthy logs."""
+    """Fit noise, parameters and alarm levels to healthy logs, and say what can then be seen."""
     taken = [path.resolve() for path in (*logs, Path(name))]
     for path in filter(None, (out, report)):
         check_writable(path)
@@ -51,15 +57,33 @@ def tune(
     result = tune_plant(
         plant,
         [read_log(path, plant, **reading) for path in logs],
-        fit=[part.strip() for part in fit.split(",") if part.strip()],
+        fit=_parse_names(fit),
+        hold=_parse_names(hold),
+        priors=dict(map(_parse_prior, prior or [])),
         bounds=dict(map(_parse_bound, bound or [])),
         filter=options.parse_filter(filter_name),
         margin=margin,
+        sensitivity=sensitivity,
+        progress=True,
     )
     save_tuning(out, result)
     if report is not None:
         save_tuning_report(report, result)
     print(to_json(result.to_dict()) if json else f"{result}\n\nWrote {out}. Apply it with --tuned.")
+
+
+def _parse_names(text: str) -> list[str]:
+    """A comma inside brackets belongs to its label."""
+    return [part.strip() for part in re.split(r",(?![^\[]*\])", text) if part.strip()]
+
+
+def _parse_prior(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, numbers = text.partition("=")
+    try:
+        mean, deviation = map(float, numbers.split(","))
+    except ValueError:
+        raise InputError(f"Cannot read --prior {text!r}. Write NAME=MEAN,SD, as in gain=1.5,0.2.") from None
+    return name.strip(), (mean, deviation)
 
 
 def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:

@@ -21,6 +21,8 @@ def check_account(result: Identifiability) -> Account:
     ]
     if result.faults:
         lines.append(f"With all faults appended: rank {result.rank} of {result.dimension}.")
+        tails = " Their tails are heavy, so large ones count for less." * result.heavy_tails
+        lines.append(f"Standard deviations of the prediction errors: {_values(result.noise)}.{tails}")
     tables = (_fault_tables(result) if result.faults else []) + ([_pairs_table(result)] if result.pairs else [])
     tables += [_invisible_table(result)] if result.invisible else []
     return Account(_verdict(result), lines, result.warnings, tables)
@@ -56,20 +58,21 @@ def _fault_tables(result: Identifiability) -> list[Table]:
             "yes" if fault.observable_alone else "no" if fault.has_effect else "no effect here",
             "yes" if fault.observable_together else "no",
             _time(fault.detection_time),
+            number(fault.level),
         ]
         for name, fault in result.faults.items()
     ]
     return [
         Table(
             "Faults",
-            ["fault", "size", "min_size", "observable alone", "together", "detected after"],
+            ["fault", "size", "min_size", "observable alone", "together", "detected after", "threshold"],
             rows,
-            f"Together: with the others unknown too. Times in {result.time_unit}, for a step of that size at the "
-            f"threshold {number(result.threshold)}.",
+            f"Together: with the others unknown too. Times in {result.time_unit}, for a step of that size, within "
+            f"the monitor's window of {_time(result.window)} {result.time_unit}.",
         ),
         curves(
             "The smallest step that is found",
-            "To alarm, it must also be surely above min_size.",
+            "To alarm, it must also be above min_size.",
             {"detectable_size": "detectable", "alarming_size": "alarming"},
         ),
         curves(

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxfdd.diagnosis.doubts import log_warnings
+from jaxfdd.diagnosis.doubts import log_warnings, noise_warnings
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.diagnosis.integration import coarse_integration_warning
 from jaxfdd.diagnosis.refine import refine
-from jaxfdd.diagnosis.wording import diagnosis_account, forecast_warnings
+from jaxfdd.diagnosis.wording import UNEXPLAINED_AHEAD, diagnosis_account, forecast_warnings
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
+from jaxfdd.model.injections import reach
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
@@ -34,7 +35,7 @@ class Diagnosis(Displayed):
         warnings: reasons to distrust the result.
         log: the rows that were diagnosed, with their times and inputs filled in.
         findings: the monitor's output at each row, without the covariances.
-        innovation_std: the predicted standard deviation of each innovation.
+        innovation_std: the predicted standard deviation of each innovation, under the plant's own noise.
         monitor: the monitor that ran.
     """
 
@@ -59,6 +60,21 @@ class Diagnosis(Displayed):
         """How many values of each output were missing."""
         return dict(zip(self.monitor.plant.outputs, np.isnan(self.log.y).sum(axis=0).tolist(), strict=True))
 
+    @property
+    def detectable(self) -> dict[str, float | None]:
+        """For each fault, about the smallest lasting step that this log would have shown; None if there is none.
+
+        It is the larger of what the log's later half allows, and of what `tune` has measured.
+        """
+        plant, sizes = self.monitor.plant, self.findings.detectable_size
+        measured = {} if plant.levels is None else plant.levels.smallest
+        result: dict[str, float | None] = {}
+        for fault, size in zip(plant.faults, np.median(sizes[len(sizes) // 2 :], axis=0).tolist(), strict=True):
+            floor, most = measured.get(fault.name, 0.0), max(reach(plant, fault).values())
+            possible = floor is not None and size < np.inf and size <= most
+            result[fault.name] = max(size, float(floor or 0)) if possible else None
+        return result
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, ready for JSON."""
         return {
@@ -67,6 +83,7 @@ class Diagnosis(Displayed):
             "forecasts": [dataclasses.asdict(crossing) for crossing in self.forecasts],
             "first_stamp": self.log.stamp(self.log.t[0]),
             "missing": self.missing,
+            "detectable": self.detectable,
             "warnings": self.warnings,
         }
 
@@ -111,7 +128,7 @@ def diagnose(
         [(_, part)] = run_pieces(running, rows.part(piece * PIECE, row + 1), spacing, state=starts[piece], brief=brief)
         return Belief(part.mean[place], part.cov[place], part.status[place])
 
-    events = find_events(findings, rows.t, monitor.plant.fault_names)
+    events = find_events(findings, rows.t, monitor.plant)
     events = refine(events, running, rows, findings, belief_after)
     outlook = (
         None if horizon is None else forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)
@@ -120,7 +137,10 @@ def diagnose(
     warnings = list(log_warnings(monitor.plant, rows, findings.innovation[0] / spreads[0]))
     states = findings.mean[:, : len(monitor.plant.states)]
     warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t)])
-    warnings += [] if outlook is None else forecast_warnings(outlook)
+    warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level)
+    warnings += (
+        [] if outlook is None else forecast_warnings(outlook) + [UNEXPLAINED_AHEAD] * int(findings.unexplained[-1])
+    )
     return Diagnosis(
         events, outlook, warnings, Log(t=rows.t, y=rows.y, u=u, stamps=log.stamps), findings, spreads, monitor
     )

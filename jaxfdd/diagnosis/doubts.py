@@ -6,12 +6,16 @@ import numpy as np
 
 from jaxfdd.display import number
 from jaxfdd.model.plant import Plant
+from jaxfdd.monitor.inflation import starting_noise
+from jaxfdd.monitor.noise import DEAD_BAND
 from jaxfdd.running.pieces import Rows
 
 # In standard deviations of the first prediction.
 FAR_START = 5.0
 # Noise of twice the resolution or more repeats a reading at most one time in seven, and never this many on end.
 _FROZEN_ROWS = 20
+# A noise level is worth a word if it stays this far above what tuning has seen, in variance, for so many rows.
+_NOISIER, _NOISY_ROWS = 2.0, 100
 
 
 def log_warnings(plant: Plant, rows: Rows, first_errors: np.ndarray) -> Iterator[str]:
@@ -43,6 +47,17 @@ def start_warnings(plant: Plant, y: np.ndarray, errors: np.ndarray) -> list[str]
         "standard deviations from what x0 gives. Unless a fault is there from the start, check the unit, then widen "
         "P0 or change x0: a wrong start is taken for faults."
     ]
+
+
+def noise_warnings(plant: Plant, t: np.ndarray, levels: np.ndarray) -> Iterator[str]:
+    """A warning for each output whose noise level, [rows, outputs], was high for long."""
+    for name, level, usual in zip(plant.outputs, levels.T, np.asarray(starting_noise(plant)), strict=True):
+        if len(loud := np.flatnonzero(level > _NOISIER * usual)) >= _NOISY_ROWS:
+            yield (
+                f"{name} is about {number(np.sqrt(np.median(level[loud]) + DEAD_BAND), 2)} times as noisy as the model "
+                f"says in {len(loud):,} rows from t = {t[loud[0]]:.10g} to {t[loud[-1]]:.10g} {plant.time_unit}. The "
+                "monitor allowed for that, and saw less there. Check the sensor, or tune again."
+            )
 
 
 def _frozen(readings: np.ndarray, noise: float) -> range | None:

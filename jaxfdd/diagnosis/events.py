@@ -1,11 +1,12 @@
 """Events: the monitor's rows, told as what happened and when."""
 
 import dataclasses
-from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Finding
 
 _LEAST_PROBABILITY_LISTED = 1e-4
@@ -24,6 +25,7 @@ class Event:
         size, size_std, rate: the likeliest candidate's magnitude, with its standard deviation, and its drift per
             unit of time: at the last row or, if it ended, when they were known best. None if none fits.
         named_time: when it got its name.
+        states, outputs: if no declared fault fits, those that the change acts on, as far as that is known.
     """
 
     alarm_time: float
@@ -35,6 +37,8 @@ class Event:
     size_std: float | None
     rate: float | None
     named_time: float | None
+    states: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass
@@ -47,11 +51,19 @@ class _Span:
     end: int | None = None
 
 
-def find_events(findings: Finding, t: Any, fault_names: Sequence[str]) -> list[Event]:
+def find_events(findings: Finding, t: Any, plant: Plant) -> list[Event]:
     """The events in a monitor's output over a log whose rows have the times `t`, in order of their alarms."""
     rows = Finding(*(None if field is None else np.asarray(field) for field in findings))  # type: ignore[arg-type]
     t = np.asarray(t, dtype=float)
-    return [_describe(span, rows, t, fault_names) for span in _spans(rows, t)]
+    events, ends = [], dict[str | None, float]()
+    for span in _spans(rows, t):
+        event = _describe(span, rows, t, plant)
+        # A fault that returns has begun anew, however the monitor has come to hold it.
+        suspect = next(iter(event.candidates), None)
+        onset = min(max(event.onset_time, ends.get(suspect, -np.inf)), event.alarm_time)
+        events.append(dataclasses.replace(event, onset_time=onset))
+        ends |= {} if event.end_time is None else {suspect: event.end_time}
+    return events
 
 
 def _spans(rows: Finding, t: np.ndarray) -> list[_Span]:
@@ -87,10 +99,11 @@ def _spans(rows: Finding, t: np.ndarray) -> list[_Span]:
     return sorted(spans, key=lambda span: span.alarm)
 
 
-def _describe(span: _Span, rows: Finding, t: np.ndarray, names: Sequence[str]) -> Event:
+def _describe(span: _Span, rows: Finding, t: np.ndarray, plant: Plant) -> Event:
     def time(row: int | None) -> float | None:
         return None if row is None else float(t[row])
 
+    names = plant.fault_names
     during = slice(span.alarm if span.named is None else span.named, span.end)
     # Faults that have events of their own are no candidates for this one.
     probability = np.where(rows.named[during], 0, rows.probability[during])
@@ -98,7 +111,11 @@ def _describe(span: _Span, rows: Finding, t: np.ndarray, names: Sequence[str]) -
         probability[:, span.fault] = rows.probability[during, span.fault]
     fits = ~np.asarray(rows.unexplained[during]) | (span.fault is not None)
     if not (fits[-1] if span.end is None else fits.mean() > 0.5) or not probability.any():
-        return Event(float(t[span.alarm]), float(t[span.alarm]), time(span.end), None, {}, None, None, None, None)
+        alarm, last = float(t[span.alarm]), during.start + max(np.flatnonzero(~fits), default=0)
+        involved = np.split(rows.involved[last], [len(plant.states)])
+        states, outputs = (tuple(compress(*pair)) for pair in zip((plant.states, plant.outputs), involved, strict=True))
+        onset = min(float(rows.unexplained_onset[last]), alarm)
+        return Event(alarm, onset, time(span.end), None, {}, None, None, None, None, states, outputs)
 
     best = span.fault
     if best is None:

@@ -12,15 +12,14 @@ from jaxfdd.diagnosis import limits
 from jaxfdd.diagnosis.check_wording import check_account
 from jaxfdd.diagnosis.integration import coarse_integration_warning, misled_states
 from jaxfdd.diagnosis.limits import FaultLimits, FaultPair
+from jaxfdd.diagnosis.operating_point import at_operating_point, at_typical_row
 from jaxfdd.display import Account, Displayed
-from jaxfdd.errors import InputError, raise_on_failure
+from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.injections import Uniform
-from jaxfdd.model.linearise import operating_inputs
+from jaxfdd.model.log import Log
 from jaxfdd.model.observability import FaultModel, invisible_directions
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario, default_onset
-from jaxfdd.model.simulation import simulate
+from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.unobservable import Direction, explain, explain_idle, named_directions
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.steady import SettledFilter, declared_model
@@ -41,6 +40,9 @@ class Identifiability(Displayed):
         state_rank: the observable number of the plant's own states.
         invisible: a direction for each rank that is missing.
         threshold: the monitor's, raised to a tuned plant's `alarm_level`. None for a plant without faults.
+        window: how far back the monitor looks for an onset.
+        noise: the standard deviation of each output's prediction error, under the plant's own Q and R.
+        heavy_tails: whether tuning found them, so that large errors count for less.
         times: the times after a fault's onset that the lists in `faults` refer to.
         faults: the limits for each fault, by name.
         pairs: every two faults, the most alike first.
@@ -56,6 +58,9 @@ class Identifiability(Displayed):
     state_rank: int
     invisible: list[Direction]
     threshold: float | None
+    window: float | None
+    noise: dict[str, float]
+    heavy_tails: bool
     times: list[float]
     faults: dict[str, FaultLimits]
     pairs: list[FaultPair]
@@ -70,7 +75,11 @@ class Identifiability(Displayed):
 
 
 def check(
-    plant: Plant | Monitor, scenario: Scenario | None = None, *, times: Sequence[float] | None = None
+    plant: Plant | Monitor,
+    scenario: Scenario | None = None,
+    *,
+    times: Sequence[float] | None = None,
+    log: Log | None = None,
 ) -> Identifiability:
     """Work out which faults can be seen, told apart and sized, and how soon. No result depends on the units.
 
@@ -79,6 +88,7 @@ def check(
         scenario: if it sets inputs, set-points or x0, the plant is linearised where it stands when the scenario's
             faults would start. Otherwise at `x0` and `u0`, or the inputs that best hold `x0`.
         times: after a fault's onset, at which to give sizes. By default round ones about the detection times.
+        log: a recording, in place of a scenario. The plant is linearised at its most typical row.
     """
     monitor, plant = (plant, plant.plant) if isinstance(plant, Monitor) else (None, plant)
     if not isinstance(plant, Plant):
@@ -86,7 +96,9 @@ def check(
     if checks.under_transformation(plant):
         raise InputError("check works on plain numbers. Call it outside jit, grad and vmap.")
     ages = None if times is None else _ages(times, plant.dt)
-    working = _at_operating_point(plant, scenario)
+    if log is not None and scenario is not None:
+        raise InputError("Give a log or a scenario, not both: each sets the operating point.")
+    working = at_operating_point(plant, scenario) if log is None else at_typical_row(plant, log)
     model, sizes = declared_model(working)
     if not model.finite:
         raise InputError(
@@ -106,6 +118,9 @@ def check(
         state_rank=len(plant.states) - sum(not direction.faults for direction in invisible),
         invisible=invisible,
         threshold=None,
+        window=None,
+        noise={},
+        heavy_tails=plant.levels is not None and plant.levels.heavy_tails,
         times=[],
         faults={},
         pairs=[],
@@ -148,32 +163,20 @@ def _round_ages(detections: Sequence[int | None], dt: float) -> list[int]:
     return sorted(set(_ages(times, dt)))
 
 
-def _at_operating_point(plant: Plant, scenario: Scenario | None) -> Plant:
-    if scenario is not None and not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
-    if scenario is None or not (scenario.inputs or scenario.setpoints or scenario.x0 is not None):
-        return plant.replace(u0=operating_inputs(plant))
-    onset = default_onset(scenario, plant.dt)
-    onset = (onset.low + onset.high) / 2 if isinstance(onset, Uniform) else onset
-    run = simulate(plant, scenario.replace(duration=max(onset, plant.dt), faults=(), params={}, P0=0.0, Q=0.0, R=0.0))
-    raise_on_failure(run.status, np.arange(len(run)) * plant.dt, "The simulation of the scenario")
-    return plant.replace(x0=run.x[-1], u0=np.asarray(run.u)[-1])
-
-
 def _with_limits(
     result: Identifiability, monitor: Monitor, model: FaultModel, settled: SettledFilter, ages: list[int] | None
 ) -> Identifiability:
     plant, confidence = monitor.plant, float(monitor.confidence)
-    # A monitor of a tuned plant widens the noise, which is the same as asking for that much more evidence.
-    caution = float(np.asarray(monitor.filter.plant.R)[0, 0] / np.asarray(plant.R)[0, 0])
-    threshold, naming_odds = caution * float(monitor.threshold), caution * math.log(confidence / (1 - confidence))
+    caution = float(np.max(monitor.inflation.level))
+    naming_odds = caution ** float(monitor.priors.caution) * math.log(confidence / (1 - confidence))
     names, indices = plant.fault_names, range(len(plant.faults))
 
     def time(age: int | None) -> Any:
         return None if age is None else float(f"{age * plant.dt:.12g}")
 
     alone = [not invisible_directions(model.only(i))[:, -1].any() for i in indices]
-    detections = [limits.detection_age(settled, i, threshold) for i in indices]
+    tests = [limits.StepTest(monitor, settled, i) for i in indices]
+    detections = [test.detection_age() for test in tests]
     ages = ages or _round_ages(detections, plant.dt)
     faults = {
         fault.name: FaultLimits(
@@ -183,7 +186,8 @@ def _with_limits(
             observable_alone=alone[i],
             observable_together=not any(fault.name in direction.faults for direction in result.invisible),
             detection_time=time(detections[i]),
-            **limits.size_curves(settled, i, fault, ages, threshold),
+            level=tests[i].level(tests[i].oldest if (age := detections[i]) is None else age),
+            **limits.size_curves(tests[i], ages),
         )
         for i, fault in enumerate(plant.faults)
     }
@@ -202,7 +206,15 @@ def _with_limits(
         return round(min(90 if angle is None else angle for angle in (pair.transient_angle, pair.long_run_angle)), 4)
 
     pairs = sorted(itertools.starmap(compare, itertools.combinations(indices, 2)), key=likeness)
-    return dataclasses.replace(result, threshold=threshold, times=list(map(time, ages)), faults=faults, pairs=pairs)
+    return dataclasses.replace(
+        result,
+        threshold=caution * float(monitor.threshold),
+        window=monitor.window,
+        times=list(map(time, ages)),
+        noise=dict(zip(plant.outputs, settled.innovation_std.tolist(), strict=True)),
+        faults=faults,
+        pairs=pairs,
+    )
 
 
 def _warnings(result: Identifiability) -> Iterator[str]:
@@ -217,7 +229,10 @@ def _warnings(result: Identifiability) -> Iterator[str]:
             yield explain(direction) + (" Only its onset can give it away." if direction.states else "")
     for name, fault in result.faults.items():
         if fault.detection_time is None and any(fault.size_std):
-            yield f"A step of {fault.size:g} in {name}, its typical size, is lost in the noise however long it lasts."
+            yield (
+                f"A step of {fault.size:g} in {name}, its typical size, is lost in the noise within the monitor's "
+                f"window of {result.window:g} {result.time_unit}."
+            )
         if fault.min_size >= fault.size:
             yield f"A step of {fault.size:g} in {name}, its typical size, is within min_size and raises no alarm."
     for pair in result.pairs:

@@ -11,14 +11,17 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import optimize
 
-from jaxfdd.model.faults import Fault
+from jaxfdd.model.levels import TIME_SCALES
+from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.steady import SettledFilter
-from jaxfdd.monitor.decision import DEAD_ZONE_SHARE
 
 # Ages in rows at which a wait can end: all that have two significant digits, up to a billion.
 _AGES = [*range(10), *(digits * 10**power for power in range(8) for digits in range(10, 100))]
 _LONG_RUN_DOUBLINGS = 32
+# Only so many rows after an onset are looked at one by one, for innovations beyond the knee.
+_ROWS_BEYOND_KNEE = 4096
 # A share of a signature this small is rounding.
 _NOTHING_LEFT = 1e-9
 
@@ -36,9 +39,10 @@ class FaultLimits:
         has_effect: whether it changes anything at the operating point.
         observable_alone: whether a constant value can be estimated from an unknown state, with no other fault.
         observable_together: whether that still holds with all the other faults unknown too.
-        detection_time: when a step of `size` reaches the threshold.
-        detectable_size: the step that reaches the threshold by each time in half of all runs.
-        alarming_size: the step that by then is also shown to be beyond `min_size`, and so raises an alarm.
+        detection_time: when a step of `size` passes its level, if it does within the monitor's window.
+        level: the score that it must pass then, or else at the end of the window.
+        detectable_size: the step that passes its level by each time in half of all runs.
+        alarming_size: the step that is then also beyond `min_size`, and so raises an alarm if it lasts.
         size_std: the Cramér-Rao bound on the size, with the onset known.
         size_std_unknown_onset: the same, with the onset estimated too.
         size_std_together: the same, with the onset known but all the other faults estimated too.
@@ -50,6 +54,7 @@ class FaultLimits:
     observable_alone: bool
     observable_together: bool
     detection_time: float | None
+    level: float
     detectable_size: Curve
     alarming_size: Curve
     size_std: Curve
@@ -74,9 +79,48 @@ class FaultPair:
     separation_time: float | None
 
 
-def detection_age(settled: SettledFilter, fault: int, threshold: float) -> int | None:
-    """The rows after its onset at which a step of typical size reaches `threshold`."""
-    return _first_age(lambda age: np.sum(settled.size_traces(age + 1)[:, fault] ** 2) >= 2 * threshold)
+class StepTest:
+    """A monitor's test for a change on a step in one fault, without noise: its levels, its window and its knee."""
+
+    def __init__(self, monitor: Monitor, settled: SettledFilter, index: int) -> None:
+        self.monitor, self.settled, self.index = monitor, settled, index
+        self.oldest = round(monitor.window / monitor.plant.dt) - 1
+        self.early = np.zeros((0, 1))
+        if monitor.mixture.knee is not None:
+            self.early = np.abs(settled.signatures(min(self.oldest + 1, _ROWS_BEYOND_KNEE))[..., index])
+
+    def level(self, age: int) -> float:
+        """The score that a change of this age must pass."""
+        table = np.broadcast_to(self.monitor.inflation.level, (len(self.monitor.plant.faults), TIME_SCALES))
+        return float(self.monitor.threshold) * float(table[self.index, min((age + 1).bit_length(), TIME_SCALES) - 1])
+
+    def score(self, size: float, age: int) -> float:
+        """The score of a step of `size` typical sizes."""
+        shifts, knee = size * self.early[: age + 1], float(self.monitor.priors.knee)
+        whole = size**2 * np.sum(self.settled.size_traces(age + 1)[:, self.index] ** 2)
+        return float(whole - np.sum(shifts * np.maximum(shifts - knee, 0))) / 2
+
+    def detection_age(self) -> int | None:
+        """The rows after its onset at which a step of typical size passes its level."""
+        return next((age for age in self._ages(self.oldest, _AGES) if self.score(1, age) >= self.level(age)), None)
+
+    def passing_size(self, age: int) -> float | None:
+        """The least step, in typical sizes, that has passed a level by `age`."""
+
+        def least(age: int) -> float:
+            if not (information := np.sum(self.settled.size_traces(age + 1)[:, self.index] ** 2)) > 0:
+                return math.inf
+            low = high = math.sqrt(2 * self.level(age) / information)
+            while self.score(high, age) < self.level(age) * (1 - 1e-9):
+                low, high = high, 2 * high
+            return low if low == high else optimize.brentq(lambda f: self.score(f, age) - self.level(age), low, high)
+
+        # A step scores most at the end of each time scale.
+        size = min(map(least, self._ages(age, [2**scale - 2 for scale in range(1, TIME_SCALES)])))
+        return size if size < math.inf else None
+
+    def _ages(self, last: int, tried: Sequence[int]) -> list[int]:
+        return [*(age for age in tried if age < min(last, self.oldest)), min(last, self.oldest)]
 
 
 def separation_age(settled: SettledFilter, pair: tuple[int, int], log_odds: float) -> int | None:
@@ -99,23 +143,24 @@ def long_run_angle(settled: SettledFilter, pair: tuple[int, int]) -> float | Non
     return _angle(*settled.late_signatures(_LONG_RUN_DOUBLINGS).T[list(pair)])
 
 
-def size_curves(
-    settled: SettledFilter, index: int, fault: Fault, ages: Sequence[int], threshold: float
-) -> dict[str, Curve]:
+def size_curves(test: StepTest, ages: Sequence[int]) -> dict[str, Curve]:
     """The lists of `FaultLimits`, by name."""
-    size, min_size = float(fault.size), float(fault.min_size)
+    monitor, settled, index = test.monitor, test.settled, test.index
+    size, min_size = float(monitor.plant.faults[index].size), float(monitor.plant.faults[index].min_size)
 
     def bounds(unknowns: Callable[[int], np.ndarray]) -> Curve:
         lengths = (_unexplained(settled.size_traces(age + 1)[:, index], unknowns(age + 1)) for age in ages)
         return [size / length if length > 0 else None for length in lengths]
 
-    def alarming(std: float) -> float:
-        return max(math.sqrt(2 * threshold) * std, min_size + math.sqrt(2 * DEAD_ZONE_SHARE * threshold) * std)
+    def alarming(passing: float | None, std: float | None, age: int) -> float | None:
+        margin = float(monitor.priors.lasting_margin) * math.sqrt(test.level(age) / float(monitor.threshold))
+        return None if passing is None or std is None else max(passing, min_size + margin * std)
 
     known = bounds(lambda rows: settled.size_traces(rows)[:, :0])
+    passing = [least and size * least for least in map(test.passing_size, ages)]
     return {
-        "detectable_size": [None if std is None else math.sqrt(2 * threshold) * std for std in known],
-        "alarming_size": [None if std is None else alarming(std) for std in known],
+        "detectable_size": passing,
+        "alarming_size": list(map(alarming, passing, known, ages)),
         "size_std": known,
         "size_std_unknown_onset": bounds(lambda rows: settled.onset_traces(rows)[:, [index]]),
         "size_std_together": bounds(lambda rows: np.delete(settled.size_traces(rows), index, axis=1)),

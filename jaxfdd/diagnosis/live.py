@@ -62,7 +62,7 @@ class Watch:
     def events(self) -> list[Event]:
         """The open events, and any that ended at the last row, with their latest estimates."""
         times, findings = zip(*self._kept, strict=True)
-        return find_events(joined(list(findings)), times, self.block.plant.fault_names)
+        return find_events(joined(list(findings)), times, self.block.plant)
 
     def _forget_ended(self, now: Finding) -> None:
         """Clear from the kept rows the flags of whatever is over, so that it is not told again."""

@@ -16,8 +16,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, Schedule
 from jaxfdd.model.simulation import Truth, bind
 from jaxfdd.model.structure import sensor_fault_states
-from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.monitor.hypotheses import with_best
+from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.numerics.linalg import cholesky
 
 _MOST_ROWS = 100_000

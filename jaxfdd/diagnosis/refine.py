@@ -116,7 +116,7 @@ def refine(
             previous = rows.part(max(start - 1, 0), start + 1)
             u = np.asarray(default_inputs(monitor.plant)) if previous.u is None else previous.u[0]
             tick = Tick(start > 0, previous.t[0], u)  # type: ignore[arg-type]
-            fault = monitor.plant.fault_names.index(next(iter(event.candidates)))
+            fault = _suspect(event, monitor)
             guess = float(findings.size[stop - 1, fault])
             live = _Live(fault, onset - start, alarm - start, guess)
             return _search(monitor, belief_after(start - 1), tick, rows.part(start, stop), live)
@@ -131,10 +131,19 @@ def refine(
             return event
         event = dataclasses.replace(event, onset_time=float(t[start + found.onset_row]))
         if steady and stop == whole:
-            event = dataclasses.replace(event, size=found.size, size_std=found.size_std, rate=found.rate)
+            age, fault = jnp.full(len(monitor.plant.faults), stop - row_at(event.onset_time)), _suspect(event, monitor)
+            # The same allowance for model error as the live estimate has.
+            spread = float((monitor.inflation.of_size(age) * np.ones(len(age)))[fault])
+            spread *= max(1.0, float(np.mean(findings.noise_level[onset:stop])))
+            size = float(np.clip(found.size, *monitor.plant.faults[fault].range))
+            event = dataclasses.replace(event, size=size, size_std=found.size_std * spread**0.5, rate=found.rate)
         return event
 
     return [refined(event) for event in events]
+
+
+def _suspect(event: Event, monitor: Monitor) -> int:
+    return monitor.plant.fault_names.index(next(iter(event.candidates)))
 
 
 def _through(gaussian: GaussianFilter, trials: _Trial, rows: Rows) -> _Trial:

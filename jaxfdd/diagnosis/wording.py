@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from jaxfdd.model.log import Log
     from jaxfdd.model.plant import Plant
 
+UNEXPLAINED_AHEAD = "The forecast leaves out the unexplained change, which is still acting. Declare it as a fault."
+
 _MOST_NAMES_IN_A_VERDICT = 4
 
 
@@ -31,9 +33,13 @@ def describe_event(event: Event, plant: Plant, log: Log | None = None) -> str:
     """One event in a sentence or two."""
     when = f"Alarm at {_moment(event.alarm_time, plant, log)}"
     when += ", still present" if event.end_time is None else f", over by {_moment(event.end_time, plant, log)}"
-    if not event.candidates:
-        return f"Something that no declared fault explains. {when}. Check the model, its noise levels and its faults."
     since = f"since {_moment(event.onset_time, plant, log)}"
+    if not event.candidates:
+        kinds = {"state": event.states, "output": event.outputs}
+        places = [f"the {kind}{'s' * (len(own) > 1)} {', '.join(own)}" for kind, own in kinds.items() if own]
+        where = f" It involves {' and '.join(places)}." if places else ""
+        advice = "Check the model, its noise levels and its faults."
+        return printable(f"Something that no declared fault explains, {since}.{where} {when}. {advice}")
     unit = fault_unit(plant, plant.fault(event.fault or next(iter(event.candidates))))
     size = _quantity(f"size {number(event.size, 4)} ± {number(event.size_std, 2)}", unit)
     if event.rate and abs(event.rate) * (event.alarm_time - event.onset_time) > 0.1 * (event.size_std or 0):
@@ -87,7 +93,7 @@ def diagnosis_account(result: Diagnosis) -> Account:
     if len(names) > _MOST_NAMES_IN_A_VERDICT:
         names[_MOST_NAMES_IN_A_VERDICT:] = ["and more"]
     verdict += f": {', '.join(names)}." if names else "."
-    lines = [describe_event(event, plant, log) for event in events]
+    lines = [describe_event(event, plant, log) for event in events] or _could_have_found(result)
     tables = [_events_table(events, plant)] if events else []
     if result.outlook is not None:
         ahead = forecast_account(result.outlook)
@@ -99,6 +105,19 @@ def diagnosis_account(result: Diagnosis) -> Account:
     if gaps := [f"{count:,} of {name}" for name, count in result.missing.items() if count]:
         lines.append(f"Missing values: {', '.join(gaps)}.")
     return Account(verdict, lines, result.warnings, tables)
+
+
+def _could_have_found(result: Diagnosis) -> list[str]:
+    plant, sizes = result.monitor.plant, result.detectable
+    seen = [
+        f"{name} from {_quantity(number(size, 2), fault_unit(plant, plant.fault(name)))}"
+        for name, size in sizes.items()
+        if size is not None
+    ]
+    blind = [name for name, size in sizes.items() if size is None or size > float(plant.fault(name).size)]
+    return [f"Lasting steps of about these sizes could have been found: {', '.join(seen)}."] * bool(seen) + [
+        f"This log does not rule out {', '.join(blind)}: a step of the declared size could have been missed."
+    ] * bool(blind)
 
 
 def _events_table(events: list[Event], plant: Plant) -> Table:

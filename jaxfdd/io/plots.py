@@ -12,9 +12,10 @@ from jaxfdd.campaigns.results import HEALTHY, Campaign
 from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.forecast import Forecast
 from jaxfdd.diagnosis.wording import fault_unit
+from jaxfdd.display import number
 from jaxfdd.errors import InputError, position
 from jaxfdd.io.drawing import ALARM, DATA, MODEL, MOST_POINTS, QUIET, axes, band, label, legend, thinned
-from jaxfdd.tuning.tuning import Tuning
+from jaxfdd.tuning.results import Tuning
 
 __all__ = [
     "confusion",
@@ -41,7 +42,7 @@ def measurements(result: Diagnosis, output: str, ax: Any = None) -> Any:
     ax, rows = _over_time(result, ax, label(output, plant.units.get(output))), thinned(result.findings.innovation[:, i])
     ax.plot(log.t[rows], log.y[rows, i], ".", color=DATA, markersize=3, label="measured")
     rows = rows[1:]  # The first prediction knows only P0, and would set the scale.
-    predicted, spread = log.y[rows, i] - result.findings.innovation[rows, i], 1.96 * result.innovation_std[rows, i]
+    predicted, spread = log.y[rows, i] - result.findings.innovation[rows, i], 1.96 * _noise_in_use(result)[rows, i]
     band(ax, log.t[rows], predicted, predicted - spread, predicted + spread, "predicted, 95 % band")
     return legend(ax)
 
@@ -62,17 +63,22 @@ def fault_size(result: Diagnosis, fault: str, ax: Any = None) -> Any:
 
 
 def statistic(result: Diagnosis, ax: Any = None) -> Any:
-    """The test for a change, with its threshold. It restarts each time that it passes."""
+    """The test for a change, with its threshold. It restarts each time that it passes.
+
+    On a tuned plant, each score is divided by as much as its level exceeds the threshold, so one line serves for all.
+    """
     values, threshold = _checked(result, Diagnosis).findings.statistic, float(result.monitor.threshold)
     ax, rows = _over_time(result, ax, "log-likelihood ratio"), thinned(values)
-    ax.plot(result.log.t[rows], values[rows], color=MODEL, linewidth=1, label="evidence of a change")
-    ax.axhline(threshold, color=ALARM, linestyle="--", label="threshold")
+    scaled = float(np.max(result.monitor.inflation.level)) > 1
+    evidence = "evidence of a change" + ", over its healthy level" * scaled
+    ax.plot(result.log.t[rows], values[rows], color=MODEL, linewidth=1, label=evidence)
+    ax.axhline(threshold, color=ALARM, linestyle="--", label=f"threshold: {number(threshold)}")
     ax.set_ylim(0, 1.1 * min(max(float(values.max()), threshold), 4 * threshold))
     return legend(ax)
 
 
 def innovations(result: Diagnosis, ax: Any = None) -> Any:
-    """Each output's prediction errors in standard deviations. They should look like noise, 95 % within ± 2."""
+    """Each output's prediction errors, in standard deviations of the noise in use. 95 % should be within ± 2."""
     columns, ax = _standardised(result), _over_time(result, ax, "innovation (sd)")
     for name, column in columns.items():
         rows = thinned(column)
@@ -139,8 +145,8 @@ def delays(result: Campaign, ax: Any = None) -> Any:
     runs = _checked(result, Campaign).to_frame()
     runs = runs[(runs["case"] != HEALTHY) & (runs["status"] == 0)]
     waits = (runs["named_time"] - runs["onset"]).clip(lower=0)
-    ax = axes(ax, f"time since the onset ({result.monitor.plant.time_unit})", "named right (%)")
-    end = 1.05 * np.nanmax([result.monitor.plant.dt, waits.max()])
+    ax = axes(ax, f"time since the onset ({result._setup.time_unit})", "named right (%)")
+    end = 1.05 * np.nanmax([result._setup.dt, waits.max()])
     for case, own in waits.groupby(runs["case"], observed=True):
         delay = np.sort(np.r_[0, own.dropna()])
         shown = np.unique(np.linspace(0, len(delay) - 1, MOST_POINTS).astype(int))
@@ -209,7 +215,11 @@ def _checked(result: Any, kind: type) -> Any:
 
 def _standardised(result: Diagnosis) -> dict[str, np.ndarray]:
     outputs = _checked(result, Diagnosis).monitor.plant.outputs
-    return dict(zip(outputs, np.transpose(result.findings.innovation / result.innovation_std), strict=True))
+    return dict(zip(outputs, np.transpose(result.findings.innovation / _noise_in_use(result)), strict=True))
+
+
+def _noise_in_use(result: Diagnosis) -> np.ndarray:
+    return result.innovation_std * np.sqrt(result.findings.noise_level)
 
 
 def _time_label(unit: str, log: Any) -> str:
@@ -220,7 +230,7 @@ def _time_label(unit: str, log: Any) -> str:
 def _over_time(result: Diagnosis, ax: Any, ylabel: str) -> Any:
     """Axes over the log's time, with the events marked."""
     ax = axes(ax, _time_label(result.monitor.plant.time_unit, result.log), ylabel)
-    for number, event in enumerate(result.events[:_MOST_EVENTS]):
+    for count, event in enumerate(result.events[:_MOST_EVENTS]):
         end = result.log.t[-1] if event.end_time is None else event.end_time
-        ax.axvspan(event.alarm_time, end, color=ALARM, alpha=0.08, linewidth=0, label=None if number else "alarm")
+        ax.axvspan(event.alarm_time, end, color=ALARM, alpha=0.08, linewidth=0, label=None if count else "alarm")
     return ax

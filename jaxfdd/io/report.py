@@ -8,12 +8,16 @@ from functools import partial
 from importlib import resources
 from typing import Any
 
+import numpy as np
+
 from jaxfdd.campaigns.results import Campaign
 from jaxfdd.diagnosis.diagnose import Diagnosis
+from jaxfdd.display import number
 from jaxfdd.errors import InputError
 from jaxfdd.files import replacing
 from jaxfdd.io import plots
-from jaxfdd.tuning.tuning import Tuning
+from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.tuning.results import Tuning
 
 _MOST_PICTURES_OF_A_KIND = 12
 _WIDTH, _HEIGHT = 9.0, 2.6  # Inches.
@@ -26,7 +30,7 @@ def save_report(path: str | os.PathLike[str], result: Diagnosis | Campaign | Tun
     if isinstance(result, Diagnosis):
         title, pictures = f"Diagnosis of {result.monitor.plant.name}", _diagnosis_pictures(result)
     elif isinstance(result, Campaign):
-        title, pictures = f"Campaign on {result.monitor.plant.name}", _campaign_pictures(result)
+        title, pictures = f"Campaign on {result._setup.plant}", _campaign_pictures(result)
     elif isinstance(result, Tuning):
         title = f"Tuning of {result.plant.name}"
         pictures = {"The progress of the search": _png(partial(plots.tuning, result))}
@@ -53,10 +57,17 @@ def _diagnosis_pictures(result: Diagnosis) -> dict[str, str]:
             for caption, draw, names in kinds
             for name in list(dict.fromkeys(names))[:_MOST_PICTURES_OF_A_KIND]
         },
-        "The test for a change": _png(partial(plots.statistic, result)),
+        _test_caption(result.monitor): _png(partial(plots.statistic, result)),
         "Prediction errors: about 95 % should lie in the band": _png(partial(plots.innovations, result)),
         "Their autocorrelation: bars far outside the band mean model error": _png(partial(plots.whiteness, result)),
     }
+
+
+def _test_caption(monitor: Monitor) -> str:
+    threshold, highest = float(monitor.threshold), float(np.max(monitor.inflation.level))
+    levels = f", and levels of up to {number(highest * threshold)} from healthy logs" if highest > 1 else ""
+    window = f"{monitor.window:g} {monitor.plant.time_unit}"
+    return f"The test for a change, over a window of {window}, with the threshold {number(threshold)}{levels}"
 
 
 def _campaign_pictures(result: Campaign) -> dict[str, str]:

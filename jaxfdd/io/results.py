@@ -12,7 +12,7 @@ from jaxfdd.diagnosis.events import Event
 from jaxfdd.display import number
 from jaxfdd.files import check_writable, replacing, spreadsheet_text, write_json
 from jaxfdd.io.report import save_report
-from jaxfdd.tuning.tuning import Tuning
+from jaxfdd.tuning.results import Tuning
 
 FORMAT_VERSION = 1
 
@@ -57,6 +57,8 @@ def _write_csv(path: Path, header: Sequence[str], rows: Sequence[Mapping[str, An
     def cell(value: Any) -> Any:
         if isinstance(value, dict):
             value = "; ".join(f"{name} {share:.4f}" for name, share in value.items())
+        if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
+            value = "; ".join(value)
         if isinstance(value, list | tuple):
             value = " to ".join(number(end, 6) for end in value)
         return spreadsheet_text(value) if isinstance(value, str) else value

@@ -10,15 +10,16 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
 from jaxfdd.model.plant import Plant
-from jaxfdd.tuning.tuning import Tuning
+from jaxfdd.tuning.results import Tuning
 
-FORMAT, VERSION = "jaxfdd-tuning", 1
+FORMAT, VERSION = "jaxfdd-tuning", 2
 _UNNAMED = "plant"
-_VALUES = ("Q", "R", "params", "alarm_level")
+# What "values" must hold, by version. From version 2 it also holds x0, if that was fitted.
+_VALUES = {1: ("Q", "R", "params", "alarm_level"), 2: ("Q", "R", "params", "alarm_level", "levels")}
 
 
 def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
-    """Write the tuned plant's noise, parameters and alarm level, with the report, atomically.
+    """Write the tuned plant's noise, parameters and alarm levels, with the report, atomically.
 
     Values that were not fitted are stored too: the fitted ones hold only together with them.
     """
@@ -28,7 +29,10 @@ def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
         "R": _readable(plant.R),
         "params": {name: np.asarray(value).tolist() for name, value in plant.params.items()},
         "alarm_level": None if plant.alarm_level is None else float(plant.alarm_level),
+        "levels": None if plant.levels is None else plant.levels.to_dict(),
     }
+    if "x0" in tuning.fitted:
+        values["x0"] = np.asarray(plant.x0).tolist()
     header = {"format": FORMAT, "version": VERSION, "plant": {"name": plant.name, **_structure(plant)}}
     write_json(path, {**header, "values": values, "report": tuning.to_dict()})
 
@@ -44,11 +48,11 @@ def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} is not a tuning. Make one with `jaxfdd tune`.")
     if isinstance(version := stored.get("version"), int) and version > VERSION:
-        raise InputError(f"{path} has format version {version}, but this jaxfdd reads {VERSION}. Upgrade jaxfdd.")
+        raise InputError(f"{path} has format version {version}, but this jaxfdd reads up to {VERSION}. Upgrade jaxfdd.")
     if flaw := _flaw(stored, plant):
         raise InputError(f"{path} is damaged: {flaw}. Mend it, or make it again with `jaxfdd tune`.")
     _check_same_plant(path, stored["plant"], plant)
-    values = stored["values"]
+    values = {"levels": None} | stored["values"]
     try:
         return plant.replace(**values)
     except InputError as error:
@@ -61,13 +65,14 @@ def _structure(plant: Plant) -> dict[str, Any]:
 
 def _flaw(stored: dict[str, Any], plant: Plant) -> str | None:
     """What is wrong with the shape of a file, which people may edit."""
-    if stored.get("version") != VERSION:
-        return f"its version is {stored.get('version')!r:.40}"
-    for part, keys in (("plant", ("name", *_structure(plant))), ("values", _VALUES)):
+    if not isinstance(version := stored.get("version"), int | float) or version not in _VALUES:
+        return f"its version is {version!r:.40}"
+    needed = _VALUES[int(version)]
+    for part, keys in (("plant", ("name", *_structure(plant))), ("values", needed)):
         if lacking := [key for key in keys if not isinstance(stored.get(part), dict) or key not in stored[part]]:
             return f"{part!r} lacks {', '.join(lacking)}"
-    if unknown := [key for key in stored["values"] if key not in _VALUES]:
-        return f"'values' has {unknown[0]!r:.40}, which is none of {', '.join(_VALUES)}"
+    if unknown := [key for key in stored["values"] if key not in (*needed, "x0")]:
+        return f"'values' has {unknown[0]!r:.40}, which is none of {', '.join(needed)}"
     return None if isinstance(stored["values"]["params"], dict) else "'params' must give each parameter by name"
 
 

@@ -200,8 +200,8 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
             period[row], duty[row] = injection.period, injection.duty
         if isinstance(injection, Stuck | Dropout):
             (stuck if isinstance(injection, Stuck) else dropped)[row, site_of(plant, fault).target] = True
-    numbers = map(checks.stored, (ranges, period, duty, site))
-    return Plan._make([*numbers, *jax.device_put((stuck, dropped)), checks.stored(bounds)])
+    arrays = map(checks.stored, (ranges, period, duty, site))
+    return Plan._make([*arrays, *jax.device_put((stuck, dropped)), checks.stored(bounds)])
 
 
 def draw(plan: Plan, key: Array) -> Drawing:

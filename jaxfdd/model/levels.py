@@ -12,7 +12,7 @@ from jaxfdd.model import checks
 
 TIME_SCALES = 12
 """Time scale k holds the changes that have lasted from 2^k to 2^(k+1) - 1 rows; the last one holds all longer ones."""
-_PARTS = ("peaks", "undeclared", "noise", "heavy_tails")
+_PARTS = ("peaks", "undeclared", "noise", "heavy_tails", "smallest")
 
 
 class Levels(eqx.Module):
@@ -24,23 +24,34 @@ class Levels(eqx.Module):
         undeclared: the highest healthy score of each cause that no declared fault stands for, such as "state:level".
         noise: by output, the highest noise level in those logs, which a monitor assumes at the start of a log.
         heavy_tails: whether large innovations were more common than in Gaussian noise.
+        smallest: by fault, the least step that was found when added to those logs; None if none was.
     """
 
     peaks: dict[str, Array]
     undeclared: dict[str, Array]
     noise: dict[str, Array]
     heavy_tails: bool = eqx.field(static=True)
+    smallest: dict[str, Array | None]
 
-    def __init__(self, peaks: Mapping[str, Any], undeclared: Mapping[str, Any], noise: Mapping[str, Any], heavy_tails: bool) -> None:
+    def __init__(
+        self,
+        peaks: Mapping[str, Any],
+        undeclared: Mapping[str, Any],
+        noise: Mapping[str, Any],
+        heavy_tails: bool,
+        smallest: Mapping[str, Any] | None = None,
+    ) -> None:
+        def numbers(given: Any, what: str, *, or_zero: bool = False) -> dict[str, Any]:
+            return {
+                name: None
+                if value is None and what == "smallest"
+                else checks.stored(checks.positive(value, f"The levels' {what} for {name}", or_zero=or_zero))
+                for name, value in checks.by_name(given, f"The levels' {what}").items()
+            }
+
         self.peaks = {name: _scores(name, row) for name, row in checks.by_name(peaks, "The levels' peaks").items()}
-        self.undeclared = {
-            name: checks.stored(checks.positive(peak, f"The peak of {name}", or_zero=True))
-            for name, peak in checks.by_name(undeclared, "The levels' undeclared").items()
-        }
-        self.noise = {
-            name: checks.stored(checks.positive(level, f"The noise level of {name}"))
-            for name, level in checks.by_name(noise, "The levels' noise").items()
-        }
+        self.undeclared = numbers(undeclared, "undeclared", or_zero=True)
+        self.noise, self.smallest = numbers(noise, "noise"), numbers(smallest, "smallest")
         if not isinstance(heavy_tails, bool):
             raise InputError(f"The levels' heavy_tails must be true or false, not {heavy_tails!r:.40}.")
         self.heavy_tails = heavy_tails
@@ -52,6 +63,7 @@ class Levels(eqx.Module):
             "undeclared": {name: float(peak) for name, peak in self.undeclared.items()},
             "noise": {name: float(level) for name, level in self.noise.items()},
             "heavy_tails": self.heavy_tails,
+            "smallest": {name: None if size is None else float(size) for name, size in self.smallest.items()},
         }
 
 

@@ -204,10 +204,15 @@ def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
     """Every row of one run."""
     if rows > MOST_STORED_ROWS:
         raise InputError(f"{rows:,} rows are more than a log may hold ({MOST_STORED_ROWS:,}). Shorten the duration.")
-    result = jax.device_get(_all_rows(truth, rows, seed_key(seed), _word(run, "run")))
+    result = recorded_rows(truth, rows, seed, run)
     faults = {name: result.faults[:, i] for i, name in enumerate(truth.fault_names)}
     t = np.arange(rows) * truth.plant.dt
     return Simulation(t=t, y=result.y, u=result.u, x=result.x, faults=faults, status=result.status)
+
+
+def recorded_rows(source: Any, rows: int, seed: int, run: int) -> Any:
+    """The first `rows` rows of one run, in NumPy. The source is a `Truth`, or has its `init` and `step`."""
+    return jax.device_get(_all_rows(source, rows, seed_key(seed), _word(run, "run")))
 
 
 def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> Row:

@@ -19,6 +19,8 @@ from jaxfdd.running.lanes import in_any_lane
 
 # A name or an alarm is withdrawn when the probability behind it falls below this.
 _WITHDRAWN_BELOW = 0.02
+# An unexplained event lists each signal that it acts on with this probability.
+_INVOLVED_FROM = 0.2
 # A fault counts as present in a hypothesis once its size is this many standard deviations beyond its dead zone.
 _PRESENT_SIGMAS = 3.0
 DEAD_ZONE_SHARE = 1 / 3
@@ -32,6 +34,7 @@ class Decision(NamedTuple):
     undecided: Array
     unexplained: Array
     involved: Array
+    unexplained_onset: Array
     named: Array
     retracted: Array
     probability: Array
@@ -60,7 +63,10 @@ class Thresholds(NamedTuple):
 def all_clear(faults: int, signals: int) -> Decision:
     """The decision before the first row, for a plant with so many states and outputs in all."""
     no, none, zeros = jnp.asarray(False), jnp.zeros(faults, bool), jnp.zeros(faults)
-    return Decision(jnp.zeros(()), no, no, jnp.zeros(signals, bool), none, none, zeros, zeros, zeros, zeros, zeros)
+    never = jnp.full((), np.inf, float)
+    return Decision(
+        jnp.zeros(()), no, no, jnp.zeros(signals, bool), never, none, none, zeros, zeros, zeros, zeros, zeros
+    )
 
 
 def is_blank(decision: Decision) -> Array:
@@ -130,7 +136,12 @@ def decide(
     unexplained |= alarm & (undeclared > 1 / 2)
     unexplained |= last.unexplained & (chance(jnp.any(history.disturbance > 0, axis=1)) >= _WITHDRAWN_BELOW)
     disturbed = jnp.pad(loud, ((0, 0), (sites.shape[1] - loud.shape[1], 0)))
-    involved = unexplained & (last.involved | (chance(disturbed | (sites & holding[:, -1:])) > 1 / 2))
+    acting = chance(disturbed | (sites & holding[:, -1:]))
+    involved = unexplained & jnp.where(jnp.any(acting > _INVOLVED_FROM), acting > _INVOLVED_FROM, last.involved)
+    likeliest = holding[:, -1] & (share == jnp.max(jnp.where(holding[:, -1], share, 0)))
+    since = jnp.where(
+        unexplained & (undeclared > 1 / 2), jnp.min(jnp.where(likeliest, history.onset[:, -1], np.inf)), np.inf
+    )
 
     # Equation 14. Whatever else is beyond its dead zone keeps the alarm undecided, from the next row on.
     earned = alarm & ~unexplained & ~named & (probability >= thresholds.confidence)
@@ -138,7 +149,7 @@ def decide(
     remaining = chance(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1)) >= thresholds.confidence
     undecided = unexplained | jnp.where(jnp.any(earned), remaining, alarm)
     estimates = _estimates(share, holding[:, :-1], history, sizes)
-    return Decision(evidence, undecided, unexplained, involved, named, retracted, probability, *estimates)
+    return Decision(evidence, undecided, unexplained, involved, since, named, retracted, probability, *estimates)
 
 
 def _estimates(share: Array, holding: Array, history: History, sizes: Sizes) -> tuple[Array, ...]:

@@ -37,6 +37,7 @@ from jaxfdd.running.lanes import in_any_lane
 DEFAULT_QUIET_ROWS = 1e7
 DEFAULT_WINDOW = 1024
 _MOST_HYPOTHESES = 8
+_NINE_IN_TEN = 1.28  # In standard deviations.
 # Memory grows with the cube of this, and is then several gigabytes in a campaign.
 _MOST_STATES = 256
 # Spans after a change, as a multiple of its age when it was found and so many rows more. After the first it has
@@ -81,7 +82,10 @@ class Finding(NamedTuple):
         innovation, innovation_cov, log_likelihood: as a filter's, after allowing for the faults found so far.
         status: zero, or the `Status` of the first failure. A failed run keeps `alarm` set.
         involved: for each state, then each output, whether an unexplained event acts on it.
+        unexplained_onset: when that event began; infinite if that is not known.
         noise_level: for each output, the multiple of the model's variance that the row was judged by.
+        detectable_size: for each fault, about the smallest step, since any onset in the window, that would have raised
+            an alarm by now in nine runs of ten. Infinite if it would have left no trace.
     """
 
     alarm: Array
@@ -103,7 +107,9 @@ class Finding(NamedTuple):
     log_likelihood: Array
     status: Array
     involved: Array
+    unexplained_onset: Array
     noise_level: Array
+    detectable_size: Array
 
 
 class Monitor(Block):
@@ -249,12 +255,21 @@ class Monitor(Block):
             innovation_cov=correction.innovation_cov,
             log_likelihood=correction.log_likelihood,
             noise_level=row.noise_level,
+            detectable_size=self._detectable_size(test),
             **decision._asdict(),
             **now.best.belief._asdict(),
         )
         tracker = noise.track(state.noise, correction.white, ~jnp.isnan(y), self.priors.noise_memory)
         now = now._replace(stack=now.stack._replace(history=history))
         return MonitorState(tick, tracker, test, change, now, decision), finding
+
+    def _detectable_size(self, test: glr.GLRState) -> Array:
+        causes = self.mixture.causes
+        information, ages = (part[:, : len(causes.sizes)] for part in (test.information, test.age))
+        deviation, widening = causes.sizes[None] * lax.rsqrt(information), jnp.sqrt(self.inflation.of_level(ages))
+        passing = jnp.sqrt(2 * self.threshold) * widening * deviation
+        beyond = causes.min_sizes[None] + self.priors.lasting_margin * widening * deviation
+        return lax.stop_gradient(jnp.min(jnp.fmax(passing, beyond) + _NINE_IN_TEN * deviation, axis=0))
 
     def _note_change(
         self, last: LastChange, test: glr.GLRState, scores: Array, found: Array

@@ -10,8 +10,8 @@ from jax import Array
 
 # A row counts as at most this many times the level, so that a step or a glitch hardly raises it.
 _CLIPPED_AT = 9.0
-# The average of Gaussian noise strays by about this much (three standard deviations at the default memory).
-_DEAD_BAND = 0.5
+# The average of Gaussian noise strays by about this much (over two standard deviations at the default memory).
+DEAD_BAND = 0.5
 
 
 class NoiseTracker(NamedTuple):
@@ -22,12 +22,12 @@ class NoiseTracker(NamedTuple):
 
     def level(self, least: Array | float) -> Array:
         """The multiple of the model's variance that is in use: one, unless the rows clearly show another."""
-        return jnp.maximum(jnp.clip(self.variance * (1 + _DEAD_BAND), least, 1), self.variance - _DEAD_BAND)
+        return jnp.maximum(jnp.clip(self.variance * (1 + DEAD_BAND), least, 1), self.variance - DEAD_BAND)
 
 
 def start_tracker(level: Array) -> NoiseTracker:
     """A tracker that assumes `level` until the rows show otherwise."""
-    return NoiseTracker(jnp.where(level > 1, level + _DEAD_BAND, 1), jnp.zeros_like(level))
+    return NoiseTracker(jnp.where(level > 1, level + DEAD_BAND, 1), jnp.zeros_like(level))
 
 
 def track(tracker: NoiseTracker, white: Array, measured: Array, memory: Array) -> NoiseTracker:

@@ -70,7 +70,9 @@ class ChangeTest(Block):
         seen = glr.Innovation(tick.t, gap, prediction, correction, noise.weights(white, level, self.knee))
         test = glr.update(test, self.causes, seen, self.plant.dt, restart=jnp.asarray(False))
         scales = glr.on_time_scales(test.age)
-        peaks, information = (jnp.max(jnp.where(scales, part[..., None], 0), axis=0) for part in (test.scores, test.information))
+        peaks, information = (
+            jnp.max(jnp.where(scales, part[..., None], 0), axis=0) for part in (test.scores, test.information)
+        )
         state = FilterState(correction.belief, tick), noise.track(tracker, white, measured, self.noise_memory), test
         white = jnp.where(measured, white / jnp.sqrt(level), jnp.nan)
         return state, Scores(peaks, information, level, white, correction.log_likelihood, correction.belief.status)

@@ -67,7 +67,9 @@ class Priors(eqx.Module):
     ) -> None:
         given = locals()
         for name in (field.name for field in dataclasses.fields(self)):
-            value = checks.positive(given[name], f"The prior {name}", or_zero=name in ("caution", "lasting", "lasting_margin"))
+            value = checks.positive(
+                given[name], f"The prior {name}", or_zero=name in ("caution", "lasting", "lasting_margin")
+            )
             setattr(self, name, checks.stored(value))
         if not checks.is_traced(noise_memory) and noise_memory < 1:
             raise InputError(f"noise_memory is a number of rows, so at least 1, not {noise_memory:g}.")

@@ -46,7 +46,7 @@ def relinearised(
 
     def iterate(carry: tuple[Array, Array, Correction], _: None) -> tuple[tuple[Array, Array, Correction], None]:
         """Gauss-Newton. A step that fits worse, as one past the end of a table does, is halved."""
-        x, share, _ = carry
+        x, share = carry[:2]
         correction = about(x)
         trial = x + share * (correction.belief.mean - x)
         better = size(residual(trial)) <= size(residual(x))

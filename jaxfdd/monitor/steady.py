@@ -34,6 +34,7 @@ class SettledFilter:
         cov = _settled_covariance(F, C, into @ model.Q @ into.T, R)
         S, H = C @ cov @ C.T + R, np.hstack([C, D])
         moved = np.hstack([F, B]) - F @ np.linalg.solve(S, C @ cov).T @ H
+        self.innovation_std = np.sqrt(np.diag(S)) * noise[:, 0]
         self._seeing = np.linalg.solve(np.linalg.cholesky(S), H)
         self._powers = [np.vstack([moved, np.eye(faults, self.size + faults, self.size)])]
         self._roots = {1: self._seeing}

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.log import channels
+from jaxfdd.model.log import Log, channels
 from jaxfdd.model.motion import STRETCH
 from jaxfdd.model.plant import Plant
 from jaxfdd.running.block import (
@@ -83,6 +83,15 @@ def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
         raise InputError("y has no rows.")
     t, spacing = _times(plant, t, (len(y),))
     return Rows(y, _inputs(plant, None if u is None else _numbers(u, "u"), (len(y),)), t), spacing
+
+
+def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str) -> tuple[list[Rows], Spacing]:
+    """The same for one log or several, with a spacing that holds for all. `user` names what needs them."""
+    logs = logs if isinstance(logs, Sequence) else [logs]
+    if not logs or not all(isinstance(log, Log) for log in logs):
+        raise InputError(f"{user} needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
+    rows, spacings = zip(*(checked_rows(plant, log.y, log.u, log.t) for log in logs), strict=True)
+    return list(rows), max(spacings, key=list(Spacing).index)
 
 
 def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:

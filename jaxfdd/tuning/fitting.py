@@ -55,6 +55,17 @@ class Fitted(NamedTuple):
         values = self.unknowns.reported(self.unknowns.values(self.search.theta))
         return dict(zip(self.unknowns.labels, values.tolist(), strict=True))
 
+    def least_process_noise(self) -> dict[str, float]:
+        """For each state whose own process variance was fitted, and has no prior, its lower bound."""
+        problem = self.problem
+        if "Q:scale" in problem.fit:
+            return {}
+        return {
+            state: float(problem.bounds.get(label, problem.bounds.get("Q", (0, None)))[0] or 0)
+            for state in problem.plant.states
+            if (label := f"Q[{state}]") in self.unknowns.labels and label not in problem.priors
+        }
+
     def without_each_fold(self) -> list[Plant]:
         """The plants that the other folds would have given, by one scoring step from the best point."""
         fit = self.search.fit

@@ -57,7 +57,10 @@ def noise_levels(fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyL
     noise, beyond, measured = np.ones(len(fitted.outputs)), 0, 0
     for _, _, part in _held_out(fitted, without_fold, healthy, None):
         noise = np.maximum(noise, part.noise_level.max(axis=0))
-        beyond, measured = beyond + np.sum(np.abs(part.white) > _TAIL), measured + np.sum(~np.isnan(part.white))
+        beyond, measured = (
+            beyond + int(np.sum(np.abs(part.white) > _TAIL)),
+            measured + int(np.sum(~np.isnan(part.white))),
+        )
     heavy = bool(beyond and special.pdtrc(beyond - 1, measured * special.erfc(_TAIL / math.sqrt(2))) < _SIGNIFICANCE)
     return Levels({}, {}, dict(zip(fitted.outputs, noise, strict=True)), heavy)
 

@@ -1,73 +1,33 @@
-"""Tuning a plant's noise and parameters to healthy logs, by maximum likelihood."""
+"""Tuning a plant to healthy logs: its noise and parameters, its levels, and a statement of what it can then see."""
 
+import contextlib
 import dataclasses
-import math
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxfdd.campaigns.sensitivity import measure_sensitivity
 from jaxfdd.diagnosis.doubts import log_warnings
-from jaxfdd.display import Account, Displayed
-from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant, require_plant
-from jaxfdd.running.block import Spacing
-from jaxfdd.running.driver import checked_rows
-from jaxfdd.tuning.consistency import Consistency, check_innovations, standard_errors
-from jaxfdd.tuning.fitting import Problem, solve
-from jaxfdd.tuning.levels import Peak, default_margin, held_out_levels
-from jaxfdd.tuning.wording import tuning_account
+from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.progress import status_line
+from jaxfdd.running.driver import checked_logs
+from jaxfdd.tuning import wording
+from jaxfdd.tuning.consistency import check_innovations, standard_errors
+from jaxfdd.tuning.detectability import lowered, process_noise_factors
+from jaxfdd.tuning.fitting import Fitted, Problem, solve, wider_start
+from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels, noise_levels
+from jaxfdd.tuning.results import Tuning
+from jaxfdd.tuning.search import INTERRUPTED
+from jaxfdd.tuning.suggestions import suggestions
 
-_MARGIN = 3.0
-# A healthy log that scores this high holds an event, not just model error.
-_SUSPICIOUS_PEAK = 100.0
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Tuning(Displayed):
-    """The result of `tune`.
-
-    Attributes:
-        plant: with the best values found, and with its `alarm_level` set.
-        fitted: what was fitted: "Q", "R", or "parameter:" and a name.
-        converged: whether the search reached a maximum. If not, `warnings` says why.
-        estimates, standard_errors: by label, such as "Q[level]". An error is infinite if the data leave it open.
-        inseparable: groups of labels of which the data determine only a combination.
-        log_likelihood: at the best point. `history` has the best value after each evaluation.
-        innovations: whether they now have the right size and are white.
-        healthy_peak: the largest log-likelihood ratio for any fault in the logs; None if none is declared.
-        warnings: what to know before trusting the result.
-    """
-
-    plant: Plant
-    fitted: tuple[str, ...]
-    converged: bool
-    estimates: dict[str, float]
-    standard_errors: dict[str, float]
-    inseparable: list[list[str]]
-    log_likelihood: float
-    history: list[float]
-    innovations: Consistency
-    healthy_peak: float | None
-    warnings: list[str]
-
-    def _account(self) -> Account:
-        return tuning_account(self)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The report as plain data, ready for JSON. An infinite standard error is None."""
-        report = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
-        return report | {
-            "standard_errors": {
-                key: error if error < math.inf else None for key, error in self.standard_errors.items()
-            },
-            "innovations": dataclasses.asdict(self.innovations),
-            "alarm_level": None if self.plant.alarm_level is None else float(self.plant.alarm_level),
-        }
+_Say = Callable[[str], None]
 
 
 def tune(
@@ -79,84 +39,147 @@ def tune(
     filter: FilterKind = EKF,
     margin: float | None = None,
     max_evaluations: int = 300,
+    hold: str | Iterable[str] = (),
+    priors: Mapping[str, tuple[Any, Any]] | None = None,
+    sensitivity: bool = True,
+    progress: bool = False,
 ) -> Tuning:
-    """Fit noise and parameters to logs of the healthy plant, starting from the plant's own values.
+    """Fit noise and parameters to logs of the healthy plant, set its levels, and measure what it can then see.
+
+    The fit starts from the plant's own values. Ctrl-C ends the step that is running, and keeps all that is known by
+    then; after an interrupted fit, the levels are still measured.
 
     Args:
         logs: of any lengths, with or without gaps. Each starts from the plant's x0 and P0.
         fit: "Q" or "R" for each variance that is not zero, "Q:full" for the correlations too, "Q:scale" for one
-            common factor; and parameters by name ("parameter:R" for one called R).
-        bounds: (low, high) for some parameters, with None for an open side. Without bounds, a parameter keeps its
-            sign, unless it starts at zero.
+            common factor; "x0"; parameters by name ("parameter:R" for one called R); and single entries by their
+            labels, such as "R[level]" or "x0[level]".
+        bounds: (low, high) for anything that is fitted, with None for an open side. Without bounds, a parameter keeps
+            its sign, unless it starts at zero.
         filter: whose likelihood to maximise.
-        margin: the plant's `alarm_level` becomes this multiple of the highest score of any fault in these logs.
-            A monitor uses it where it exceeds the level from theory. By default 3 if the innovations are
-            consistent, and 12 if not: a model that is visibly wrong on the days fitted is far more so on others.
+        margin: each fault's level on each time scale is this multiple of its highest score in rows that the fit did
+            not see. A monitor uses it where it exceeds the level from theory. By default 2 for one log, falling to
+            1.2 for five or more.
         max_evaluations: how many passes over the logs the search may take.
+        hold: labels to leave at the plant's values, although `fit` names their whole.
+        priors: (mean, standard deviation) of a Gaussian prior, by label.
+        sensitivity: whether to add each declared fault to the logs, and so measure the smallest size that is found.
+        progress: whether to show on standard error what is being done.
 
     Raises:
         RunError: if the filter breaks down at the starting values, so that there is no point to improve on.
     """
-    logs = logs if isinstance(logs, Sequence) else [logs]
-    if not logs or not all(isinstance(log, Log) for log in logs):
-        raise InputError("tune needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
-    if margin is not None:
-        checks.positive(margin, "margin")
-    checks.whole(max_evaluations, "max_evaluations", 1)
-    data, spacings = zip(
-        *(checked_rows(require_plant(plant, "tune"), log.y, log.u, log.t) for log in logs), strict=True
+    rows, spacing = checked_logs(require_plant(plant, "tune"), logs, "tune")
+    margin = default_margin(len(rows)) if margin is None else float(checks.positive(margin, "margin"))
+    problem = Problem(
+        plant.replace(alarm_level=None, levels=None) if plant.faults else plant,
+        rows,
+        spacing,
+        filter,
+        checks.names(fit, "quantities to fit"),
+        checks.names(hold, "quantities to hold"),
+        checks.by_name(bounds, "bounds"),
+        checks.by_name(priors, "priors"),
+        checks.whole(max_evaluations, "max_evaluations", 1),
     )
-    spacing = max(spacings, key=list(Spacing).index)
-    fitted = solve(Problem(plant, data, spacing, filter, fit, (), bounds or {}, {}, max_evaluations), lambda _: None)
-    unknowns, search, tuned = fitted.unknowns, fitted.search, fitted.plant()
-    values, labels = unknowns.values(search.theta), unknowns.labels
-    innovations, peak = check_innovations(search.fit.white, plant.outputs), None
-    if plant.faults:
-        levels, peak = held_out_levels(tuned, fitted.without_each_fold(), data, spacing, filter)
-        margin = margin or (_MARGIN if innovations.consistent else default_margin(len(data)))
-        tuned = tuned.replace(alarm_level=margin * peak.score or None, levels=levels)
+    with status_line(progress) as say:
+        fitted, doubts = _fitted(problem, say)
+        result = _result(fitted, plant, doubts)
+        steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
+        if plant.faults:
+            steps.append(("Measuring the levels", lambda known: _with_levels(known, fitted, margin)))
+        if fitted.search.trouble != INTERRUPTED:
+            steps.append(("Looking for what else to fit", lambda known: _with_suggestions(known, fitted)))
+            if plant.faults and sensitivity:
+                steps.append(("Adding faults to the logs", lambda known: _with_sensitivity(known, problem)))
+        for doing, step in steps:
+            try:
+                say(doing)
+                result = step(result)
+            except KeyboardInterrupt:
+                return _warned(result, [wording.interrupted(doing, bool(plant.faults) and result.healthy_peak is None)])
+    return result
+
+
+def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, list[str]]:
+    """The fit, and doubts about the logs."""
+    passes = itertools.count(1)
+
+    def report(log_likelihood: float) -> None:
+        say(f"Fitting: pass {next(passes)}, log-likelihood {log_likelihood:.6g}")
+
+    say("Compiling")
+    fitted = solve(problem, report)
+    doubts = [
+        f"Log {number}: " * (len(problem.logs) > 1) + warning
+        for number, (rows, white) in enumerate(zip(problem.logs, fitted.search.fit.white, strict=True), 1)
+        for warning in log_warnings(fitted.plant(), rows, white[0])
+    ]
+    fits_start = any(part.key == "x0" for part in fitted.unknowns.parts)
+    if fitted.search.trouble != INTERRUPTED and not fits_start and (wider := wider_start(fitted)) is not None:
+        with contextlib.suppress(KeyboardInterrupt):
+            return solve(problem._replace(plant=problem.plant.replace(P0=wider)), report), [*doubts, wording.WIDENED]
+    return fitted, doubts
+
+
+def _result(fitted: Fitted, declared: Plant, doubts: list[str]) -> Tuning:
+    unknowns, search, labels = fitted.unknowns, fitted.search, fitted.unknowns.labels
     slopes = unknowns.reported(unknowns.tangents(search.theta))
     errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
     inseparable = [[labels[i] for i in group] for group in groups]
-    doubts = [
-        f"Log {number}: " * (len(data) > 1) + warning
-        for number, (rows, white) in enumerate(zip(data, search.fit.white, strict=True), 1)
-        for warning in log_warnings(tuned, rows, white[0])
-    ]
+    innovations = check_innovations(search.fit.white, declared.outputs)
     return Tuning(
-        plant=tuned,
-        fitted=tuple(values),
+        plant=fitted.plant().replace(P0=declared.P0),
+        fitted=tuple(part.key for part in unknowns.parts),
         converged=search.trouble is None,
-        estimates=dict(zip(labels, unknowns.reported(values).tolist(), strict=True)),
+        estimates=fitted.estimates,
         standard_errors=dict(zip(labels, errors.tolist(), strict=True)),
         inseparable=inseparable,
         log_likelihood=search.fit.log_likelihood,
         history=search.history,
         innovations=innovations,
-        healthy_peak=None if peak is None else peak.score,
-        warnings=doubts + _warnings(search.trouble, inseparable, innovations, peak),
+        warnings=doubts + wording.fit_warnings(search.trouble, inseparable, innovations),
     )
 
 
-def _warnings(
-    trouble: str | None, inseparable: list[list[str]], innovations: Consistency, peak: Peak | None
-) -> list[str]:
-    found = [] if trouble is None else [f"The fit did not converge: {trouble}. The best point so far is kept."]
-    for group in inseparable:
-        if len(group) == 1:
-            found.append(
-                f"The logs say nothing about {group[0]}. Leave it out of the fit, or add a log that excites it."
-            )
-        else:
-            found.append(f"The logs cannot separate {', '.join(group)}. Fix one of them, or add a richer log.")
-    if not innovations.consistent:
-        found.append(
-            "The innovations are not white noise of the predicted size, so the model misses something and the "
-            "standard errors are too small. The alarm level allows for that."
+def _warned(known: Tuning, first: Sequence[str] = (), last: Sequence[str] = (), **changes: Any) -> Tuning:
+    return dataclasses.replace(known, warnings=[*first, *known.warnings, *last], **changes)
+
+
+def _with_levels(known: Tuning, fitted: Fitted, margin: float) -> Tuning:
+    problem, plant, folds = fitted.problem, fitted.plant(), fitted.without_each_fold()
+    healthy, factors = HealthyLogs(problem.logs, problem.spacing, problem.filter), np.ones(len(plant.states))
+    if not known.innovations.consistent and (least := fitted.least_process_noise()):
+        factors = process_noise_factors(
+            plant.replace(levels=noise_levels(plant, folds, healthy)), least, healthy, margin
         )
-    if peak is not None and peak.score > _SUSPICIOUS_PEAK:
-        found.append(
-            f"At t = {peak.time:g} a log looks like {peak.fault} (score {peak.score:.0f}), which makes the monitor "
-            "much less sensitive. If that was a glitch or a fault, remove those rows and tune again."
-        )
-    return found
+    levels, peak = held_out_levels(lowered(plant, factors), [lowered(own, factors) for own in folds], healthy)
+    tuned = lowered(known.plant, factors).replace(alarm_level=margin * peak.score or None, levels=levels)
+    taken_back = {
+        f"Q[{state}]": float(factor) for state, factor in zip(plant.states, factors, strict=True) if factor < 1
+    }
+    return _warned(
+        known,
+        last=wording.peak_warnings(peak, len(problem.logs)) + wording.growth_warnings(problem.plant, tuned, known),
+        plant=tuned,
+        healthy_peak=peak.score,
+        estimates={label: value * taken_back.get(label, 1) for label, value in known.estimates.items()},
+        lowered={label: known.estimates[label] for label in taken_back},
+    )
+
+
+def _with_suggestions(known: Tuning, fitted: Fitted) -> Tuning:
+    return _warned(known, last=[wording.suggestion(each) for each in suggestions(fitted)])
+
+
+def _with_sensitivity(known: Tuning, problem: Problem) -> Tuning:
+    logs = [Log(t=rows.t, y=rows.y, u=rows.u) for rows in problem.logs]
+    measured = measure_sensitivity(Monitor(known.plant, filter=problem.filter), logs)
+    assert known.plant.levels is not None
+    smallest = {name: found.smallest_size for name, found in measured.faults.items()}
+    return _warned(
+        known,
+        wording.sensitivity_warnings(measured, known.plant),
+        plant=known.plant.replace(levels=known.plant.levels.to_dict() | {"smallest": smallest}),
+        sensitivity=measured.faults,
+    )

@@ -164,8 +164,8 @@ def _elements(key: str, start: np.ndarray, labels: list[str], usual: Sequence[An
         for i, free in enumerate((-np.inf, np.inf))
     )
     if len(outside := np.flatnonzero((flat <= low) | (flat >= high))):
-        label, value = labels[outside[0]], flat[outside[0]]
-        raise InputError(f"{label} starts at {value:g}, not strictly inside its bounds. Start it between them.")
+        label, first = labels[outside[0]], flat[outside[0]]
+        raise InputError(f"{label} starts at {first:g}, not strictly inside its bounds. Start it between them.")
 
     def element(theta: complex, start: float, low: float, high: float) -> complex:
         if np.isfinite(low) and np.isfinite(high):

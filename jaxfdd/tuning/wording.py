@@ -4,10 +4,24 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from jaxfdd.display import Account, Table, number
+import numpy as np
+
+from jaxfdd.campaigns.sensitivity import FOUND, Measured
+from jaxfdd.diagnosis.wording import fault_unit, with_unit
+from jaxfdd.display import Account, Table, counted, number
+from jaxfdd.model.plant import Plant
+from jaxfdd.tuning.consistency import Consistency
+from jaxfdd.tuning.levels import Peak
+from jaxfdd.tuning.suggestions import Suggestion
 
 if TYPE_CHECKING:
-    from jaxfdd.tuning.tuning import Tuning
+    from jaxfdd.tuning.results import Tuning
+
+WIDENED = "The fit and the levels assumed a wider P0, so that the start does not spoil them. The plant keeps its own."
+
+# A healthy log that scores this high holds an event, not just model error.
+_SUSPICIOUS_PEAK = 200.0
+_LARGE_GROWTH = 30.0
 
 
 def tuning_account(result: Tuning) -> Account:
@@ -21,7 +35,13 @@ def tuning_account(result: Tuning) -> Account:
     ]
     if result.plant.alarm_level is not None:
         level = number(float(result.plant.alarm_level))
-        lines.append(f"Alarm level: at least {level}; these logs peak at {number(result.healthy_peak)}.")
+        lines.append(
+            f"Alarm level: up to {level}; rows that the fit did not see peak at {number(result.healthy_peak)}."
+        )
+    lines += [
+        f"{label} is lowered from its likeliest value, {number(value)}, which would hide faults."
+        for label, value in result.lowered.items()
+    ]
     values = [
         [name, number(value, 5), number(result.standard_errors[name], 2)] for name, value in result.estimates.items()
     ]
@@ -36,4 +56,113 @@ def tuning_account(result: Tuning) -> Account:
         ),
     ]
     passes = f"{len(result.history)} pass{'es' * (len(result.history) != 1)}"
-    return Account(f"{outcome} in {passes}. The tuned model {fits}.", lines, result.warnings, tables)
+    verdict = f"{outcome} in {passes}. The tuned model {fits}."
+    if result.sensitivity:
+        seen = sum(found.detection_rate >= FOUND for found in result.sensitivity.values())
+        verdict += f" It finds {seen} of {counted(len(result.sensitivity), 'fault')} at the declared size."
+        tables.append(_sensitivity_table(result))
+    return Account(verdict, lines, result.warnings, tables)
+
+
+def _sensitivity_table(result: Tuning) -> Table:
+    rows = [
+        [
+            with_unit(name, fault_unit(result.plant, result.plant.fault(name))),
+            number(found.size),
+            f"{100 * found.detection_rate:.0f} %",
+            f"{100 * found.isolation_rate:.0f} %",
+            number(found.delay),
+            "none" if found.smallest_size is None else number(found.smallest_size),
+            number(found.smallest_delay),
+        ]
+        for name, found in result.sensitivity.items()
+    ]
+    return Table(
+        "What can be seen",
+        ["fault", "declared size", "alarmed", "named right", "after", "smallest found", "after"],
+        rows,
+        f"Steps added to these logs. Found: 7 in 8 runs alarm. Median delays in {result.plant.time_unit}.",
+    )
+
+
+def sensitivity_warnings(measured: Measured, plant: Plant) -> list[str]:
+    """Each fault that is not found at its declared size, and each log on which the tuned monitor alarms."""
+    warnings = []
+    for name, found in measured.faults.items():
+        if found.detection_rate < FOUND:
+            instead = f"It takes {number(found.smallest_size)}."
+            if found.smallest_size is None:
+                instead = f"No size up to {number(found.largest_size)} is found surely."
+            warnings.append(
+                f"{name} is missed at its declared size of {number(found.size)} in "
+                f"{100 * (1 - found.detection_rate):.0f} % of runs. {instead} It needs a better model, a smaller "
+                "min_size, or logs that are longer or excite it more."
+            )
+    return warnings + [
+        f"The tuned monitor alarms on log {log + 1} at t = {time:g} {plant.time_unit}. Look at it with diagnose."
+        for log, time in measured.false_alarms.items()
+    ]
+
+
+def fit_warnings(trouble: str | None, inseparable: list[list[str]], innovations: Consistency) -> list[str]:
+    """Reasons to distrust the fit itself."""
+    found = [] if trouble is None else [f"The fit did not converge: {trouble}. The best point so far is kept."]
+    for group in inseparable:
+        if len(group) == 1:
+            found.append(
+                f"The logs say nothing about {group[0]}. Leave it out of the fit, or add a log that excites it."
+            )
+        else:
+            found.append(f"The logs cannot separate {', '.join(group)}. Hold one of them, or add a richer log.")
+    if not innovations.consistent:
+        found.append(
+            "The innovations are not white noise of the predicted size, so the model misses something and the "
+            "standard errors are too small. The alarm levels allow for that."
+        )
+    return found
+
+
+def peak_warnings(peak: Peak, logs: int) -> list[str]:
+    """A warning if the highest healthy score looks like an event."""
+    if peak.score <= _SUSPICIOUS_PEAK:
+        return []
+    return [
+        f"At t = {peak.time:g} {f'log {peak.log + 1}' if logs > 1 else 'the log'} looks like {peak.fault} (score "
+        f"{peak.score:.0f}), which makes the monitor much less sensitive to such changes. If that was a glitch or a "
+        "fault, remove those rows and tune again."
+    ]
+
+
+def growth_warnings(start: Plant, tuned: Plant, result: Tuning) -> list[str]:
+    """A warning if process noise has grown much under model error, which is where maximum likelihood puts that."""
+    before, after = (np.diag(np.asarray(plant.Q)) for plant in (start, tuned))
+    grown = [
+        f"Q[{state}] {number(new / old, 2)}-fold"
+        for state, old, new in zip(start.states, before, after, strict=True)
+        if new > _LARGE_GROWTH * old > 0
+    ]
+    if not grown or result.innovations.consistent:
+        return []
+    return [
+        f"Process noise has grown: {', '.join(grown)}. If that is model error, it hides slow faults there. "
+        "Fit more parameters, or hold or bound that variance."
+    ]
+
+
+def suggestion(found: Suggestion) -> str:
+    """What fitting one more thing would bring."""
+    gain = f"would raise the log-likelihood by about {number(found.gain, 2)}"
+    if found.is_input:
+        return (
+            f"A gain on the input {found.name}, of roughly {number(found.value, 2)}, {gain}. "
+            "Check its unit, or multiply it by a parameter and fit that."
+        )
+    return f"Fitting {found.name} too {gain}; it would move towards {number(found.value, 2)}."
+
+
+def interrupted(doing: str, without_levels: bool) -> str:
+    """What is missing after Ctrl-C."""
+    missing = (
+        "The plant has no alarm levels, so model error may raise alarms." if without_levels else "The rest stands."
+    )
+    return f"Interrupted at the step '{doing}'. {missing} Tune the result again to finish."

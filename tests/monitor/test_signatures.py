@@ -1,9 +1,9 @@
 import jax
 import numpy as np
+from jaxfdd.monitor.signatures import slot_periods
 from two_tanks import A, B, during, plant, recording
 
 import jaxfdd as fdd
-from jaxfdd.monitor.signatures import slot_periods
 
 
 def test_scores_equal_generalised_least_squares_on_the_whole_log():

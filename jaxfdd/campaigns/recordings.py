@@ -1,0 +1,172 @@
+"""Adding faults to recordings of the healthy plant. Equation 18 of docs/theory.md.
+
+The recording keeps its own noise and model error. An actuator's fault changes the logged input the other way, since the
+plant really got the recorded one. Whatever else a fault changes is the difference that it makes to the model, along the
+states that a filter has estimated from the recording. No controller outside the model reacts to it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError, Status, raise_on_failure
+from jaxfdd.model import checks, motion
+from jaxfdd.model.augment import append_faults
+from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
+from jaxfdd.model.log import Log
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.simulation import Row, Simulation, recorded_rows
+from jaxfdd.model.structure import layout_of
+from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.running.block import Spacing, default_inputs
+from jaxfdd.running.driver import checked_logs
+from jaxfdd.running.pieces import BRIEF, joined, padded, run_pieces
+
+# As shares of a log: the filter has settled by then, and there is time left to find the fault.
+_ONSETS = Uniform(0.2, 0.7)
+# An actuator that has lost more than this cannot be made up for by a command that the plant could have had.
+_LEAST_GAIN = 0.25
+
+
+class Recorded(NamedTuple):
+    """Healthy logs, padded to one length: [logs, rows, ...]."""
+
+    t: Array
+    spans: Array  # The gap to the next row, in units of dt.
+    y: Array
+    u: Array
+    x: Array  # As estimated.
+    lengths: Array
+
+
+class RecordingState(NamedTuple):
+    """What a run carries from row to row."""
+
+    log: Array
+    shift: Array  # What the faults have done to the states.
+    y: Array
+    drawing: Drawing
+
+
+class Recording(eqx.Module):
+    """A pure source of rows for a scan, as `Truth` is. The runs of a case take the logs in turn."""
+
+    plant: Plant  # With a level and a slope appended for every fault that any case injects.
+    logs: Recorded
+    plan: Plan
+    in_shares: Array  # Whether each injection's onset is a share of its log.
+    turns: Array  # The number of the case's first run, and the step to its next.
+    spacing: Spacing = eqx.field(static=True)
+
+    @property
+    def fault_names(self) -> tuple[str, ...]:
+        """The faults whose true sizes each row reports."""
+        layout = layout_of(self.plant)
+        return self.plant.states[layout.physical :][: len(layout.sites)]
+
+    def log_of(self, run: Any) -> Any:
+        """The number of the log that `run` takes."""
+        return (run - self.turns[0]) // self.turns[1] % len(self.logs.lengths)
+
+    def init(self, key: Array, run: Any) -> RecordingState:
+        """The state before the first row."""
+        log, drawing = self.log_of(jnp.asarray(run, jnp.int32)), draw(self.plan, jax.random.fold_in(key, run))
+        first, last = self.logs.t[log, 0], self.logs.t[log, self.logs.lengths[log] - 1]
+        drawing = drawing._replace(onset=first + drawing.onset * jnp.where(self.in_shares, last - first, 1))
+        return RecordingState(log, jnp.zeros(self.logs.x.shape[2]), self.logs.y[log, 0], drawing)
+
+    def covers(self, state: RecordingState, row: Array) -> Array:
+        """Whether `row` is in the log, and not padding."""
+        return row < self.logs.lengths[state.log]
+
+    def step(self, state: RecordingState, row: Array) -> tuple[RecordingState, Row]:
+        """The recording's row, as it would have been with the faults."""
+        plant, (t, spans, y, u, x) = self.plant, (part[state.log, row] for part in self.logs[:5])
+        faults = effect(self.plan, state.drawing, t, plant.dt)
+        levels, dynamic = faults.carried[: len(self.fault_names)], jnp.where(motion.is_algebraic(plant)[: len(x)], 0, x)
+
+        def modelled(start: Array, carried: Array, u: Array) -> tuple[Array, Array, Array]:
+            now = plant.clip(motion.settle(plant, jnp.concatenate([start, carried]), x, u, t))
+            whole = jnp.concatenate([now, carried])
+            moved = motion.move(plant, whole, u, t, spans, short=self.spacing is not Spacing.ANY)
+            return now, plant.observe(whole, u, t), plant.clip(moved)
+
+        command = self._command(u, levels)
+        faulty, healthy = (dynamic + state.shift, faults.carried, command), (dynamic, 0 * faults.carried, u)
+        now, outputs, moved = jax.vmap(modelled)(*map(jnp.stack, zip(faulty, healthy, strict=True)))
+        y = jnp.where(faults.stuck & ~jnp.isnan(y + state.y), state.y, y + (outputs[0] - outputs[1]))
+        status = jnp.where(jnp.isfinite(jnp.sum(now) + jnp.sum(outputs)), jnp.int8(Status.OK), jnp.int8(Status.MODEL))
+        state = state._replace(shift=moved[0] - moved[1], y=jnp.where(jnp.isnan(y), state.y, y))
+        return state, Row(t, jnp.where(faults.dropped, np.nan, y), command, now[0], levels, status)
+
+    def _command(self, u: Array, levels: Array) -> Array:
+        """The command under which the faulty actuators would have given `u`."""
+        for site, level in reversed(list(zip(layout_of(self.plant).sites, levels, strict=True))):
+            if site.category == "actuator":
+                undone = u / jnp.maximum(1 + level, _LEAST_GAIN) if site.gain else u - level
+                u = jnp.where(np.arange(len(u)) == site.target, undone, u)
+        return u
+
+    def replay(self, seed: int, run: int) -> Simulation:
+        """Every row of one run."""
+        log = int(self.log_of(run))
+        rows = recorded_rows(self, int(self.logs.lengths[log]), seed, run)
+        faults = dict(zip(self.fault_names, rows.faults.T, strict=True))
+        return Simulation(t=rows.t, y=rows.y, u=rows.u, x=rows.x, faults=faults, status=rows.status)
+
+
+def record_logs(monitor: Monitor, logs: Log | Sequence[Log]) -> tuple[Recorded, Spacing]:
+    """The logs with their states, as the monitor's filter estimates them when it assumes no fault."""
+    plant = monitor.plant
+    checked, spacing = checked_logs(plant, logs, "campaign")
+    longest, brief, parts = max(len(rows.y) for rows in checked), sum(len(rows.y) for rows in checked) <= BRIEF, []
+    for number, rows in enumerate(checked, 1):
+        if np.isnan(rows.y).all() or len(rows.y) < 2:
+            raise InputError(f"Log {number} is too short to add a fault to, or holds no measurement. Leave it out.")
+        seen = joined([part for _, part in run_pieces(monitor.filter, rows, spacing, ("mean",), brief=brief)])
+        raise_on_failure(seen.status, rows.t, f"The filter on log {number}")
+        u = np.tile(default_inputs(plant), (len(rows.y), 1)) if rows.u is None else rows.u
+        y, u, t = padded(rows._replace(u=u), longest, plant.dt)
+        x = np.pad(seen.mean[:, : len(plant.states)], ((0, longest - len(rows.y)), (0, 0)), mode="edge")
+        parts.append((t, np.append(np.diff(t) / plant.dt, 1), y, u, x))
+    lengths = jnp.array([len(rows.y) for rows in checked], jnp.int32)
+    return Recorded._make([*(checks.stored(np.stack(part)) for part in zip(*parts, strict=True)), lengths]), spacing
+
+
+def bind_logs(
+    monitor: Monitor, logs: tuple[Recorded, Spacing], cases: Sequence[Sequence[Injection]], turns: Sequence[Any]
+) -> list[Recording]:
+    """A `Recording` for each case of simultaneous injections. They differ only in their numbers."""
+    plant, (recorded, spacing) = monitor.plant, logs
+    faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
+    shortest = min(last - first for first, last in spans_of(recorded))
+    for injection in (injection for case in cases for injection in case):
+        latest = injection.onset.high if isinstance(injection.onset, Uniform) else injection.onset or 0
+        if latest > shortest * (1 + 1e-9):
+            raise InputError(
+                f"{injection.fault} would start {latest:g} {plant.time_unit} after a log's first row, but the shortest "
+                f"lasts {shortest:g}. Give an earlier onset, or none."
+            )
+    faulty, longest = append_faults(plant, list(faults.values()), drifting=True), max(1, *map(len, cases))
+    return [
+        Recording(
+            faulty,
+            recorded,
+            make_plan(plant, case, list(faults), longest, _ONSETS),
+            jnp.array([injection.onset is None for injection in case] + [False] * (longest - len(case))),
+            jnp.array(turn, jnp.int32),
+            spacing,
+        )
+        for case, turn in zip(cases, turns, strict=True)
+    ]
+
+
+def spans_of(recorded: Recorded) -> list[tuple[float, float]]:
+    """The first and the last time of each log."""
+    pairs = zip(np.asarray(recorded.t), np.asarray(recorded.lengths), strict=True)
+    return [(float(t[0]), float(t[length - 1])) for t, length in pairs]
