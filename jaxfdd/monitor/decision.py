@@ -51,6 +51,7 @@ class Thresholds(NamedTuple):
     evidence: Array
     confidence: Array
     temperature: Array
+    caution: Array  # A factor on the temperature, for all but withdrawing.
     inflation: Array  # Of the variance of each size in each hypothesis.
     leeway: Array  # The standard deviations by which the dead zones are narrowed, once a change has lasted.
     disturbance: Array  # The variance that is worth an alarm, per output.
@@ -80,14 +81,18 @@ def deviations(sizes: Sizes) -> Array:
     return safe_sqrt(jax.vmap(diagonal)(sizes.cov))
 
 
-def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: Array) -> History:
+def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: Array, alarm: Array) -> History:
     """Note which faults each hypothesis now holds to be present. A fault must halve to end, so it cannot flicker."""
     size, deviation = jnp.abs(sizes.mean), deviations(sizes)
     inflated, margin = deviation * jnp.sqrt(thresholds.inflation), _PRESENT_SIGMAS * deviation
-    starts = ~history.present & (size > thresholds.zones(inflated) + _PRESENT_SIGMAS * inflated)
+    undeclared, behind = np.arange(size.shape[1]) == size.shape[1] - 1, np.arange(len(size)) > 0
+    # An undeclared cause that competes to explain an `alarm` is as serious as the fault that it would replace.
+    competes = (alarm & behind & ~jnp.any(history.present, axis=1))[:, None] & undeclared[None]
+    starts = ~history.present & (size > jnp.where(competes, 0, thresholds.zones(inflated)) + _PRESENT_SIGMAS * inflated)
     peak = jnp.where(history.present, jnp.maximum(history.peak, size - margin), history.peak)
     peak = jnp.where(starts, size - margin, peak)
-    ends = history.present & (size <= jnp.maximum(thresholds.min_sizes[None], margin)) & (size + deviation < peak / 2)
+    harmless = jnp.where(undeclared, 0, thresholds.min_sizes)[None]
+    ends = history.present & (size <= jnp.maximum(harmless, margin)) & (size + deviation < peak / 2)
     # Should it return without a jump of its own, it has begun no earlier than now.
     onset = jnp.where(ends, t, history.onset)
     return history._replace(present=(history.present | starts) & ~ends, peak=peak, onset=onset)
@@ -114,15 +119,19 @@ def decide(
     last: Decision, history: History, sizes: Sizes, sites: Array, thresholds: Thresholds, forced: Array
 ) -> Decision:
     """Update the decision. `sites` are the signals that each undeclared cause acts on; `forced` demands an alarm."""
-    log_odds = history.log_odds / thresholds.temperature
+    log_odds = history.log_odds / (thresholds.temperature * thresholds.caution)
     alive, share = jnp.isfinite(log_odds), jax.nn.softmax(log_odds)
 
-    def chance(holds: Array) -> Array:
+    def chance(holds: Array, share: Array = share) -> Array:
         return jnp.sum(jnp.where(holds, share.reshape(-1, *[1] * (holds.ndim - 1)), 0), axis=0)
+
+    def stands(holds: Array) -> Array:
+        """Caution delays a claim, and must not prolong one."""
+        return chance(holds, jax.nn.softmax(history.log_odds / thresholds.temperature)) >= _WITHDRAWN_BELOW
 
     holding = alive[:, None] & history.present
     probability, undeclared = chance(holding[:, :-1]), chance(holding[:, -1])
-    dropped = last.named & (probability < _WITHDRAWN_BELOW)
+    dropped = last.named & ~stands(holding[:, :-1])
     retracted = dropped & (history.peak[0, :-1] == 0)  # The best never had it: the name was wrong, the alarm stands.
     named = last.named & ~dropped
 
@@ -130,11 +139,11 @@ def decide(
     top = jnp.max(log_odds)
     evidence = top - jnp.max(log_odds - _excess(sizes, alive, named, thresholds))
     loud = history.disturbance > thresholds.disturbance[None]
-    lingering = chance(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1)) >= _WITHDRAWN_BELOW
+    lingering = stands(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1))
     alarm = (evidence > thresholds.evidence) | forced | ((last.undecided | jnp.any(retracted)) & lingering)
     unexplained = top - jnp.max(jnp.where(jnp.any(loud, axis=1), -np.inf, log_odds)) > thresholds.evidence
     unexplained |= alarm & (undeclared > 1 / 2)
-    unexplained |= last.unexplained & (chance(jnp.any(history.disturbance > 0, axis=1)) >= _WITHDRAWN_BELOW)
+    unexplained |= last.unexplained & stands(jnp.any(history.disturbance > 0, axis=1))
     disturbed = jnp.pad(loud, ((0, 0), (sites.shape[1] - loud.shape[1], 0)))
     acting = chance(disturbed | (sites & holding[:, -1:]))
     involved = unexplained & jnp.where(jnp.any(acting > _INVOLVED_FROM), acting > _INVOLVED_FROM, last.involved)

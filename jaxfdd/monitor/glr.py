@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxfdd.filters.gaussian import Correction, Prediction
 from jaxfdd.model.levels import TIME_SCALES
+from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Gap
@@ -76,7 +77,15 @@ class Innovation(NamedTuple):
     weights: Array  # Of each whitened innovation.
 
 
-def update(glr: GLRState, causes: Causes, row: Innovation, dt: float, *, restart: Array) -> GLRState:
+def _free_states(plant: Plant, row: Innovation, errors: Array) -> Array:
+    """`errors` without those of the states that the row presses against a bound. No cause can move them past it."""
+    if not plant.bounds:
+        return errors
+    unbounded = (row.prediction.belief.mean + row.correction.white_gain @ row.correction.white)[: len(errors)]
+    return jnp.where((plant.clip(unbounded) == unbounded)[:, None, None], errors, 0)
+
+
+def update(glr: GLRState, causes: Causes, row: Innovation, plant: Plant, *, restart: Array) -> GLRState:
     """The test after one more row. It must `restart` if its filter was replaced after the last one."""
     slots, (physical, count) = len(glr.onset), causes.states.shape
     offsets, cycles = slot_periods(slots)
@@ -107,14 +116,14 @@ def update(glr: GLRState, causes: Causes, row: Innovation, dt: float, *, restart
     states = jnp.tensordot(moving[0], kept(glr.error[0]), 1)
 
     def corrected(states: Array, seen_directly: Array) -> tuple[Array, Array]:
-        states = carried(states, one_row_on, at_once)
+        states = _free_states(plant, row, carried(states, one_row_on, at_once))
         signature = jnp.tensordot(seeing[0], states, 1) + seen_directly
-        return signature, states - jnp.tensordot(gains[0], signature, 1)
+        return signature, _free_states(plant, row, states - jnp.tensordot(gains[0], signature, 1))
 
     def with_estimated_faults() -> tuple[Array, ...]:
         levels, slopes = map(kept, glr.error[1:])
         moved = states + jnp.tensordot(moving[1], levels, 1) + jnp.tensordot(moving[2], slopes, 1) + pushed[:, None]
-        levels = carried(levels + row.gap.spans * dt * slopes, causes.levels, causes.levels)
+        levels = carried(levels + row.gap.spans * plant.dt * slopes, causes.levels, causes.levels)
         signature, moved = corrected(moved, jnp.tensordot(seeing[1], levels, 1) + read[:, None])
         levels -= jnp.tensordot(gains[1], signature, 1)
         return signature, moved, levels, carried(slopes, 0, 0) - jnp.tensordot(gains[2], signature, 1)
@@ -155,12 +164,14 @@ class _Promotion(NamedTuple):
 
 def _promotion(glr: GLRState, born: Array) -> _Promotion:
     """The meeting of the onset in the slot that starts anew with the one in the next slot."""
-    above, scores = jnp.pad(born[:-1], ((1, 0), (0, 0))), glr.scores
+    above = jnp.pad(born[:-1], ((1, 0), (0, 0)))
 
     def at(slot: Array, values: Array) -> Array:
         return jnp.sum(jnp.where(slot, values, 0), axis=0)
 
-    lead = at(born, scores) - at(above, scores)
+    # Evidence is compared, not scores, or an onset that has left no trace yet would lose to any noise.
+    lead = at(born, glr.scores) - at(above, glr.scores)
+    lead -= jnp.log((1 + at(born, glr.information)) / (1 + at(above, glr.information))) / 2
     ratio, young, old = jnp.exp(-jnp.abs(lead)), at(born, glr.multiplicity), at(above, glr.multiplicity)
     merged = jnp.where(lead > 0, young + ratio * old, old + ratio * young)
     return _Promotion(above & (lead > 0)[None], jnp.where(above, merged[None], glr.multiplicity))

@@ -17,7 +17,7 @@ from jaxfdd.monitor.jumps import Jumps
 from jaxfdd.monitor.undeclared import Undeclared
 
 # Log odds by which the best hypothesis must be beaten before it is replaced, which restarts the test for a change.
-_OVERTAKING_MARGIN = 3.0
+OVERTAKING_MARGIN = 3.0
 
 
 class Estimate(NamedTuple):
@@ -76,6 +76,8 @@ def branch(stack: Hypothesis, earlier_odds: Array, predicted: Array, jumps: Jump
     # The jumps were weighed against the best's innovations. A row that holds a large jump would magnify any
     # difference between parents, so a child takes its parent's past and the best's reading of this row.
     bonus = jnp.where(jnp.tile(stack.history.present[:, :faults], (1, 2)), jnp.log(same_fault), 0)
+    # A parent with a clear lead has it from the very change that the jumps explain, and must not be paid twice.
+    earlier_odds = jnp.where(earlier_odds > OVERTAKING_MARGIN, -OVERTAKING_MARGIN, earlier_odds)
     odds = jnp.where(parents.status == 0, earlier_odds, -np.inf)[:, None] + jumps.log_odds[None] + bonus
     log_odds, chosen = largest(odds.ravel(), places)
     ((belief, cause), history), jump = pick(stack, chosen // kinds), pick(jumps, chosen % kinds)
@@ -114,9 +116,14 @@ def largest(values: Array, count: int) -> tuple[Array, Array]:
     return jax.lax.scan(take_next, jnp.ones(len(values), bool), length=count)[1]
 
 
-def is_overtaken(history: History) -> Array:
+def standing(log_odds: Array, pending: Array) -> Array:
+    """`log_odds` without the lead that a `pending` change of the best would take back."""
+    return log_odds - jnp.clip(log_odds, 0, pending)
+
+
+def is_overtaken(history: History, pending: Array) -> Array:
     """Whether a hypothesis has clearly passed the best."""
-    return jnp.max(history.log_odds) > _OVERTAKING_MARGIN
+    return jnp.max(standing(history.log_odds, pending)) > OVERTAKING_MARGIN
 
 
 class Sizes(NamedTuple):
@@ -141,12 +148,12 @@ def prune(history: History, blamed: Array, margin: Array, settled: Array, undecl
     """Empty the places of hypotheses that trail by `margin`, or by twice that while the change is young.
 
     Once it has `settled`, a trailing hypothesis that has `blamed` the same faults as the best, and perhaps more, goes
-    too: it could change no name. So does one with an undeclared cause that has gained nothing on its prior log odds.
+    too: it could change no name. So does one with an undeclared cause that has not risen to `undeclared_odds`.
     One that blames other faults stays for as long as the data allow it.
     """
     redundant = jnp.all(blamed | ~blamed[:1], axis=1) & jnp.all(history.present == history.present[:1], axis=1)
     redundant &= jnp.any(history.disturbance > 0, axis=1) >= jnp.any(history.disturbance[0] > 0)
-    lowest = jnp.where(blamed[:, -1] & ~blamed[0, -1], jnp.minimum(undeclared_odds + _OVERTAKING_MARGIN, 0), -margin)
+    lowest = jnp.where(blamed[:, -1] & ~blamed[0, -1], jnp.minimum(undeclared_odds, 0), -margin)
     lowest = jnp.where(settled, jnp.where(redundant, 0, lowest), -2 * margin)
     return history._replace(log_odds=jnp.where(history.log_odds >= lowest, history.log_odds, -np.inf))
 

@@ -62,6 +62,7 @@ class Change(NamedTuple):
     found: Array
     glr: GLRState
     harmless: Array  # What the fault that scored highest would have scored at its `min_size`.
+    pending: Array  # By how much a change that has not reached its level has passed the threshold.
     recent: Array  # Whether the last change was still being explained.
     temperature: Array
 
@@ -161,7 +162,7 @@ class Mixture(eqx.Module):
             stack = hypotheses.likeliest([stack, *children], len(log_odds))
             return MixtureState(pick(stack.estimate, 0), stack, jnp.asarray(True))
 
-        return lax.cond(change.found | hypotheses.is_overtaken(history), reordered, lambda: stepped)
+        return lax.cond(change.found | hypotheses.is_overtaken(history, change.pending), reordered, lambda: stepped)
 
     def _other_children(self, parent: Hypothesis, row: Row, best: Filtered, jumps: Jumps, change: Change) -> Hypothesis:
         """The best's children that are no single jump: several faults at once, a disturbance, a lone outlier."""

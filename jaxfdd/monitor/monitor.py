@@ -53,6 +53,14 @@ class LastChange(NamedTuple):
     inflation: Array  # κ, of the level that it passed.
 
 
+class Trigger(NamedTuple):
+    """What the test for a change says of a row."""
+
+    found: Array  # A change has passed its level.
+    forced: Array  # Its fault has no dead zone, so that is an alarm.
+    pending: Array  # See `Change`.
+
+
 class MonitorState(NamedTuple):
     """What the monitor carries from row to row."""
 
@@ -219,13 +227,14 @@ class Monitor(Block):
         correction = best.correction
         weights = noise.weights(correction.white, row.noise_level, mixture.knee)
         seen = glr.Innovation(tick.t, gap, best.prediction, correction, weights)
-        test = glr.update(state.glr, causes, seen, self.plant.dt, restart=last.replaced)
+        test = glr.update(state.glr, causes, seen, self.plant, restart=last.replaced)
 
         # Equation 8. Only declared faults are tested: the others have no dead zone and no level.
         declared = slice(len(causes.sizes))
         scores = test.scores[:, declared] / self.inflation.of_level(test.age[:, declared])
         statistic = jnp.max(scores)
         found = (statistic > self.threshold) & (correction.belief.status == 0)
+        pending = jnp.maximum(jnp.max(test.scores[:, declared]) - self.threshold, 0)
         older = state.change._replace(
             until_lasting=state.change.until_lasting - 1, until_settled=state.change.until_settled - 1
         )
@@ -234,7 +243,7 @@ class Monitor(Block):
             change, harmless = self._note_change(older, test, scores, found)
             caution = change.inflation**self.priors.caution
             return change, mixture.step(
-                last, row, best, Change(found, test, harmless, older.until_settled > 0, caution)
+                last, row, best, Change(found, test, harmless, pending, older.until_settled > 0, caution)
             )
 
         # Most of the time there is one hypothesis, and on a healthy plant there is nothing to decide either.
@@ -245,7 +254,7 @@ class Monitor(Block):
         followed = jnp.any(last.stack.history.disturbance[0] > 0) | (last.best.cause.variance > 0)
         history, decision = lax.cond(
             in_any_lane(several | followed | ~is_blank(state.decision)),
-            lambda: self._decide(state.decision, now, change, row, best, found, forced),
+            lambda: self._decide(state.decision, now, change, row, best, Trigger(found, forced, pending)),
             lambda: (now.stack.history, state.decision),
         )
         finding = Finding(
@@ -296,8 +305,7 @@ class Monitor(Block):
         change: LastChange,
         row: Row,
         best: Filtered,
-        found: Array,
-        forced: Array,
+        trigger: Trigger,
     ) -> tuple[hypotheses.History, Decision]:
         causes, priors, faults = self.mixture.causes, self.priors, len(self.plant.faults)
         estimates = hypotheses.with_best(now.stack.estimate, now.best)
@@ -314,8 +322,9 @@ class Monitor(Block):
             min_sizes=jnp.append(causes.min_sizes, 1),
             evidence=evidence,
             # At the change itself the odds rest on the linearised test alone, so a name needs more.
-            confidence=jnp.where(found, 1 - (1 - self.confidence) ** 1.5, self.confidence),
-            temperature=priors.temperature * caution,
+            confidence=jnp.where(trigger.found, 1 - (1 - self.confidence) ** 1.5, self.confidence),
+            temperature=priors.temperature,
+            caution=caution,
             inflation=jnp.concatenate([inflation, jnp.full((len(ages), 1), change.inflation)], axis=1) * noise_level,
             leeway=jnp.where(
                 change.until_lasting > 0, 0, jnp.maximum(jnp.sqrt(2 * evidence) - priors.lasting_margin, 0)
@@ -324,23 +333,24 @@ class Monitor(Block):
                 change.inflation * best.quiet_variance, fault_levels(jacobian, faults), causes.min_sizes
             ),
         )
-        history = update_presence(history, sizes, thresholds, row.t)
+        history = update_presence(history, sizes, thresholds, row.t, last.undecided | jnp.any(last.named))
         history = hypotheses.prune(
             history,
             deviations(sizes) > 0,
             self.threshold * caution,
             change.until_settled <= 0,
-            caution * jnp.log(priors.undeclared),
+            caution * (jnp.log(priors.undeclared) + hypotheses.OVERTAKING_MARGIN),
         )
         # Under model error, rows that pass no level must not raise an alarm through an also-ran of a harmless change.
         harmless = ~(last.undecided | jnp.any(last.named) | jnp.any(history.present[0]))
         absorbed = harmless & (change.until_lasting <= 0) & jnp.any(self.inflation.level > 1)
-        lead = jnp.where(change.until_settled > 0, evidence * thresholds.temperature, 0)
+        lead = jnp.where(change.until_settled > 0, evidence * priors.temperature * caution, 0)
         history = hypotheses.within(history, jnp.where(absorbed, lead, np.inf))
         # A push on a state also involves the outputs that read that state.
         acts, physical = estimates.cause.direction != 0, len(causes.states)
         read = jnp.any(acts[:, None, :physical] & (jacobian[None, :, :physical] != 0), axis=2)
-        decision = decide(last, history, sizes, acts | jnp.pad(read, ((0, 0), (physical, 0))), thresholds, forced)
+        standing = history._replace(log_odds=hypotheses.standing(history.log_odds, trigger.pending))
+        decision = decide(last, standing, sizes, acts | jnp.pad(read, ((0, 0), (physical, 0))), thresholds, trigger.forced)
         spread = self.inflation.of_size(jnp.maximum(row.t - decision.onset, 0) / self.plant.dt) * noise_level
         return history, decision._replace(size_std=decision.size_std * jnp.sqrt(spread))
 

@@ -68,7 +68,7 @@ class ChangeTest(Block):
         correction = relinearised(self.filter, prediction.belief, correction, y, u, tick.t)
         white, level, measured = correction.white, tracker.level(self.least_noise), ~jnp.isnan(y)
         seen = glr.Innovation(tick.t, gap, prediction, correction, noise.weights(white, level, self.knee))
-        test = glr.update(test, self.causes, seen, self.plant.dt, restart=jnp.asarray(False))
+        test = glr.update(test, self.causes, seen, self.plant, restart=jnp.asarray(False))
         scales = glr.on_time_scales(test.age)
         peaks, information = (
             jnp.max(jnp.where(scales, part[..., None], 0), axis=0) for part in (test.scores, test.information)

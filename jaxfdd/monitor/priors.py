@@ -53,7 +53,7 @@ class Priors(eqx.Module):
         *,
         ramp: Any = 0.05,
         several: Any = 0.05,
-        undeclared: Any = 0.001,
+        undeclared: Any = 1e-05,
         disturbance: Any = 0.007,
         again: Any = 0.0025,
         same_fault: Any = 400.0,

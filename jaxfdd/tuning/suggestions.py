@@ -22,8 +22,8 @@ class Suggestion(NamedTuple):
     """A change that would explain some of the misfit, to first order."""
 
     name: str
-    is_input: bool  # Then `value` is a factor on that input.
-    value: float
+    is_input: bool  # Then it is a factor on that input that should change.
+    upwards: bool
     gain: float  # In log-likelihood.
 
 
@@ -55,7 +55,7 @@ def suggestions(fitted: Fitted) -> list[Suggestion]:
     rows = sum(len(log.y) for log in logs)
     least = max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * rows, _LEAST_SHARE_OF_BEST * gains.max())
     found = [
-        Suggestion(name, is_input, (1 if is_input else float(plant.params[name])) + float(step), float(gain))
+        Suggestion(name, is_input, bool(step > 0), float(gain))
         for (name, is_input), step, gain in zip(candidates, steps, gains, strict=True)
         if gain >= least
     ]

@@ -152,12 +152,10 @@ def growth_warnings(start: Plant, tuned: Plant, result: Tuning) -> list[str]:
 def suggestion(found: Suggestion) -> str:
     """What fitting one more thing would bring."""
     gain = f"would raise the log-likelihood by about {number(found.gain, 2)}"
+    change = "higher" if found.upwards else "lower"
     if found.is_input:
-        return (
-            f"A gain on the input {found.name}, of roughly {number(found.value, 2)}, {gain}. "
-            "Check its unit, or multiply it by a parameter and fit that."
-        )
-    return f"Fitting {found.name} too {gain}; it would move towards {number(found.value, 2)}."
+        return f"A {change} gain on the input {found.name} {gain}. Multiply it by a parameter, and fit that."
+    return f"A {change} value of {found.name} {gain}. Add it to what is fitted."
 
 
 def interrupted(doing: str, without_levels: bool) -> str:
