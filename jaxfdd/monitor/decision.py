@@ -81,13 +81,13 @@ def deviations(sizes: Sizes) -> Array:
     return safe_sqrt(jax.vmap(diagonal)(sizes.cov))
 
 
-def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: Array, alarm: Array) -> History:
+def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: Array) -> History:
     """Note which faults each hypothesis now holds to be present. A fault must halve to end, so it cannot flicker."""
     size, deviation = jnp.abs(sizes.mean), deviations(sizes)
     inflated, margin = deviation * jnp.sqrt(thresholds.inflation), _PRESENT_SIGMAS * deviation
     undeclared, behind = np.arange(size.shape[1]) == size.shape[1] - 1, np.arange(len(size)) > 0
-    # An undeclared cause that competes to explain an `alarm` is as serious as the fault that it would replace.
-    competes = (alarm & behind & ~jnp.any(history.present, axis=1))[:, None] & undeclared[None]
+    # An undeclared cause is as serious as the fault of the best hypothesis that it would replace.
+    competes = (jnp.any(history.present[0]) & behind & ~jnp.any(history.present, axis=1))[:, None] & undeclared[None]
     starts = ~history.present & (size > jnp.where(competes, 0, thresholds.zones(inflated)) + _PRESENT_SIGMAS * inflated)
     peak = jnp.where(history.present, jnp.maximum(history.peak, size - margin), history.peak)
     peak = jnp.where(starts, size - margin, peak)
@@ -98,11 +98,12 @@ def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: A
     return history._replace(present=(history.present | starts) & ~ends, peak=peak, onset=onset)
 
 
-def _excess(sizes: Sizes, alive: Array, named: Array, thresholds: Thresholds) -> Array:
+def _excess(sizes: Sizes, history: History, named: Array, thresholds: Thresholds) -> Array:
     """Equation 12: the fit that each hypothesis would lose if its unnamed faults had to stay in their dead zones."""
     deviation = deviations(sizes) * jnp.sqrt(thresholds.inflation)
-    tested = alive[:, None] & (deviation > 0) & ~jnp.pad(named, (0, 1))[None]
-    beyond = jnp.maximum(jnp.abs(sizes.mean) - thresholds.zones(deviation), 0)
+    tested = jnp.isfinite(history.log_odds)[:, None] & (deviation > 0) & ~jnp.pad(named, (0, 1))[None]
+    serious = history.present & (np.arange(len(named) + 1) == len(named))[None]
+    beyond = jnp.maximum(jnp.abs(sizes.mean) - jnp.where(serious, 0, thresholds.zones(deviation)), 0)
     singly = jnp.max(jnp.where(tested, (beyond / jnp.where(tested, deviation, 1)) ** 2 / 2, 0), axis=1)
 
     def jointly() -> Array:
@@ -137,7 +138,7 @@ def decide(
 
     # Equation 13: the log odds of the best explanation against the best with no unnamed fault worth an alarm.
     top = jnp.max(log_odds)
-    evidence = top - jnp.max(log_odds - _excess(sizes, alive, named, thresholds))
+    evidence = top - jnp.max(log_odds - _excess(sizes, history, named, thresholds))
     loud = history.disturbance > thresholds.disturbance[None]
     lingering = stands(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1))
     alarm = (evidence > thresholds.evidence) | forced | ((last.undecided | jnp.any(retracted)) & lingering)

@@ -40,9 +40,9 @@ _MOST_HYPOTHESES = 8
 _NINE_IN_TEN = 1.28  # In standard deviations.
 # Memory grows with the cube of this, and is then several gigabytes in a campaign.
 _MOST_STATES = 256
-# Spans after a change, as a multiple of its age when it was found and so many rows more. After the first it has
-# lasted. After the second it has settled: hypotheses that could change no name are dropped.
-_LASTING, _SETTLING = (1, 4), (3, 20)
+# A change has lasted after `Priors.lasting` times its age when it was found, and so many rows more. After the second
+# such span it has settled: hypotheses that could change no name are dropped.
+_LASTING_ROWS, _SETTLING = 4, (3, 20)
 
 
 class LastChange(NamedTuple):
@@ -286,15 +286,11 @@ class Monitor(Block):
         """What to remember if a change is `found`, and what its fault would have scored at its `min_size`."""
         causes, highest = self.mixture.causes, is_largest(scores.ravel()).reshape(scores.shape)
         ages, information = test.age[:, : len(causes.sizes)], test.information[:, : len(causes.sizes)]
-        age, inflation, harmless = (
-            jnp.sum(jnp.where(highest, values, 0))
-            for values in (
-                ages,
-                self.inflation.of_level(ages),
-                (causes.min_sizes / causes.sizes)[None] ** 2 * information / 2,
-            )
-        )
-        new = LastChange(self.priors.lasting * age + _LASTING[1], _SETTLING[0] * age + _SETTLING[1], inflation)
+        age, inflation = (jnp.sum(jnp.where(highest, values, 0)) for values in (ages, self.inflation.of_level(ages)))
+        # In a single row all faults can score alike, so the strictest of those that do is taken.
+        alike = scores >= jnp.max(scores) - 1
+        harmless = jnp.min(jnp.where(alike, (causes.min_sizes / causes.sizes)[None] ** 2 * information / 2, np.inf))
+        new = LastChange(self.priors.lasting * age + _LASTING_ROWS, _SETTLING[0] * age + _SETTLING[1], inflation)
         new = jax.tree.map(lambda one, old: jnp.where(last.until_settled > 0, jnp.maximum(one, old), one), new, last)
         return jax.tree.map(lambda one, old: jnp.where(found, one, old), new, last), harmless
 
@@ -333,7 +329,7 @@ class Monitor(Block):
                 change.inflation * best.quiet_variance, fault_levels(jacobian, faults), causes.min_sizes
             ),
         )
-        history = update_presence(history, sizes, thresholds, row.t, last.undecided | jnp.any(last.named))
+        history = update_presence(history, sizes, thresholds, row.t)
         history = hypotheses.prune(
             history,
             deviations(sizes) > 0,

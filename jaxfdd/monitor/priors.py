@@ -31,6 +31,7 @@ class Priors(eqx.Module):
             which it counts in proportion to its size and not to its square (Huber, 1964).
         least_noise: on such a plant, the share of the model's variance to which the noise level may fall in a calm
             spell. On others it never falls below the model's.
+        lasting: a change has lasted once it has gone on for this share of the time that it took to find.
         lasting_margin: by how many standard deviations a change must exceed its `min_size` once it has lasted.
     """
 
