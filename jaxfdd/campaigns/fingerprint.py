@@ -1,7 +1,6 @@
 """Recognising a campaign's settings, so that a folder never mixes the runs of two.
 
-Only what the user declared goes in, and the monitor's threshold that follows from it, so a folder outlives an upgrade.
-A change to how the threshold is derived would lock older folders, and so needs a migration.
+Only what the user declared goes in, so a folder outlives an upgrade. Format 1 also took the derived threshold.
 """
 
 import hashlib
@@ -13,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfdd.campaigns.first_generation import first_threshold
 from jaxfdd.campaigns.scoring import Case
 from jaxfdd.model.controllers import PID
 from jaxfdd.model.scenario import Schedule
@@ -25,18 +25,20 @@ _PROBES = 8
 _PLACES_IN_MEMORY_AND_FILES = re.compile(r"0x[0-9a-f]+|\S+\.py:\d+")
 
 
-def fingerprint(cases: list[Case]) -> dict[str, Any]:
-    """Everything besides the seed that the runs of `cases` depend on, as plain data."""
+def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:
+    """Everything besides the seed that the runs of `cases` depend on, as a folder of that `version` holds it."""
     monitor, forecaster, truth = cases[0].monitor, cases[0].forecaster, cases[0].truth
     plant, real, simulated = monitor.plant, truth.plant, truth if isinstance(truth, Truth) else None
     controller, signals = simulated and simulated.controller, _signals(truth)
+    asked = (monitor.quiet_rows, None) if monitor.quiet_rows else (None, monitor.threshold)
+    threshold = first_threshold(monitor) if version == 1 else asked
     numbers = {
         "parameters": (plant.params, real.params),
         "initial states": (plant.x0, plant.P0, real.x0, real.P0),
         "noise covariances": (plant.Q, plant.R, real.Q, simulated and simulated.R),
         "fault sizes": [(fault.size, fault.min_size, fault.rate, fault.time_constant) for fault in plant.faults],
         "limits or bounds": (plant.limits, plant.bounds),
-        "monitor settings": (monitor.threshold, monitor.confidence, plant.alarm_level, monitor.filter.rule),
+        "monitor settings": (threshold, monitor.confidence, plant.alarm_level, monitor.filter.rule),
         "injections": [tuple(case.truth.plan)[:-1] for case in cases],
         "inputs, set-points or gains": ([each for each in signals if isinstance(each, Schedule)], controller),
     }

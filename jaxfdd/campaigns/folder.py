@@ -77,20 +77,20 @@ def open_folder(path: str | os.PathLike[str], setup: Setup, cases: list[Case]) -
         check_writable(file)
         if any((path / name).exists() for name in ("runs", "campaign.json")):
             raise InputError(f"{path} holds results but no settings.json. Choose another folder.")
-        settings = own | fingerprint(cases)
+        settings = own | fingerprint(cases, VERSION)
         write_json(file, {"format": FORMAT, "version": VERSION, "setup": setup._asdict(), "settings": settings})
         return Folder(path, setup)
 
-    settings, stored = _read(path)
+    settings, stored, version = _read(path)
     try:
-        differs = difference(settings, own | fingerprint(cases))
+        differs = difference(settings, own | fingerprint(cases, version))
     except _DAMAGE:
         raise _damaged(file) from None
     if differs:
         raise InputError(
             f"{path} holds a campaign with {differs}. Repeat its settings to resume it, or choose another folder."
         )
-    folder = Folder(path, setup._replace(generation=stored.generation))
+    folder = Folder(path, setup._replace(generation=stored.generation, threshold=stored.threshold))
     if stored.generation == GENERATION:
         check_writable(file)
         for draft in (path / "runs").glob(".*.tmp"):  # Left by a kill.
@@ -118,8 +118,8 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     return Campaign(folder.setup, scores, runs)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], Setup]:
-    """The settings in a folder of any version, and what its tables need."""
+def _read(path: Path) -> tuple[dict[str, Any], Setup, int]:
+    """The settings in a folder, what its tables need, and its version."""
     file = path / "settings.json"
     try:
         stored = json.loads(file.read_bytes())
@@ -127,7 +127,7 @@ def _read(path: Path) -> tuple[dict[str, Any], Setup]:
             raise ValueError
         if stored["version"] <= VERSION:
             setup = _first_setup(path, stored["settings"]) if stored["version"] == 1 else Setup(**stored["setup"])
-            return stored["settings"], setup.checked()
+            return stored["settings"], setup.checked(), stored["version"]
     except OSError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}.") from None
     except _DAMAGE:

@@ -50,8 +50,10 @@ class Thresholds(NamedTuple):
     min_sizes: Array
     evidence: Array
     confidence: Array
+    # What log odds are divided by: for an alarm, for a name, and for withdrawing either.
+    alarm_temperature: Array
+    name_temperature: Array
     temperature: Array
-    caution: Array  # A factor on the temperature, for all but withdrawing.
     inflation: Array  # Of the variance of each size in each hypothesis.
     leeway: Array  # The standard deviations by which the dead zones are narrowed, once a change has lasted.
     disturbance: Array  # The variance that is worth an alarm, per output.
@@ -120,8 +122,9 @@ def decide(
     last: Decision, history: History, sizes: Sizes, sites: Array, thresholds: Thresholds, forced: Array
 ) -> Decision:
     """Update the decision. `sites` are the signals that each undeclared cause acts on; `forced` demands an alarm."""
-    log_odds = history.log_odds / (thresholds.temperature * thresholds.caution)
-    alive, share = jnp.isfinite(log_odds), jax.nn.softmax(log_odds)
+    log_odds = history.log_odds / thresholds.alarm_temperature
+    alive = jnp.isfinite(log_odds)
+    share = jax.nn.softmax(history.log_odds / thresholds.name_temperature)
 
     def chance(holds: Array, share: Array = share) -> Array:
         return jnp.sum(jnp.where(holds, share.reshape(-1, *[1] * (holds.ndim - 1)), 0), axis=0)

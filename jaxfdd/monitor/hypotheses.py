@@ -20,7 +20,7 @@ from jaxfdd.monitor.undeclared import Undeclared
 OVERTAKING_MARGIN = 3.0
 
 
-class Estimate(NamedTuple):
+class Posterior(NamedTuple):
     """What a hypothesis takes the plant's state to be."""
 
     belief: Belief
@@ -40,11 +40,11 @@ class History(NamedTuple):
 class Hypothesis(NamedTuple):
     """One explanation of the rows so far."""
 
-    estimate: Estimate
+    estimate: Posterior
     history: History
 
 
-def healthy_stack(estimate: Estimate, outputs: int, faults: int, places: int) -> Hypothesis:
+def healthy_stack(estimate: Posterior, outputs: int, faults: int, places: int) -> Hypothesis:
     """The hypothesis that there is no fault, and empty places."""
     zeros = jnp.zeros((places, faults + 1))
     log_odds = jnp.asarray(np.where(np.arange(places), -np.inf, 0), dtype=float)
@@ -91,7 +91,7 @@ def branch(stack: Hypothesis, earlier_odds: Array, predicted: Array, jumps: Jump
     kept = jnp.pad(~repaired, ((0, 0), (mean.shape[1] - faults, 0)), constant_values=True)
     cov = jnp.where(kept[:, :, None] & kept[:, None, :], belief.cov + jump.spread, 0)
     return Hypothesis(
-        Estimate(belief._replace(mean=jnp.where(kept, mean, 0), cov=cov), cause),
+        Posterior(belief._replace(mean=jnp.where(kept, mean, 0), cov=cov), cause),
         history._replace(log_odds=log_odds, onset=jnp.where(starts, jump.onset[:, None], history.onset)),
     )
 
@@ -134,7 +134,7 @@ class Sizes(NamedTuple):
     rate: Array
 
 
-def read_sizes(estimates: Estimate, faults: int) -> Sizes:
+def read_sizes(estimates: Posterior, faults: int) -> Sizes:
     """The sizes in a stack of estimates."""
     belief, cause = estimates
     cov = fault_levels(fault_levels(belief.cov, faults).mT, faults)

@@ -11,10 +11,10 @@ from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
 from jaxfdd.monitor.glr import GLRState
+from jaxfdd.monitor.priors import Priors
 
-# The prior on a magnitude is a mixture of zero-mean Gaussians. Its heavy tail keeps a fault of ten times its typical
-# size from being blamed on another.
-_SPREADS, _SHARES = np.array([1.0, 5.0, 25.0]), np.array([0.9, 0.09, 0.01])
+# The prior on a magnitude is a mixture of zero-mean Gaussians with these deviations, in typical sizes.
+_SPREADS = np.array([1.0, 5.0, 25.0])
 # Without a declared rate, ramps are taken to reach the typical size in about 1,000, 100 or 10 rows.
 _RAMP_SPREADS, _RAMP_SHARES = np.array([1e-3, 1e-2, 1e-1]), np.array([0.8, 0.16, 0.04])
 _DECLARED_RAMP_ODDS = 10.0
@@ -26,7 +26,7 @@ _RAMP_OVER_STEP = (1.5, 0.5)
 _ONSET_TEMPERATURE = 2.0
 # The most that doubt about the onset may spread a size, as a share of it. An earlier onset means a smaller fault, but
 # never a vanishing one; a wider Gaussian would let a tiny fault take the credit for a sudden change.
-_ONSET_DOUBT = 0.12
+_ONSET_DOUBT = 0.17
 
 
 class Jumps(NamedTuple):
@@ -53,26 +53,27 @@ class Pushes(NamedTuple):
         return 1 / (1 + 2 * self.score) + _ONSET_DOUBT**2
 
 
-def ramp_priors(plant: Plant, odds: Array) -> Array:
-    """Each fault's prior on ramps, in typical sizes per row: [spread or share, components, faults]."""
+def magnitude_priors(plant: Plant, priors: Priors) -> Array:
+    """The priors in typical sizes, per row for a ramp: [spread or share, components, step or ramp, faults]."""
+    shares = jnp.stack([1, priors.oversize, priors.oversize**2]) / (1 + priors.oversize + priors.oversize**2)
 
-    def prior(fault: Fault) -> Any:
-        if fault.rate is None:
-            return jnp.stack([_RAMP_SPREADS, odds * _RAMP_SHARES])
-        return jnp.stack([_SPREADS * fault.rate * plant.dt / fault.size, _DECLARED_RAMP_ODDS * _SHARES])
+    def prior(fault: Fault) -> Array:
+        ramp: Any = [_RAMP_SPREADS, priors.ramp * _RAMP_SHARES]
+        if fault.rate is not None:
+            ramp = [_SPREADS * fault.rate * plant.dt / fault.size, _DECLARED_RAMP_ODDS * shares]
+        return jnp.stack([jnp.stack([_SPREADS, shares]), jnp.stack(ramp)], axis=-1)
 
     return jnp.stack([prior(fault) for fault in plant.faults], axis=-1)
 
 
-def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, ramps: Array, dt: float) -> Jumps:
+def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, magnitudes: Array, dt: float) -> Jumps:
     """Condition the estimate `mean` on each jump in turn, averaging over its onset and magnitude."""
     sizes, faults = causes.sizes, len(causes.sizes)
     # Axes: [prior component, step or ramp, fault, slot]
     correlation, information, multiplicity, length = (
         part[:, :faults].T[None, None] for part in (glr.correlation, glr.information, glr.multiplicity, glr.age + 1)
     )
-    steps = np.broadcast_to(np.stack([_SPREADS, _SHARES])[..., None], ramps.shape)
-    scales, shares = jnp.stack([steps, ramps], axis=2)[..., None]
+    scales, shares = magnitudes[..., None]
     is_ramp = np.array([0.0, 1.0])[:, None, None]
     scales = scales * jnp.where(is_ramp[None], length, 1)
     variance = 1 / (information + 1 / scales**2)

@@ -16,7 +16,7 @@ from jaxfdd.model import checks
 from jaxfdd.monitor import disturbance, hypotheses, noise, undeclared
 from jaxfdd.monitor.causes import Causes, fault_levels, level_places
 from jaxfdd.monitor.glr import GLRState
-from jaxfdd.monitor.hypotheses import Estimate, History, Hypothesis, pick, with_best
+from jaxfdd.monitor.hypotheses import History, Hypothesis, Posterior, pick, with_best
 from jaxfdd.monitor.jumps import Jumps, Pushes, weigh_jumps, weigh_pushes
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.monitor.start import relinearised
@@ -51,9 +51,9 @@ class Filtered(NamedTuple):
     disturbance: Array  # Its variance for the next row.
 
     @property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> Posterior:
         """The estimate after the row."""
-        return Estimate(self.correction.belief, self.cause)
+        return Posterior(self.correction.belief, self.cause)
 
 
 class Change(NamedTuple):
@@ -70,7 +70,7 @@ class Change(NamedTuple):
 class MixtureState(NamedTuple):
     """The hypotheses after a row."""
 
-    best: Estimate
+    best: Posterior
     stack: Hypothesis  # Its estimates, the best's included, are kept up only while there is more than one.
     replaced: Array  # Whether the best is another than before the row.
 
@@ -81,7 +81,7 @@ class Mixture(eqx.Module):
     filter: GaussianFilter  # On the plant with a level and a slope appended for each fault.
     causes: Causes
     priors: Priors
-    ramps: Array  # The prior on each fault's ramps.
+    magnitudes: Array  # The prior on the size of each jump.
     mimicked: Array  # The score that healthy logs have given each undeclared cause.
     knee: Array | None
     wander: Array | None  # The process noise of each fault's level while it is present.
@@ -89,11 +89,11 @@ class Mixture(eqx.Module):
     def init(self, places: int) -> MixtureState:
         """The healthy plant alone."""
         belief, physical, outputs = self.filter.init().belief, len(self.causes.states), len(self.causes.outputs)
-        best = Estimate(belief, undeclared.no_cause(physical, outputs, len(belief.mean)))
+        best = Posterior(belief, undeclared.no_cause(physical, outputs, len(belief.mean)))
         stack = hypotheses.healthy_stack(best, outputs, len(self.causes.sizes), places)
         return MixtureState(best, stack, jnp.asarray(False))
 
-    def filter_row(self, estimate: Estimate, history: History, row: Row, *, iterated: bool = False) -> Filtered:
+    def filter_row(self, estimate: Posterior, history: History, row: Row, *, iterated: bool = False) -> Filtered:
         """Take one hypothesis through a row."""
         plant, physical = self.filter.plant, len(self.causes.states)
         wander: Array | float = 0.0
@@ -147,7 +147,7 @@ class Mixture(eqx.Module):
         def reordered() -> MixtureState:
             stack = stepped.stack._replace(estimate=with_best(others.estimate, stepped.best))
             predicted = with_best(others.prediction.belief.mean, best.prediction.belief.mean)
-            jumps = weigh_jumps(change.glr, self.causes, predicted[0], self.ramps, self.filter.plant.dt)
+            jumps = weigh_jumps(change.glr, self.causes, predicted[0], self.magnitudes, self.filter.plant.dt)
             parent = pick(stack, 0)
             children = [
                 hypotheses.branch(stack, before.log_odds, predicted, jumps, self.priors.same_fault),
@@ -179,12 +179,12 @@ class Mixture(eqx.Module):
         skipped = jnp.maximum(disturbed, jnp.minimum(misfit - 3, jnp.fmax(jnp.max(jumps.log_odds), several) - 1))
         onset = jnp.where(history.present, history.onset, row.t)
         children = (
-            Hypothesis(Estimate(opened.belief, best.cause), history._replace(log_odds=several, onset=onset)),
+            Hypothesis(Posterior(opened.belief, best.cause), history._replace(log_odds=several, onset=onset)),
             Hypothesis(
-                Estimate(prior, best.cause),
+                Posterior(prior, best.cause),
                 history._replace(log_odds=disturbed, disturbance=jnp.maximum(variance, history.disturbance)),
             ),
-            Hypothesis(Estimate(prior, best.cause), history._replace(log_odds=skipped)),
+            Hypothesis(Posterior(prior, best.cause), history._replace(log_odds=skipped)),
         )
         return jax.tree.map(lambda *parts: jnp.stack(parts), *children)
 
@@ -224,7 +224,7 @@ class Mixture(eqx.Module):
             )
             onset = jnp.where(np.arange(len(history.onset)) == len(history.onset) - 1, push.onset, history.onset)
             return Hypothesis(
-                Estimate(belief._replace(mean=belief.mean + push.shift), stepped),
+                Posterior(belief._replace(mean=belief.mean + push.shift), stepped),
                 history._replace(
                     log_odds=jnp.where(jnp.isfinite(size), log_odds, -np.inf),
                     onset=jnp.where(present, history.onset, onset),

@@ -27,7 +27,7 @@ from jaxfdd.monitor.decision import (
     update_presence,
 )
 from jaxfdd.monitor.inflation import Inflation, inflation_of, mimicked_scores, starting_noise
-from jaxfdd.monitor.jumps import is_largest, ramp_priors
+from jaxfdd.monitor.jumps import is_largest, magnitude_priors
 from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.monitor.thresholds import change_threshold
@@ -141,6 +141,7 @@ class Monitor(Block):
     plant: Plant
     mixture: Mixture
     threshold: Array
+    quiet_rows: Array  # What `threshold` was derived from; zero if it was given.
     inflation: Inflation
     confidence: Array
     slots: int = eqx.field(static=True)
@@ -173,20 +174,20 @@ class Monitor(Block):
         self.confidence = checks.stored(confidence)
         rows = DEFAULT_WINDOW if window is None else float(checks.positive(window, "window")) / plant.dt
         self.slots = glr.slot_count(int(np.clip(rows, 4, 2**24)))
-        alarm_level = plant.alarm_level if threshold is None else None
+        alarm_level, quiet = None, 0.0
         if threshold is None:
-            quiet = DEFAULT_QUIET_ROWS
+            alarm_level, quiet = plant.alarm_level, DEFAULT_QUIET_ROWS
             if false_alarm_time is not None:
                 quiet = float(checks.positive(false_alarm_time, "false_alarm_time")) / plant.dt
             threshold = change_threshold(plant, quiet, self.slots)
-        self.threshold = checks.stored(checks.positive(threshold, "threshold"))
+        self.threshold, self.quiet_rows = checks.stored(checks.positive(threshold, "threshold")), checks.stored(quiet)
         self.inflation = inflation_of(plant, alarm_level, self.threshold)
         wander = [0.0 if fault.time_constant is None else augment(plant, fault).Q[-1, -1] for fault in plant.faults]
         self.mixture = Mixture(
             built_filter(filter, append_faults(plant, plant.faults, drifting=True)),
             causes := Causes(plant),
             priors,
-            ramp_priors(plant, priors.ramp),
+            magnitude_priors(plant, priors),
             mimicked_scores(plant, causes.undeclared) ** 2 / self.threshold,
             priors.knee if plant.levels is not None and plant.levels.heavy_tails else None,
             checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
@@ -313,14 +314,15 @@ class Monitor(Block):
         inflation = self.inflation.of_level(ages) * jnp.ones_like(ages)
         pending = jnp.isfinite(history.log_odds)[:, None] & history.present[:, :-1] & ~last.named[None]
         kappa = jnp.maximum(change.inflation, jnp.max(jnp.where(pending, inflation, 1)))
-        caution = kappa**priors.caution
+        caution, model_error = kappa**priors.caution, jnp.any(self.inflation.level > 1)
         thresholds = Thresholds(
             min_sizes=jnp.append(causes.min_sizes, 1),
             evidence=evidence,
             # At the change itself the odds rest on the linearised test alone, so a name needs more.
             confidence=jnp.where(trigger.found, 1 - (1 - self.confidence) ** 1.5, self.confidence),
+            alarm_temperature=jnp.where(model_error, priors.temperature * caution, 1),
+            name_temperature=priors.temperature * caution,
             temperature=priors.temperature,
-            caution=caution,
             inflation=jnp.concatenate([inflation, jnp.full((len(ages), 1), change.inflation)], axis=1) * noise_level,
             leeway=jnp.where(
                 change.until_lasting > 0, 0, jnp.maximum(jnp.sqrt(2 * evidence) - priors.lasting_margin, 0)
@@ -339,14 +341,16 @@ class Monitor(Block):
         )
         # Under model error, rows that pass no level must not raise an alarm through an also-ran of a harmless change.
         harmless = ~(last.undecided | jnp.any(last.named) | jnp.any(history.present[0]))
-        absorbed = harmless & (change.until_lasting <= 0) & jnp.any(self.inflation.level > 1)
-        lead = jnp.where(change.until_settled > 0, evidence * priors.temperature * caution, 0)
+        absorbed = harmless & (change.until_lasting <= 0) & model_error
+        lead = jnp.where(change.until_settled > 0, evidence * thresholds.alarm_temperature, 0)
         history = hypotheses.within(history, jnp.where(absorbed, lead, np.inf))
         # A push on a state also involves the outputs that read that state.
         acts, physical = estimates.cause.direction != 0, len(causes.states)
         read = jnp.any(acts[:, None, :physical] & (jacobian[None, :, :physical] != 0), axis=2)
         standing = history._replace(log_odds=hypotheses.standing(history.log_odds, trigger.pending))
-        decision = decide(last, standing, sizes, acts | jnp.pad(read, ((0, 0), (physical, 0))), thresholds, trigger.forced)
+        decision = decide(
+            last, standing, sizes, acts | jnp.pad(read, ((0, 0), (physical, 0))), thresholds, trigger.forced
+        )
         spread = self.inflation.of_size(jnp.maximum(row.t - decision.onset, 0) / self.plant.dt) * noise_level
         return history, decision._replace(size_std=decision.size_std * jnp.sqrt(spread))
 

@@ -15,6 +15,8 @@ class Priors(eqx.Module):
 
     Args:
         ramp: the odds of a ramp, for a fault that declares no `rate`.
+        oversize: the odds of a fault of about five times its typical size; their square is the odds of 25 times. They
+            keep a large fault from being blamed on another.
         several: the odds of several faults that start in the same row.
         undeclared: the odds of a step in a state's equation, or in an output, that no declared fault stands for.
         disturbance: the odds of a spell of noise on the outputs.
@@ -36,6 +38,7 @@ class Priors(eqx.Module):
     """
 
     ramp: Array
+    oversize: Array
     several: Array
     undeclared: Array
     disturbance: Array
@@ -52,7 +55,8 @@ class Priors(eqx.Module):
     def __init__(
         self,
         *,
-        ramp: Any = 0.05,
+        ramp: Any = 0.03,
+        oversize: Any = 0.05,
         several: Any = 0.05,
         undeclared: Any = 1e-05,
         disturbance: Any = 0.007,
