@@ -66,7 +66,7 @@ def test_plants_and_logs_are_brief():
     [
         ("sensor:upper", {"sensor:upper": 1.0}, "sensor:upper since t = 3 s, size 0.1 ± 0.01 m. Alarm at t = 5 s"),
         (None, {"sensor:upper": 0.6, "actuator:pump": 0.4}, "Candidates: sensor:upper (60 %), actuator:pump (40 %)."),
-        (None, {}, "Something that no declared fault explains. Alarm at t = 5 s, over by t = 9 s."),
+        (None, {}, "Something that no declared fault explains, since t = 3 s. Alarm at t = 5 s, over by t = 9 s."),
     ],
 )
 def test_events_in_words(fault, candidates, words):

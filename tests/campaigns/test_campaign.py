@@ -1,7 +1,6 @@
 import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -163,13 +162,15 @@ def test_a_folder_of_other_settings_is_refused_and_left_as_it_was(tmp_path):
     assert contents(tmp_path) == before
 
 
-def test_a_folder_of_format_1_is_opened_whole_and_finished(tmp_path):
-    """The folder was stored by the first release, with its last chunk missing. Never make it anew."""
-    folder = shutil.copytree(Path(__file__).with_name("campaign-format-1"), tmp_path / "campaign")
-    before = pd.read_parquet(folder / "runs").set_index("run")
-    frame = stored(folder).to_frame().astype({"case": str, "verdict": str})
-    assert (len(before), len(frame)) == (100, 130)
-    pd.testing.assert_frame_equal(frame.iloc[:100][before.columns], before, check_index_type=False, check_dtype=False)
+def test_a_stored_campaign_opens_without_its_plant(result, tmp_path):
+    stored(tmp_path, chunk=50)
+    loaded = fdd.load_campaign(tmp_path)
+    assert loaded.to_dict() == result.to_dict() and loaded.to_frame().equals(result.to_frame())
+    with pytest.raises(fdd.InputError, match="no plant"):
+        loaded.replay(0)
+    (tmp_path / "runs" / "000000050-000000099.parquet").unlink()
+    part = fdd.load_campaign(tmp_path)
+    assert "80 of 130" in str(part) and part.to_frame().index.tolist() == [*range(50), *range(100, 130)]
 
 
 def test_under_another_jax_equations_are_told_by_their_values(tmp_path):

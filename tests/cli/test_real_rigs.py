@@ -13,7 +13,9 @@ TCLAB_LOGS = ("tclab_sine_test_5min_period.csv", "tclab_step_test.csv")
 def test_tuned_on_one_tclab_log_the_other_is_quiet_until_a_sensor_is_biased(jaxfdd, recorded, tmp_path, names):
     own, other = (recorded / "tclab" / name for name in names)
     tuned = tmp_path / "tuned.json"
-    assert "Converged" in jaxfdd("tune", "tclab", own, "--fit", "Q,R,Ua,Uc,CH,CS", "--out", tuned).out
+    assert (
+        "Converged" in jaxfdd("tune", "tclab", own, "--fit", "Q,R,Ua,Uc,CH,CS", "--no-sensitivity", "--out", tuned).out
+    )
     assert jaxfdd("diagnose", "tclab", other, "--tuned", tuned, "--json").json["events"] == []
     plant = fdd.load_tuning(tuned, fdd.plants.tclab())
     log = fdd.read_log(other, plant)
@@ -31,3 +33,15 @@ def test_the_leak_is_found_after_tuning_on_the_first_55_rows(recorded):
     [event] = fdd.diagnose(tuned, log).events
     assert event.fault == "parameter:leak2" and 61 <= event.alarm_time <= 66
     assert abs(event.onset_time - 61) <= 2 and 0.020 <= event.size <= 0.034
+
+
+@pytest.mark.slow
+def test_faults_added_to_a_recording_that_was_not_tuned_on_are_named(jaxfdd, recorded, tmp_path):
+    own, other = (recorded / "tclab" / name for name in TCLAB_LOGS)
+    tuned = tmp_path / "tuned.json"
+    settings = ("--fit", "Q,R,Ua,Uc,CH,CS", "--prior", "Ua=0.033,0.01", "--hold", "R[T2]", "--no-sensitivity")
+    assert "R[T2]" not in jaxfdd("tune", "tclab", own, *settings, "--out", tuned, "--json").json["estimates"]
+    assert jaxfdd("check", "tclab", "--tuned", tuned, "--log", other, "--json").json["inputs"]["Q1"] == 50
+    result = jaxfdd("campaign", "tclab", "--tuned", tuned, "--log", other, "--json").json
+    assert (result["logs"], result["healthy"]["false_alarms"]) == (1, 0)
+    assert result["faults"]["sensor:T1"]["isolation_rate"] >= 0.9

@@ -49,8 +49,10 @@ def test_a_bias_without_process_noise_is_the_mean_of_its_rows():
     result = tanks()
     fault, h, std = result.faults["sensor:L1"], result.threshold, 0.01 / np.sqrt(10 * np.array(TIMES) + 1)
     assert h == fdd.Monitor(fdd.plants.three_tank().replace(Q=0.0)).threshold
-    assert_close(fault.detectable_size, np.sqrt(2 * h) * std)
-    assert_close(fault.alarming_size, 0.006 + np.sqrt(2 * h / 3) * std)
+    # No onset is older than the window of 1,024 rows.
+    assert result.window == pytest.approx(102.4) and result.noise == pytest.approx(dict.fromkeys(result.noise, 0.01))
+    assert_close(fault.detectable_size, np.sqrt(2 * h) * np.maximum(std, 0.01 / 32))
+    assert_close(fault.alarming_size, np.maximum(fault.detectable_size, 0.006 + std / 2))
     assert fault.detection_time == pytest.approx(0.1 * (np.ceil(2 * h / 9) - 1))
 
 
@@ -122,6 +124,12 @@ def test_a_gain_on_a_zero_input_is_explained_and_a_scenario_mends_it():
     assert (working.state, working.inputs, working.rank, working.warnings) == ({"x": 9.0}, {"u": 3.0}, 2, [])
 
 
+def test_the_operating_point_can_come_from_a_log():
+    log = fdd.simulate(two_tanks.plant, fdd.Scenario(duration=399, inputs={"pump": {0: 1.0, 10: 2.0}}))
+    result = fdd.check(two_tanks.plant, log=log)
+    assert result.inputs == {"pump": 2.0} and result.state == pytest.approx({"upper": 2, "lower": 4}, abs=0.02)
+
+
 def test_a_plant_without_faults_has_its_states_checked():
     result = fdd.check(linear_plant().replace(u0=[0, 0], params={"A": 0.5 * np.eye(3), "C": np.diag([1.0, 1, 0])}))
     assert (result.rank, result.state_rank, result.faults, result.threshold) == (2, 2, {}, None)
@@ -133,6 +141,8 @@ def test_a_plant_without_faults_has_its_states_checked():
     [
         (lambda: fdd.check("three-tank"), "needs a Plant"),
         (lambda: fdd.check(two_tanks.plant, [1, 2]), "must be a Scenario"),
+        (lambda: fdd.check(two_tanks.plant, log="run.csv"), "must be a Log"),
+        (lambda: fdd.check(two_tanks.plant, two_tanks.scenario, log=two_tanks.recording()), "not both"),
         (lambda: fdd.check(two_tanks.plant, times=[-1]), "times must be"),
         (lambda: fdd.check(walk(u0=[0.0], measure=lambda x, u, p, t: x**0.5)), "not finite"),
     ],

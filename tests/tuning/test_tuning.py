@@ -9,6 +9,7 @@ from scipy import optimize
 import jaxfdd as fdd
 from jaxfdd.running.block import Spacing, with_spacing
 from jaxfdd.running.driver import checked_rows
+from jaxfdd.tuning import fitting
 from jaxfdd.tuning.consistency import check_innovations
 from jaxfdd.tuning.likelihood import evaluate
 from jaxfdd.tuning.unknowns import Unknowns
@@ -59,7 +60,7 @@ def log_likelihood(Q, R, decay, gain):
 
 @pytest.fixture(scope="module")
 def tuned():
-    return fdd.tune(first_order(faults=[fdd.SensorFault("y", 3.0)]), LOGS, fit=FIT)
+    return fdd.tune(first_order(faults=[fdd.SensorFault("y", 3.0)]), LOGS, fit=FIT, sensitivity=False)
 
 
 def test_the_maximum_and_its_curvature_are_scipys(tuned):
@@ -135,6 +136,67 @@ def test_a_fit_that_stops_early_says_so_and_keeps_its_best_point():
     assert result.log_likelihood == pytest.approx(log_likelihood(*result.estimates.values()))
 
 
+def test_ctrl_c_keeps_the_best_point_and_progress_is_shown(monkeypatch, capsys):
+    passes = []
+
+    def until_interrupted(*arguments):
+        if len(passes) == 3:
+            raise KeyboardInterrupt
+        passes.append(evaluate(*arguments))
+        return passes[-1]
+
+    monkeypatch.setattr(fitting, "evaluate", until_interrupted)
+    result = fdd.tune(first_order(1e-4, 1e-3), LOGS, fit=FIT, progress=True)
+    assert not result.converged and "interrupted" in result.warnings[0]
+    assert result.log_likelihood == max(fit.log_likelihood for fit in passes) > passes[0].log_likelihood
+    assert result.log_likelihood == pytest.approx(log_likelihood(*result.estimates.values()))
+    assert "Compiling" in capsys.readouterr().err
+
+
+def test_a_single_variance_is_fitted_held_bounded_or_given_a_prior():
+    def best(prior=lambda R: 0):
+        return optimize.minimize_scalar(lambda R: prior(R) - log_likelihood(0.1, R, 0.2, 1.5), bounds=(0.01, 1)).x
+
+    def fitted(**settings):
+        result = fdd.tune(first_order(Q=0.1, R=0.1), LOGS, **settings)
+        assert list(result.estimates) == ["R[y]"] and result.plant.Q.item() == pytest.approx(0.1)
+        return result.estimates["R[y]"]
+
+    assert fitted(fit="R[y]") == fitted(hold="Q[x]") == pytest.approx(best(), abs=1e-3)
+    assert 0.149 < fitted(fit="R", bounds={"R[y]": (None, 0.15)}) <= 0.15
+    with_prior = best(lambda R: ((R - 0.4) / 0.02) ** 2 / 2)
+    assert fitted(fit="R", priors={"R[y]": (0.4, 0.02)}) == pytest.approx(with_prior, abs=1e-3)
+
+
+def test_a_wrong_start_is_fitted_or_at_least_spoils_nothing(tmp_path):
+    far = fdd.Log(y=LOGS[0].y + 50 / 1.2 ** np.arange(700)[:, None], u=LOGS[0].u)
+    near = fdd.tune(first_order(), LOGS[0]).estimates
+    assert fdd.tune(first_order(), far).estimates == pytest.approx(near, rel=0.03)
+    result = fdd.tune(first_order(P0=0.0), far, fit=("Q", "R", "x0"))
+    assert result.estimates["x0[x]"] == pytest.approx(50 + np.random.default_rng(0).normal(size=36)[-1], abs=1.2)
+    fdd.save_tuning(tmp_path / "tuned.json", result)
+    assert fdd.load_tuning(tmp_path / "tuned.json", first_order()).x0 == result.plant.x0
+
+
+def test_a_parameter_that_would_explain_the_misfit_is_pointed_to():
+    warnings = " ".join(fdd.tune(first_order(decay=0.3), LOGS).warnings)
+    assert "A lower value of decay" in warnings and "offset" not in warnings
+
+
+def test_a_fit_through_a_table_with_kinks_converges():
+    def table(x, u, p, t):
+        return jnp.interp(x, jnp.linspace(0, 1, 6), jnp.array([0, 0.2, 0.25, 0.3, 0.5, 0.8])) + p["r"] * u
+
+    signals = {"states": "x", "inputs": "u", "outputs": "y", "dt": 1, "x0": 0.9, "P0": 1e-3, "Q": 1e-8, "R": 1e-5}
+    store = fdd.Plant(**signals, params={"r": 0.05}, transition=lambda x, u, p, t: x + u / 2000, measure=table)
+    u = -2.0 * (np.arange(1500) // 20 % 2)
+    x = 0.9 + (np.cumsum(u) - u) / 2000
+    for seed in range(3):
+        y = 0.1 * np.sin(2 * np.pi * x) + 0.75 * x + 0.07 * u + np.random.default_rng(seed).normal(0, 3e-4, 1500)
+        result = fdd.tune(store, fdd.Log(y=y, u=u), fit=("Q", "R", "r"))
+        assert result.converged and result.estimates["r"] == pytest.approx(0.07, abs=5e-4)
+
+
 def test_a_full_covariance_is_the_sample_covariance():
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[4, -0.03], [-0.03, 4e-4]], 500)
     known = fdd.Plant(
@@ -164,7 +226,7 @@ def test_coloured_or_oversized_innovations_are_inconsistent():
 def test_a_stored_tuning_opens_whole_and_only_for_its_plant(tuned, tmp_path):
     fdd.save_tuning(path := tmp_path / "tuned.json", tuned)
     loaded = fdd.load_tuning(path, first_order(1, 1, decay=9, faults=tuned.plant.faults))
-    assert float(loaded.alarm_level) == pytest.approx(3 * tuned.healthy_peak)
+    assert float(loaded.alarm_level) == pytest.approx(2 / 2 ** (1 / 3) * tuned.healthy_peak)
     assert jax.tree.all(jax.tree.map(np.array_equal, loaded, tuned.plant))
     with pytest.raises(fdd.InputError, match=r"made for the plant 'plant'.*'tclab'"):
         fdd.load_tuning(path, fdd.plants.tclab())
@@ -193,6 +255,10 @@ def test_a_version_1_tuning_opens(tmp_path):
         ({"fit": ("Q", "Q:full")}, "twice"),
         ({"fit": "gain", "bounds": {"gain": (2, 3)}}, "not strictly inside"),
         ({"bounds": {"gain": (0, 3)}}, "not being fitted"),
+        ({"hold": "gain"}, "to hold"),
+        ({"fit": "R", "hold": "R[y]"}, "Nothing is left"),
+        ({"priors": {"gain": (1, 1)}}, "in priors"),
+        ({"priors": {"R[y]": (1, 0)}}, "must be positive"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):
