@@ -71,10 +71,10 @@ def generated(seed):
     return plant.replace(faults=faults(sizes)), scenario
 
 
-def outcomes(seed, logs, priors=None):
+def outcomes(seed, logs):
     """For each log with one fault: the names given at any time, and whether the 90 % interval holds the size."""
     plant, scenario = generated(seed)
-    monitor = fdd.Monitor(plant, priors=priors)
+    monitor = fdd.Monitor(plant)
     runs = fdd.campaign(monitor, scenario, runs=logs, healthy=False, seed=seed)
     for run, fault in runs.to_frame()["case"].items():
         log = runs.replay(run)

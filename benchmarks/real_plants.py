@@ -7,34 +7,20 @@ recordings, with each sign at several onsets. docs/plants.md says where the reco
 """
 
 import argparse
-import os
-from pathlib import Path
 
 import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from rigs import RIGS  # noqa: E402
-from rigs.scoring import board, diagnosed  # noqa: E402
-
-import jaxfdd as fdd  # noqa: E402
+from rigs import add_options, tuned_splits  # noqa: E402
+from rigs.scoring import board, outcomes_by_rig  # noqa: E402
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, default=os.environ.get("JAXFDD_DATA"), help="default: $JAXFDD_DATA")
-    parser.add_argument("--only", nargs="+", choices=list(RIGS), default=list(RIGS))
+    add_options(parser)
     parser.add_argument("--each", action="store_true", help="print the outcome of every log")
-    arguments = parser.parse_args()
-    if arguments.data is None:
-        parser.error("give the folder of recordings, with --data or in JAXFDD_DATA")
-    outcomes = {}
-    for name in arguments.only:
-        outcomes[name] = [
-            diagnosed(monitor, trial)
-            for split in RIGS[name](arguments.data)
-            for monitor in [fdd.Monitor(fdd.tune(split.plant, split.healthy, fit=split.fit, sensitivity=False).plant)]
-            for trial in split.trials
-        ]
-        if arguments.each:
-            print(*outcomes[name], sep="\n")
+    options = parser.parse_args()
+    outcomes = outcomes_by_rig(tuned_splits(options))
+    if options.each:
+        print(*(outcome for rig in outcomes.values() for outcome in rig), sep="\n")
     print(board(outcomes).to_string())

@@ -1,5 +1,7 @@
 """Five real rigs: their plants as a user would first write them, and which recordings to tune on and to score."""
 
+import argparse
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -92,3 +94,25 @@ def flights(data: Path, folds: int = 4) -> Iterator[Split]:
 
 
 RIGS = {"flights": flights, "tanks": tanks, "cell": cell, "tclab": tclab, "leak": leak}
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """The options that `tuned_splits` reads."""
+    data = os.environ.get("JAXFDD_DATA")
+    parser.add_argument("--data", type=Path, default=data, required=not data, help="default: $JAXFDD_DATA")
+    parser.add_argument("--only", nargs="+", choices=list(RIGS), default=list(RIGS))
+    parser.add_argument("--tunings", type=Path, help="a folder to keep the tunings in, and to take them from")
+
+
+def tuned_splits(options: argparse.Namespace) -> Iterator[tuple[str, Split]]:
+    """Each rig's name with each of its splits, whose plant is tuned."""
+    for rig in options.only:
+        for number, split in enumerate(RIGS[rig](options.data)):
+            file = options.tunings and options.tunings / f"{rig}-{number}.json"
+            if file and file.exists():
+                yield rig, split._replace(plant=fdd.load_tuning(file, split.plant))
+                continue
+            tuning = fdd.tune(split.plant, split.healthy, fit=split.fit, sensitivity=False)
+            if file:
+                fdd.save_tuning(file, tuning)
+            yield rig, split._replace(plant=tuning.plant)

@@ -1,5 +1,6 @@
 """What counts as right on a recording."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,15 @@ def diagnosed(monitor: fdd.Monitor, trial: Trial) -> Outcome:
         max(0.0, float(log.t[raised][0] - trial.onset)) if raised.any() else np.nan,
         monitor.plant.fault_names[names[0, 1]] if len(names) else None,
     )
+
+
+def outcomes_by_rig(tuned: Iterable[tuple[str, Split]], priors: fdd.Priors | None = None) -> dict[str, list[Outcome]]:
+    """The outcome of every trial."""
+    outcomes: dict[str, list[Outcome]] = {}
+    for rig, split in tuned:
+        monitor = fdd.Monitor(split.plant, priors=priors)
+        outcomes.setdefault(rig, []).extend(diagnosed(monitor, trial) for trial in split.trials)
+    return outcomes
 
 
 def board(outcomes: dict[str, list[Outcome]]) -> pd.DataFrame:

@@ -159,7 +159,8 @@ class Mixture(eqx.Module):
                 child._replace(history=child.history._replace(log_odds=child.history.log_odds + odds))
                 for child in children
             ]
-            stack = hypotheses.likeliest([stack, *children], len(log_odds))
+            (belief, cause), history = hypotheses.likeliest([stack, *children], len(log_odds))
+            stack = Hypothesis(Posterior(jax.vmap(self._within_bounds)(belief), cause), history)
             return MixtureState(pick(stack.estimate, 0), stack, jnp.asarray(True))
 
         return lax.cond(change.found | hypotheses.is_overtaken(history, change.pending), reordered, lambda: stepped)

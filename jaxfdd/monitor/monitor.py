@@ -307,7 +307,8 @@ class Monitor(Block):
         causes, priors, faults = self.mixture.causes, self.priors, len(self.plant.faults)
         estimates = hypotheses.with_best(now.stack.estimate, now.best)
         sizes, jacobian = hypotheses.read_sizes(estimates, faults), best.correction.jacobian
-        evidence, noise_level = DEAD_ZONE_SHARE * self.threshold, jnp.maximum(1, jnp.mean(row.noise_level))
+        evidence, direct_effect = DEAD_ZONE_SHARE * self.threshold, fault_levels(jacobian, faults)
+        noise_level = noise.level_of_sizes(row.noise_level, jnp.pad(direct_effect != 0, ((0, 0), (0, 1))))
         # A size is as doubtful as a change in that fault, of that age, was in the healthy logs.
         history = now.stack.history
         ages = jnp.maximum(row.t - history.onset[:, :-1], 0) / self.plant.dt
@@ -323,12 +324,13 @@ class Monitor(Block):
             alarm_temperature=jnp.where(model_error, priors.temperature * caution, 1),
             name_temperature=priors.temperature * caution,
             temperature=priors.temperature,
-            inflation=jnp.concatenate([inflation, jnp.full((len(ages), 1), change.inflation)], axis=1) * noise_level,
+            inflation=jnp.concatenate([inflation, jnp.full((len(ages), 1), change.inflation)], axis=1)
+            * noise_level[None],
             leeway=jnp.where(
                 change.until_lasting > 0, 0, jnp.maximum(jnp.sqrt(2 * evidence) - priors.lasting_margin, 0)
             ),
             disturbance=disturbance.alarming_variance(
-                change.inflation * best.quiet_variance, fault_levels(jacobian, faults), causes.min_sizes
+                change.inflation * best.quiet_variance, direct_effect, causes.min_sizes
             ),
         )
         history = update_presence(history, sizes, thresholds, row.t)
@@ -351,7 +353,7 @@ class Monitor(Block):
         decision = decide(
             last, standing, sizes, acts | jnp.pad(read, ((0, 0), (physical, 0))), thresholds, trigger.forced
         )
-        spread = self.inflation.of_size(jnp.maximum(row.t - decision.onset, 0) / self.plant.dt) * noise_level
+        spread = self.inflation.of_size(jnp.maximum(row.t - decision.onset, 0) / self.plant.dt) * noise_level[:-1]
         return history, decision._replace(size_std=decision.size_std * jnp.sqrt(spread))
 
 

@@ -48,3 +48,8 @@ def weights(white: Array, level: Array, knee: Array | None) -> Array:
 def misfit(white: Array, level: Array, knee: Array | None) -> Array:
     """What a row's innovations take from a log-likelihood."""
     return jnp.sum(weights(white, level, knee) * white**2) / 2
+
+
+def level_of_sizes(level: Array, read_by: Array) -> Array:
+    """The factor on each size's variance: the mean level, or that of an output that reads the cause directly."""
+    return jnp.maximum(jnp.maximum(1, jnp.mean(level)), jnp.max(jnp.where(read_by, level[:, None], 0), axis=0))

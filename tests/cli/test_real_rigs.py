@@ -29,7 +29,7 @@ def test_tuned_on_one_tclab_log_the_other_is_quiet_until_a_sensor_is_biased(jaxf
 def test_the_leak_is_found_after_tuning_on_the_first_55_rows(recorded):
     authors = fdd.plants.leak_rig().replace(params={"a1": 0.0247, "a2": 0.0248, "b1": 0.0306, "b3": 0.0306})
     log = fdd.read_log(recorded / "leak-rig" / "leak.csv", authors)
-    tuned = fdd.tune(authors, [log[:55]], fit=("Q", "R", "a1", "a2", "b1", "b3")).plant
+    tuned = fdd.tune(authors, [log[:55]], fit=("Q", "R", "a1", "a2", "b1", "b3"), sensitivity=False).plant
     [event] = fdd.diagnose(tuned, log).events
     assert event.fault == "parameter:leak2" and 61 <= event.alarm_time <= 66
     assert abs(event.onset_time - 61) <= 2 and 0.020 <= event.size <= 0.034

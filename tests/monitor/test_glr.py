@@ -95,5 +95,5 @@ def test_the_odds_and_size_of_a_step_are_those_of_enumerating_every_onset(name, 
     # Onsets that were merged keep the odds that they had then, so this is close, not exact. A name needs 6.
     assert jumps.log_odds[fault] == pytest.approx(special.logsumexp(odds), abs=1)
     mean = np.sum(special.softmax(odds) * means)
-    spread = np.sqrt(np.sum(special.softmax(odds) * ((means - mean) ** 2 + prior / (1 + J * prior))))
-    assert abs(jumps.shift[fault, 2 + fault] - mean) < spread
+    # One Gaussian stands for all onsets. Its 95 % interval must hold their mean.
+    assert abs(jumps.shift[fault, 2 + fault] - mean) < 1.96 * jumps.spread[fault, 2 + fault, 2 + fault] ** 0.5

@@ -72,7 +72,8 @@ def test_an_undeclared_cause_is_estimated_and_weighed_as_by_a_filter_that_carrie
     """Friedland's separation against a textbook Kalman filter with the cause as a third state."""
     mixture, log, direction = fdd.Monitor(plant).mixture, recording(lower=during(0.02, 0))[:30], np.eye(4)[site] / 100
     start = mixture.init(1)
-    history, first = hypotheses.pick(start.stack.history, 0), mixture.filter.init().tick
+    history = hypotheses.pick(start.stack.history, 0)
+    first, _ = mixture.filter.clock.tick(plant, mixture.filter.init().tick, log.u[0], None)
     cause = start.best.cause._replace(direction=jnp.asarray(direction), variance=jnp.asarray(4.0))
 
     def step(carry, row):
@@ -84,9 +85,8 @@ def test_an_undeclared_cause_is_estimated_and_weighed_as_by_a_filter_that_carrie
 
     F, H = np.block([[A, direction[:2, None]], [np.eye(3)[2:]]]), np.c_[np.eye(2), direction[2:]]
     x, P, expected = np.array([1.0, 2, 0]), np.diag([1e-4, 1e-4, 4]), []
-    for row, y in enumerate(log.y):
-        if row:
-            x, P = F @ x + np.r_[B, 0], F @ P @ F.T + np.diag([1e-6, 1e-6, 0])
+    for y in log.y:
+        x, P = F @ x + np.r_[B, 0], F @ P @ F.T + np.diag([1e-6, 1e-6, 0])
         S = H @ P @ H.T + 1e-4 * np.eye(2)
         expected.append(stats.multivariate_normal.logpdf(y, H @ x, S))
         gain = P @ H.T @ np.linalg.inv(S)

@@ -12,13 +12,13 @@ def names(watched, log):
     return [event.fault for event in fdd.diagnose(watched, log).events]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_sensor_that_grows_noisy_is_pointed_out_and_never_called_biased(seed):
-    extra = during(0.028, 300) * np.random.default_rng(seed + 10).normal(size=ROWS)
+@pytest.mark.parametrize("seed", range(8))
+def test_a_sensor_that_grows_twice_as_noisy_is_pointed_out_and_not_called_biased(seed):
+    extra = during(0.01 * 3**0.5, 300) * np.random.default_rng(seed + 10).normal(size=ROWS)
     result = fdd.diagnose(plant, recording(seed, lower=extra))
-    assert not any(event.fault for event in result.events)
+    assert not result.findings.named.any()
     assert len(result.warnings) == 1 and "lower" in result.warnings[0]
-    np.testing.assert_allclose(np.median(result.findings.noise_level[400:], axis=0), [1, 8.8], rtol=0.3)
+    np.testing.assert_allclose(np.median(result.findings.noise_level[400:], axis=0), [1, 4], rtol=0.3)
 
 
 def test_a_higher_level_delays_a_name_and_never_changes_it():

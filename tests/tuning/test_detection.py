@@ -9,7 +9,8 @@ from jaxfdd.tuning import tuning as steps
 ROWS = 1000
 TANK = fdd.Plant(
     **{"states": "level", "inputs": "pump", "outputs": "level", "dt": 1, "x0": 5, "u0": 0.1, "P0": 1e-2},
-    transition=lambda x, u, p, t: 0.98 * x + u,
+    params={"gain": 1.0},
+    transition=lambda x, u, p, t: 0.98 * x + p["gain"] * u,
     measure=lambda x, u, p, t: x,
     Q=1e-3,
     R=1e-4,
@@ -50,13 +51,12 @@ def test_tails_are_called_heavy_only_if_they_are():
 
 def test_levels_come_from_logs_that_the_fit_did_not_see():
     """Each day has its own gain. The fit splits the difference, but a day that is left out is off by all of it."""
-    plant = TANK.replace(params={"gain": 1.0}, transition=lambda x, u, p, t: 0.98 * x + p["gain"] * u)
-    days = [fdd.Log(y=log(day).y, u=np.full(ROWS, 0.1 / gain)) for day, gain in enumerate((0.95, 1.05))]
-    result = fdd.tune(plant, days, fit="gain", sensitivity=False)
-    # A gain that is off by g scores (0.1 g)² / 2Q a row.
-    half, whole = (ROWS * (0.1 * off) ** 2 / 2e-3 for off in (0.05, 0.1))
-    assert result.estimates["gain"] == pytest.approx(1, abs=0.02)
-    assert 2.5 * half < result.healthy_peak < 2 * whole
+    days = [fdd.Log(y=log(day).y, u=np.full(ROWS, u)) for day, u in enumerate((0.1, 0.115))]
+    gains = [np.mean(day.y[1:] - 0.98 * day.y[:-1]) / day.u[0, 0] for day in days]
+    result = fdd.tune(TANK, days, fit="gain", sensitivity=False)
+    assert min(gains) < result.estimates["gain"] < max(gains)
+    # A gain that is off by g scores (u g)² / 2Q a row. On the fitted logs the peak would be a quarter of this.
+    assert result.healthy_peak == pytest.approx(ROWS * (0.115 * np.ptp(gains)) ** 2 / 2e-3, rel=0.25)
 
 
 @pytest.mark.slow
