@@ -231,7 +231,7 @@ def _warnings(result: Identifiability) -> Iterator[str]:
         if fault.detection_time is None and any(fault.size_std):
             yield (
                 f"A step of {fault.size:g} in {name}, its typical size, is lost in the noise within the monitor's "
-                f"window of {result.window:g} {result.time_unit}."
+                f"window of {result.window:g} {result.time_unit}, at this operating point. A campaign tries the others."
             )
         if fault.min_size >= fault.size:
             yield f"A step of {fault.size:g} in {name}, its typical size, is within min_size and raises no alarm."

@@ -19,7 +19,7 @@ class Consistency:
     Attributes:
         nis: the mean normalised innovation squared per measurement; one if their size is right.
         nis_interval: where `nis` lies 99 % of the time if it is.
-        autocorrelation: each output's innovations one row apart; near zero if they are white.
+        autocorrelation: each output's innovations one reading apart; near zero if they are white.
         whiteness: each output's p-value in the Ljung-Box test over ten lags.
         consistent: whether the size and all the outputs pass, at 1 % each.
     """
@@ -33,19 +33,21 @@ class Consistency:
 
 def check_innovations(white: Sequence[np.ndarray], outputs: Sequence[str]) -> Consistency:
     """Test the whitened innovations of some logs, each [T, m] with NaN where nothing was measured."""
-    # Logs are kept apart by rows of NaN, so that no lag reaches from one into the next.
-    rows = np.concatenate([np.pad(log, ((0, _LAGS), (0, 0)), constant_values=np.nan) for log in white])
+    rows = np.concatenate(white)
     count = int(np.sum(~np.isnan(rows)))
     nis = float(np.nansum(rows**2) / count)
     low, high = (float(special.chdtri(count, tail)) / count for tail in (1 - _SIGNIFICANCE / 2, _SIGNIFICANCE / 2))
     autocorrelation, whiteness = {}, {}
-    for name, column in zip(outputs, rows.T, strict=True):
-        products = [column[lag:] * column[:-lag] for lag in range(1, _LAGS + 1)]
-        pairs = np.array([np.sum(~np.isnan(product)) for product in products])
-        if pairs.any() and np.nansum(column**2) > 0:
-            correlations = np.array([np.nansum(p) for p in products]) / np.maximum(pairs, 1) / np.nanmean(column**2)
+    for name, *columns in zip(outputs, *(log.T for log in white), strict=True):
+        # Lags count readings, since a slow sensor has none in adjacent rows. None reaches from one log into the next.
+        readings, lags = [column[~np.isnan(column)] for column in columns], range(1, _LAGS + 1)
+        pairs = np.array([sum(len(own[lag:]) for own in readings) for lag in lags])
+        if pairs.any() and (power := sum(own @ own for own in readings)) > 0:
+            correlations = np.array([sum(own[lag:] @ own[:-lag] for own in readings) for lag in lags]) / power
+            total = sum(map(len, readings))
+            statistic = total * (total + 2) * np.sum(correlations**2 / np.maximum(pairs, 1))
             autocorrelation[name] = float(correlations[0])
-            whiteness[name] = float(special.chdtrc(np.sum(pairs > 0), np.sum(pairs * correlations**2)))
+            whiteness[name] = float(special.chdtrc(np.sum(pairs > 0), statistic))
     white_enough = min(whiteness.values(), default=1) > _SIGNIFICANCE / len(outputs)
     return Consistency(nis, (low, high), autocorrelation, whiteness, bool(low <= nis <= high and white_enough))
 

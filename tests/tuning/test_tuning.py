@@ -223,6 +223,13 @@ def test_coloured_or_oversized_innovations_are_inconsistent():
     assert not coloured.consistent and coloured.autocorrelation["y"] == pytest.approx(0.5, abs=0.05)
 
 
+def test_a_slow_sensors_autocorrelation_is_that_of_its_readings():
+    readings = np.convolve(np.random.default_rng(0).normal(size=501), [0.5**0.5] * 2, "valid")[:, None]
+    rows = np.full((2000, 1), np.nan)
+    rows[[0, 1, *range(8, 2000, 4)]] = readings
+    assert check_innovations([rows], ["y"]) == check_innovations([readings], ["y"])
+
+
 def test_a_stored_tuning_opens_whole_and_only_for_its_plant(tuned, tmp_path):
     fdd.save_tuning(path := tmp_path / "tuned.json", tuned)
     loaded = fdd.load_tuning(path, first_order(1, 1, decay=9, faults=tuned.plant.faults))
