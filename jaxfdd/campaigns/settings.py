@@ -57,7 +57,12 @@ class Setup(NamedTuple):
         """This setup, as read from a file. Raises `TypeError` or `ValueError` if it is damaged."""
         texts = [self.plant, self.time_unit, *self.faults, *self.limits, *self.cases]
         counts = [self.healthy_once, self.runs, self.rows, self.seed, self.generation]
-        numbers = [self.dt, self.threshold or 0, self.horizon or 0, *(end - start for start, end in self.logs)]
+        numbers = [self.dt, *(end - start for start, end in self.logs)]
+        numbers += [number for number in (self.threshold, self.horizon) if number is not None]
+        if not all(isinstance(each, list) for each in (self.faults, self.limits, self.cases, self.logs)):
+            raise TypeError
+        if self.horizon is not None and not self.limits:
+            raise ValueError
         if not all(isinstance(text, str) for text in texts) or not all(type(n) is int and n >= 0 for n in counts):
             raise TypeError
         if not self.cases or self.healthy_once > len(self.logs) or not all(0 <= n < np.inf for n in numbers):
