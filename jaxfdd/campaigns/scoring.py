@@ -14,7 +14,8 @@ from jaxfdd.campaigns.warning_scores import Warnings, no_warnings, note_warnings
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.model.injections import elapsed
 from jaxfdd.model.simulation import Row, Truth
-from jaxfdd.monitor.monitor import Finding, Monitor
+from jaxfdd.monitor.finding import Finding
+from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.running.block import at_precision
 
 

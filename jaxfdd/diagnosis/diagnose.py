@@ -18,7 +18,8 @@ from jaxfdd.model.injections import reach
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
-from jaxfdd.monitor.monitor import Finding, Monitor, as_monitor
+from jaxfdd.monitor.finding import Finding
+from jaxfdd.monitor.monitor import Monitor, as_monitor
 from jaxfdd.running.block import default_inputs, initial_state, with_spacing
 from jaxfdd.running.driver import checked_rows
 from jaxfdd.running.pieces import BRIEF, PIECE, run_pieces

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfdd.model.plant import Plant
-from jaxfdd.monitor.monitor import Finding
+from jaxfdd.monitor.finding import Finding
 
 _LEAST_PROBABILITY_LISTED = 1e-4
 

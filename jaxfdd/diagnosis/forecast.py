@@ -90,7 +90,7 @@ def forecast(
     Args:
         source: the filter, monitor or forecaster that made the estimate, or the plant that it is an estimate of.
         start: a live state from `step`; an output with `mean` and `cov`, of which the last row counts; or a pair
-            (mean, cov). A monitor's live state brings all its rival explanations.
+            (mean, cov). A monitor's live state brings all its hypotheses.
         horizon: how far to look ahead, in time.
         t, u: the time and the input at the start. A live state knows them; otherwise they are 0 and `u0`.
         scenario: the plan: its `inputs`, `controller` and `setpoints`, on the same clock as `t`. Inputs that it

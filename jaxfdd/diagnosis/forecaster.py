@@ -13,7 +13,8 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
-from jaxfdd.monitor.monitor import Finding, Monitor, MonitorState, as_monitor
+from jaxfdd.monitor.finding import Finding
+from jaxfdd.monitor.monitor import Monitor, MonitorState, as_monitor
 from jaxfdd.running.block import Block, row_step
 
 

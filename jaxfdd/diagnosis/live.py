@@ -10,7 +10,8 @@ from jaxfdd.diagnosis.doubts import start_warnings
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.forecaster import Forecaster, Outlook
 from jaxfdd.errors import RunError, Status
-from jaxfdd.monitor.monitor import Finding, Monitor
+from jaxfdd.monitor.finding import Finding
+from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.running.block import Spacing, initial_state
 from jaxfdd.running.pieces import Rows, joined, run_pieces
 

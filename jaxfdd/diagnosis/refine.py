@@ -17,7 +17,8 @@ from scipy import special
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
-from jaxfdd.monitor.monitor import Finding, Monitor
+from jaxfdd.monitor.finding import Finding
+from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.running.block import Tick, default_inputs
 from jaxfdd.running.pieces import Rows, pieces
 from jaxfdd.running.tiles import Tiled

@@ -26,6 +26,7 @@ from jaxfdd.monitor.decision import (
     is_blank,
     update_presence,
 )
+from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.inflation import Inflation, inflation_of, mimicked_scores, starting_noise
 from jaxfdd.monitor.jumps import is_largest, magnitude_priors
 from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
@@ -70,54 +71,6 @@ class MonitorState(NamedTuple):
     change: LastChange
     mixture: MixtureState
     decision: Decision
-
-
-class Finding(NamedTuple):
-    """The monitor's output for one row. Fields from `named` to `onset` have an entry per declared fault.
-
-    Attributes:
-        alarm: whether any event is open.
-        undecided: whether an open event has no name, because candidates tie or none fits.
-        unexplained: whether that is because none fits.
-        statistic: the log-likelihood ratio for a change, divided by as much as a tuned plant's level exceeds
-            `threshold`. It restarts after passing `threshold`.
-        evidence: the log odds of a fault beyond `min_size` that has no name yet; it alarms at a third of `threshold`.
-        named: whether the fault has an open event.
-        retracted: whether its name was withdrawn at this row, as a better explanation was found.
-        probability: that the fault is present.
-        size, size_std, rate, onset: its estimates, given that it is present.
-        mean, cov: the likeliest estimate of the plant's states, then the faults, then their rates.
-        innovation, innovation_cov, log_likelihood: as a filter's, after allowing for the faults found so far.
-        status: zero, or the `Status` of the first failure. A failed run keeps `alarm` set.
-        involved: for each state, then each output, whether an unexplained event acts on it.
-        unexplained_onset: when that event began; infinite if that is not known.
-        noise_level: for each output, the multiple of the model's variance that the row was judged by.
-        detectable_size: for each fault, about the smallest step, since any onset in the window, that would have raised
-            an alarm by now in nine runs of ten. Infinite if it would have left no trace.
-    """
-
-    alarm: Array
-    undecided: Array
-    unexplained: Array
-    statistic: Array
-    evidence: Array
-    named: Array
-    retracted: Array
-    probability: Array
-    size: Array
-    size_std: Array
-    rate: Array
-    onset: Array
-    mean: Array
-    cov: Array
-    innovation: Array
-    innovation_cov: Array
-    log_likelihood: Array
-    status: Array
-    involved: Array
-    unexplained_onset: Array
-    noise_level: Array
-    detectable_size: Array
 
 
 class Monitor(Block):
@@ -240,7 +193,7 @@ class Monitor(Block):
             until_lasting=state.change.until_lasting - 1, until_settled=state.change.until_settled - 1
         )
 
-        def contested() -> tuple[LastChange, MixtureState]:
+        def with_several() -> tuple[LastChange, MixtureState]:
             change, harmless = self._note_change(older, test, scores, found)
             caution = change.inflation**self.priors.caution
             return change, mixture.step(
@@ -249,7 +202,7 @@ class Monitor(Block):
 
         # Most of the time there is one hypothesis, and on a healthy plant there is nothing to decide either.
         several = found | jnp.any(jnp.isfinite(last.stack.history.log_odds[1:]))
-        change, now = lax.cond(in_any_lane(several), contested, lambda: (older, alone(last, best)))
+        change, now = lax.cond(in_any_lane(several), with_several, lambda: (older, alone(last, best)))
         # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
         forced = jnp.max(jnp.where(causes.min_sizes[None] == 0, scores, 0)) > self.threshold
         followed = jnp.any(last.stack.history.disturbance[0] > 0) | (last.best.cause.variance > 0)
