@@ -70,6 +70,8 @@ def tune(
     if report is not None:
         save_tuning_report(report, result)
     print(to_json(result.to_dict()) if json else f"{result}\n\nWrote {out}. Apply it with --tuned.")
+    if result.interrupted:  # A script must not go on as if the tuning were whole.
+        raise KeyboardInterrupt
 
 
 def _parse_names(text: str) -> list[str]:

@@ -28,6 +28,7 @@ class Tuning(Displayed):
             fault is declared.
         lowered: the likeliest value of each process variance that was lowered from it, so as not to hide faults.
         sensitivity: by fault, what is found when it is added to the logs.
+        interrupted: whether Ctrl-C ended a step early.
     """
 
     plant: Plant
@@ -43,6 +44,7 @@ class Tuning(Displayed):
     healthy_peak: float | None = None
     lowered: dict[str, float] = dataclasses.field(default_factory=dict)
     sensitivity: dict[str, Sensitivity] = dataclasses.field(default_factory=dict)
+    interrupted: bool = False
 
     def _account(self) -> Account:
         return tuning_account(self)

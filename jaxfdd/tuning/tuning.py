@@ -97,7 +97,8 @@ def tune(
                 say(doing)
                 result = step(result)
             except KeyboardInterrupt:
-                return _warned(result, [wording.interrupted(doing, bool(plant.faults) and result.healthy_peak is None)])
+                without_levels = bool(plant.faults) and result.healthy_peak is None
+                return _warned(result, [wording.interrupted(doing, without_levels)], interrupted=True)
     return result
 
 
@@ -139,6 +140,7 @@ def _result(fitted: Fitted, declared: Plant, doubts: list[str]) -> Tuning:
         history=search.history,
         innovations=innovations,
         warnings=doubts + wording.fit_warnings(search.trouble, inseparable, innovations),
+        interrupted=search.trouble == INTERRUPTED,
     )
 
 

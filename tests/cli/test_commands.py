@@ -90,6 +90,17 @@ def test_a_campaign_on_a_users_file_takes_simultaneous_faults(jaxfdd):
     assert result["faults"]["sensor:upper+actuator:pump"]["isolated"] == 4
 
 
+def test_an_interrupted_tuning_is_written_and_exits_as_interrupted(jaxfdd, tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxfdd.tuning.tuning.held_out_levels", interrupt)
+    log, tuned = tmp_path / "log.csv", tmp_path / "tuned.json"
+    pd.DataFrame(two_tanks.recording().y, columns=["upper", "lower"]).assign(pump=1).to_csv(log, index_label="time")
+    assert jaxfdd("tune", two_tanks.__file__, log, "--out", tuned).status == 130
+    assert json.loads(tuned.read_text())["report"]["interrupted"]
+
+
 def test_the_catalogue_is_listed(jaxfdd):
     assert jaxfdd("plants", "--json").json["three-tank"]["inputs"] == ["q1", "q2"]
     assert "parameter:leak2" in jaxfdd("plants").out
