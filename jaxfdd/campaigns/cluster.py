@@ -1,10 +1,12 @@
 """Scoring chunks of runs on a Dask cluster."""
 
 import functools
+import importlib.metadata
 import site
 import sys
 import sysconfig
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -40,12 +42,16 @@ def _packed(designs: Sequence[Design]) -> bytes:
     import cloudpickle
 
     installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
+    # Spack, Nix and pip --target install into folders on PYTHONPATH.
+    others = tuple(str(Path(entry).absolute()) for entry in sys.path if any(Path(entry).glob("*.dist-info")))
+    distributed = importlib.metadata.packages_distributions()
     own = [
         module
         for name, module in list(sys.modules.items())
         if (path := getattr(module, "__file__", None))
         and name == getattr(module, "__name__", None)
         and not str(path).startswith(installed)
+        and not (str(path).startswith(others) and name.partition(".")[0] in distributed)
         and name.partition(".")[0] != "jaxfdd"
         and name not in cloudpickle.list_registry_pickle_by_value()
     ]

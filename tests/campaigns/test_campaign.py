@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import signal
+import site
 import subprocess
 import sys
 import threading
@@ -14,7 +15,8 @@ from scipy import stats
 from two_tanks import plant, scenario
 
 import jaxfdd as fdd
-from jaxfdd.campaigns import metrics
+from jaxfdd.campaigns import cluster, metrics
+from jaxfdd.campaigns.campaign import plan_campaign
 
 # Every campaign here injects these three faults in this order, so that they share one compiled program.
 CASES = [
@@ -220,12 +222,20 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(result, tmp_path):
     quick = {"PYTHONPATH": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, env=quick, **loopback) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, env=quick, **loopback) as local,
+        distributed.Client(local, set_as_default=False) as client,
     ):
-        victim = next(iter(cluster.workers.values())).pid
+        victim = next(iter(local.workers.values())).pid
         threading.Timer(6, os.kill, (victim, signal.SIGKILL)).start()
         assert stored(tmp_path, client=client, chunk=40).to_dict() == result.to_dict()
+
+
+def test_libraries_that_come_from_pythonpath_are_not_sent_to_the_workers(monkeypatch):
+    pytest.importorskip("cloudpickle")
+    plan = plan_campaign(plant, scenario, runs=4, faults=CASES, healthy=True, seed=0)
+    usual = len(cluster._packed([plan.design]))
+    monkeypatch.setattr(site, "getsitepackages", list)
+    assert len(cluster._packed([plan.design])) == usual
 
 
 @pytest.mark.slow
