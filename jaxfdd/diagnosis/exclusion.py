@@ -18,6 +18,7 @@ from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_block, re
 from jaxfdd.model import checks
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.times import in_unit
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.numerics.combination import masked_whitener, new_components
 from jaxfdd.running.block import Block, Clock, Tick, row_step
@@ -142,7 +143,11 @@ class Exclusion(Wrapper):
         excluded = np.asarray(output.excluded)
         if excluded.ndim != 2 or (t is not None and np.shape(t) != excluded.shape[:1]):
             raise InputError("episodes needs the output of one run, with `excluded` saved, and a time for each row.")
-        times = np.arange(len(excluded)) * self.plant.dt if t is None else np.asarray(t, dtype=float)
+        times = (
+            np.arange(len(excluded)) * self.plant.dt
+            if t is None
+            else checks.floats(in_unit(t, self.plant.time_unit, "t"), "t")
+        )
         found = []
         for name, column in zip(self._groups.names, excluded.T, strict=True):
             changes: list[Any] = [*times[np.diff(column, prepend=False)].tolist(), None]

@@ -10,6 +10,7 @@ from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper
 from jaxfdd.model import checks
+from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import rounding
@@ -55,7 +56,10 @@ class Observer(Wrapper):
     gain: Array
 
     def __init__(self, plant: Plant, gain: Any) -> None:
-        self.filter, gain = EKF(plant), checks.finite(gain, "gain")
+        self.filter, gain = (
+            EKF(plant),
+            checks.finite(matrix_in_order(gain, plant.states, plant.outputs, "gain"), "gain"),
+        )
         shape = len(plant.states), len(plant.outputs)
         if gain.shape != shape and not (gain.size == 1 and shape == (1, 1)):
             raise InputError(f"gain needs a row per state and a column per output, {shape}, but is {gain.shape}.")

@@ -13,6 +13,8 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxfdd.errors import InputError, position
+from jaxfdd.model.labels import in_order, matrix_in_order
+from jaxfdd.model.times import time_kind
 
 # Comparing with this saves making an array, which takes as long as filtering a hundred rows.
 with jax.core.eval_context():
@@ -32,15 +34,31 @@ def under_transformation(*arguments: Any) -> bool:
 
 
 def floats(value: Any, what: str) -> Any:
-    """`value` as a float64 NumPy array, or as a JAX array if it is traced."""
+    """`value` as a float64 NumPy array, or as a JAX array if it is traced. What is masked or missing becomes NaN."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
+    if time_kind(value):
+        raise InputError(f"{what} must be plain numbers, with any time in the plant's time_unit, not {value!r:.80}.")
     try:
-        if value is None or np.iscomplexobj(value):
+        if value is None or np.iscomplexobj(value := _unmasked(value)):
             raise TypeError
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be real numbers in a regular array, not {value!r:.80}.") from None
+
+
+def _unmasked(value: Any) -> Any:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    if isinstance(value, list | tuple):
+        return value if set(map(type, value)) <= {float, int} else list(map(_unmasked, value))
+    if hasattr(value, "iloc"):
+        if value.ndim == 1:
+            if time_kind(value):
+                raise TypeError
+            return value.to_numpy(complex if value.dtype.kind == "c" else float, na_value=np.nan)
+        return np.array([_unmasked(column) for _, column in value.items()]).reshape(value.shape[::-1]).T
+    return np.nan if type(value).__name__ == "NAType" else value
 
 
 def stored(values: Any) -> Array:
@@ -119,7 +137,8 @@ def ordered_names(given: str | Iterable[str], what: str) -> tuple[str, ...]:
 
 def vector(value: Any, labels: Sequence[str], what: str) -> Array:
     """One finite number per label."""
-    array = finite(value, what)
+    entries = in_order(value, labels, what)
+    array = finite(value if entries is None else entries, what)
     if array.shape != (len(labels),) and not (array.ndim == 0 and len(labels) == 1):
         raise InputError(
             f"{what} needs {len(labels)} values, for {', '.join(labels) or 'nothing'}, but has shape {array.shape}."
@@ -134,7 +153,7 @@ def square(variances: Any, size: int) -> Any:
 
 def covariance(value: Any, labels: Sequence[str], what: str, *, definite: bool = False) -> Array:
     """A covariance matrix from a scalar, a diagonal or a matrix of variances."""
-    array, size = finite(value, what), len(labels)
+    array, size = finite(matrix_in_order(value, labels, labels, what), what), len(labels)
     if array.shape not in ((), (size,), (size, size)):
         raise InputError(
             f"{what} must be one variance, {size} variances (for {', '.join(labels)}) or a "

@@ -1,7 +1,7 @@
 """Controllers that close the loop in a simulation."""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -78,12 +78,13 @@ class PID(Controller):
             raise InputError("A PID pairs each output in `measures` with one input in `drives`: give as many of each.")
 
         def per_loop(value: Any, what: str) -> Array:
-            return checks.vector([value] * len(self.drives) if np.ndim(value) == 0 else value, self.drives, what)
+            shared = np.ndim(value) == 0 and not isinstance(value, Mapping)
+            return checks.vector([value] * len(self.drives) if shared else value, self.drives, what)
 
         self.kp, self.ki, self.kd = per_loop(kp, "kp"), per_loop(ki, "ki"), per_loop(kd, "kd")
         self.derivative_filter = None if derivative_filter is None else per_loop(derivative_filter, "derivative_filter")
-        if derivative_filter is not None and not checks.is_traced(derivative_filter):
-            checks.positive(np.min(derivative_filter), "derivative_filter")
+        if self.derivative_filter is not None and not checks.is_traced(derivative_filter):
+            checks.positive(np.min(self.derivative_filter), "derivative_filter")
         if not isinstance(limits, tuple | list) or len(limits) != 2:
             raise InputError(f"A PID's limits must be (low, high), with None for an open side, not {limits!r:.80}.")
         self.low, self.high = (

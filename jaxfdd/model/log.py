@@ -4,11 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxfdd.display import counted
-from jaxfdd.errors import InputError
+from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
+from jaxfdd.model.labels import in_order, is_series, labels_of, places
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.times import SECONDS, elapsed, warn_of_ignored_index
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -16,27 +20,50 @@ class Log:
     """Rows of plant data, as float64 NumPy arrays.
 
     Attributes:
-        y: the outputs, [T, m], in the plant's order. NaN means not measured.
-        t: the time of each row, [T]. None means 0, dt, 2 dt, …
+        y: the outputs, [T, m]. NaN means not measured.
+        t: the time of each row, [T]. None means 0, dt, 2 dt, … Dates become seconds since the first row.
         u: the inputs, [T, inputs]; `u[k]` is held from `t[k]` to `t[k+1]`. None means the plant's `u0`.
         stamps: each row's own time stamp as text, if the log was read with dates.
+        outputs, inputs: the names of the columns of `y` and `u`; a frame or a dict brings its own. None means that
+            they are in the plant's order.
+        time_unit: what `t` counts in. None means the plant's unit.
     """
 
     y: Any
     t: Any = None
     u: Any = None
     stamps: Any = None
+    outputs: Sequence[str] | None = None
+    inputs: Sequence[str] | None = None
+    time_unit: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("y", "t", "u"):
-            if name != "y" and getattr(self, name) is None:
+        if self.t is None:
+            warn_of_ignored_index(self.y)
+        if (times := elapsed(self.t, "t")) is not None:
+            self._set(t=times.seconds, time_unit="s", stamps=times.stamps if self.stamps is None else self.stamps)
+        if self.time_unit is not None:
+            position(self.time_unit, list(SECONDS), "time_unit")
+        for name, names in (("y", "outputs"), ("t", None), ("u", "inputs")):
+            if (given := getattr(self, name)) is None and name != "y":
                 continue
-            array = checks.floats(getattr(self, name), name)
+            labels = None if names is None or is_series(given) else labels_of(given)
+            if names is not None and labels and all(isinstance(label, str) for label in labels):
+                self._set(**{names: getattr(self, names) or tuple(labels)})
+                given = named_rows(given, getattr(self, names), name, 1)
+            array = checks.floats(given, name)
             if array.ndim not in ((1,) if name == "t" else (1, 2)):
                 raise InputError(f"{name} must have one row per time, but has shape {array.shape}.")
-            object.__setattr__(self, name, array[:, None] if array.ndim == 1 and name != "t" else array)
+            self._set(**{name: (array := array[:, None] if array.ndim == 1 and name != "t" else array)})
             if len(array) != len(self.y):
                 raise InputError(f"{name} has {len(array)} rows but y has {len(self.y)}. They must match.")
+            if names is not None and (own := getattr(self, names)) is not None:
+                self._set(**{names: (own := checks.ordered_names(own, names))})
+                channels(array, own, name, ("rows",))
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -59,12 +86,40 @@ class Log:
             **{
                 name: None if (part := getattr(self, name)) is None else part[rows]
                 for name in ("y", "t", "u", "stamps")
-            }
+            },
+            **{name: getattr(self, name) for name in ("outputs", "inputs", "time_unit")},
         )
 
     def stamp(self, t: float) -> str | None:
         """The log's own stamp for the row at time `t`, if it has dates."""
         return None if self.stamps is None else str(self.stamps[min(np.searchsorted(self.t, t), len(self) - 1)])
+
+
+def arrays_for(plant: Plant, log: Log) -> tuple[Any, Any, Any]:
+    """y, u and t of `log`, in the order and the unit of time of `plant`."""
+
+    def matched(array: Any, labels: Sequence[str] | None, names: Sequence[str], what: str) -> Any:
+        found = None if array is None or labels is None else places(labels, names, what)
+        return array if found is None else array[:, found]
+
+    t = log.t if log.t is None or log.time_unit is None else log.t * SECONDS[log.time_unit] / SECONDS[plant.time_unit]
+    y = matched(log.y, log.outputs, plant.outputs, "The log's y")
+    return y, matched(log.u, log.inputs, plant.inputs, "The log's u"), t
+
+
+def named_rows(value: Any, names: Sequence[str], what: str, axes: int) -> Any:
+    """`value` as numbers. What it names goes to the last axis, in the order of `names`, after `axes` others."""
+    if isinstance(value, jax.Array):  # It may be large, so it is left where it is, and in its own precision.
+        return value
+    # The index of a series names the entries of one row, but the rows of one signal.
+    if (entries := None if axes and is_series(value) else in_order(value, names, what)) is not None:
+        if not entries:
+            return np.zeros((len(value), 0) if axes else 0)
+        stacked = checks.floats(entries, what)
+        return stacked.transpose(*range(1, stacked.ndim), 0)
+    if axes and isinstance(value, list | tuple) and any(labels_of(part) for part in value):
+        value = [named_rows(part, names, what, axes - 1) for part in value]
+    return checks.floats(value, what)
 
 
 def channels(array: Any, labels: Sequence[str], what: str, axes: Sequence[str]) -> Any:

@@ -16,13 +16,11 @@ from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.levels import Levels, as_levels
 from jaxfdd.model.structure import dynamics_role, equations_of, site_of
+from jaxfdd.model.times import SECONDS, in_unit
 from jaxfdd.model.tracing import check_function
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
 Interval = tuple[Any, Any]
-
-SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-"""The length of each unit of time."""
 
 _INTEGRATORS = {"rk4": RK4(), "euler": Euler()}
 
@@ -132,7 +130,7 @@ class Plant(eqx.Module):
             key: checks.stored(checks.finite(value, f"The parameter {key!r}"))
             for key, value in checks.by_name(params, "params").items()
         }
-        self.dt = float(checks.positive(dt, "dt"))
+        self.dt = float(checks.positive(in_unit(dt, time_unit, "dt"), "dt"))
         self.x0 = checks.vector(x0, self.states, "x0")
         self.u0 = None if u0 is None else checks.vector(u0, self.inputs, "u0")
         self.P0 = checks.covariance(P0, self.states, "P0")

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, Status
-from jaxfdd.model import checks
-from jaxfdd.model.log import channels
+from jaxfdd.model.log import channels, named_rows
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.times import in_unit, time_kind
 from jaxfdd.numerics.linalg import rounding
 from jaxfdd.running.flattening import flattened
 
@@ -75,16 +75,18 @@ def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> A
 
     @functools.wraps(method)
     def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None) -> Any:
+        if t is not None and type(t) is not float and time_kind(t):
+            t = float(in_unit(t, self.plant.time_unit, "t"))
         if t is not None and isinstance(t, numbers.Real):
             check_resolution(float(t), self.plant.dt, _COARSEST_STAMP)
-        return compiled(*flattened(self), state, _row(y), _row(u), t)
+        return compiled(*flattened(self), state, _row(self, y, "y"), _row(self, u, "u"), t)
 
     return _Method(step)
 
 
-def _row(values: Any) -> Any:
+def _row(block: Block, values: Any, what: str) -> Any:
     ready = values is None or (type(values) is np.ndarray and values.dtype.kind == "f") or isinstance(values, Array)
-    return values if ready else checks.floats(values, "A row")
+    return values if ready else named_rows(values, block.plant.outputs if what == "y" else block.plant.inputs, what, 0)
 
 
 def default_inputs(plant: Plant) -> Array:

@@ -12,9 +12,10 @@ from jax import lax
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.log import Log, channels
+from jaxfdd.model.log import Log, arrays_for, channels, named_rows
 from jaxfdd.model.motion import STRETCH
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.times import in_unit, warn_of_ignored_index
 from jaxfdd.running.block import (
     LONGEST_GAP,
     Block,
@@ -40,9 +41,9 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
     """Run `block` over the rows of a log, and stack its outputs: every field has T rows.
 
     Args:
-        y: the outputs, [T, m], or [T] for one output. NaN means not measured.
+        y: the outputs, [T, m], or [T] for one output. NaN means not measured. A frame or a dict is matched by name.
         u: the inputs, [T, inputs]; `u[k]` is held until row k + 1. By default the plant's `u0`, or zeros.
-        t: the time of each row, [T]. By default 0, dt, 2 dt, …
+        t: the time of each row, [T]. By default 0, dt, 2 dt, … Dates count from the first.
         save: the fields of the output to keep. The others are None and cost no memory. `status` is always kept.
     """
     rows, spacing = checked_rows(block.plant, y, u, t)
@@ -58,11 +59,11 @@ def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iter
     [B, T]: shared by all runs, or given per run. Inside `jit` or `grad` the tiles run one after another.
     """
     plant = block.plant
-    ys = channels(_numbers(ys, "ys"), plant.outputs, "ys", ("runs", "rows"))
+    ys = channels(named_rows(ys, plant.outputs, "ys", 2), plant.outputs, "ys", ("runs", "rows"))
     runs, length = ys.shape[:2]
     if runs == 0 or length == 0:
         raise InputError(f"ys has shape {list(ys.shape)}: a batch needs at least one run and one row.")
-    u = None if u is None else _numbers(u, "u")
+    u = None if u is None else named_rows(u, plant.inputs, "u", 2)
     own_inputs = u is not None and (u.ndim == 3 or (u.shape == (runs, length) != (length, len(plant.inputs))))
     u = _inputs(plant, u, (runs, length) if own_inputs else (length,))
     own_times = t is not None and np.ndim(t) == 2
@@ -78,11 +79,13 @@ def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iter
 
 def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
     """One log's arrays in the shapes that `plant` needs, and how its rows are spaced."""
-    y = channels(_numbers(y, "y"), plant.outputs, "y", ("rows",))
+    if t is None:
+        warn_of_ignored_index(y)
+    y = channels(named_rows(y, plant.outputs, "y", 1), plant.outputs, "y", ("rows",))
     if len(y) == 0:
         raise InputError("y has no rows.")
     t, spacing = _times(plant, t, (len(y),))
-    return Rows(y, _inputs(plant, None if u is None else _numbers(u, "u"), (len(y),)), t), spacing
+    return Rows(y, _inputs(plant, None if u is None else named_rows(u, plant.inputs, "u", 1), (len(y),)), t), spacing
 
 
 def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str) -> tuple[list[Rows], Spacing]:
@@ -90,7 +93,7 @@ def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str) -> tuple[li
     logs = logs if isinstance(logs, Sequence) else [logs]
     if not logs or not all(isinstance(log, Log) for log in logs):
         raise InputError(f"{user} needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
-    rows, spacings = zip(*(checked_rows(plant, log.y, log.u, log.t) for log in logs), strict=True)
+    rows, spacings = zip(*(checked_rows(plant, *arrays_for(plant, log)) for log in logs), strict=True)
     return list(rows), max(spacings, key=list(Spacing).index)
 
 
@@ -123,11 +126,6 @@ def _saved(save: Iterable[str] | None) -> Saved:
     return None if save is None else tuple(sorted(checks.names(save, "fields to save")))
 
 
-def _numbers(value: Any, what: str) -> Any:
-    # A large JAX array is left where it is, and in its own precision.
-    return value if isinstance(value, jax.Array) else checks.floats(value, what)
-
-
 def _inputs(plant: Plant, u: Any, leading: tuple[int, ...]) -> Any:
     if u is None:
         return None
@@ -141,7 +139,7 @@ def _times(plant: Plant, t: Any, shape: tuple[int, ...]) -> tuple[Any, Spacing]:
     if t is None:
         return np.arange(shape[-1]) * plant.dt, Spacing.REGULAR
     given_eps = float(np.finfo(np.float32 if getattr(t, "dtype", None) == np.float32 else np.float64).eps)
-    t = checks.floats(t, "t")
+    t = checks.floats(in_unit(t, plant.time_unit, "t"), "t")
     if t.shape != shape:
         raise InputError(f"t has shape {list(t.shape)}, but y calls for {list(shape)}.")
     if checks.is_traced(t):

@@ -8,7 +8,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from jaxfdd.errors import InputError, position
 from jaxfdd.files import spreadsheet_text
 from jaxfdd.io.reading.tables import listed, warn
-from jaxfdd.model.plant import SECONDS, Plant
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.times import SECONDS
 
 TIME_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS}
 # What columns are called, the surest first. "T" and "Ts" come last, as they may be temperatures.
