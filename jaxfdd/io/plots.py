@@ -12,7 +12,6 @@ from jaxfdd.campaigns.results import HEALTHY, Campaign
 from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.forecast import Forecast
 from jaxfdd.diagnosis.wording import fault_unit
-from jaxfdd.display import number
 from jaxfdd.errors import InputError, position
 from jaxfdd.io.drawing import ALARM, DATA, MODEL, MOST_POINTS, QUIET, axes, band, label, legend, thinned
 from jaxfdd.tuning.results import Tuning
@@ -72,7 +71,7 @@ def statistic(result: Diagnosis, ax: Any = None) -> Any:
     scaled = float(np.max(result.monitor.inflation.level)) > 1
     evidence = "evidence of a change" + ", over its healthy level" * scaled
     ax.plot(result.log.t[rows], values[rows], color=MODEL, linewidth=1, label=evidence)
-    ax.axhline(threshold, color=ALARM, linestyle="--", label=f"threshold: {number(threshold)}")
+    ax.axhline(threshold, color=ALARM, linestyle="--", label="threshold")
     ax.set_ylim(0, 1.1 * min(max(float(values.max()), threshold), 4 * threshold))
     return legend(ax)
 
