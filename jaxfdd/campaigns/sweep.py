@@ -11,7 +11,6 @@ from jaxfdd.campaigns.wording import sweep_units
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.injections import Injection, Ramp, Step, injected_fault
-from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.monitor import Monitor
@@ -67,8 +66,7 @@ def sweep(
             factor = float(checks.positive(value, "A noise factor")) ** 2
             model = plant.replace(R=plant.R * factor)
             if base.R is not None:
-                real = checks.floats(matrix_in_order(base.R, plant.outputs, plant.outputs, "R"), "R")
-                operation = base.replace(R=real * factor)
+                operation = base.replace(R=checks.matrix(base.R, plant.outputs, plant.outputs, "R") * factor)
         elif setting == "time_constant":
             beta, old = checks.stored(checks.positive(value, "time_constant")), plant.fault(injection.fault)
             new = eqx.tree_at(lambda own: own.time_constant, old, beta, is_leaf=lambda leaf: leaf is None)

@@ -15,13 +15,13 @@ from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.injections import reach
-from jaxfdd.model.log import Log, arrays_for
+from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, as_monitor
 from jaxfdd.running.block import default_inputs, initial_state, with_spacing
-from jaxfdd.running.driver import checked_rows
+from jaxfdd.running.driver import checked_log
 from jaxfdd.running.pieces import BRIEF, PIECE, run_pieces
 from jaxfdd.running.tiles import put
 
@@ -108,7 +108,7 @@ def diagnose(
         raise InputError(f"diagnose needs a Log, from read_log(path, plant) or Log(t=, y=, u=), not {log!r:.80}.")
     if np.isnan(log.y).all():
         raise InputError("The log holds no measurement at all, so nothing can be said of the plant.")
-    rows, spacing = checked_rows(monitor.plant, *arrays_for(monitor.plant, log))
+    rows, spacing = checked_log(monitor.plant, log)
     running, brief = with_spacing(monitor, spacing), len(log) <= BRIEF
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
     starts, kept = [initial_state(running)], None

@@ -15,7 +15,6 @@ from jaxfdd.diagnosis.wording import forecast_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
-from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.model.log import named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
@@ -145,7 +144,7 @@ def _origin(plant: Plant, start: Any) -> Origin:
         if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] is None or pair[1] is None:
             raise InputError("start must be a live state, an output that has mean and cov, or a pair (mean, cov).")
         mean = checks.floats(named_rows(pair[0], plant.states, "mean", 0), "mean")
-        cov = checks.floats(matrix_in_order(pair[1], plant.states, plant.states, "cov"), "cov")
+        cov = checks.matrix(pair[1], plant.states, plant.states, "cov")
         mean, cov = (mean[-1], cov[-1]) if mean.ndim == 2 and cov.ndim == 3 else (np.atleast_1d(mean), cov)
         if cov.shape not in ((), mean.shape, mean.shape * 2):
             raise InputError(f"A mean of shape {mean.shape} cannot have a covariance of shape {cov.shape}.")

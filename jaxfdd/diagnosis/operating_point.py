@@ -6,12 +6,12 @@ from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.model.injections import Uniform
 from jaxfdd.model.linearise import operating_inputs
-from jaxfdd.model.log import Log, arrays_for
+from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario, default_onset
 from jaxfdd.model.simulation import simulate
 from jaxfdd.running.block import default_inputs
-from jaxfdd.running.driver import checked_rows
+from jaxfdd.running.driver import checked_log
 from jaxfdd.running.pieces import BRIEF, joined, run_pieces
 
 
@@ -32,7 +32,7 @@ def at_typical_row(plant: Plant, log: Log) -> Plant:
     """The row whose estimated states and inputs are nearest to their medians: a point that the plant has been at."""
     if not isinstance(log, Log):
         raise InputError(f"log must be a Log, from read_log(path, plant) or Log(t=, y=, u=), not {log!r:.80}.")
-    rows, spacing = checked_rows(plant, *arrays_for(plant, log))
+    rows, spacing = checked_log(plant, log)
     seen = joined([part for _, part in run_pieces(EKF(plant), rows, spacing, ("mean",), brief=len(log) <= BRIEF)])
     raise_on_failure(seen.status, rows.t, "The filter")
     u = np.tile(default_inputs(plant), (len(log), 1)) if rows.u is None else rows.u

@@ -11,7 +11,6 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.normal_box import box_probability
 from jaxfdd.running.block import Tick, row_step
@@ -92,9 +91,7 @@ class StrongTracking(Wrapper):
         self.forgetting = checks.stored(checks.within(forgetting, 0, 1, "forgetting"))
         self.softening = checks.stored(checks.within(softening, 1, np.inf, "softening"))
         self.normal_mean = checks.vector(normal_mean if fuzzy else np.zeros(len(outputs)), outputs, "normal_mean")
-        spread = checks.floats(
-            matrix_in_order(normal_cov, outputs, outputs, "normal_cov") if fuzzy else 1.0, "normal_cov"
-        )
+        spread = checks.matrix(normal_cov if fuzzy else 1.0, outputs, outputs, "normal_cov")
         self.normal_cov = checks.covariance(spread, outputs, "normal_cov", definite=True)
         self._independent = spread.ndim < 2 or not (checks.is_traced(spread) or np.triu(spread, 1).any())
         self._fuzzy, self.normalise = checks.stored(fuzzy), checks.stored(bool(normalise))

@@ -56,10 +56,8 @@ class Observer(Wrapper):
     gain: Array
 
     def __init__(self, plant: Plant, gain: Any) -> None:
-        self.filter, gain = (
-            EKF(plant),
-            checks.finite(matrix_in_order(gain, plant.states, plant.outputs, "gain"), "gain"),
-        )
+        self.filter = EKF(plant)
+        gain = checks.finite(matrix_in_order(gain, plant.states, plant.outputs, "gain"), "gain")
         shape = len(plant.states), len(plant.outputs)
         if gain.shape != shape and not (gain.size == 1 and shape == (1, 1)):
             raise InputError(f"gain needs a row per state and a column per output, {shape}, but is {gain.shape}.")

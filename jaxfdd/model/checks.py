@@ -146,6 +146,11 @@ def vector(value: Any, labels: Sequence[str], what: str) -> Array:
     return stored(array.reshape(len(labels)))
 
 
+def matrix(value: Any, rows: Sequence[str], columns: Sequence[str], what: str) -> Any:
+    """Like `floats`, with whatever `value` names put in the order of `rows` and `columns`."""
+    return floats(matrix_in_order(value, rows, columns, what), what)
+
+
 def square(variances: Any, size: int) -> Any:
     """A scalar, a diagonal or a matrix of variances, as a matrix."""
     return variances if np.ndim(variances) == 2 else np.eye(size) * (variances * np.ones(size))[None, :]

@@ -84,7 +84,7 @@ class PID(Controller):
         self.kp, self.ki, self.kd = per_loop(kp, "kp"), per_loop(ki, "ki"), per_loop(kd, "kd")
         self.derivative_filter = None if derivative_filter is None else per_loop(derivative_filter, "derivative_filter")
         if self.derivative_filter is not None and not checks.is_traced(derivative_filter):
-            checks.positive(np.min(self.derivative_filter), "derivative_filter")
+            checks.positive(np.asarray(self.derivative_filter).min(), "derivative_filter")
         if not isinstance(limits, tuple | list) or len(limits) != 2:
             raise InputError(f"A PID's limits must be (low, high), with None for an open side, not {limits!r:.80}.")
         self.low, self.high = (

@@ -88,12 +88,17 @@ def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
     return Rows(y, _inputs(plant, None if u is None else named_rows(u, plant.inputs, "u", 1), (len(y),)), t), spacing
 
 
+def checked_log(plant: Plant, log: Log) -> tuple[Rows, Spacing]:
+    """The same for a `Log`, whose names and unit of time are matched to the plant's."""
+    return checked_rows(plant, *arrays_for(plant, log))
+
+
 def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str) -> tuple[list[Rows], Spacing]:
     """The same for one log or several, with a spacing that holds for all. `user` names what needs them."""
     logs = logs if isinstance(logs, Sequence) else [logs]
     if not logs or not all(isinstance(log, Log) for log in logs):
         raise InputError(f"{user} needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
-    rows, spacings = zip(*(checked_rows(plant, *arrays_for(plant, log)) for log in logs), strict=True)
+    rows, spacings = zip(*(checked_log(plant, log) for log in logs), strict=True)
     return list(rows), max(spacings, key=list(Spacing).index)
 
 
