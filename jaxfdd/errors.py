@@ -49,7 +49,7 @@ _ADVICE = {
     Status.INPUT: "an input is NaN or infinite, or a measurement is infinite. Mend that row of the data",
     Status.TIME: (
         "the time stamp is missing, goes backwards, jumps by over a million dt, or is too large for float32. "
-        "Mend that row, or count time from the first row"
+        "Mend that row, count time from the first row, or give step skip_late=True"
     ),
 }
 

@@ -10,7 +10,7 @@ from problems import problem
 from racing import race
 
 import jaxfdd as fdd
-from jaxfdd.running.block import with_spacing
+from jaxfdd.running.clock import with_spacing
 from jaxfdd.running.driver import checked_rows
 from jaxfdd.tuning.likelihood import evaluate
 from jaxfdd.tuning.unknowns import Unknowns

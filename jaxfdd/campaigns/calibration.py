@@ -20,7 +20,8 @@ from jaxfdd.model import checks
 from jaxfdd.model.augment import without_appended_faults
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import Truth, bind, seed_key
-from jaxfdd.running.block import Block, Spacing, at_precision, with_spacing
+from jaxfdd.running.block import Block, at_precision
+from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
 

@@ -27,7 +27,7 @@ from jaxfdd.model.scenario import Scenario, as_tuple
 from jaxfdd.model.simulation import Simulation, Truth, bind, record, seed_key
 from jaxfdd.monitor.monitor import Monitor, as_monitor
 from jaxfdd.progress import progress_bar
-from jaxfdd.running.block import Spacing, with_spacing
+from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import put
 
 _DEFAULT_RUNS_PER_CASE = 32
@@ -128,7 +128,7 @@ def plan_campaign(
         recorded, spacing = record_logs(monitor, logs)
         spans, rows = spans_of(recorded), recorded.t.shape[1]
         deal = Deal(len(injections), healthy * len(spans))
-        truths = bind_logs(monitor, (recorded, spacing), injections, deal.turns())
+        truths = bind_logs(monitor, recorded, injections, deal.turns())
     setup = Setup(
         plant=plant.name,
         faults=list(plant.fault_names),

@@ -23,7 +23,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.simulation import Row, Simulation, recorded_rows
 from jaxfdd.model.structure import layout_of
 from jaxfdd.monitor.monitor import Monitor
-from jaxfdd.running.block import Spacing, default_inputs
+from jaxfdd.running.block import default_inputs
+from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import BRIEF, joined, padded, run_pieces
 
@@ -61,7 +62,6 @@ class Recording(eqx.Module):
     plan: Plan
     in_shares: Array  # Whether each injection's onset is a share of its log.
     turns: Array  # The number of the case's first run, and the step to its next.
-    spacing: Spacing = eqx.field(static=True)
 
     @property
     def fault_names(self) -> tuple[str, ...]:
@@ -93,7 +93,7 @@ class Recording(eqx.Module):
         def modelled(start: Array, carried: Array, u: Array) -> tuple[Array, Array, Array]:
             now = plant.clip(motion.settle(plant, jnp.concatenate([start, carried]), x, u, t))
             whole = jnp.concatenate([now, carried])
-            moved = motion.move(plant, whole, u, t, spans, short=self.spacing is not Spacing.ANY)
+            moved = motion.move(plant, whole, u, t, spans)
             return now, plant.observe(whole, u, t), plant.clip(moved)
 
         command = self._command(u, levels)
@@ -139,10 +139,10 @@ def record_logs(monitor: Monitor, logs: Log | Sequence[Log]) -> tuple[Recorded, 
 
 
 def bind_logs(
-    monitor: Monitor, logs: tuple[Recorded, Spacing], cases: Sequence[Sequence[Injection]], turns: Sequence[Any]
+    monitor: Monitor, recorded: Recorded, cases: Sequence[Sequence[Injection]], turns: Sequence[Any]
 ) -> list[Recording]:
     """A `Recording` for each case of simultaneous injections. They differ only in their numbers."""
-    plant, (recorded, spacing) = monitor.plant, logs
+    plant = monitor.plant
     faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
     shortest = min(last - first for first, last in spans_of(recorded))
     for injection in (injection for case in cases for injection in case):
@@ -160,7 +160,6 @@ def bind_logs(
             make_plan(plant, case, list(faults), longest, _ONSETS),
             jnp.array([injection.onset is None for injection in case] + [False] * (longest - len(case))),
             jnp.array(turn, jnp.int32),
-            spacing,
         )
         for case, turn in zip(cases, turns, strict=True)
     ]

@@ -15,7 +15,8 @@ from jaxfdd.filters.gaussian import EKF, Belief, Correction
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Tick, row_step
+from jaxfdd.running.block import row_step
+from jaxfdd.running.clock import Tick
 
 
 class BankState(NamedTuple):

@@ -1,8 +1,10 @@
 """Diagnosing a whole log."""
 
 import dataclasses
+import operator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxfdd.diagnosis.doubts import log_warnings, noise_warnings
@@ -20,8 +22,9 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, as_monitor
-from jaxfdd.running.block import default_inputs, initial_state, with_spacing
-from jaxfdd.running.driver import checked_log
+from jaxfdd.running.block import default_inputs, initial_state
+from jaxfdd.running.clock import with_spacing
+from jaxfdd.running.driver import checked_log, filled
 from jaxfdd.running.pieces import BRIEF, PIECE, run_pieces
 from jaxfdd.running.tiles import put
 
@@ -109,28 +112,32 @@ def diagnose(
     if np.isnan(log.y).all():
         raise InputError("The log holds no measurement at all, so nothing can be said of the plant.")
     rows, spacing = checked_log(monitor.plant, log)
-    running, brief = with_spacing(monitor, spacing), len(log) <= BRIEF
+    # A fault may begin in a gap, so the search for its onset needs rows there.
+    steps, spacing, given = filled(monitor.plant, rows, spacing)
+    running, brief = with_spacing(monitor, spacing), len(steps.y) <= BRIEF
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
     starts, kept = [initial_state(running)], None
-    for number, (state, part) in enumerate(run_pieces(running, rows, spacing, brief=brief)):
+    for number, (state, part) in enumerate(run_pieces(running, steps, spacing, brief=brief)):
         starts.append(state)
-        spread = np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2))
-        places = slice(number * PIECE, (number + 1) * PIECE)
-        kept = put(kept, len(log), places, (part._replace(cov=None, innovation_cov=None), spread))
-        if part.status.any():
-            raise_on_failure(kept[0].status[: places.stop], rows.t, "The monitor")
+        places = slice(*np.searchsorted(given, [number * PIECE, (number + 1) * PIECE]))
+        if places.stop > places.start:
+            part = jax.tree.map(operator.itemgetter(given[places] - number * PIECE), part)
+            spread = np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2))
+            kept = put(kept, len(log), places, (part._replace(cov=None, innovation_cov=None), spread))
+            if part.status.any():
+                raise_on_failure(kept[0].status[: places.stop], rows.t, "The monitor")
     assert kept is not None
     findings, spreads = kept
 
-    def belief_after(row: int) -> Belief:
-        if row < 0:
+    def belief_after(step: int) -> Belief:
+        if step < 0:
             return starts[0].mixture.best.belief
-        piece, place = divmod(row, PIECE)
-        [(_, part)] = run_pieces(running, rows.part(piece * PIECE, row + 1), spacing, state=starts[piece], brief=brief)
+        piece, place = divmod(step, PIECE)
+        since = steps.part(piece * PIECE, step + 1)
+        [(_, part)] = run_pieces(running, since, spacing, state=starts[piece], brief=brief)
         return Belief(part.mean[place], part.cov[place], part.status[place])
 
-    events = find_events(findings, rows.t, monitor.plant)
-    events = refine(events, running, rows, findings, belief_after)
+    events = refine(find_events(findings, rows.t, monitor.plant), running, steps, given, findings, belief_after)
     outlook = (
         None if horizon is None else forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)
     )

@@ -21,7 +21,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.numerics.combination import masked_whitener, new_components
-from jaxfdd.running.block import Block, Clock, Tick, row_step
+from jaxfdd.running.block import Block, row_step
+from jaxfdd.running.clock import Clock, Tick
 
 # A healthy group's surprise is below this in 95 % of rows.
 _AGREEING = 3.0

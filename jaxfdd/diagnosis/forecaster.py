@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfdd.diagnosis.paths import Future, first_crossings, limits_of, monitor_origin
 from jaxfdd.errors import InputError
@@ -15,6 +15,7 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState, as_monitor
+from jaxfdd.numerics.branches import rarely
 from jaxfdd.running.block import Block, row_step
 
 
@@ -96,7 +97,7 @@ class Forecaster(Block):
             probability, rows = first_crossings(self.plant, paths)
             return probability, origin.t + rows * self.plant.dt
 
-        probability, times = lax.cond(watched.glr.row % self.stride == 0, look_ahead, lambda: state[1:])
+        probability, times = rarely(watched.glr.row % self.stride == 0, look_ahead, state[1:])
         # A forecast that broke down is no reason to feel safe.
         warning = ~jnp.all(probability <= self.probability) | (finding.status != 0)
         return ForecasterState(watched, probability, times), Outlook(

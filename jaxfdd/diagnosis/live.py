@@ -12,7 +12,8 @@ from jaxfdd.diagnosis.forecaster import Forecaster, Outlook
 from jaxfdd.errors import RunError, Status
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
-from jaxfdd.running.block import Spacing, initial_state
+from jaxfdd.running.block import initial_state
+from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import Rows, joined, run_pieces
 
 

@@ -19,7 +19,8 @@ from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
-from jaxfdd.running.block import Tick, default_inputs
+from jaxfdd.running.block import default_inputs
+from jaxfdd.running.clock import Tick
 from jaxfdd.running.pieces import Rows, pieces
 from jaxfdd.running.tiles import Tiled
 
@@ -85,17 +86,23 @@ def refine(
     events: Sequence[Event],
     monitor: Monitor,
     rows: Rows,
+    given: np.ndarray,
     findings: Finding,
     belief_after: Callable[[int], Belief],
 ) -> list[Event]:
     """`events` with refined onsets and sizes. One that overlaps another's onset keeps the live estimates.
 
-    `belief_after(row)` is the monitor's belief after that row, or before the first for row -1.
+    `rows` have their gaps filled, and `findings` are those of the `given` ones among them. `belief_after(row)` is the
+    monitor's belief after that row, or before the first for row -1.
     """
     t = rows.t
 
     def row_at(time: float) -> int:
         return int(np.searchsorted(t, time))
+
+    def between(values: Array, start: int, stop: int) -> np.ndarray:
+        """The findings' `values` from row `start` up to `stop`."""
+        return np.asarray(values)[slice(*np.searchsorted(given, [start, stop]))]
 
     def refined(event: Event) -> Event:
         onset, alarm = row_at(event.onset_time), row_at(event.alarm_time)
@@ -118,15 +125,16 @@ def refine(
             u = np.asarray(default_inputs(monitor.plant)) if previous.u is None else previous.u[0]
             tick = Tick(start > 0, previous.t[0], u)  # type: ignore[arg-type]
             fault = _suspect(event, monitor)
-            guess = float(findings.size[stop - 1, fault])
+            guess = float(between(findings.size, 0, stop)[-1, fault])
             live = _Live(fault, onset - start, alarm - start, guess)
             return _search(monitor, belief_after(start - 1), tick, rows.part(start, stop), live)
 
         found = search(stop)
         # If the monitor needed further jumps to follow the fault, one size does not describe it. The onset is then
         # judged on the rows before the next jump.
-        changes = alarm + 1 + np.flatnonzero(findings.statistic[alarm + 1 : stop] > monitor.threshold)
-        steady = found.fit_since_alarm > np.sum(findings.log_likelihood[alarm + 1 : stop]) or not changes.size
+        changed = between(findings.statistic, alarm + 1, stop) > float(monitor.threshold)
+        changes = given[np.searchsorted(given, alarm + 1) + np.flatnonzero(changed)]
+        steady = found.fit_since_alarm > between(findings.log_likelihood, alarm + 1, stop).sum() or not changes.size
         found = found if steady else search(int(changes[0]))
         if not np.isfinite(found.fit_since_alarm):
             return event
@@ -135,7 +143,8 @@ def refine(
             age, fault = jnp.full(len(monitor.plant.faults), stop - row_at(event.onset_time)), _suspect(event, monitor)
             # The same allowance for model error as the live estimate has.
             spread = float((monitor.inflation.of_size(age) * np.ones(len(age)))[fault])
-            spread *= max(1.0, float(np.mean(findings.noise_level[onset:stop])))
+            measured = ~np.isnan(between(findings.innovation, onset, stop)).all(axis=1)
+            spread *= max(1.0, float(np.mean(between(findings.noise_level, onset, stop)[measured])))
             size = float(np.clip(found.size, *monitor.plant.faults[fault].range))
             event = dataclasses.replace(event, size=size, size_std=found.size_std * spread**0.5, rate=found.rate)
         return event

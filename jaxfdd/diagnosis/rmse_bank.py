@@ -15,7 +15,8 @@ from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Tick, first_failure, row_step
+from jaxfdd.running.block import first_failure, row_step
+from jaxfdd.running.clock import Tick
 
 
 class RankingState(NamedTuple):
@@ -89,7 +90,7 @@ class RMSEBank(Bank):
         faulty, measured = self._faulty, ~jnp.isnan(y)
 
         def simulate(x: Array, held: Array, now: Array) -> tuple[Array, Array]:
-            moved = jnp.where(gap.started, motion.move(faulty, x, held, gap.start, gap.spans, short=gap.short), x)
+            moved = jnp.where(gap.started, motion.move(faulty, x, held, gap.start, gap.spans), x)
             if faulty.algebraic:
                 moved = motion.settle(faulty, jnp.where(is_algebraic(faulty), 0, moved), x, now, tick.t)
             x = faulty.clip(moved)

@@ -14,7 +14,8 @@ from jaxfdd.diagnosis.symptoms import Symptom, SymptomState, follow, has_lasted,
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Block, Clock, Tick, row_step
+from jaxfdd.running.block import Block, row_step
+from jaxfdd.running.clock import Clock, Tick
 
 Pattern = Mapping[str, str]
 

@@ -13,7 +13,8 @@ from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.normal_box import box_probability
-from jaxfdd.running.block import Tick, row_step
+from jaxfdd.running.block import row_step
+from jaxfdd.running.clock import Tick
 
 
 class TrackingState(NamedTuple):

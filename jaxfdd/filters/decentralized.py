@@ -17,7 +17,8 @@ from jaxfdd.model import checks
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.numerics.combination import combine
 from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.running.block import Tick, first_failure, row_step
+from jaxfdd.running.block import first_failure, row_step
+from jaxfdd.running.clock import Tick
 
 
 class FusionState(NamedTuple):

@@ -18,7 +18,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
 from jaxfdd.numerics.linearity import is_affine
-from jaxfdd.running.block import Block, Clock, Gap, Tick, first_failure, row_step
+from jaxfdd.running.block import Block, first_failure, row_step
+from jaxfdd.running.clock import Clock, Gap, Tick
 
 
 class Belief(NamedTuple):
@@ -127,7 +128,7 @@ class GaussianFilter(Block):
         model = eqx.tree_at(lambda whole: whole.params, plant, params) if params else plant
 
         def move(x: Array) -> Array:
-            return motion.move(model, x, u, start, gap.spans, short=gap.short)
+            return motion.move(model, x, u, start, gap.spans)
 
         moved, jacobian = _moments(rule, move, before)
         mean, cov, cross = moved.mean, moved.cov, moved.cross

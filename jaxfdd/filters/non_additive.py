@@ -16,7 +16,7 @@ from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of, site_of
 from jaxfdd.numerics.linalg import diagonal_matrix
-from jaxfdd.running.block import Gap
+from jaxfdd.running.clock import Gap
 
 
 class NonAdditive(GaussianFilter):
@@ -31,7 +31,7 @@ class NonAdditive(GaussianFilter):
     Args:
         filter: an `EKF`, a `UKF` or a `CKF`. Its plant's Q and R still add their noise.
         process: variances, by the name of a scalar parameter or an input, of w: drawn anew every dt and held over
-            it. As with Q, the variance that w adds to the state grows in proportion to the gap between rows.
+            it. As with Q, a shorter step gets its share of the variance that w adds to the state.
         measurement: the same for v, drawn anew for every row and independent of w.
     """
 
@@ -62,7 +62,7 @@ class NonAdditive(GaussianFilter):
             return super().predict(belief, gap, extra_noise)
         size = len(belief.mean)
         wide, variances = self._widened(self.process)
-        # A long gap is driven by the mean of its draws.
+        # A gap of a little over dt is driven by the mean of its draws.
         variances = variances / jnp.maximum(gap.spans, 1)
         extra = jnp.pad(extra_noise * jnp.ones((size, size)), (0, len(variances)))
         joint = wide.predict(_joint(belief, variances), gap, extra)

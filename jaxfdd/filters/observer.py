@@ -14,7 +14,8 @@ from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import rounding
-from jaxfdd.running.block import Tick, first_failure, row_step
+from jaxfdd.running.block import first_failure, row_step
+from jaxfdd.running.clock import Tick
 
 
 class ObserverState(NamedTuple):

@@ -15,7 +15,8 @@ from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import appended_states
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
-from jaxfdd.running.block import Tick, row_step
+from jaxfdd.running.block import row_step
+from jaxfdd.running.clock import Tick
 
 _DEFAULT_FACTORS = {"fixed": 1.0, "annealed": 0.98, "forgetting": 0.98, "robbins-monro": 0.95}
 

@@ -21,6 +21,7 @@ from jaxfdd.filters.wrapping import Wrapper, require_gaussian
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, symmetric
 from jaxfdd.running.block import at_precision, row_step
+from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import run
 
 
@@ -49,18 +50,28 @@ class _Filtered(NamedTuple):
     status: Array
 
 
+class _ForwardState(NamedTuple):
+    filter: FilterState
+    cross: Array  # Cov(this state, that of the last row of the log)
+    in_gap: Array  # Whether this state is that of an empty row in a gap.
+
+
 class _Forward(Wrapper):
     """A filter that also reports its predictions."""
 
     filter: GaussianFilter
 
-    def init(self) -> FilterState:
-        return self.filter.init()
+    def init(self) -> _ForwardState:
+        start = self.filter.init()
+        return _ForwardState(start, start.belief.cov, jnp.asarray(False))
 
-    @row_step
-    def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, _Filtered]:
-        tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
-        prediction = self.filter.predict(state.belief, gap)
+    def step(self, state: _ForwardState, y: Any, u: Any = None, t: Any = None) -> tuple[_ForwardState, _Filtered]:
+        uneven = self.filter.clock.spacing is Spacing.ANY
+        return (self._step_in_gaps if uneven else self._step)(state._replace(in_gap=jnp.asarray(False)), y, u, t)
+
+    def _filtered(self, state: _ForwardState, y: Array, u: Array, t: Array | None) -> tuple[_ForwardState, _Filtered]:
+        tick, gap = self.filter.clock.tick(self.plant, state.filter.tick, u, t)
+        prediction = self.filter.predict(state.filter.belief, gap)
         correction = self.filter.correct(prediction.belief, y, u, tick.t)
         belief, cross = correction.belief, jnp.where(gap.started, prediction.cross, 0)
         row = _Filtered(
@@ -72,7 +83,17 @@ class _Forward(Wrapper):
             correction.white_gain,
             belief.status,
         )
-        return FilterState(belief, tick), row
+        return state._replace(filter=FilterState(belief, tick)), row
+
+    _step = row_step(_filtered)
+
+    @row_step
+    def _step_in_gaps(self, state: _ForwardState, y: Array, u: Array, t: Array | None) -> tuple[Any, _Filtered]:
+        """The backward pass sees only the log's rows, so the covariances through a gap's empty rows are chained."""
+        after, row = self._filtered(state, y, u, t)
+        whitener = _root_and_whitener(state.filter.belief.cov)[1]
+        cross = jnp.where(state.in_gap, (row.cross @ whitener.T) @ (whitener @ state.cross), row.cross)
+        return _ForwardState(after.filter, cross, jnp.asarray(True)), row._replace(cross=cross)
 
 
 def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoothed:

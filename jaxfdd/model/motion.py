@@ -15,22 +15,16 @@ from jaxfdd.model import checks
 from jaxfdd.model.structure import dynamics_role, equations_of, layout_of
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.numerics.loops import repeat
 from jaxfdd.numerics.roots import find_root
 
 if TYPE_CHECKING:
     from jaxfdd.model.plant import Plant
 
-STRETCH = 1.1
-"""A gap of up to this many dt is crossed in one go, so jitter in the time stamps costs nothing."""
 
+def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0) -> Array:
+    """The physical states `spans` × dt after time `t`, without noise and with `u` held. `spans` is about 1 at most.
 
-def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0, *, short: bool = True) -> Array:
-    """The physical states `spans` × dt after time `t`, without noise and with `u` held.
-
-    `short` promises that `spans` is at most `STRETCH`, which saves a loop. A continuous plant divides a
-    longer gap evenly. A discrete one takes whole steps, and interpolates linearly within the last.
-    The places of algebraic states are left zero, for `settle`.
+    A discrete plant interpolates linearly within its step. The places of algebraic states are left zero, for `settle`.
     """
     layout, equations = layout_of(plant), equations_of(plant, dynamics_role(plant))
     start, carried = x[: layout.physical], x[layout.physical :]
@@ -50,24 +44,14 @@ def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.
             state = _solved(plant, state, slack, algebraic, faults, u, t + elapsed)
         return equations.physical(plant.clip(state), faults, u, plant.params, t + elapsed)
 
-    def cross(state: Array, elapsed: Array, share: Array | float) -> Array:
-        if plant.derivative is not None:
-            return plant.integrator.integrate(model, state, elapsed, jnp.asarray(share * plant.dt, x.dtype))
-        stepped = model(state, elapsed)
-        if isinstance(share, float) and share == 1:
-            return stepped
-        return jnp.where(share == 1, stepped, state + share * (stepped - state))
-
-    if short:
-        return _joined(plant, cross(dynamic, jnp.zeros((), x.dtype), spans), jnp.zeros_like(algebraic))
-    count = jnp.maximum(1, jnp.ceil(spans - (STRETCH - 1)))
-
-    def piece(state: Array, i: Array) -> Array:
-        if plant.derivative is not None:
-            return cross(state, i * spans / count * plant.dt, spans / count)
-        return cross(state, i * plant.dt, jnp.where(i + 1 < count, 1, spans - i))
-
-    return _joined(plant, repeat(piece, dynamic, count), jnp.zeros_like(algebraic))
+    now = jnp.zeros((), x.dtype)
+    if plant.derivative is not None:
+        moved = plant.integrator.integrate(model, dynamic, now, jnp.asarray(spans * plant.dt, x.dtype))
+    else:
+        moved = model(dynamic, now)
+        if not (isinstance(spans, float) and spans == 1):
+            moved = jnp.where(spans == 1, moved, dynamic + spans * (moved - dynamic))
+    return _joined(plant, moved, jnp.zeros_like(algebraic))
 
 
 def settle(plant: "Plant", x: Array, near: Array, u: Array, t: Array) -> Array:

@@ -46,7 +46,7 @@ class Plant(eqx.Module):
             only a starting guess for the root.
         dt: the usual time between rows.
         x0, P0: mean and variance of the state at the first row, before its measurement.
-        Q: the variance that one `dt` adds to the state. Other gaps scale it.
+        Q: the variance that one `dt` adds to the state. A shorter step adds its share.
         R: the variance of the measurement noise. P0, Q and R are each a scalar, a diagonal or a matrix;
             P0 and Q may be singular.
         u0: the usual inputs, used wherever none are given.

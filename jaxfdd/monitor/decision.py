@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxfdd.monitor.dead_zone import joint_excess
 from jaxfdd.monitor.hypotheses import History, Sizes
+from jaxfdd.numerics.branches import in_any_run
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.running.lanes import in_any_lane
 
 # A name or an alarm is withdrawn when the probability behind it falls below this.
 _WITHDRAWN_BELOW = 0.02
@@ -115,7 +115,7 @@ def _excess(sizes: Sizes, history: History, named: Array, thresholds: Thresholds
         return jnp.where(several, jnp.fmax(singly, together), singly)
 
     several = (jnp.sum(tested, axis=1) > 1) & (singly <= thresholds.evidence)
-    return lax.cond(in_any_lane(jnp.any(several)), jointly, lambda: singly)
+    return lax.cond(in_any_run(jnp.any(several)), jointly, lambda: singly)
 
 
 def decide(

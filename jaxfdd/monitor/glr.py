@@ -18,9 +18,9 @@ from jaxfdd.filters.gaussian import Correction, Prediction
 from jaxfdd.model.levels import TIME_SCALES
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
+from jaxfdd.numerics.branches import in_any_run
 from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.running.block import Gap
-from jaxfdd.running.lanes import in_any_lane
+from jaxfdd.running.clock import Gap
 
 
 class GLRState(NamedTuple):
@@ -133,7 +133,7 @@ def update(glr: GLRState, causes: Causes, row: Innovation, plant: Plant, *, rest
         return *corrected(states + one_row_on[:, None], (seeing[1] @ causes.levels + read)[:, None]), *glr.error[1:]
 
     estimating = restart | jnp.any(diagonal(prediction.belief.cov)[physical:] > 0)
-    signature, *error = lax.cond(in_any_lane(estimating), with_estimated_faults, with_no_fault)
+    signature, *error = lax.cond(in_any_run(estimating), with_estimated_faults, with_no_fault)
 
     # Equation 5.
     fresh = born | restart

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter, Prediction
 from jaxfdd.model import checks
@@ -21,8 +21,9 @@ from jaxfdd.monitor.jumps import Jumps, Pushes, weigh_jumps, weigh_pushes
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.monitor.start import relinearised
 from jaxfdd.monitor.undeclared import Undeclared
+from jaxfdd.numerics.branches import rarely
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
-from jaxfdd.running.block import Gap
+from jaxfdd.running.clock import Gap
 
 # How many undeclared causes, of the likeliest, get a hypothesis at a change.
 _UNDECLARED_CHILDREN = 2
@@ -163,7 +164,7 @@ class Mixture(eqx.Module):
             stack = Hypothesis(Posterior(jax.vmap(self._within_bounds)(belief), cause), history)
             return MixtureState(pick(stack.estimate, 0), stack, jnp.asarray(True))
 
-        return lax.cond(change.found | hypotheses.is_overtaken(history, change.pending), reordered, lambda: stepped)
+        return rarely(change.found | hypotheses.is_overtaken(history, change.pending), reordered, stepped)
 
     def _other_children(self, parent: Hypothesis, row: Row, best: Filtered, jumps: Jumps, change: Change) -> Hypothesis:
         """The best's children that are no single jump: several faults at once, a disturbance, a lone outlier."""

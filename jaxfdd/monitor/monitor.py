@@ -32,8 +32,9 @@ from jaxfdd.monitor.jumps import is_largest, magnitude_priors
 from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.monitor.thresholds import change_threshold
-from jaxfdd.running.block import Block, Tick, row_step
-from jaxfdd.running.lanes import in_any_lane
+from jaxfdd.numerics.branches import in_any_run
+from jaxfdd.running.block import Block, row_step
+from jaxfdd.running.clock import Tick
 
 DEFAULT_QUIET_ROWS = 1e7
 DEFAULT_WINDOW = 1024
@@ -202,12 +203,12 @@ class Monitor(Block):
 
         # Most of the time there is one hypothesis, and on a healthy plant there is nothing to decide either.
         several = found | jnp.any(jnp.isfinite(last.stack.history.log_odds[1:]))
-        change, now = lax.cond(in_any_lane(several), with_several, lambda: (older, alone(last, best)))
+        change, now = lax.cond(in_any_run(several), with_several, lambda: (older, alone(last, best)))
         # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
         forced = jnp.max(jnp.where(causes.min_sizes[None] == 0, scores, 0)) > self.threshold
         followed = jnp.any(last.stack.history.disturbance[0] > 0) | (last.best.cause.variance > 0)
         history, decision = lax.cond(
-            in_any_lane(several | followed | ~is_blank(state.decision)),
+            in_any_run(several | followed | ~is_blank(state.decision)),
             lambda: self._decide(state.decision, now, change, row, best, Trigger(found, forced, pending)),
             lambda: (now.stack.history, state.decision),
         )

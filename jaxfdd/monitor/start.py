@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter
 from jaxfdd.filters.moments import Linearised
 from jaxfdd.model import checks
+from jaxfdd.numerics.branches import rarely
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.linearity import is_affine
 
@@ -59,4 +60,4 @@ def relinearised(
     error = size(residual(first.belief.mean) - first.innovation + first.jacobian @ moved)
     # Only doubt about the state is resolved in this way. An innovation beyond it is a fault's, or an outlier.
     wide = jnp.any(diagonal(first.innovation_cov) > 2 * noise)
-    return lax.cond(wide & (error > 1), again, lambda: first)
+    return rarely(wide & (error > 1), again, first)

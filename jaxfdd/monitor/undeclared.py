@@ -12,7 +12,7 @@ from jax import Array
 from jaxfdd.filters.gaussian import Correction, Prediction
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
-from jaxfdd.running.block import Gap
+from jaxfdd.running.clock import Gap
 
 
 class Undeclared(NamedTuple):

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.errors import InputError, position
+from jaxfdd.numerics.derivatives import forwards_only
 from jaxfdd.numerics.integrators import Field, Integrator
 from jaxfdd.numerics.linalg import rounding
-from jaxfdd.numerics.loops import forwards_only
 
 
 class _Method(NamedTuple):

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Var
+
+from jaxfdd.numerics import programs
 
 _LINEAR = {
     "add", "broadcast_in_dim", "concatenate", "copy", "cumsum", "neg", "reduce_sum", "reshape", "rev",
@@ -17,15 +18,21 @@ _LINEAR_IN_FIRST = {"div", "dynamic_slice", "gather"}
 
 def is_affine(function: Callable[[Array], Array], x: Array) -> bool:
     """True only if `function` is certainly A x + b. Any operation not known to be linear gives False."""
-    return _varying_outputs(jax.make_jaxpr(function)(x).jaxpr, [True]) is not None
+    traced = jax.make_jaxpr(function)(x)
+    try:
+        return _varying_outputs(traced, [True]) is not None
+    except Exception as error:
+        programs.warn_of_changed_internals(error)
+        return False
 
 
-def _varying_outputs(jaxpr: Any, varying_inputs: Sequence[bool]) -> list[bool] | None:
+def _varying_outputs(program: Any, varying_inputs: Sequence[bool]) -> list[bool] | None:
     """Which outputs depend on the varying inputs, or None if anything depends on them nonlinearly."""
+    jaxpr = programs.body(program)
     varying = {var for var, flag in zip(jaxpr.invars, varying_inputs, strict=True) if flag}
 
     def flags(atoms: Sequence[Any]) -> list[bool]:
-        return [isinstance(atom, Var) and atom in varying for atom in atoms]
+        return [not programs.is_literal(atom) and atom in varying for atom in atoms]
 
     for equation in jaxpr.eqns:
         name, inputs = equation.primitive.name, flags(equation.invars)
@@ -33,7 +40,7 @@ def _varying_outputs(jaxpr: Any, varying_inputs: Sequence[bool]) -> list[bool] |
             continue
         outputs: list[bool] | None = [True] * len(equation.outvars)
         if name == "jit":
-            outputs = _varying_outputs(equation.params["jaxpr"].jaxpr, inputs)
+            outputs = _varying_outputs(equation.params["jaxpr"], inputs)
         elif not (
             name in _LINEAR
             or (name in _LINEAR_IN_ONE and sum(inputs) == 1)

@@ -6,55 +6,43 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+
+from jaxfdd.numerics.branches import in_any_run, rarely
+from jaxfdd.numerics.derivatives import differentiated_as
+
+# Together they reach 32⁴ steps, just over a million.
+_SCAN_LENGTH, _NESTED_SCANS = 32, 4
+
+Step = Callable[[Any, Any, Array], tuple[Any, Any]]
+"""(shared, state, number) to the next state and an output."""
 
 
-def repeat(body: Callable[[Array, Array], Array], x: Array, count: Array) -> Array:
-    """Apply `x = body(x, i)` for i = 0 … `count` - 1, with i as a float.
+def repeat(step: Step, shared: Any, state: Any, count: Array) -> tuple[Any, Any]:
+    """The state and the last output after `step` has been taken with the numbers 1 … `count`, as floats.
 
-    JAX cannot reverse a `while_loop`, since it cannot store an unknown number of iterates. The loop's whole
-    Jacobian is small, though, so it is computed forwards and reverse mode sees only a matrix product.
+    `step` must close over no traced value: those go in `shared`.
     """
-    # Every captured array becomes an argument, so that the derivative rule closes over no tracer.
-    traced = jax.make_jaxpr(body)(x, jnp.zeros((), x.dtype))
+    step = jax.jit(step)  # So that it is traced once.
+    shapes = jax.eval_shape(step, shared, state, count)
+    state = jax.tree.map(lambda leaf, shape: jnp.asarray(leaf, shape.dtype), state, shapes[0])
 
-    def loop(x: Array, count: Array, *captured: Array) -> Array:
-        def iterate(at: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jax.core.eval_jaxpr(traced.jaxpr, captured, *at)[0], at[1] + 1
+    def looped(shared: Any, state: Any, count: Array) -> tuple[Any, Any]:
+        def again(at: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+            state, output = step(shared, at[1], at[0] + 1)
+            return at[0] + 1, state, output
 
-        return lax.while_loop(lambda at: at[1] < count, iterate, (x, jnp.zeros((), x.dtype)))[0]
+        unset = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes[1])
+        return lax.while_loop(lambda at: at[0] < count, again, (jnp.zeros_like(count), state, unset))[1:]
 
-    return _differentiated_forwards(loop)(x, lax.stop_gradient(count), *traced.consts)
+    def scanned(shared: Any, state: Any, count: Array) -> tuple[Any, Any]:
+        """JAX cannot reverse a `while_loop`. Nested scans that skip what is not needed store few states."""
 
+        def through(depth: int, at: tuple[Array, Any]) -> tuple[Array, Any]:
+            if not depth:
+                return rarely(at[0] < count, lambda: (at[0] + 1, step(shared, at[1], at[0])[0]), at)
+            inner = jax.checkpoint(lambda at, _: (through(depth - 1, at), None), prevent_cse=False)
+            return lax.cond(in_any_run(at[0] < count), lambda: lax.scan(inner, at, length=_SCAN_LENGTH)[0], lambda: at)
 
-def forwards_only(function: Callable[[Array], Array], x: Array) -> Array:
-    """`function(x)`, for a function that only forward mode can differentiate, made fit for every mode."""
-    traced = jax.make_jaxpr(function)(x)
+        return step(shared, through(_NESTED_SCANS, (jnp.ones_like(count), state))[1], count)
 
-    def closed(x: Array, *captured: Array) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, captured, x)[0]
-
-    return _differentiated_forwards(closed)(x, *traced.consts)
-
-
-def _differentiated_forwards(function: Callable[..., Any]) -> Callable[..., Any]:
-    wrapped = jax.custom_jvp(function)
-
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
-
-        def with_jacobians(*arguments: Array) -> tuple[Any, Any]:
-            return jax.jacfwd(lambda *a: (function(*a),) * 2, moving, has_aux=True)(*arguments)
-
-        # Wrapped in turn, because the gradient of an EKF differentiates this Jacobian again.
-        jacobians, value = _differentiated_forwards(with_jacobians)(*primals)
-
-        def along_tangents(_: Array, blocks: tuple[Array, ...]) -> Array:
-            pairs = zip(blocks, (tangents[i] for i in moving), strict=True)
-            terms = [jnp.tensordot(block, tangent, tangent.ndim) for block, tangent in pairs]
-            return sum(terms[1:], terms[0])
-
-        return value, jax.tree.map(along_tangents, value, jacobians)
-
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+    return differentiated_as(looped, scanned)(shared, state, lax.stop_gradient(count))

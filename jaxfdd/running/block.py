@@ -1,11 +1,10 @@
 """Blocks: anything that runs over time, one row at a time."""
 
 import abc
-import enum
 import functools
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,18 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.errors import InputError, Status
+from jaxfdd.errors import Status
 from jaxfdd.model.log import channels, named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit, time_kind
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.running.clock import COARSEST_STAMP, check_resolution
 from jaxfdd.running.flattening import flattened
-
-LONGEST_GAP = 1e6
-"""In units of dt. A longer gap is nearly always a time column in the wrong unit."""
-
-# In units of dt. Past this, rounding can hide a whole row, so not even regular gaps can be recognised.
-_COARSEST_STAMP = 1.0
+from jaxfdd.running.gaps import RowMethod, take_row, take_row_unless_late
 
 
 class Block(eqx.Module):
@@ -49,6 +43,9 @@ class Block(eqx.Module):
         """Take one row; return the next state and that row's output. A pure function.
 
         Without `t`, the row comes one dt after the last. Without `u`, it has the plant's `u0`, or zeros.
+
+        A `t` that is missing, goes backwards or jumps too far ends the run with `Status.TIME`. The package's blocks
+        also take `skip_late=True`: such a row is then left out, and only its own output has that status.
         """
 
 
@@ -62,24 +59,28 @@ class _Method:
         return self._function if block is None else jax.tree_util.Partial(self._function, block)
 
 
-def row_step(method: Callable[[Any, Any, Array, Array, Array | None], Any]) -> Any:
-    """Decorate a block's `step`: compile it, and let it take rows as users have them."""
+def row_step(method: RowMethod) -> Any:
+    """Decorate a block's `step`: compile it, let it take rows as users have them, and fill long gaps before them."""
 
     @jax.jit(static_argnums=1)
-    def compiled(leaves: list[Any], structure: Any, state: Any, y: Any, u: Any, t: Any) -> Any:
-        self = jax.tree.unflatten(structure, leaves)
+    def compiled(leaves: list[Any], structure: Any, state: Any, y: Any, u: Any, t: Any, skip_late: Any) -> Any:
+        self = at_precision(jax.tree.unflatten(structure, leaves))
         plant = self.plant
         y = channels(jnp.asarray(y, dtype=float), plant.outputs, "y", ())
         u = default_inputs(plant) if u is None else channels(jnp.asarray(u, dtype=float), plant.inputs, "u", ())
-        return method(at_precision(self), state, y, u, None if t is None else jnp.asarray(t, dtype=float))
+        t = None if t is None else jnp.asarray(t, dtype=float)
+        if skip_late is None:
+            return take_row(method, self, state, y, u, t)
+        return take_row_unless_late(method, self, state, y, u, t, jnp.asarray(skip_late, bool))
 
     @functools.wraps(method)
-    def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None) -> Any:
+    def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None, *, skip_late: Any = False) -> Any:
         if t is not None and type(t) is not float and time_kind(t):
             t = float(in_unit(t, self.plant.time_unit, "t"))
-        if t is not None and isinstance(t, numbers.Real):
-            check_resolution(float(t), self.plant.dt, _COARSEST_STAMP)
-        return compiled(*flattened(self), state, _row(self, y, "y"), _row(self, u, "u"), t)
+        if isinstance(t, numbers.Real) and skip_late is False:
+            check_resolution(float(t), self.plant.dt, COARSEST_STAMP)
+        row = _row(self, y, "y"), _row(self, u, "u"), t
+        return compiled(*flattened(self), state, *row, None if skip_late is False else skip_late)
 
     return _Method(step)
 
@@ -106,86 +107,6 @@ def at_precision(tree: Any) -> Any:
 def initial_state(block: Block) -> Any:
     """`block.init()`, in one compiled call and with the types that a scan would give it."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), at_precision(block).init())
-
-
-class Spacing(enum.Enum):
-    """What is known of the gaps between rows before they are seen. Knowing more compiles to faster code."""
-
-    REGULAR = "every gap is dt"
-    SHORT = "no gap is much longer than dt"
-    ANY = "nothing is known"
-
-
-class Tick(NamedTuple):
-    """What a block remembers of the previous row."""
-
-    started: Array
-    t: Array
-    u: Array
-
-
-class Gap(NamedTuple):
-    """The stretch of time that leads up to a row: `spans` × dt from `start`, with the input `u` held."""
-
-    started: Array  # False at the first row, where the gap is a placeholder whose result is dropped.
-    start: Array
-    spans: Array | float
-    u: Array
-    short: bool
-    valid: Array | bool
-    row: Tick  # The row that it leads to.
-
-
-class Clock(eqx.Module):
-    """Works out the gap before each row. The drivers tell every clock in a block how its rows are spaced."""
-
-    spacing: Spacing = eqx.field(static=True, default=Spacing.ANY)
-
-    def init(self, plant: Plant) -> Tick:
-        """The tick before the first row."""
-        return Tick(jnp.asarray(False), jnp.zeros(()), jnp.zeros(len(plant.inputs)))
-
-    def tick(self, plant: Plant, last: Tick, u: Array, t: Array | None) -> tuple[Tick, Gap]:
-        """This row's tick, and the gap that led to it."""
-        regular = t is None or self.spacing is Spacing.REGULAR
-        t = jnp.where(last.started, last.t + plant.dt, 0) if t is None else t
-        start, held = jnp.where(last.started, last.t, t), jnp.where(last.started, last.u, u)
-        now = Tick(jnp.asarray(True), t, u)
-        if regular:
-            return now, Gap(last.started, start, 1.0, held, True, True, now)
-        spans = jnp.where(last.started, (t - start) / plant.dt, 1)
-        # A gap that is a whole number of dt but for the rounding of its stamps counts as exactly that.
-        whole, blur = jnp.round(spans), stamp_error(t, plant.dt, rounding(t))
-        spans = jnp.where(jnp.abs(spans - whole) <= blur, whole, spans)
-        valid = (spans >= 0) & (spans <= LONGEST_GAP) & (blur <= _COARSEST_STAMP)
-        return now, Gap(
-            last.started, start, jnp.where(valid, spans, 1), held, self.spacing is Spacing.SHORT, valid, now
-        )
-
-
-def stamp_error(t: Any, dt: float, eps: float) -> Any:
-    """How far rounding can move a gap that ends at `t`, in units of dt."""
-    return 2 * eps * (abs(t) / dt + 1)
-
-
-def check_resolution(t: float, dt: float, coarsest: float) -> None:
-    """Refuse a time at which the current precision blurs gaps by more than `coarsest` × dt."""
-    precision = jnp.result_type(float)
-    # A stamp that is not even finite is for the status to report.
-    if coarsest < stamp_error(t, dt, float(jnp.finfo(precision).eps)) < np.inf:
-        remedy = ", or switch on float64: jax.config.update('jax_enable_x64', True)" if precision == np.float32 else ""
-        raise InputError(
-            f"{precision} cannot resolve gaps of dt = {dt:g} at t = {t:g}. Count time from the first row{remedy}."
-        )
-
-
-def with_spacing(block: Any, spacing: Spacing) -> Any:
-    """`block` with every clock in it set to `spacing`."""
-
-    def is_clock(node: Any) -> bool:
-        return isinstance(node, Clock)
-
-    return jax.tree.map(lambda node: Clock(spacing) if is_clock(node) else node, block, is_leaf=is_clock)
 
 
 def first_failure(status: Array, *checks: tuple[Array | bool, Status]) -> Array:

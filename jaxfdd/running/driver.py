@@ -13,18 +13,11 @@ from jax import lax
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log, arrays_for, channels, named_rows
-from jaxfdd.model.motion import STRETCH
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit, warn_of_ignored_index
-from jaxfdd.running.block import (
-    LONGEST_GAP,
-    Block,
-    Spacing,
-    at_precision,
-    check_resolution,
-    stamp_error,
-    with_spacing,
-)
+from jaxfdd.running.block import Block, at_precision
+from jaxfdd.running.clock import LONGEST_GAP, STRETCH, Spacing, check_resolution, stamp_error, with_spacing
+from jaxfdd.running.gaps import divided
 from jaxfdd.running.pieces import Rows, Saved, joined, padded, run_pieces, scan
 from jaxfdd.running.tiles import GROUP, Grouped, Tiled, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
@@ -35,6 +28,7 @@ _LONG = 8192
 _SHORT, _FEWEST_GROUPS = 256, 8
 # Less work than this is done before a second thread could start.
 _FEWEST_SHARED_STEPS = 8192
+_MOST_FILLED_ROWS = 100_000_000
 
 
 def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
@@ -94,12 +88,34 @@ def checked_log(plant: Plant, log: Log) -> tuple[Rows, Spacing]:
 
 
 def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str) -> tuple[list[Rows], Spacing]:
-    """The same for one log or several, with a spacing that holds for all. `user` names what needs them."""
+    """The same for one log or several, `filled`, with a spacing that holds for all. `user` names what needs them."""
     logs = logs if isinstance(logs, Sequence) else [logs]
     if not logs or not all(isinstance(log, Log) for log in logs):
         raise InputError(f"{user} needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
-    rows, spacings = zip(*(checked_log(plant, log) for log in logs), strict=True)
+    rows, spacings, _ = zip(*(filled(plant, *checked_log(plant, log)) for log in logs), strict=True)
     return list(rows), max(spacings, key=list(Spacing).index)
+
+
+def filled(plant: Plant, rows: Rows, spacing: Spacing) -> tuple[Rows, Spacing, np.ndarray]:
+    """`rows` with the empty rows that `step` would put in their long gaps, their spacing, and where the given ones are.
+
+    It is for work that counts rows or chooses among them, as a search for an onset does.
+    """
+    if spacing is not Spacing.ANY:
+        return rows, spacing, np.arange(len(rows.y))
+    counts, lengths = divided(plant, np.append(np.diff(rows.t) / plant.dt, 1), np)
+    if counts.sum() > _MOST_FILLED_ROWS:
+        raise InputError(
+            f"The log spans {counts.sum():,.0f} steps of dt = {plant.dt:g}, and the most is {_MOST_FILLED_ROWS:,}. "
+            "Check the unit of t, raise dt, or split the log at its long pauses."
+        )
+    counts = counts.astype(int)
+    given, last = np.cumsum(counts) - counts, np.repeat(np.arange(len(counts)), counts)
+    y = np.full((len(last), rows.y.shape[1]), np.nan)
+    y[given] = rows.y
+    t = rows.t[last] + (np.arange(len(last)) - given[last]) * lengths[last]
+    spacing = Spacing.REGULAR if _times(plant, t, t.shape)[1] is Spacing.REGULAR else Spacing.SHORT
+    return Rows(y, None if rows.u is None else rows.u[last], t), spacing, given
 
 
 def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:

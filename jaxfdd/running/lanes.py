@@ -5,7 +5,9 @@ numbers there and turns each small matrix product into a library call. Here a fu
 run and its operations are replayed with one *lane* per run on a new last axis. Operations without a rule
 go through `jax.vmap` one at a time, so any JAX code is accepted and gives the same numbers.
 
-One more difference: the true branch of a `lax.cond` is skipped when no lane needs it. See also `in_any_lane`.
+One more difference: the true branch of a `lax.cond` is skipped when no lane needs it.
+
+This reads JAX's traced programs, which are no stable interface. If it cannot, plain `vmap` takes over.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,25 +15,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal, Var
+from jax import lax
 
+from jaxfdd.numerics import programs
+from jaxfdd.numerics.derivatives import differentiated_as
 from jaxfdd.running.lane_rules import RULES, Value, spread
 
 _CHECKPOINT = ("checkpoint", "remat2")
+# Equinox, optimistix and diffrax count on `vmap` itself to keep a condition unbatched, and a callback behind it.
+_ONLY_FOR_VMAP = ("callback", "unvmap", "nonbatchable")
 
 
-@jax.jit
-def in_any_lane(condition: Array) -> Array:
-    """`condition` itself, but under `map_lanes` true for all lanes if it is true for one.
-
-    It is for a `lax.cond` that only skips needless work: the lanes' results then need not be merged.
-    """
-    return condition & True
-
-
-def _is_any_lane(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == "in_any_lane"
+def _is_any_run(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == "in_any_run"
 
 
 def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
@@ -41,17 +37,22 @@ def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) ->
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(shared, one_run)
     inputs = [Value(leaf, False) for leaf in jax.tree.leaves(shared)]
     inputs += [Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in jax.tree.leaves(batched)]
-    outputs = [jnp.moveaxis(spread(value, width), -1, 0) for value in _replay(traced, inputs, width)]
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    try:
+        if not programs.uses(traced, *_ONLY_FOR_VMAP):
+            outputs = [jnp.moveaxis(spread(value, width), -1, 0) for value in _replay(traced, inputs, width)]
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    except Exception as error:
+        programs.warn_of_changed_internals(error)
+    return jax.vmap(function, (None, 0))(shared, batched)
 
 
-def _replay(closed: Any, inputs: Sequence[Value], width: int) -> list[Value]:
-    jaxpr = closed.jaxpr
+def _replay(program: Any, inputs: Sequence[Value], width: int) -> list[Value]:
+    jaxpr, constants = programs.body(program), programs.constants(program)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update((var, Value(array, False)) for var, array in zip(jaxpr.constvars, closed.consts, strict=True))
+    known.update((var, Value(array, False)) for var, array in zip(jaxpr.constvars, constants, strict=True))
 
     def read(atom: Any) -> Value:
-        return Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
+        return Value(atom.val, False) if programs.is_literal(atom) else known[atom]
 
     for equation in jaxpr.eqns:
         results = _apply(equation, [read(atom) for atom in equation.invars], width)
@@ -65,7 +66,7 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     arrays = [value.array for value in inputs]
     if not laned:
         result = _bind(equation, *arrays)
-    elif _is_any_lane(equation):
+    elif _is_any_run(equation):
         return [Value(jnp.any(arrays[0]), False)]
     elif name == "jit":
         return _replay(equation.params["jaxpr"], inputs, width)
@@ -73,6 +74,10 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
         return _checkpoint(equation, inputs, width)
     elif name == "scan":
         return _scan(equation, inputs, width)
+    elif name == "while":
+        return _while(equation, inputs, width)
+    elif name == "custom_jvp_call" and programs.uses(equation.params["call_jaxpr"], "while"):
+        return _custom_jvp(equation, inputs, width)
     elif name == "cond" and (not inputs[0].laned or len(equation.params["branches"]) == 2):
         return _cond(equation, inputs, width)
     else:
@@ -114,7 +119,6 @@ def _cond(equation: Any, inputs: list[Value], width: int) -> list[Value]:
 def _cond_per_lane(equation: Any, inputs: list[Value], width: int) -> list[Any]:
     laned = [value.laned for value in inputs]
 
-    @jax.custom_jvp
     def choose(*arrays: Any) -> list[Any]:
         index, *operands = _values(arrays, laned)
 
@@ -130,12 +134,38 @@ def _cond_per_lane(equation: Any, inputs: list[Value], width: int) -> list[Any]:
         return lax.cond(jnp.any(taken), mixed, lambda: usual)
 
     # `vmap` keeps a NaN in the branch that a lane does not take out of that lane's gradient; a select does not.
-    choose.defjvp(lambda primals, tangents: jax.jvp(_vmapped(equation, laned), primals, tangents))
-    return choose(*(value.array for value in inputs))
+    return differentiated_as(choose, _vmapped(equation, laned))(*(value.array for value in inputs))
+
+
+def _custom_jvp(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+    laned = [value.laned for value in inputs]
+
+    def call(*arrays: Any) -> list[Any]:
+        return [spread(value, width) for value in _replay(equation.params["call_jaxpr"], _values(arrays, laned), width)]
+
+    results = differentiated_as(call, _vmapped(equation, laned))(*(value.array for value in inputs))
+    return [Value(array, True) for array in results]
+
+
+def _while(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+    """The loop goes on while any lane needs it. A lane that is done keeps what it had."""
+    test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    first, second = equation.params["cond_nconsts"], equation.params["cond_nconsts"] + equation.params["body_nconsts"]
+
+    def unfinished(carry: list[Any]) -> Any:
+        return spread(_replay(test, inputs[:first] + [Value(array, True) for array in carry], width)[0], width)
+
+    def again(carry: list[Any]) -> list[Any]:
+        results, going = _replay(body, inputs[first:second] + [Value(a, True) for a in carry], width), unfinished(carry)
+        pairs = zip((spread(value, width) for value in results), carry, strict=True)
+        return [new if width == 1 else lax.select(jnp.broadcast_to(going, new.shape), new, old) for new, old in pairs]
+
+    last = lax.while_loop(lambda carry: jnp.any(unfinished(carry)), again, [spread(v, width) for v in inputs[second:]])
+    return [Value(array, True) for array in last]
 
 
 def _checkpoint(equation: Any, inputs: list[Value], width: int) -> list[Value]:
-    flags, body = [value.laned for value in inputs], ClosedJaxpr(equation.params["jaxpr"], ())
+    flags, body = [value.laned for value in inputs], equation.params["jaxpr"]
     laned = _laned_results(equation, flags)
 
     def replay(arrays: list[Any]) -> list[Any]:
@@ -155,7 +185,7 @@ class _ScanLanes(NamedTuple):
 
 
 def _scan_lanes(equation: Any, laned: list[bool]) -> _ScanLanes:
-    body = equation.params["jaxpr"].jaxpr
+    body = programs.body(equation.params["jaxpr"])
 
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         # Counted from shapes, because JAX versions record these numbers in different ways.
@@ -187,12 +217,13 @@ def _scan(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     return _values(last + stacked, lanes.results)
 
 
-def _laned_outputs(jaxpr: Any, laned_inputs: Sequence[bool]) -> list[bool]:
+def _laned_outputs(program: Any, laned_inputs: Sequence[bool]) -> list[bool]:
     """Which outputs would differ between lanes. Row counters and shared inputs then stay single."""
+    jaxpr = programs.body(program)
     laned = {var for var, flag in zip(jaxpr.invars, laned_inputs, strict=True) if flag}
 
     def flags(atoms: Sequence[Any]) -> list[bool]:
-        return [isinstance(atom, Var) and atom in laned for atom in atoms]
+        return [not programs.is_literal(atom) and atom in laned for atom in atoms]
 
     for equation in jaxpr.eqns:
         results = _laned_results(equation, flags(equation.invars))
@@ -202,16 +233,14 @@ def _laned_outputs(jaxpr: Any, laned_inputs: Sequence[bool]) -> list[bool]:
 
 def _laned_results(equation: Any, laned: list[bool]) -> list[bool]:
     name = equation.primitive.name
-    if _is_any_lane(equation):
+    if _is_any_run(equation):
         return [False]
     if any(laned):
-        if name == "jit":
-            return _laned_outputs(equation.params["jaxpr"].jaxpr, laned)
-        if name in _CHECKPOINT:
+        if name == "jit" or name in _CHECKPOINT:
             return _laned_outputs(equation.params["jaxpr"], laned)
         if name == "scan":
             return _scan_lanes(equation, laned).results
         if name == "cond" and not laned[0]:
-            branches = [_laned_outputs(branch.jaxpr, laned[1:]) for branch in equation.params["branches"]]
+            branches = [_laned_outputs(branch, laned[1:]) for branch in equation.params["branches"]]
             return [any(flags) for flags in zip(*branches, strict=True)]
     return [any(laned)] * len(equation.outvars)

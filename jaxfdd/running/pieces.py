@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxfdd.errors import position
-from jaxfdd.running.block import Block, Spacing, at_precision, default_inputs, initial_state, with_spacing
+from jaxfdd.running.block import Block, at_precision, default_inputs, initial_state
+from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import Tiled, compiler_options
 
 PIECE = 1024

@@ -13,7 +13,8 @@ from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Spacing, default_inputs, with_spacing
+from jaxfdd.running.block import default_inputs
+from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.likelihood import Fit, evaluate
 from jaxfdd.tuning.search import Search, maximise, trusted_step

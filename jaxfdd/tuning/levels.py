@@ -13,7 +13,7 @@ from jaxfdd.model.levels import TIME_SCALES, Levels
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
 from jaxfdd.monitor.peaks import ChangeTest, Scores
-from jaxfdd.running.block import Spacing
+from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import PIECE, Rows, joined, run_pieces
 from jaxfdd.tuning.likelihood import folds_of
 

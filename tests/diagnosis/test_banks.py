@@ -131,7 +131,10 @@ def test_mixture_covariance_and_the_weights_across_a_gap():
     later = bank.step(state, [np.nan], t=3.0)[1]
     faulty = (np.linalg.matrix_power([[0.9, 0.1], [0.1, 0.9]], 3) @ [0.75, 0.25])[1]
     assert_close(later.fault_probabilities, [faulty])
-    assert_close(later.cov, [[0.5 + 3 + faulty * (1 - faulty) * 6**2]])
+    # The fault adds 2 in each of the three steps in which it is present: a sum over a Markov chain.
+    chain, paths = np.array([[0.9, 0.1], [0.1, 0.9]]), np.array(list(np.ndindex(2, 2, 2)))
+    chances = (chain @ [0.75, 0.25])[paths[:, 0]] * chain[paths[:, 0], paths[:, 1]] * chain[paths[:, 1], paths[:, 2]]
+    assert_close(later.cov, [[0.5 + 3 + np.cov(2 * paths.sum(1), aweights=chances, bias=True)]])
 
 
 def test_a_fault_that_acts_through_a_constraint_shows_in_its_own_row():

@@ -174,7 +174,7 @@ def _lag(x, u, p, t):
 
 
 @every_filter
-def test_uneven_rows_land_on_their_stamps_and_scale_the_noise(kind):
+def test_uneven_rows_land_on_their_stamps_and_carry_the_noise(kind):
     plant = walk(transition=None, derivative=_lag, dt=0.5, Q=0.02)
     gaps = plant.dt * np.array([0.3, 1, 47.5, 1, 0, 1.05, 2, 0.3, 1, 1.2, 3])
     t = 7 + np.cumsum([0, *gaps])
@@ -185,7 +185,10 @@ def test_uneven_rows_land_on_their_stamps_and_scale_the_noise(kind):
             return u[k - 1] / 0.05 + 0.01 * (time / 0.05 - 1 / 0.05**2)
 
         decay = np.exp(-0.05 * gaps[k - 1])
-        return settled(t[k]) + decay * (mean - settled(t[k - 1])), decay**2 * cov + 0.02 * gaps[k - 1] / plant.dt
+        # Each piece of at most 1.1 dt adds its share of Q, which decays over the pieces after it.
+        pieces = max(1, int(np.ceil(gaps[k - 1] / plant.dt - 0.1)))
+        noise = 0.02 * gaps[k - 1] / plant.dt * np.mean(decay ** (2 * np.arange(pieces) / pieces))
+        return settled(t[k]) + decay * (mean - settled(t[k - 1])), decay**2 * cov + noise
 
     expected = textbook_filter(plant, y, predict, lambda k, mean, cov: (mean, cov, cov))
     assert_same_fields(fdd.run(kind(plant), y, u, t), expected)

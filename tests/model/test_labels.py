@@ -11,7 +11,7 @@ import pytest
 from support import assert_same_fields, linear_plant, random_covariance, random_log
 
 import jaxfdd as fdd
-from jaxfdd.running.driver import checked_logs
+from jaxfdd.running.driver import checked_log
 
 PLANT = linear_plant()
 EKF = fdd.EKF(PLANT)
@@ -27,7 +27,7 @@ FORMS = {
 
 
 def rows_of(log, plant=PLANT):
-    return checked_logs(plant, log, "this test")[0][0]
+    return checked_log(plant, log)[0]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -6,7 +6,6 @@ from scipy.integrate import solve_ivp
 from support import assert_close, linear_plant, pendulum, walk
 
 import jaxfdd as fdd
-from jaxfdd.model import motion
 from jaxfdd.model.linearise import linearise, operating_inputs
 
 REFUSALS = [
@@ -88,9 +87,10 @@ def test_clipping_leaves_open_sides_and_a_unit_slope_on_the_bound():
     assert np.array_equal(jax.jit(jax.jacfwd(plant.clip))(points[2]), np.eye(2))
 
 
-@jax.jit
 def move(plant, x, u, t, spans):
-    return motion.move(plant, x, u, t, spans, short=False)
+    """The mean after two rows that measure nothing."""
+    unread = np.full((2, len(plant.outputs)), np.nan)
+    return fdd.run(fdd.EKF(plant.replace(x0=x)), unread, [u, u], [t, t + spans * plant.dt]).mean[1]
 
 
 @pytest.mark.parametrize("spans", [0.3, 1.0, 47.5])

@@ -11,18 +11,21 @@ from jaxfdd.numerics.loops import repeat
 START = np.array([0.3, -0.8, 1.2])
 
 
-def unrolled(body, x, count):
-    for i in range(count):
-        x = body(x, float(i))
-    return x
+def unrolled(step, shared, state, count):
+    for number in range(1, count + 1):
+        state, output = step(shared, state, float(number))
+    return state, output
 
 
 def final(loop, numbers, count):
-    # The body captures a float that moves and an integer that cannot.
-    pick = jnp.argmax(numbers[:2])
-    return jnp.sum(
-        loop(lambda x, i: jnp.sin(numbers[2] * x[::-1]) + 0.1 * i * jnp.take(x, pick), numbers[:2], count) ** 2
-    )
+    def step(shared, x, number):
+        # One shared value is a float that moves, the other an integer that cannot.
+        rate, pick = shared
+        x = jnp.sin(rate * x[::-1]) + 0.1 * number * jnp.take(x, pick)
+        return x, x[0] * number
+
+    state, output = loop(step, (numbers[2], jnp.argmax(numbers[:2])), numbers[:2], count)
+    return jnp.sum(state**2) + output
 
 
 @pytest.mark.parametrize(
@@ -32,5 +35,5 @@ def final(loop, numbers, count):
 )
 def test_each_run_loops_its_own_number_of_times(transform):
     ours = jax.jit(jax.vmap(lambda count: transform(lambda at: final(repeat, at, count))(START)))
-    expected = jax.jit(lambda: [transform(lambda at, n=n: final(unrolled, at, n))(START) for n in (0, 3)])
-    assert_close(ours(np.array([0.0, 3.0])), expected(), 1e-12)
+    expected = jax.jit(lambda: [transform(lambda at, n=n: final(unrolled, at, n))(START) for n in (1, 4)])
+    assert_close(ours(np.array([1.0, 4.0])), expected(), 1e-12)

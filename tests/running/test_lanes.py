@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from support import assert_close
 
-from jaxfdd.running.lanes import in_any_lane, map_lanes
+from jaxfdd.numerics.branches import in_any_run
+from jaxfdd.running.lanes import map_lanes
 
 SHARED = np.random.default_rng(0).normal(size=(3, 3))
 # As many runs as entries, so that a mixed-up axis gives wrong numbers and not merely an error.
@@ -121,10 +122,10 @@ def test_gradients_equal_vmap(function):
     assert_same_trees(*jax.jit(lambda *given: [gradient(f, *given) for f in (map_lanes, by_vmap)])(SHARED, RUNS))
 
 
-def test_in_any_lane_is_shared_by_the_lanes_of_a_tile_only():
+@pytest.mark.parametrize("mapper", [map_lanes, by_vmap])
+def test_in_any_run_is_shared_by_a_batch(mapper):
     def exceeds(edge, x):
-        return in_any_lane(x[0] > edge)
+        return in_any_run(x[0] > edge)
 
-    assert map_lanes(exceeds, 1.0, RUNS).tolist() == [True, True, True]
-    assert map_lanes(exceeds, 9.0, RUNS).tolist() == [False, False, False]
-    assert by_vmap(exceeds, 1.0, RUNS).tolist() == [False, False, True]
+    assert mapper(exceeds, 1.0, RUNS).tolist() == [True, True, True]
+    assert mapper(exceeds, 9.0, RUNS).tolist() == [False, False, False]

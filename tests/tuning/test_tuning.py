@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxfdd as fdd
-from jaxfdd.running.block import Spacing, with_spacing
+from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.driver import checked_rows
 from jaxfdd.tuning import fitting
 from jaxfdd.tuning.consistency import check_innovations

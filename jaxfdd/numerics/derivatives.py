@@ -1,0 +1,115 @@
+"""Derivatives, in every mode and of any order, for functions that JAX can differentiate in one mode or in none."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxfdd.numerics import programs
+from jaxfdd.numerics.linalg import rounding
+
+Mode = Literal["forward", "reverse", "differences"]
+_Function = Callable[..., Any]
+
+
+def differentiated_as(function: Callable[..., Any], twin: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with the derivatives of `twin`, which computes the same in another way."""
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        values, structure = jax.tree.flatten(primals)
+        # A tangent of zeros would cost work, and would turn an infinite slope into NaN.
+        moving = {i: part for i, part in enumerate(jax.tree.leaves(tangents)) if not isinstance(part, SymbolicZero)}
+
+        def of_moving(changed: dict[int, Array]) -> Any:
+            return twin(*jax.tree.unflatten(structure, [changed.get(i, value) for i, value in enumerate(values)]))
+
+        return jax.jvp(of_moving, ({i: values[i] for i in moving},), (moving,))
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def forwards_only(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, for a function that only forward mode can differentiate, made fit for every mode."""
+    # Every captured array becomes an argument, so that the derivative rule closes over no tracer.
+    traced = jax.make_jaxpr(function)(x)
+
+    def closed(x: Array, *captured: Array) -> Array:
+        return programs.evaluate(traced, captured, x)[0]
+
+    return _through_jacobians(closed, lambda *_: "forward", ())(x, *programs.constants(traced))
+
+
+def by_any_means(function: _Function, scales: Sequence[Any]) -> _Function:
+    """`function` of arrays, differentiated in whichever mode it allows, or else by central differences.
+
+    `scales` are typical sizes of its first arguments, which set the steps of the differences near zero.
+    """
+    return _through_jacobians(function, possible_mode, scales)
+
+
+def possible_mode(function: _Function, arguments: Sequence[Any], moving: tuple[int, ...]) -> Mode:
+    """The best way to the Jacobians of `function` with respect to its `moving` arguments."""
+    for mode, jacobian in (("forward", jax.jacfwd), ("reverse", jax.jacrev)):
+        # What JAX raises depends on the operation. A rule for reverse mode alone may fail only once it is run.
+        try:
+            if not programs.uses(jax.make_jaxpr(jacobian(function, moving))(*arguments), "custom_lin"):
+                return mode  # type: ignore[return-value]
+        except Exception:
+            continue
+    return "differences"
+
+
+def _through_jacobians(function: _Function, choose: Callable[..., Mode], scales: Sequence[Any]) -> _Function:
+    """The whole Jacobians are small, so they are computed as they can be, and either mode sees a matrix product."""
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+        mode = choose(function, primals, moving)
+
+        def with_jacobians(*arguments: Array) -> tuple[Any, Any]:
+            if mode == "differences":
+                return _differences(function, arguments, moving, scales), function(*arguments)
+            jacobian: Any = jax.jacfwd if mode == "forward" else jax.jacrev
+            return jacobian(lambda *a: (function(*a),) * 2, moving, has_aux=True)(*arguments)
+
+        # Wrapped in turn, because the gradient of an EKF differentiates this Jacobian again.
+        jacobians, value = _through_jacobians(with_jacobians, choose, scales)(*primals)
+
+        def along_tangents(_: Array, blocks: tuple[Array, ...]) -> Array:
+            pairs = zip(blocks, (tangents[i] for i in moving), strict=True)
+            terms = [jnp.tensordot(block, tangent, tangent.ndim) for block, tangent in pairs]
+            return sum(terms[1:], terms[0])
+
+        return value, jax.tree.map(along_tangents, value, jacobians)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _differences(function: _Function, arguments: Sequence[Array], moving: Sequence[int], scales: Sequence[Any]) -> Any:
+    """The Jacobians by central differences, laid out as those of `jax.jacfwd`."""
+
+    def block(place: int) -> Any:
+        at, size = arguments[place], math.prod(arguments[place].shape)
+        # This step balances the rounding of the values against their curvature.
+        steps = rounding(at) ** (1 / 3) * (
+            jnp.abs(at) + np.asarray(scales[place] if place < len(scales) else 1, at.dtype)
+        )
+
+        def slope(direction: Array) -> Any:
+            above, below = at + direction * steps, at - direction * steps
+            values = (function(*arguments[:place], end, *arguments[place + 1 :]) for end in (above, below))
+            return jax.tree.map(lambda high, low: (high - low) / jnp.sum(above - below), *values)
+
+        slopes = jax.vmap(slope, out_axes=-1)(jnp.eye(size, dtype=at.dtype).reshape(size, *at.shape))
+        return jax.tree.map(lambda leaf: leaf.reshape((*leaf.shape[:-1], *at.shape)), slopes)
+
+    return jax.tree.map(lambda *blocks: blocks, *map(block, moving))

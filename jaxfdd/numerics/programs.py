@@ -1,0 +1,65 @@
+"""Reading the programs that JAX traces. All that differs between its versions is here.
+
+Before JAX 0.12, a traced program wraps its equations and keeps its constants beside them. Since then the two are one.
+"""
+
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+
+_warned = threading.Event()
+
+
+def body(program: Any) -> Any:
+    """The part that has `eqns`, `invars`, `constvars` and `outvars`."""
+    return getattr(program, "jaxpr", program)
+
+
+def constants(program: Any) -> Sequence[Any]:
+    """The values of its `constvars`."""
+    return getattr(program, "consts", ())
+
+
+def is_literal(atom: Any) -> bool:
+    """Whether an operand is a number, in its `val`, and not a variable."""
+    return hasattr(atom, "val")
+
+
+def evaluate(program: Any, captured: Sequence[Any], *arguments: Any) -> list[Any]:
+    """The program's results, with `captured` in the place of its constants."""
+    return jax.core.eval_jaxpr(body(program), captured, *arguments)
+
+
+def with_inner(program: Any) -> Iterator[Any]:
+    """The program, then those of its loops, branches and calls, at any depth."""
+    yield program
+    for equation in body(program).eqns:
+        for setting in equation.params.values():
+            for inner in setting if isinstance(setting, tuple | list) else (setting,):
+                if hasattr(inner, "eqns"):
+                    yield from with_inner(inner)
+
+
+def operations(program: Any) -> Iterator[Any]:
+    """Its equations, at any depth."""
+    return (equation for part in with_inner(program) for equation in body(part).eqns)
+
+
+def uses(program: Any, *words: str) -> bool:
+    """Whether the name of some operation in it, at any depth, contains one of `words`."""
+    return any(word in name for name in {equation.primitive.name for equation in operations(program)} for word in words)
+
+
+def warn_of_changed_internals(error: Exception) -> None:
+    """Say, once, that a program could not be read."""
+    if not _warned.is_set():
+        _warned.set()
+        warnings.warn(
+            f"jaxfdd cannot read the programs of JAX {jax.__version__} ({type(error).__name__}: {error!s:.200}), so it "
+            "falls back on plain JAX and vmap. The results are the same, but slower. Upgrade jaxfdd, or use an earlier "
+            "JAX.",
+            stacklevel=2,
+        )

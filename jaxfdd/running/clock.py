@@ -1,0 +1,121 @@
+"""The time from one row to the next."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.errors import InputError
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.linalg import rounding
+
+STRETCH = 1.1
+"""A gap of up to this many dt is crossed in one step, so jitter in the time stamps costs nothing."""
+LONGEST_GAP = 1e6
+"""In units of dt. A longer gap is nearly always a time column in the wrong unit."""
+COARSEST_STAMP = 1.0
+"""In units of dt. Past this, rounding can hide a whole row, so not even regular gaps can be recognised."""
+
+
+class Spacing(enum.Enum):
+    """What is known of the gaps between rows before they are seen. Knowing more compiles to faster code."""
+
+    REGULAR = "every gap is dt"
+    SHORT = "no gap is much longer than dt"
+    ANY = "nothing is known"
+
+
+class Tick(NamedTuple):
+    """What a block remembers of the previous row."""
+
+    started: Array
+    t: Array
+    u: Array
+
+
+class Gap(NamedTuple):
+    """The stretch of time that leads up to a row: `spans` × dt from `start`, with the input `u` held.
+
+    It is never much longer than dt, because `row_step` fills a longer one with rows that measure nothing.
+    """
+
+    started: Array  # False at the first row, where the gap is a placeholder whose result is dropped.
+    start: Array
+    spans: Array | float
+    u: Array
+    valid: Array | bool
+    row: Tick  # The row that it leads to.
+
+
+class Clock(eqx.Module):
+    """Works out the gap before each row. The drivers tell every clock in a block how its rows are spaced."""
+
+    spacing: Spacing = eqx.field(static=True, default=Spacing.ANY)
+
+    def init(self, plant: Plant) -> Tick:
+        """The tick before the first row."""
+        return Tick(jnp.asarray(False), jnp.zeros(()), jnp.zeros(len(plant.inputs)))
+
+    def tick(self, plant: Plant, last: Tick, u: Array, t: Array | None) -> tuple[Tick, Gap]:
+        """This row's tick, and the gap that led to it."""
+        regular = t is None or self.spacing is Spacing.REGULAR
+        t = jnp.where(last.started, last.t + plant.dt, 0) if t is None else t
+        start, held = jnp.where(last.started, last.t, t), jnp.where(last.started, last.u, u)
+        now = Tick(jnp.asarray(True), t, u)
+        if regular:
+            return now, Gap(last.started, start, 1.0, held, True, now)
+        spans, valid = gap_length(plant, last, t, longest=2 * STRETCH)
+        return now, Gap(last.started, start, spans, held, valid, now)
+
+
+def gap_length(plant: Plant, last: Tick, t: Array, longest: float = LONGEST_GAP) -> tuple[Array, Array]:
+    """The time from `last` to `t` in units of dt, and whether that is valid. If not, and at the first row, it is 1."""
+    spans = jnp.where(last.started, (t - last.t) / plant.dt, 1)
+    # A gap that is a whole number of dt but for the rounding of its stamps counts as exactly that.
+    whole, blur = jnp.round(spans), stamp_error(t, plant.dt, rounding(t))
+    spans = jnp.where(jnp.abs(spans - whole) <= blur, whole, spans)
+    valid = (spans >= 0) & (spans <= longest) & (blur <= COARSEST_STAMP)
+    return jnp.where(valid, spans, 1), valid
+
+
+def stamp_error(t: Any, dt: float, eps: float) -> Any:
+    """How far rounding can move a gap that ends at `t`, in units of dt."""
+    return 2 * eps * (abs(t) / dt + 1)
+
+
+def check_resolution(t: float, dt: float, coarsest: float) -> None:
+    """Refuse a time at which the current precision blurs gaps by more than `coarsest` × dt."""
+    precision = jnp.result_type(float)
+    # A stamp that is not even finite is for the status to report.
+    if coarsest < stamp_error(t, dt, float(jnp.finfo(precision).eps)) < np.inf:
+        remedy = ", or switch on float64: jax.config.update('jax_enable_x64', True)" if precision == np.float32 else ""
+        raise InputError(
+            f"{precision} cannot resolve gaps of dt = {dt:g} at t = {t:g}. Count time from the first row{remedy}."
+        )
+
+
+def with_spacing(block: Any, spacing: Spacing) -> Any:
+    """`block` with every clock in it set to `spacing`."""
+    return jax.tree.map(lambda node: Clock(spacing) if _is_clock(node) else node, block, is_leaf=_is_clock)
+
+
+def spacing_of(block: Any) -> Spacing | None:
+    """What the clocks in `block` have been told, if it has any."""
+    return next((node.spacing for node in jax.tree.leaves(block, is_leaf=_is_clock) if _is_clock(node)), None)
+
+
+def last_tick(state: Any) -> Tick | None:
+    """What a block's `state` remembers of the previous row, however deep in it."""
+    return next(filter(_is_tick, jax.tree.leaves(state, is_leaf=_is_tick)), None)
+
+
+def _is_clock(node: Any) -> bool:
+    return isinstance(node, Clock)
+
+
+def _is_tick(node: Any) -> bool:
+    return isinstance(node, Tick)
