@@ -10,9 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxfdd.campaigns.chunks import Advance, Chunk, Design, score_chunks
 from jaxfdd.campaigns.scoring import Score
+from jaxfdd.errors import InputError
+from jaxfdd.numerics.frozen import frozen_parts
 
 
 def score_on_cluster(
@@ -21,7 +24,7 @@ def score_on_cluster(
     """The scores of each chunk, as a Dask cluster finishes them. It runs a lost worker's chunks again."""
     from distributed import as_completed
 
-    arguments = _packed(designs), jax.config.read("jax_enable_x64")
+    arguments = _packed(designs), jnp.result_type(float) == jnp.float64
     waiting, finishing = iter(chunks), as_completed(loop=client.loop)
     try:
         while True:
@@ -41,6 +44,9 @@ def _packed(designs: Sequence[Design]) -> bytes:
     """The designs for the wire. The user's own modules travel as code, since workers need not have their files."""
     import cloudpickle
 
+    # A worker traces the functions anew, and so would run other equations than the plant's.
+    if any(part.as_now().trace.text != part.trace.text for part in set(frozen_parts(designs))):
+        raise InputError("Something that the plant's functions read has changed since it was made. Make it anew.")
     installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
     # Spack, Nix and pip --target install into folders on PYTHONPATH.
     others = tuple(str(Path(entry).absolute()) for entry in sys.path if any(Path(entry).glob("*.dist-info")))

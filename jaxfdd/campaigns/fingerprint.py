@@ -4,25 +4,21 @@ Only what the user declared goes in, so a folder outlives an upgrade. Format 1 a
 """
 
 import hashlib
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfdd.campaigns.equations import equations, same_equations
 from jaxfdd.campaigns.first_generation import first_threshold
 from jaxfdd.campaigns.scoring import Case
-from jaxfdd.model.controllers import PID
 from jaxfdd.model.scenario import Schedule
 from jaxfdd.model.simulation import Truth
-from jaxfdd.model.structure import roles_of
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.priors import Priors
-
-_PROBES = 8
-_PLACES_IN_MEMORY_AND_FILES = re.compile(r"0x[0-9a-f]+|\S+\.py:\d+")
+from jaxfdd.numerics.digests import without_places
 
 
 def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:
@@ -42,6 +38,8 @@ def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:
         "injections": [tuple(case.truth.plan)[:-1] for case in cases],
         "inputs, set-points or gains": ([each for each in signals if isinstance(each, Schedule)], controller),
     }
+    # Not all digits count, because another machine may round a derived value differently.
+    digits = 6 if version == 1 or jnp.result_type(float) == np.float32 else 10
     outlook = None
     if forecaster is not None:
         plan = forecaster.future.truth
@@ -54,13 +52,15 @@ def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:
         "rows": cases[0].rows,
         "dt": plant.dt,
         "precision": str(jnp.result_type(float)),
-        "integrator": _PLACES_IN_MEMORY_AND_FILES.sub("", repr(plant.integrator)),
+        "integrator": without_places(repr(plant.integrator)),
         "loops": controller and [list(controller.measures), list(controller.drives)],
         "filter": type(monitor.filter).__name__,
         "onset_slots": monitor.slots,
         "forecasts": outlook,
-        "numbers": {name: _digest(_digits(tree)) for name, tree in (numbers | _optional_numbers(monitor)).items()},
-        "equations": _equations(cases[0]),
+        "numbers": {
+            name: _digest(_digits(tree, digits)) for name, tree in (numbers | _optional_numbers(monitor)).items()
+        },
+        "equations": equations(cases[0], version),
     }
 
 
@@ -102,54 +102,16 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
             if old.get(key) != value:
                 return "other recordings" if old.get(key) else "simulated runs"
         elif key == "equations":
-            if not _same_equations(old[key], value):
+            if not same_equations(old[key], value):
                 return "other equations"
         elif old[key] != value:
             return f"{key} = {old[key]}, not {value}"
     return None
 
 
-def _equations(case: Case) -> dict[str, Any]:
-    """The user's functions: what they trace to, so that a comment does not matter, and a few of their values."""
-    plant, truth = case.monitor.plant, case.truth
-    controller = truth.controller if isinstance(truth, Truth) else None
-
-    def around(centre: Any) -> np.ndarray:
-        # Spread out without a random generator, whose stream could change with NumPy.
-        wobble = 0.1 * np.sin(np.arange(_PROBES * np.size(centre)) ** 2 + 1).reshape(_PROBES, -1)
-        return (np.asarray(centre) * (1 + wobble) + 1e-3 * np.abs(wobble)).astype(jnp.result_type(float))
-
-    t = np.linspace(0, (case.rows - 1) * plant.dt, _PROBES, dtype=jnp.result_type(float))
-    x, u = around(plant.x0), around(np.ones(len(plant.inputs)) if plant.u0 is None else plant.u0)
-    params = {name: np.broadcast_to(value, (_PROBES, *value.shape)) for name, value in plant.params.items()}
-    calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]
-    calls = [(getattr(plant, role), (x, u, params, t)) for role in roles_of(plant)]
-    calls += [(signal, (t,)) for signal in _signals(truth) if not isinstance(signal, Schedule)]
-    if controller is not None and type(controller) is not PID:
-        y, feedforward = (around(np.ones(len(names))) for names in (controller.measures, controller.drives))
-        calls.append((lambda y, u: controller.step(controller.init(), y, y[::-1] / 2, u, plant.dt), (y, feedforward)))
-
-    code, values = "", []
-    for function, arguments in calls:
-        traced = jax.make_jaxpr(function)(*jax.tree.map(lambda leaf: leaf[0], arguments))
-        code += _PLACES_IN_MEMORY_AND_FILES.sub("", str(traced)) + _digits(traced.consts)
-        for leaf in jax.tree.leaves(jax.jit(jax.vmap(function))(*arguments)):
-            values += np.nan_to_num(np.asarray(leaf, dtype=float), posinf=0, neginf=0).ravel().tolist()
-    return {"jax": jax.__version__, "traced": _digest(code), "values": values}
-
-
-def _same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
-    if old["jax"] == new["jax"]:
-        return bool(old["traced"] == new["traced"])
-    # Another JAX traces the same code differently, which leaves the values to go by.
-    tolerance = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
-    return len(old["values"]) == len(new["values"]) and np.allclose(old["values"], new["values"], tolerance, 0)
-
-
-def _digits(tree: Any) -> str:
-    """Six of them, because another machine may round a derived value such as the threshold differently."""
+def _digits(tree: Any, count: int = 10) -> str:
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
-    return ";".join(" ".join(f"{value:.6g}" for value in np.asarray(leaf, dtype=float).ravel()) for leaf in leaves)
+    return ";".join(" ".join(f"{value:.{count}g}" for value in np.asarray(leaf, float).ravel()) for leaf in leaves)
 
 
 def _digest(text: str) -> str:

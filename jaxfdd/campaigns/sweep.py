@@ -11,7 +11,7 @@ from jaxfdd.campaigns.wording import sweep_units
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.injections import Injection, Ramp, Step, injected_fault
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.monitor import Monitor
 
@@ -64,13 +64,13 @@ def sweep(
             injected = dataclasses.replace(injection, **{"rate" if isinstance(injection, Ramp) else "size": value})
         elif setting == "noise":
             factor = float(checks.positive(value, "A noise factor")) ** 2
-            model = plant.replace(R=plant.R * factor)
+            model = derived(plant, R=plant.R * factor)
             if base.R is not None:
                 operation = base.replace(R=checks.matrix(base.R, plant.outputs, plant.outputs, "R") * factor)
         elif setting == "time_constant":
             beta, old = checks.stored(checks.positive(value, "time_constant")), plant.fault(injection.fault)
             new = eqx.tree_at(lambda own: own.time_constant, old, beta, is_leaf=lambda leaf: leaf is None)
-            model = plant.replace(faults=[new if each is old else each for each in plant.faults])
+            model = derived(plant, faults=[new if each is old else each for each in plant.faults])
         else:
             settings = {**monitor, setting: value}
         watcher = Monitor(model, **settings)

@@ -1,7 +1,6 @@
 """Setting JAX up for a command, and finding the plant that it names."""
 
 import contextlib
-import os
 import sys
 import traceback
 import types
@@ -9,10 +8,11 @@ from pathlib import Path
 
 import jax
 
+from jaxfdd.cli.compile_cache import keep_compiled_code
 from jaxfdd.errors import InputError
 from jaxfdd.io.tunings import load_tuning
 from jaxfdd.model.injections import Uniform
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.plants import CATALOGUE
 
@@ -22,11 +22,14 @@ def load(
 ) -> tuple[Plant, Scenario]:
     """The plant and scenario for PLANT, built at the command's precision."""
     jax.config.update("jax_enable_x64", not float32)
-    _keep_compiled_code()
+    keep_compiled_code()
     if name in CATALOGUE:
         plant, scenario = (make() for make in CATALOGUE[name])
     elif Path(name).is_file():
         plant, scenario = _from_file(Path(name))
+        if float32 and plant.x0.dtype != "float32":  # The file has switched float64 on, but the flag has the last word.
+            jax.config.update("jax_enable_x64", False)
+            plant = plant.replace()
     else:
         raise InputError(f"{name!r} is neither a file nor a catalogue plant ({', '.join(CATALOGUE)}).")
     assert isinstance(plant, Plant) and isinstance(scenario, Scenario)
@@ -37,18 +40,6 @@ def load(
     # A shorter run moves the scenario's usual onset to its middle, rather than past its end.
     onset = scenario.onset.high if isinstance(scenario.onset, Uniform) else scenario.onset
     return plant, scenario.replace(duration=duration, onset=scenario.onset if (onset or 0) < duration else None)
-
-
-def _keep_compiled_code() -> None:
-    """Use JAX's compilation cache in the user's cache folder, unless one is set or that cannot be written."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfdd"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 def _from_file(path: Path) -> tuple[Plant, Scenario]:
@@ -74,4 +65,4 @@ def _from_file(path: Path) -> tuple[Plant, Scenario]:
         raise InputError(f"{path} must define `plant = jaxfdd.Plant(...)` at its top level.")
     if not isinstance(scenario, Scenario):
         raise InputError(f"In {path}, `scenario` must be a jaxfdd.Scenario, not {type(scenario).__name__}.")
-    return plant.replace(name=path.stem) if plant.name == "plant" else plant, scenario
+    return derived(plant, name=path.stem) if plant.name == "plant" else plant, scenario

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import typer
 
 from jaxfdd.cli import campaign, check, diagnose, plants, simulate, tune
+from jaxfdd.cli.compile_cache import heal
 from jaxfdd.errors import InputError, RunError
 
 app = typer.Typer(
@@ -52,4 +53,5 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    if not heal(str(message)):
+        print(f"Warning: {message}", file=sys.stderr)

@@ -142,7 +142,7 @@ class EWMA(Detector):
         self.filter, plant = require_block(filter, "A detector"), filter.plant
         span: Any = DEFAULT_AVERAGED_ROWS
         if time_constant is not None:
-            span = checks.positive(time_constant, "time_constant") / plant.dt
+            span = checks.duration(time_constant, plant.time_unit, "time_constant") / plant.dt
         weight = -(jnp if checks.is_traced(span) else np).expm1(-1 / span)
 
         def for_rows(rows: float) -> float:
@@ -185,7 +185,7 @@ def quiet_rows(false_alarm_time: Any, plant: Plant) -> float:
     """A mean time between false alarms, checked, in rows. None gives the default."""
     if false_alarm_time is None:
         return DEFAULT_QUIET_ROWS
-    rows = float(checks.positive(false_alarm_time, "false_alarm_time")) / plant.dt
+    rows = float(checks.duration(false_alarm_time, plant.time_unit, "false_alarm_time")) / plant.dt
     if rows <= 1:
         raise InputError(f"false_alarm_time must be longer than one row (dt = {plant.dt:g}), not {rows * plant.dt:g}.")
     return rows

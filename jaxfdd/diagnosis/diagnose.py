@@ -19,6 +19,7 @@ from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.injections import reach
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.rounding import rounding_warnings
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, as_monitor
@@ -142,7 +143,8 @@ def diagnose(
         None if horizon is None else forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)
     )
     u = np.tile(default_inputs(monitor.plant), (len(log), 1)) if rows.u is None else rows.u
-    warnings = list(log_warnings(monitor.plant, rows, findings.innovation[0] / spreads[0]))
+    warnings = rounding_warnings(monitor.filter.plant, rows.y, len(steps.y))
+    warnings += list(log_warnings(monitor.plant, rows, findings.innovation[0] / spreads[0]))
     states = findings.mean[:, : len(monitor.plant.states)]
     warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t)])
     warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level)

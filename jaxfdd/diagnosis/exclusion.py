@@ -109,7 +109,7 @@ class Exclusion(Wrapper):
         if own not in (None, self._groups):
             raise InputError(f"{type(filter).__name__} has other groups. Leave out groups=, to use the same.")
         span = DEFAULT_AVERAGED_ROWS * plant.dt if time_constant is None else time_constant
-        self._span = checks.stored(checks.positive(span, "time_constant") / plant.dt)
+        self._span = checks.stored(checks.duration(span, plant.time_unit, "time_constant") / plant.dt)
         self._level = checks.stored(math.log(quiet_rows(false_alarm_time, plant) * len(self._groups.names)))
         if not trust_model and not checks.under_transformation(plant) and not _is_redundant(plant):
             raise InputError(

@@ -19,6 +19,7 @@ from jaxfdd.model.log import named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import seed_key
+from jaxfdd.model.times import in_unit
 from jaxfdd.monitor.monitor import MonitorState
 from jaxfdd.running.block import at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
@@ -104,7 +105,7 @@ def forecast(
     if count * future.rows * len(plant.outputs) > _MOST_NUMBERS:
         raise InputError(f"{count:,} paths of {future.rows:,} rows would fill the memory. Lower paths or horizon.")
     origin = _origin(plant, start)
-    now = float(origin.t) if t is None else float(checks.scalar(t, "t"))
+    now = float(origin.t) if t is None else float(checks.scalar(in_unit(t, plant.time_unit, "t"), "t"))
     origin = origin._replace(t=checks.stored(now), u=origin.u if u is None else checks.vector(u, plant.inputs, "u"))
     if not np.isfinite(np.asarray(origin.means)[0]).all():
         raise RunError("The estimate to forecast from is not finite: its filter broke down. See that run's status.")

@@ -77,7 +77,11 @@ class Forecaster(Block):
         self.plant = self.monitor.plant
         require_limits(self.plant)
         self.future = Future(self.monitor, horizon, scenario)
-        rows = self.future.rows // 10 if every is None else float(checks.positive(every, "every")) / self.plant.dt
+        rows = (
+            self.future.rows // 10
+            if every is None
+            else float(checks.duration(every, self.plant.time_unit, "every")) / self.plant.dt
+        )
         self.stride = int(np.clip(round(rows), 1, 2**30))
         self.paths = checks.whole(paths, "paths", 2)
         self.probability = checks.stored(checks.probability(probability, "probability"))

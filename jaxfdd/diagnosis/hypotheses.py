@@ -1,6 +1,5 @@
 """The hypotheses of a bank: every combination of some faults, each at an assumed size."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,9 +11,9 @@ from jax import Array
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
-from jaxfdd.model.equations import Equations, Layout, Params
-from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import roles_of, site_of
+from jaxfdd.model.equations import Equations, Layout, Params, Wrapping
+from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.structure import function_of, roles_of, site_of
 from jaxfdd.numerics.linalg import rounding
 from jaxfdd.running.block import Block
 
@@ -67,16 +66,16 @@ class Hypotheses(eqx.Module):
         All hypotheses are then one filter with different inputs, and have no more states than the plant.
         """
         layout = Layout(len(plant.states), plant.dt, tuple(site_of(plant, plant.fault(name)) for name in self.faults))
-        return plant.replace(
+        return derived(
+            plant,
             inputs=(*plant.inputs, *(f"size of {name}" for name in self.faults)),
             u0=None,
             faults=(),
-            **{role: _FaultsAsInputs(Equations(getattr(plant, role), role, layout)) for role in roles_of(plant)},
+            **{role: _FaultsAsInputs(Equations(function_of(plant, role), role, layout)) for role in roles_of(plant)},
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class _FaultsAsInputs:
+class _FaultsAsInputs(Wrapping):
     equations: Equations
 
     def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:

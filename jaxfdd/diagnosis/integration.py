@@ -16,6 +16,7 @@ from jaxfdd.model import checks, motion
 from jaxfdd.model.observability import FaultModel
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.adaptive import Adaptive
+from jaxfdd.numerics.precision import full_products
 
 # Always this many, so that logs of every length share one compiled program.
 _SAMPLES = 48
@@ -116,6 +117,7 @@ def _worst(plant: Plant, x: np.ndarray, u: np.ndarray, t: np.ndarray) -> tuple[i
 
 
 @jax.jit
+@full_products()
 def _cross(plant: Plant, x: Array, u: Array, t: Array, spans: Array) -> tuple[Array, Array]:
     """The states and the outputs `spans` × dt later, for x of shape [variants, rows, n]."""
 

@@ -7,7 +7,7 @@ from jaxfdd.filters.gaussian import EKF
 from jaxfdd.model.injections import Uniform
 from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.scenario import Scenario, default_onset
 from jaxfdd.model.simulation import simulate
 from jaxfdd.running.block import default_inputs
@@ -20,12 +20,12 @@ def at_operating_point(plant: Plant, scenario: Scenario | None) -> Plant:
     if scenario is not None and not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
     if scenario is None or not (scenario.inputs or scenario.setpoints or scenario.x0 is not None):
-        return plant.replace(u0=operating_inputs(plant))
+        return derived(plant, u0=operating_inputs(plant))
     onset = default_onset(scenario, plant.dt)
     onset = (onset.low + onset.high) / 2 if isinstance(onset, Uniform) else onset
     run = simulate(plant, scenario.replace(duration=max(onset, plant.dt), faults=(), params={}, P0=0.0, Q=0.0, R=0.0))
     raise_on_failure(run.status, np.arange(len(run)) * plant.dt, "The simulation of the scenario")
-    return plant.replace(x0=run.x[-1], u0=np.asarray(run.u)[-1])
+    return derived(plant, x0=run.x[-1], u0=np.asarray(run.u)[-1])
 
 
 def at_typical_row(plant: Plant, log: Log) -> Plant:
@@ -39,4 +39,4 @@ def at_typical_row(plant: Plant, log: Log) -> Plant:
     points = np.hstack([seen.mean, u])
     off = np.abs(points - np.median(points, axis=0))
     row = np.argmin(np.sum(off / np.where(off.any(axis=0), off.mean(axis=0), 1), axis=1))
-    return plant.replace(x0=seen.mean[row], u0=u[row])
+    return derived(plant, x0=seen.mean[row], u0=u[row])

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.motion import is_algebraic
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.scenario import Scenario, Schedule
 from jaxfdd.model.simulation import Truth, bind
 from jaxfdd.model.structure import sensor_fault_states
@@ -78,13 +78,14 @@ class Future(eqx.Module):
         self.plant = source.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
         if not isinstance(self.plant, Plant):
             raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
-        self.rows = int(float(checks.positive(horizon, "horizon")) / self.plant.dt + 1e-6) + 1
+        horizon = float(checks.duration(horizon, self.plant.time_unit, "horizon"))
+        self.rows = int(horizon / self.plant.dt + 1e-6) + 1
         if not 1 < self.rows <= _MOST_ROWS:
             raise InputError(f"horizon must be from 1 to {_MOST_ROWS:,} dt (dt = {self.plant.dt:g}), not {horizon:g}.")
         # Only the plan is taken from the scenario. Its faults and true parameters are not the forecaster's to know.
         given = Scenario() if scenario is None else scenario
         plan = Scenario(inputs=given.inputs, controller=given.controller, setpoints=given.setpoints)
-        known = self.plant if given.controller else self.plant.replace(u0=np.zeros(len(self.plant.inputs)))
+        known = self.plant if given.controller else derived(self.plant, u0=np.zeros(len(self.plant.inputs)))
         [self.truth] = bind(known, plan, [()])
         driven: Sequence[str] = () if plan.controller is None else plan.controller.drives
         self.held = tuple(name in driven or name not in plan.inputs for name in self.plant.inputs)

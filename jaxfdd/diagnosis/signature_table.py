@@ -104,6 +104,8 @@ class SignatureTable(Block):
     symptom_names: tuple[str, ...] = eqx.field(static=True)
     fault_names: tuple[str, ...] = eqx.field(static=True)
     _patterns: tuple[tuple[tuple[str, ...], ...], ...] = eqx.field(static=True)  # Marks by fault, pattern and symptom.
+    # Each table is compiled anew, so that its symptoms read their globals as they now are.
+    _identity: object = eqx.field(static=True)
 
     def __init__(
         self,
@@ -121,10 +123,10 @@ class SignatureTable(Block):
         for name, symptom in symptoms.items():
             if not isinstance(symptom, Symptom):
                 raise InputError(f"The symptom {name!r} must be a Symptom(function, threshold), not {symptom!r:.80}.")
-        self.local, self.symptoms, self._clock = local, tuple(symptoms.values()), Clock()
+        self.local, self.symptoms, self._clock, self._identity = local, tuple(symptoms.values()), Clock(), object()
         self.symptom_names, self.fault_names = tuple(symptoms), tuple(signatures)
         self._patterns = tuple(_patterns(fault, given, self.symptom_names) for fault, given in signatures.items())
-        self.patience = checks.stored(checks.positive(patience, "patience", or_zero=True))
+        self.patience = checks.stored(checks.duration(patience, self.plant.time_unit, "patience", or_zero=True))
 
     @property
     def plant(self) -> Plant:

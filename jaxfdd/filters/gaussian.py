@@ -15,7 +15,8 @@ from jaxfdd.filters.moments import Affine, Cubature, Linearised, MomentRule, Mom
 from jaxfdd.model import checks, motion
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.rounding import warn_of_rounding
+from jaxfdd.model.structure import dynamics_role, function_of, layout_of
 from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
 from jaxfdd.numerics.linearity import is_affine
 from jaxfdd.running.block import Block, first_failure, row_step
@@ -105,6 +106,7 @@ class GaussianFilter(Block):
         if not isinstance(plant, Plant):
             raise InputError(f"A filter needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
         self.plant, self.rule, self.clock = plant, rule, Clock()
+        warn_of_rounding(plant)
 
     def init(self) -> FilterState:
         plant = self.plant
@@ -123,9 +125,11 @@ class GaussianFilter(Block):
         plant, layout = self.plant, layout_of(self.plant)
         physical, elapsed = layout.physical, gap.spans * plant.dt
         # The first row's result is dropped, but a NaN in it, as from a wide P0, would still reach gradients.
-        used = plant.params, self.rule, belief, gap.u, gap.start
-        params, rule, before, u, start = _constant_unless(gap.started, used)
+        used = plant.params, function_of(plant, dynamics_role(plant)), self.rule, belief, gap.u, gap.start
+        params, dynamics, rule, before, u, start = _constant_unless(gap.started, used)
         model = eqx.tree_at(lambda whole: whole.params, plant, params) if params else plant
+        if jax.tree.leaves(dynamics):
+            model = eqx.tree_at(lambda whole: function_of(whole, dynamics_role(plant)), model, dynamics)
 
         def move(x: Array) -> Array:
             return motion.move(model, x, u, start, gap.spans)

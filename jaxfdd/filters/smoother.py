@@ -9,6 +9,7 @@ runs in whitened coordinates z = L⁻¹ (x - mean), with L Lᵀ the filter's cov
 correlations, which never exceed one, and units cancel.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +19,16 @@ from jax import Array, lax
 
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper, require_gaussian
+from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, symmetric
+from jaxfdd.model.rounding import SWITCH
+from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, rounding, symmetric
+from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import at_precision, row_step
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import run
+
+_LEAST_ROUNDINGS = 100
 
 
 class Smoothed(NamedTuple):
@@ -103,7 +109,25 @@ def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoo
     `run`. The last row equals the filter's. It works under `jit`, `grad` and `vmap`.
     """
     forward = _Forward(require_gaussian(filter, "smooth"))
-    return _backward(filter.plant, run(forward, y, u, t))
+    filtered = run(forward, y, u, t)
+    smoothed = _backward(filter.plant, filtered)
+    if not checks.is_traced(smoothed):
+        _warn_of_cancellation(filter.plant, filtered.cov, smoothed.cov)
+    return smoothed
+
+
+def _warn_of_cancellation(plant: Plant, filtered: Array, smoothed: Array) -> None:
+    """A smoothed variance is the filter's less what later rows explain, so it keeps the filter's rounding error."""
+    before, after = (np.diagonal(np.asarray(cov), axis1=1, axis2=2) for cov in (filtered, smoothed))
+    lost = after < _LEAST_ROUNDINGS * rounding(smoothed) * before
+    if lost.any():
+        rows, states = np.nonzero(lost)
+        cure = f", or switch on float64: {SWITCH}" if smoothed.dtype == np.float32 else ""
+        warnings.warn(
+            f"The smoothed variance of {plant.states[states[0]]!r} is lost to rounding in {len(set(rows))} row(s) from "
+            f"row {rows[0]}, where the filter's is far wider. Make P0 smaller{cure}.",
+            stacklevel=3,
+        )
 
 
 def _root_and_whitener(cov: Array) -> tuple[Array, Array]:
@@ -116,6 +140,7 @@ def _root_and_whitener(cov: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+@full_products()
 def _backward(plant: Plant, rows: _Filtered) -> Smoothed:
     plant, size = at_precision(plant), len(plant.states)
 

@@ -1,6 +1,5 @@
 """Weighted measurement fusion: average the sensors of each quantity, then correct once with the averages."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,8 @@ from jaxfdd.filters.gaussian import Estimate, FilterState, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
 from jaxfdd.filters.wrapping import Wrapper, fused_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.equations import Function
+from jaxfdd.model.equations import Function, Wrapping
+from jaxfdd.model.plant import derived
 from jaxfdd.model.structure import equations_of
 from jaxfdd.numerics.combination import masked_whitener
 from jaxfdd.running.block import first_failure, row_step
@@ -75,12 +75,11 @@ class WeightedFusion(Wrapper):
     def _filter_on_averages(self, weights: Array, noise: Array) -> GaussianFilter:
         plant = eqx.tree_at(lambda whole: whole.params, self.plant, {**self.plant.params, _WEIGHTS: weights})
         measure = _Averaged(equations_of(plant, "measure"))
-        plant = plant.replace(outputs=self._quantities.names, measure=measure, R=noise, faults=(), limits=None)
+        plant = derived(plant, outputs=self._quantities.names, measure=measure, R=noise, faults=(), limits=None)
         return eqx.tree_at(lambda whole: whole.plant, self.filter, plant)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Averaged:
+class _Averaged(Wrapping):
     measure: Function
 
     def __call__(self, x: Array, u: Array, p: Any, t: Array) -> Array:

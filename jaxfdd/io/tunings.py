@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.tuning.results import Tuning
 
 FORMAT, VERSION = "jaxfdd-tuning", 2
@@ -54,7 +54,7 @@ def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
     _check_same_plant(path, stored["plant"], plant)
     values = {"levels": None} | stored["values"]
     try:
-        return plant.replace(**values)
+        return derived(plant, **values)
     except InputError as error:
         raise InputError(f"In {path}, made for {stored['plant']['name']!r}: {error}") from None
 

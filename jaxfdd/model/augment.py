@@ -14,8 +14,8 @@ from jaxfdd.model.equations import Equations, Layout
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.observability import fault_model, invisible_directions
-from jaxfdd.model.plant import Plant, require_plant
-from jaxfdd.model.structure import appended_states, layers_of, layout_of, roles_of, site_of
+from jaxfdd.model.plant import Plant, derived, require_plant
+from jaxfdd.model.structure import appended_states, function_of, layers_of, layout_of, roles_of, site_of
 from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_covariance
 from jaxfdd.model.unobservable import warn_if_unobservable
 
@@ -93,7 +93,7 @@ def append_walks(
                 "steady=True needs a filter that settles, but here a variance grows for ever, because the outputs "
                 "do not reveal every state and fault. Append fewer faults; check(plant) says which go together."
             )
-        wide = wide.replace(P0=cov)
+        wide = derived(wide, P0=cov)
     return wide, met
 
 
@@ -110,13 +110,14 @@ def append_faults(
         appended = numbers.pad(numbers.asarray(variances) * np.ones(len(states)), (size, 0))
         return numbers.pad(checks.square(covariance, size), (0, len(states))) + numbers.diag(appended)
 
-    return plant.replace(
+    return derived(
+        plant,
         states=(*plant.states, *states),
         x0=numbers.pad(plant.x0, (0, len(states))),
         P0=extended(plant.P0, prior),
         Q=extended(plant.Q, noise),
         faults=[fault for fault in plant.faults if fault.name not in added],
-        **{role: Equations(getattr(plant, role), role, layout) for role in roles_of(plant)},
+        **{role: Equations(function_of(plant, role), role, layout) for role in roles_of(plant)},
     )
 
 
@@ -127,7 +128,8 @@ def without_appended_faults(plant: Plant) -> Plant:
     layers, size = {role: layers_of(plant, role) for role in roles_of(plant)}, len(plant.states) - len(appended)
     if not all(layers.values()):
         raise InputError("The faults are built into this plant's transition. Use discretise first, then append them.")
-    return plant.replace(
+    return derived(
+        plant,
         states=plant.states[:size],
         x0=plant.x0[:size],
         P0=plant.P0[:size, :size],

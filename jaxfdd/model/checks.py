@@ -14,7 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model.labels import in_order, matrix_in_order
-from jaxfdd.model.times import time_kind
+from jaxfdd.model.times import in_unit, time_kind
 
 # Comparing with this saves making an array, which takes as long as filtering a hundred rows.
 with jax.core.eval_context():
@@ -93,6 +93,11 @@ def positive(value: Any, what: str, *, or_zero: bool = False) -> Any:
     return array
 
 
+def duration(value: Any, unit: str, what: str, *, or_zero: bool = False) -> Any:
+    """Like `positive`, for a time in `unit`, which may also be given as a duration."""
+    return positive(in_unit(value, unit, what), what, or_zero=or_zero)
+
+
 def within(value: Any, low: float, high: float, what: str) -> Any:
     """One finite number from `low` to `high`, both included."""
     array = scalar(value, what)
@@ -158,6 +163,11 @@ def square(variances: Any, size: int) -> Any:
 
 def covariance(value: Any, labels: Sequence[str], what: str, *, definite: bool = False) -> Array:
     """A covariance matrix from a scalar, a diagonal or a matrix of variances."""
+    if callable(value) or getattr(value, "ndim", 0) == 3:
+        raise InputError(
+            f"{what} is the same in every row. For noise that varies, make its standard deviation an input, multiply "
+            "that in the equations by a parameter of zero, and give the parameter a variance of 1 in NonAdditive."
+        )
     array, size = finite(matrix_in_order(value, labels, labels, what), what), len(labels)
     if array.shape not in ((), (size,), (size, size)):
         raise InputError(

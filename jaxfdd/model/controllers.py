@@ -1,6 +1,7 @@
 """Controllers that close the loop in a simulation."""
 
 import abc
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.numerics.frozen import Frozen, freeze
 
 
 class Controller(eqx.Module):
@@ -109,3 +111,19 @@ class PID(Controller):
         frozen = missing | ((wanted > self.high) & (push > 0)) | ((wanted < self.low) & (push < 0))
         state = _PIDState(state.integral + jnp.where(frozen, 0, dt * push), state.smoothed_error + dt * slope)
         return state, jnp.clip(wanted, self.low, self.high)
+
+
+@dataclasses.dataclass(frozen=True)
+class _FirstStep:
+    dt: float
+
+    def __call__(self, controller: Controller, y: Array, setpoint: Array, feedforward: Array) -> Any:
+        return controller.step(controller.init(), y, setpoint, feedforward, self.dt)
+
+
+def control_law(controller: Controller | None, dt: float) -> Frozen | None:
+    """The first step of a user's own controller, frozen, as a function of (controller, y, setpoint, feedforward)."""
+    if controller is None or type(controller) is PID:
+        return None
+    sensed = np.zeros(len(controller.measures))
+    return freeze(_FirstStep(dt), (controller, sensed, sensed, np.zeros(len(controller.drives))))

@@ -3,34 +3,22 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax import Array
 
 from jaxfdd.errors import InputError
-from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant, require_plant
 
 
 @dataclasses.dataclass(frozen=True)
 class _Advance:
-    """`plant.advance` as a transition. Those of equal plants compare equal, and so share compiled code."""
+    """`plant.advance` as a transition. Its numbers show in its trace, so only the structure need be compared."""
 
+    plant: Plant = dataclasses.field(compare=False)
     structure: Any
-    bounds: tuple[float, ...]
 
     def __call__(self, x: Array, u: Array, p: Any, t: Array) -> Array:
-        # Of a plant's numbers, only the parameters and the bounds bear on where it moves.
-        plant = jax.tree.unflatten(self.structure, [0.0] * self.structure.num_leaves)
-        if self.bounds:
-            plant = eqx.tree_at(lambda whole: whole.bounds, plant, _filled(plant.bounds, self.bounds))
-        if plant.params:
-            plant = eqx.tree_at(lambda whole: whole.params, plant, dict(p))
-        return plant.advance(x, u, t)
-
-
-def _filled(tree: Any, leaves: tuple[float, ...]) -> Any:
-    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+        return self.plant.replace(params={name: p[name] for name in self.plant.params}).advance(x, u, t)
 
 
 def discretise(plant: Plant) -> Plant:
@@ -43,7 +31,4 @@ def discretise(plant: Plant) -> Plant:
         return plant
     if plant.algebraic:
         raise InputError("A plant with algebraic states cannot be discretised. Use it as it is, or give a transition.")
-    if checks.is_traced(plant.bounds):
-        raise InputError("A plant with bounds cannot be discretised inside jit, vmap or grad. Do it before.")
-    bounds = tuple(float(bound) for bound in jax.tree.leaves(plant.bounds))
-    return plant.replace(derivative=None, transition=_Advance(jax.tree.structure(plant), bounds))
+    return plant.replace(derivative=None, transition=_Advance(plant, jax.tree.structure(plant)))

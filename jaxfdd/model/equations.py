@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,16 +46,16 @@ class Layout:
         return jnp.concatenate([levels + elapsed * slopes, slopes])
 
 
-@dataclasses.dataclass(frozen=True)
-class Equations:
-    """A user's function with faults applied, callable as (x, u, p, t) on the whole state.
+class Wrapping(eqx.Module):
+    """The base of the package's own functions of (x, u, p, t) that are built around a user's, which is frozen."""
 
-    Equal wrappers compare equal, so augmenting the same plant again compiles nothing.
-    """
+
+class Equations(Wrapping):
+    """A user's function with faults applied, callable as (x, u, p, t) on the whole state."""
 
     function: Function
-    role: Role
-    layout: Layout
+    role: Role = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     def physical(self, x: Array, carried: Array, u: Array, p: Params, t: Array) -> Array:
         """The function's own values, at physical states `x` and under the faults in `carried`."""
@@ -89,8 +90,7 @@ class Equations:
         return jnp.stack(entries)
 
 
-@dataclasses.dataclass(frozen=True)
-class KnownOnset:
+class KnownOnset(Wrapping):
     """Drifting equations in which levels and slopes stand still, and the fault is a + b (t - onset)."""
 
     equations: Equations
@@ -98,7 +98,8 @@ class KnownOnset:
     def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
         role, layout = self.equations.role, self.equations.layout
         carried = x[layout.physical :]
-        values = self.equations.physical(x[: layout.physical], layout.carry(carried, t - p[ONSET]), u, p, t)
+        faults, own = layout.carry(carried, t - p[ONSET]), {name: p[name] for name in p if name != ONSET}
+        values = self.equations.physical(x[: layout.physical], faults, u, own, t)
         if role in ("measure", "constraint"):
             return values
         return jnp.concatenate([values, carried if role == "transition" else jnp.zeros_like(carried)])

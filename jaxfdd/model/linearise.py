@@ -13,6 +13,7 @@ from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.functions import safe_sqrt
+from jaxfdd.numerics.precision import full_products
 
 
 class Linear(NamedTuple):
@@ -30,6 +31,7 @@ def linearise(plant: Plant) -> Linear:
 
 
 @jax.jit
+@full_products()
 def linearise_at(plant: Plant, u: Array, step: Array) -> Linear:
     """The Jacobians under the inputs `u`, from tangents of length `step`. That changes only their rounding."""
     x, t = plant.x0, jnp.zeros(())
@@ -55,6 +57,7 @@ def operating_inputs(plant: Plant) -> Array:
 
 
 @jax.jit
+@full_products()
 def _holding_inputs(plant: Plant) -> Array:
     size = len(plant.states)
     spread = safe_sqrt(jnp.diag(checks.square(plant.P0, size) + checks.square(plant.Q, size)))

@@ -12,7 +12,7 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.labels import in_order, is_series, labels_of, places
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.times import SECONDS, elapsed, warn_of_ignored_index
+from jaxfdd.model.times import SECONDS, elapsed, times_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -21,7 +21,8 @@ class Log:
 
     Attributes:
         y: the outputs, [T, m]. NaN means not measured.
-        t: the time of each row, [T]. None means 0, dt, 2 dt, … Dates become seconds since the first row.
+        t: the time of each row, [T]. By default the dates that index `y`, or else None, which means 0, dt, 2 dt, …
+            Dates become seconds since the first row.
         u: the inputs, [T, inputs]; `u[k]` is held from `t[k]` to `t[k+1]`. None means the plant's `u0`.
         stamps: each row's own time stamp as text, if the log was read with dates.
         outputs, inputs: the names of the columns of `y` and `u`; a frame or a dict brings its own. None means that
@@ -39,7 +40,7 @@ class Log:
 
     def __post_init__(self) -> None:
         if self.t is None:
-            warn_of_ignored_index(self.y)
+            self._set(t=times_of(self.y))
         if (times := elapsed(self.t, "t")) is not None:
             self._set(t=times.seconds, time_unit="s", stamps=times.stamps if self.stamps is None else self.stamps)
         if self.time_unit is not None:

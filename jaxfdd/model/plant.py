@@ -15,9 +15,9 @@ from jaxfdd.model import checks, motion
 from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.levels import Levels, as_levels
-from jaxfdd.model.structure import dynamics_role, equations_of, site_of
-from jaxfdd.model.times import SECONDS, in_unit
-from jaxfdd.model.tracing import check_function
+from jaxfdd.model.structure import equations_of, function_of, roles_of, site_of
+from jaxfdd.model.times import SECONDS
+from jaxfdd.model.tracing import AsItWas, as_given, prepared
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
 Interval = tuple[Any, Any]
@@ -32,7 +32,8 @@ class Plant(eqx.Module):
         y[k]   = measure(x[k], u[k], p, t[k]) + v,      v ~ N(0, R)
 
     A plant is immutable and its numbers are array leaves: `jax.grad` and `jax.vmap` reach them, and new
-    values compile nothing. Use `replace` to get a changed copy.
+    values compile nothing. Use `replace` to get a changed copy. Whatever else its functions read, such as a global,
+    is taken as it is when the plant or the copy is made.
 
     Args:
         states, inputs, outputs: names, in the order of the flat arrays x, u and y.
@@ -68,11 +69,11 @@ class Plant(eqx.Module):
     inputs: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
     params: dict[str, Array]
-    derivative: Function | None = eqx.field(static=True)
-    transition: Function | None = eqx.field(static=True)
-    measure: Function = eqx.field(static=True)
+    _derivative: Function | None
+    _transition: Function | None
+    _measure: Function
     algebraic: tuple[str, ...] = eqx.field(static=True)
-    constraint: Function | None = eqx.field(static=True)
+    _constraint: Function | None
     dt: float = eqx.field(static=True)
     x0: Array
     P0: Array
@@ -130,7 +131,7 @@ class Plant(eqx.Module):
             key: checks.stored(checks.finite(value, f"The parameter {key!r}"))
             for key, value in checks.by_name(params, "params").items()
         }
-        self.dt = float(checks.positive(in_unit(dt, time_unit, "dt"), "dt"))
+        self.dt = float(checks.duration(dt, time_unit, "dt"))
         self.x0 = checks.vector(x0, self.states, "x0")
         self.u0 = None if u0 is None else checks.vector(u0, self.inputs, "u0")
         self.P0 = checks.covariance(P0, self.states, "P0")
@@ -147,23 +148,21 @@ class Plant(eqx.Module):
         places = sorted(
             position(name, self.states, "state in algebraic:") for name in checks.names(algebraic, "algebraic states")
         )
-        self.algebraic, self.constraint = tuple(self.states[i] for i in places), constraint
+        self.algebraic = tuple(self.states[i] for i in places)
         if self.algebraic == self.states and derivative is None and transition is None:
             transition = _no_dynamics
-        self.derivative, self.transition, self.measure = derivative, transition, measure
+        if (derivative is None) == (transition is None):
+            raise InputError("Give exactly one of derivative (dx/dt) and transition (the state one dt later).")
+        if bool(self.algebraic) != (constraint is not None):
+            raise InputError("algebraic and constraint go together: name the states, and give one equation for each.")
+        dynamic = [name for name in self.states if name not in self.algebraic]
+        self._derivative = None if derivative is None else prepared(derivative, "derivative", dynamic, self)
+        self._transition = None if transition is None else prepared(transition, "transition", dynamic, self)
+        self._constraint = None if constraint is None else prepared(constraint, "constraint", self.algebraic, self)
+        self._measure = prepared(measure, "measure", self.outputs, self)
         self.faults = (faults,) if isinstance(faults, Fault) else tuple(faults)
 
     def __check_init__(self) -> None:
-        if (self.derivative is None) == (self.transition is None):
-            raise InputError("Give exactly one of derivative (dx/dt) and transition (the state one dt later).")
-        sizes = (len(self.states), len(self.inputs), self.params)
-        if bool(self.algebraic) != (self.constraint is not None):
-            raise InputError("algebraic and constraint go together: name the states, and give one equation for each.")
-        dynamic = [name for name in self.states if name not in self.algebraic]
-        check_function(getattr(self, dynamics_role(self)), dynamics_role(self), dynamic, *sizes)
-        if self.constraint is not None:
-            check_function(self.constraint, "constraint", self.algebraic, *sizes)
-        check_function(self.measure, "measure", self.outputs, *sizes)
         for fault in self.faults:
             if not isinstance(fault, Fault):
                 raise InputError(f"faults must be like SensorFault('level', size=0.05), not {fault!r:.80}.")
@@ -184,14 +183,34 @@ class Plant(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some arguments changed. `params` may name only the parameters that change."""
-        arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        arguments["units"] = dict(arguments.pop("_units"))
+        arguments = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
+        arguments["units"] = self.units
         for key in changes:
             position(key, list(arguments), "argument of Plant")
         changed = checks.by_name(changes.pop("params", None), "params")
         for key in changed:
             position(key, list(self.params), "parameter")
         return type(self)(**{**arguments, **changes, "params": {**self.params, **changed}})
+
+    @property
+    def derivative(self) -> Function | None:
+        """dx/dt, as it was given."""
+        return as_given(self._derivative)
+
+    @property
+    def transition(self) -> Function | None:
+        """The state one dt later, as it was given."""
+        return as_given(self._transition)
+
+    @property
+    def measure(self) -> Function:
+        """The outputs, as they were given."""
+        return as_given(self._measure)
+
+    @property
+    def constraint(self) -> Function | None:
+        """The equations of the algebraic states, as they were given."""
+        return as_given(self._constraint)
 
     @property
     def units(self) -> dict[str, str]:
@@ -225,6 +244,12 @@ class Plant(eqx.Module):
     def advance(self, x: Array, u: Array, t: Array) -> Array:
         """The whole state one dt after time `t`, without noise and with `u` still held."""
         return motion.advance(self, x, u, t)
+
+
+def derived(plant: Plant, **changes: Any) -> Plant:
+    """`plant.replace`, but its functions stay as they were frozen. It is for the package's own variants of a plant."""
+    functions = {role: changes.get(role, function_of(plant, role)) for role in roles_of(plant)}
+    return plant.replace(**changes | {role: AsItWas(function) for role, function in functions.items()})
 
 
 def require_plant(plant: Any, user: str) -> Plant:

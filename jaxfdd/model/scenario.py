@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.controllers import Controller
 from jaxfdd.model.injections import Drawn, Injection, check_time
+from jaxfdd.numerics.frozen import Frozen, freeze
 from jaxfdd.numerics.linalg import rounding
 
 Signal = float | Mapping[float, float] | Callable[[Array], Any]
@@ -100,10 +102,22 @@ class Schedule(eqx.Module):
 
 
 class _Formula(eqx.Module):
-    function: Callable[[Array], Any] = eqx.field(static=True)
+    function: Frozen
 
     def __call__(self, t: Array) -> Array:
         return jnp.asarray(self.function(t), dtype=float).reshape(())
+
+
+def _formula(function: Callable[[Array], Any], what: str) -> _Formula:
+    try:
+        formula = _Formula(freeze(function, (0.0,)))
+        jax.eval_shape(lambda t: formula(t), 0.0)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be a function from a time to one number, written with jax.numpy and with jnp.where for `if`. "
+            f"It failed with {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
+    return formula
 
 
 def signals(
@@ -116,7 +130,7 @@ def signals(
     for label, default in zip(labels, defaults if checks.is_traced(defaults) else np.asarray(defaults), strict=True):
         signal = given.get(label, {})
         if callable(signal):
-            result.append(_Formula(signal))
+            result.append(_formula(signal, f"The {what} {label}"))
             continue
         steps = sorted(signal.items()) if isinstance(signal, Mapping) else [(0.0, signal)]
         # A thousandth of a row early, so that rounding cannot put a step one row late.

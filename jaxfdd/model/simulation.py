@@ -13,15 +13,18 @@ from jax import Array, lax
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks, motion
 from jaxfdd.model.augment import append_faults
-from jaxfdd.model.controllers import Controller
+from jaxfdd.model.controllers import Controller, control_law
 from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
 from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
 from jaxfdd.model.motion import is_algebraic
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.rounding import warn_of_drift
 from jaxfdd.model.scenario import Scenario, default_onset, signals
 from jaxfdd.model.structure import layout_of
+from jaxfdd.numerics.frozen import Frozen
 from jaxfdd.numerics.linalg import cholesky
+from jaxfdd.numerics.precision import full_products
 
 MOST_STORED_ROWS = 20_000_000
 
@@ -80,6 +83,7 @@ class Truth(eqx.Module):
     controller: Controller | None
     plan: Plan
     start: Array  # The time of row 0.
+    law: Frozen | None  # Never called: it tells the compiled code of one controller from that of another.
 
     @property
     def fault_names(self) -> tuple[str, ...]:
@@ -151,7 +155,7 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
         raise InputError(f"Expected a Plant and a Scenario, not {type(plant).__name__} and {type(scenario).__name__}.")
     real = {key: value for key in ("x0", "P0", "Q") if (value := getattr(scenario, key)) is not None}
     faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
-    true_plant = append_faults(plant.replace(params=scenario.params, **real), list(faults.values()), drifting=True)
+    true_plant = append_faults(derived(plant, params=scenario.params, **real), list(faults.values()), drifting=True)
     noise = checks.covariance(plant.R if scenario.R is None else scenario.R, plant.outputs, "The scenario's R")
 
     usual = operating_inputs(plant)
@@ -174,7 +178,8 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
             )
     longest = max(1, *map(len, cases))
     plans = [make_plan(plant, case, list(faults), longest, onset) for case in cases]
-    return [Truth(true_plant, noise, inputs, setpoints, controller, plan, checks.stored(0)) for plan in plans]
+    law = control_law(controller, plant.dt)
+    return [Truth(true_plant, noise, inputs, setpoints, controller, plan, checks.stored(0), law) for plan in plans]
 
 
 @eqx.filter_jit
@@ -197,7 +202,9 @@ def simulate(plant: Plant, scenario: Scenario | None = None, *, seed: int = 0, r
     """Simulate one run with all of the scenario's faults. `seed` and `run` fix every random number."""
     scenario = Scenario() if scenario is None else scenario
     [truth] = bind(plant, scenario, [scenario.faults])
-    return record(truth, scenario.rows(plant.dt), seed, run)
+    log = record(truth, scenario.rows(plant.dt), seed, run)
+    warn_of_drift(plant, log.y, len(log))
+    return log
 
 
 def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
@@ -215,6 +222,7 @@ def recorded_rows(source: Any, rows: int, seed: int, run: int) -> Any:
     return jax.device_get(_all_rows(source, rows, seed_key(seed), _word(run, "run")))
 
 
+@full_products()
 def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> Row:
     """Every row of one run, as a pure function."""
     numbers = jnp.arange(rows, dtype=jnp.int32)

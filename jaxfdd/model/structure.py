@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.model.equations import Equations, KnownOnset, Layout, Role, Site
+from jaxfdd.model.equations import Equations, Function, KnownOnset, Layout, Role, Site
 from jaxfdd.model.faults import Fault
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def dynamics_role(plant: "Plant") -> Role:
     """Which of `derivative` and `transition` the plant has."""
-    return "transition" if plant.derivative is None else "derivative"
+    return "transition" if function_of(plant, "derivative") is None else "derivative"
 
 
 def roles_of(plant: "Plant") -> tuple[Role, ...]:
@@ -22,9 +22,14 @@ def roles_of(plant: "Plant") -> tuple[Role, ...]:
     return (dynamics_role(plant), "measure", "constraint") if plant.algebraic else (dynamics_role(plant), "measure")
 
 
+def function_of(plant: "Plant", role: Role) -> Function:
+    """One of the functions as the plant runs it: frozen when the plant was made."""
+    return getattr(plant, f"_{role}")
+
+
 def equations_of(plant: "Plant", role: Role) -> Equations:
     """One of the functions, in the form that separates physical states from appended faults."""
-    function = getattr(plant, role)
+    function = function_of(plant, role)
     if isinstance(function, Equations):
         return function
     return Equations(function, role, Layout(len(plant.states), plant.dt))
@@ -40,7 +45,7 @@ def layers_of(plant: "Plant", role: Role = "measure") -> list[Equations]:
 
     `layout_of` tells only of faults that a filter may carry outside the model. This finds all of them.
     """
-    function, layers = getattr(plant, role), []
+    function, layers = function_of(plant, role), []
     while isinstance(function, Equations | KnownOnset):
         layers.append(function.equations if isinstance(function, KnownOnset) else function)
         function = layers[-1].function

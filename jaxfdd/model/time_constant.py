@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxfdd.model.linearise import Linear
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import rounding, symmetric
+from jaxfdd.numerics.precision import full_products
 
 _DOUBLINGS = 40
 _LARGEST_POWER_BITS = 30
@@ -61,6 +62,7 @@ def _balanced(model: Linear, prior: Array, unknown: Array) -> tuple[Linear, Arra
 
 
 @jax.jit
+@full_products()
 def steady_covariance(model: Linear, prior: Array) -> tuple[Array, Array]:
     """The covariance, after a measurement, at which a filter settles, and whether it does. `prior` is a scale."""
     scaled, scale = _balanced(model, prior, jnp.zeros(len(prior), bool))
@@ -93,6 +95,7 @@ def _power(matrix: Array, exponent: Array) -> Array:
 
 
 @jax.jit
+@full_products()
 def fault_variances(model: Linear, prior: Array, states: Array, rows: Array) -> tuple[Array, Array, Array]:
     """Solve for the variances of the fault `states`, whose time constants are `rows` × dt.
 

@@ -1,7 +1,6 @@
 """Dates and durations as numbers."""
 
 import datetime
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,10 +58,6 @@ def in_unit(value: Any, unit: str, what: str) -> Any:
     return value if (times := elapsed(value, what)) is None else times.seconds / SECONDS[unit]
 
 
-def warn_of_ignored_index(y: Any) -> None:
-    """For a `y` that came without `t`: say so if it is indexed by times that have gaps."""
-    times = elapsed(y.index, "The index of y") if hasattr(y, "iloc") and len(y) > 2 else None
-    if times is not None and np.ptp(gaps := np.diff(times.seconds)) > np.median(gaps) / 2:
-        warnings.warn(
-            "y is indexed by uneven times, but its rows are taken to be dt apart. Pass t=y.index.", stacklevel=2
-        )
+def times_of(y: Any) -> Any:
+    """The index of a frame or a series, if that holds dates or durations. Otherwise None."""
+    return y.index if hasattr(y, "iloc") and time_kind(y.index) else None

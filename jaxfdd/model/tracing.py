@@ -1,53 +1,120 @@
-"""Trying the user's equations once, so that a mistake in them is reported with its line."""
+"""Tracing the user's equations when a plant is made, so that they are fixed and a mistake is reported with its line."""
 
-import functools
+import contextlib
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxfdd.errors import InputError
-from jaxfdd.model.equations import Function, Params, Role
+from jaxfdd.model import checks
+from jaxfdd.model.equations import Function, Role, Wrapping
+from jaxfdd.numerics import programs
+from jaxfdd.numerics.frozen import Frozen, Signature, as_now, freeze
+
+if TYPE_CHECKING:
+    from jaxfdd.model.plant import Plant
+
+_INSTEAD_OF_DRAWS = (
+    "The equations must give the same result for the same arguments. Declare noise in Q and R, or with NonAdditive; "
+    "draw fixed random numbers outside the function."
+)
 
 
-def check_function(
-    function: Function, role: Role, results: Sequence[str], states: int, inputs: int, params: Params
-) -> None:
-    """Refuse a function that cannot be traced or that does not return one value for each of `results`."""
+class AsItWas(NamedTuple):
+    """A function of another plant, which is not to be frozen anew."""
+
+    function: Function
+
+
+def as_given(function: Any) -> Any:
+    """A plant's function as the user gave it."""
+    return function.function if isinstance(function, Frozen) else function
+
+
+def prepared(given: Any, role: Role, results: Sequence[str], plant: "Plant") -> Function:
+    """A function for `plant`, frozen. Refused unless it can be traced and returns one value for each of `results`."""
+    function = given.function if isinstance(given, AsItWas) else given
+    if not callable(function):
+        raise InputError(f"{role} must be a function of (x, u, p, t), not {function!r:.80}.")
+    params = {name: _blank(*jnp.shape(value)) for name, value in plant.params.items()}
+    blanks = _blank(len(plant.states)), _blank(len(plant.inputs)), params, _blank()
+    fits = isinstance(function, Frozen) and function.signature == Signature.of(blanks)
     try:
-        hash(function)
-        if not callable(function):
-            raise TypeError
-    except TypeError:
-        raise InputError(f"{role} must be a plain function of (x, u, p, t), not {function!r:.80}.") from None
-    shapes = tuple((name, jnp.shape(value)) for name, value in params.items())
-    shape = _traced_shape(function, role, states, inputs, shapes)
+        with _checked_indices():
+            if not fits and not isinstance(function, Wrapping):
+                function = _frozen_if_repeatable(as_given(function), blanks, role, plant)
+            elif not isinstance(given, AsItWas):
+                function = as_now(function)
+            shape = _values.eval_shape(function, *blanks).shape
+    except InputError:
+        raise
+    except Exception as error:
+        counts = f"x has {len(plant.states)} entries, u has {len(plant.inputs)}, and p has {list(plant.params)}."
+        raise InputError(f"{role}(x, u, p, t) {_explain(error, as_given(function), counts)}") from error
     if shape != (len(results),) and not (shape == () and len(results) == 1):
         raise InputError(
             f"{role} must return {len(results)} value(s), for {', '.join(results)}, as a flat array, "
             f"but returns shape {shape}."
         )
+    return function
 
 
-@functools.lru_cache(maxsize=256)
-def _traced_shape(
-    function: Function, role: Role, states: int, inputs: int, params: tuple[tuple[str, tuple[int, ...]], ...]
-) -> tuple[int, ...]:
-    def blank(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+def _blank(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
 
-    arguments = (blank(states), blank(inputs), {name: blank(*shape) for name, shape in params}, blank())
-    # Left to itself, JAX reads x[3] of three states as x[2].
-    checking = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
+
+@jax.jit
+def _values(function: Function, *arguments: Any) -> Array:
+    return jnp.asarray(function(*arguments), dtype=float)
+
+
+@contextlib.contextmanager
+def _checked_indices() -> Iterator[None]:
+    """Left to itself, JAX reads x[3] of three states as x[2]."""
+    checking = getattr(jax.config, "jax_check_static_indices", True)
+    if not checking:
+        jax.config.update("jax_check_static_indices", True)
     try:
-        return jax.eval_shape(lambda *given: jnp.asarray(function(*given), dtype=float), *arguments).shape
-    except Exception as error:
-        counts = f"x has {states} entries, u has {inputs}, and p has {[name for name, _ in params]}."
-        raise InputError(f"{role}(x, u, p, t) {_explain(error, function, counts)}") from error
+        yield
     finally:
-        jax.config.update("jax_check_static_indices", checking)
+        if not checking:
+            jax.config.update("jax_check_static_indices", False)
+
+
+def _frozen_if_repeatable(function: Function, blanks: tuple[Any, ...], role: Role, plant: "Plant") -> Frozen:
+    """A draw inside a traced function is made once, and would act as a constant bias."""
+    usual = plant.x0, np.zeros(len(plant.inputs)) if plant.u0 is None else plant.u0, plant.params, 0.0
+    frozen = freeze(function, blanks, _scales(plant, usual))
+    trace = frozen.trace
+    if not trace.text:
+        return frozen
+    random = programs.uses(trace.program, "random_bits", "threefry", "rng_", "random_gamma")
+    if random or frozen.as_now(always=True).trace.text != trace.text:
+        raise InputError(f"{role}(x, u, p, t) draws random numbers, or changes from call to call. {_INSTEAD_OF_DRAWS}")
+    calls_back = programs.uses(trace.program, "pure_callback", "io_callback")
+    # Equinox's errors are callbacks too, and x0 may well set one off.
+    if calls_back and not programs.uses(trace.program, "unvmap") and not checks.under_transformation(frozen, usual):
+        first, second = (np.asarray(_values(frozen, *usual)) for _ in range(2))
+        if not np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True):
+            raise InputError(f"{role}(x, u, p, t) gave {first} and then {second} at x0. {_INSTEAD_OF_DRAWS}")
+    return frozen
+
+
+def _scales(plant: "Plant", usual: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The sizes of x, u and each parameter, for differences. As powers of ten, so that new numbers seldom compile."""
+    if checks.is_traced((usual, plant.P0, plant.Q)):
+        return ()
+    spread = np.minimum(1, np.sqrt(np.diag(plant.P0) + np.diag(plant.Q)))
+    sizes = [np.where(np.asarray(plant.x0) == 0, spread, plant.x0), *jax.tree.leaves(usual[1:3]), plant.dt]
+    # An array of parameters is taken as a whole.
+    sizes[2:] = [np.max(np.abs(np.asarray(size)), initial=0) for size in sizes[2:]]
+    powers = [10 ** np.round(np.log10(np.where(np.asarray(size) == 0, 1, np.abs(np.asarray(size))))) for size in sizes]
+    return tuple(tuple(power.tolist()) if power.ndim else float(power) for power in powers)
 
 
 def _explain(error: Exception, function: Function, counts: str) -> str:
@@ -59,5 +126,7 @@ def _explain(error: Exception, function: Function, counts: str) -> str:
             f"cannot be traced by JAX{place}. Use jax.numpy instead of numpy or math, "
             "and jnp.where instead of `if`, min or max."
         )
+    if isinstance(error.__cause__ or error.__context__, jax.errors.JAXTypeError) or "are immutable" in str(error):
+        return f"assigns to an entry of an array{place}, which JAX forbids. Build the result with jnp.array([...])."
     summary = str(error).splitlines()[0] if str(error) else ""
     return f"failed{place} with {type(error).__name__}: {summary}. {counts}"

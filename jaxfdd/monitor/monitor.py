@@ -126,13 +126,15 @@ class Monitor(Block):
             raise InputError(f"priors must be like Priors(ramp=0.5), not {priors!r:.80}.")
         self.plant = plant
         self.confidence = checks.stored(confidence)
-        rows = DEFAULT_WINDOW if window is None else float(checks.positive(window, "window")) / plant.dt
+        rows = (
+            DEFAULT_WINDOW if window is None else float(checks.duration(window, plant.time_unit, "window")) / plant.dt
+        )
         self.slots = glr.slot_count(int(np.clip(rows, 4, 2**24)))
         alarm_level, quiet = None, 0.0
         if threshold is None:
             alarm_level, quiet = plant.alarm_level, DEFAULT_QUIET_ROWS
             if false_alarm_time is not None:
-                quiet = float(checks.positive(false_alarm_time, "false_alarm_time")) / plant.dt
+                quiet = float(checks.duration(false_alarm_time, plant.time_unit, "false_alarm_time")) / plant.dt
             threshold = change_threshold(plant, quiet, self.slots)
         self.threshold, self.quiet_rows = checks.stored(checks.positive(threshold, "threshold")), checks.stored(quiet)
         self.inflation = inflation_of(plant, alarm_level, self.threshold)

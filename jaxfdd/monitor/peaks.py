@@ -9,7 +9,7 @@ from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor import glr, noise
 from jaxfdd.monitor.causes import Causes
 from jaxfdd.monitor.inflation import starting_noise
@@ -49,7 +49,7 @@ class ChangeTest(Block):
     def __init__(self, plant: Plant, filter: FilterKind) -> None:
         priors, heavy_tails = Priors(), plant.levels is not None and plant.levels.heavy_tails
         # Without its levels, every plant of a tuning runs the same compiled program.
-        self.plant = plant.replace(alarm_level=None, levels=None)
+        self.plant = derived(plant, alarm_level=None, levels=None)
         self.filter = built_filter(filter, append_faults(self.plant, plant.faults, drifting=True))
         self.causes, self.starting_noise, self.noise_memory = Causes(plant), starting_noise(plant), priors.noise_memory
         self.knee = priors.knee if heavy_tails else checks.stored(_NO_KNEE)

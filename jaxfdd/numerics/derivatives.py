@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.precision import full_products
 
 Mode = Literal["forward", "reverse", "differences"]
 _Function = Callable[..., Any]
@@ -21,6 +22,7 @@ def differentiated_as(function: Callable[..., Any], twin: Callable[..., Any]) ->
     """`function`, with the derivatives of `twin`, which computes the same in another way."""
     wrapped = jax.custom_jvp(function)
 
+    @full_products()
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         values, structure = jax.tree.flatten(primals)
         # A tangent of zeros would cost work, and would turn an infinite slope into NaN.
@@ -70,6 +72,7 @@ def _through_jacobians(function: _Function, choose: Callable[..., Mode], scales:
     """The whole Jacobians are small, so they are computed as they can be, and either mode sees a matrix product."""
     wrapped = jax.custom_jvp(function)
 
+    @full_products()
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
         mode = choose(function, primals, moving)

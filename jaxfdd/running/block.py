@@ -16,6 +16,7 @@ from jaxfdd.errors import Status
 from jaxfdd.model.log import channels, named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit, time_kind
+from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.clock import COARSEST_STAMP, check_resolution
 from jaxfdd.running.flattening import flattened
 from jaxfdd.running.gaps import RowMethod, take_row, take_row_unless_late
@@ -61,6 +62,7 @@ class _Method:
 
 def row_step(method: RowMethod) -> Any:
     """Decorate a block's `step`: compile it, let it take rows as users have them, and fill long gaps before them."""
+    method = full_products()(method)
 
     @jax.jit(static_argnums=1)
     def compiled(leaves: list[Any], structure: Any, state: Any, y: Any, u: Any, t: Any, skip_late: Any) -> Any:
@@ -104,6 +106,7 @@ def at_precision(tree: Any) -> Any:
 
 
 @jax.jit
+@full_products()
 def initial_state(block: Block) -> Any:
     """`block.init()`, in one compiled call and with the types that a scan would give it."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), at_precision(block).init())

@@ -14,12 +14,13 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log, arrays_for, channels, named_rows
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.times import in_unit, warn_of_ignored_index
+from jaxfdd.model.rounding import warn_of_rounding
+from jaxfdd.model.times import in_unit, times_of
 from jaxfdd.running.block import Block, at_precision
 from jaxfdd.running.clock import LONGEST_GAP, STRETCH, Spacing, check_resolution, stamp_error, with_spacing
 from jaxfdd.running.gaps import divided
 from jaxfdd.running.pieces import Rows, Saved, joined, padded, run_pieces, scan
-from jaxfdd.running.tiles import GROUP, Grouped, Tiled, gather_tiles, tile_width
+from jaxfdd.running.tiles import GROUP, Grouped, Tiled, bytes_of, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
 
 # A log longer than this has its gradient checkpointed.
@@ -37,10 +38,11 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
     Args:
         y: the outputs, [T, m], or [T] for one output. NaN means not measured. A frame or a dict is matched by name.
         u: the inputs, [T, inputs]; `u[k]` is held until row k + 1. By default the plant's `u0`, or zeros.
-        t: the time of each row, [T]. By default 0, dt, 2 dt, … Dates count from the first.
+        t: the time of each row, [T]. By default the dates that index `y`, or 0, dt, 2 dt, … Dates count from the first.
         save: the fields of the output to keep. The others are None and cost no memory. `status` is always kept.
     """
     rows, spacing = checked_rows(block.plant, y, u, t)
+    warn_of_rounding(block.plant, rows.y, len(rows.y))
     if checks.under_transformation(block, rows):
         return _traced_run(with_spacing(block, spacing), rows, _saved(save))
     return jax.device_put(joined([outputs for _, outputs in run_pieces(block, rows, spacing, _saved(save))]))
@@ -65,7 +67,13 @@ def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iter
     shared = Rows(None, None if own_inputs else u, None if own_times else t)
     own = Rows(ys, u if own_inputs else None, t if own_times else None)
     sharing = 1 if runs * length < _FEWEST_SHARED_STEPS else worker_count()
-    width = tile_width(block, math.ceil(runs / sharing))
+    warn_of_rounding(plant, ys, length)
+
+    def held() -> int:
+        first = jax.tree.map(lambda leaf: leaf[0], own)
+        return bytes_of((first, jax.eval_shape(_batched(_saved(save), spacing, Tiled).alone, (block, shared), first)))
+
+    width = tile_width(block, math.ceil(runs / sharing), held)
     grouped = length <= _SHORT and runs >= _FEWEST_GROUPS * GROUP * width * sharing
     tiled = _batched(_saved(save), spacing, Grouped if grouped else Tiled)
     return gather_tiles(tiled, (block, shared), own, width * GROUP if grouped else width)
@@ -73,8 +81,7 @@ def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iter
 
 def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
     """One log's arrays in the shapes that `plant` needs, and how its rows are spaced."""
-    if t is None:
-        warn_of_ignored_index(y)
+    t = times_of(y) if t is None else t
     y = channels(named_rows(y, plant.outputs, "y", 1), plant.outputs, "y", ("rows",))
     if len(y) == 0:
         raise InputError("y has no rows.")
@@ -93,6 +100,8 @@ def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str) -> tuple[li
     if not logs or not all(isinstance(log, Log) for log in logs):
         raise InputError(f"{user} needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
     rows, spacings, _ = zip(*(filled(plant, *checked_log(plant, log)) for log in logs), strict=True)
+    for each in rows:
+        warn_of_rounding(plant, each.y, len(each.y))
     return list(rows), max(spacings, key=list(Spacing).index)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxfdd.errors import position
+from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import Block, at_precision, default_inputs, initial_state
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import Tiled, compiler_options
@@ -53,6 +54,7 @@ def pieces(rows: Rows, dt: float, length: int = SHORT_PIECE) -> Iterator[tuple[R
         yield padded(piece, length, dt), len(piece.y)
 
 
+@full_products()
 def _step(block: Block, state: Any, row: Rows, save: Saved) -> tuple[Any, Any]:
     state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
     if save is None:

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import Block, initial_state
 from jaxfdd.running.lanes import map_lanes
 from jaxfdd.running.workers import Job, on_cpu, over_cores, over_devices, sharded
@@ -26,19 +27,24 @@ _ACCELERATOR_TILE_BYTES = 256_000_000
 _WIDEST_ACCELERATOR_TILE = 65_536
 
 
-def tile_width(block: Block, runs: int) -> int:
-    """How many of `runs` share a tile, given the `block` that they run. A power of two, to limit compiling."""
+def tile_width(block: Block, runs: int, held: Callable[[], int] = int) -> int:
+    """How many of `runs` share a tile, given the `block` that they run. A power of two, to limit compiling.
+
+    `held()` is the bytes of a run's own data and results, which on an accelerator must fit beside its state.
+    """
     if runs == 1:
         return 1
-    size = (
-        sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(initial_state.eval_shape(block)))
-        or 1
-    )
+    size = bytes_of(initial_state.eval_shape(block)) or 1
     if on_cpu():
         fitting = np.clip(_CPU_TILE_BYTES // size, *_CPU_WIDTHS)
     else:
-        fitting = np.clip(_ACCELERATOR_TILE_BYTES // size, 1, _WIDEST_ACCELERATOR_TILE)
+        fitting = np.clip(_ACCELERATOR_TILE_BYTES // (size + held()), 1, _WIDEST_ACCELERATOR_TILE)
     return min(2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(runs)))
+
+
+def bytes_of(tree: Any) -> int:
+    """The memory that the arrays in `tree` take, or those that it describes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 @functools.cache
@@ -59,7 +65,7 @@ def compiler_options(level: int | None = None, *, brief: bool = False) -> dict[s
     }
     if brief:
         options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
-    if level is not None and not jax.config.read("jax_disable_most_optimizations"):
+    if level is not None and not getattr(jax.config, "jax_disable_most_optimizations", False):
         options["xla_backend_optimization_level"] = level
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
@@ -79,6 +85,7 @@ class Tiled:
         self._function, self._options = function, functools.partial(compiler_options, level, brief=brief)
         self.nested = jax.jit(self._on_tile)
 
+    @full_products()
     def _on_tile(self, shared: Any, tile: Any) -> Any:
         if on_cpu():
             return map_lanes(self._function, shared, tile)

@@ -39,7 +39,7 @@ def over_cores(function: Any, jobs: Iterable[Job]) -> Iterator[Any]:
         yield from (jax.tree.map(np.asarray, function(*job)) for job in first)
         return
     # Compiling here, not in the threads, keeps the caller's JAX settings, which are per thread.
-    program, x64 = function.lower(*first[0]).compile(), jax.config.read("jax_enable_x64")
+    program, x64 = function.lower(*first[0]).compile(), jnp.result_type(float) == np.float64
 
     def work(job: Job) -> Any:
         with jax.enable_x64(x64):

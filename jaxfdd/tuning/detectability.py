@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor.glr import slot_count
 from jaxfdd.monitor.monitor import DEFAULT_QUIET_ROWS, DEFAULT_WINDOW
 from jaxfdd.monitor.thresholds import change_threshold
@@ -27,7 +27,7 @@ _SMALLEST, _LARGEST = 0.5, 30.0
 
 def lowered(plant: Plant, factors: np.ndarray) -> Plant:
     """`plant` with the process variances multiplied by `factors`, and the correlations kept."""
-    return plant.replace(Q=np.asarray(plant.Q) * np.sqrt(np.outer(factors, factors)))
+    return derived(plant, Q=np.asarray(plant.Q) * np.sqrt(np.outer(factors, factors)))
 
 
 def process_noise_factors(plant: Plant, least: Mapping[str, float], healthy: HealthyLogs, margin: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxfdd.errors import InputError, RunError, position, raise_on_failure
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.pieces import Rows
@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
 
     def plant(self, step: np.ndarray | float = 0.0) -> Plant:
         """The plant at the best point, or a `step` from it."""
-        return self.problem.plant.replace(**plant_changes(self.unknowns.values(self.search.theta + step)))
+        return derived(self.problem.plant, **plant_changes(self.unknowns.values(self.search.theta + step)))
 
     @property
     def estimates(self) -> dict[str, float]:

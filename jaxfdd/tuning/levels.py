@@ -10,7 +10,7 @@ from scipy import special
 from jaxfdd.errors import raise_on_failure
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model.levels import TIME_SCALES, Levels
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor.causes import Causes
 from jaxfdd.monitor.peaks import ChangeTest, Scores
 from jaxfdd.running.clock import Spacing
@@ -87,7 +87,7 @@ def _held_out(
             first, last = np.flatnonzero(folds == fold)[[0, -1]]
             # A fold that alone excites some parameter leaves a plant that may not even run.
             for plant in (without_fold[fold], fitted):
-                whole = joined(list(healthy.scores(plant.replace(levels=noise), log.part(0, last + 1))))
+                whole = joined(list(healthy.scores(derived(plant, levels=noise), log.part(0, last + 1))))
                 if not whole.status.any():
                     break
             raise_on_failure(whole.status, log.t, f"The test for a change on log {number + 1}")

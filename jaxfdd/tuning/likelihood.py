@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfdd.filters.gaussian import Estimate, FilterState, GaussianFilter
+from jaxfdd.model.plant import derived
 from jaxfdd.running.block import initial_state
 from jaxfdd.running.pieces import Rows, pieces, scan
 from jaxfdd.running.tiles import Tiled
@@ -58,7 +59,7 @@ def _differentiate(
     gaussian, values, start, rows = shared
 
     def run(values: Mapping[str, Any], mean: Any, cov: Any) -> tuple[Any, Any]:
-        changed = eqx.tree_at(lambda own: own.plant, gaussian, gaussian.plant.replace(**plant_changes(values)))
+        changed = eqx.tree_at(lambda own: own.plant, gaussian, derived(gaussian.plant, **plant_changes(values)))
         driven = rows._replace(u=rows.u * values[INPUT_GAINS][None]) if INPUT_GAINS in values else rows
         state, out = scan(changed, start._replace(belief=start.belief._replace(mean=mean, cov=cov)), driven, _SAVED)
         return (state.belief[:2], (out.innovation, out.innovation_cov, out.log_likelihood)), (state, out)

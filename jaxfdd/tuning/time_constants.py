@@ -18,9 +18,11 @@ from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, append_walks
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.unobservable import warn_if_unobservable
+from jaxfdd.numerics.frozen import freeze
+from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.driver import run_batch
 from jaxfdd.running.tiles import compiler_options
 from jaxfdd.tuning.descent import Point, descend
@@ -143,7 +145,7 @@ def tune_time_constant(
         else fault
         for fault in plant.faults
     ]
-    tuned = plant.replace(faults=timed, **covariances)
+    tuned = derived(plant, faults=timed, **covariances)
     return TimeConstantTuning(tuned, betas, math.exp(best.value), converged and not untried, history)
 
 
@@ -160,14 +162,15 @@ def _starts(plant: Plant, names: tuple[str, ...], start: Any, default: float) ->
     return [float(checks.positive({**own, **given}.get(name, default), f"The start of {name}")) for name in names]
 
 
-def _loss(at: float | None, objective: Objective | None, ages: np.ndarray, dt: float) -> Partial:
+def _loss(at: float | None, objective: Objective | None, ages: np.ndarray, dt: float) -> Objective:
     if at is not None and objective is not None:
         raise InputError("Give at or objective, not both: each says what to minimise.")
     if objective is not None:
         column = jax.ShapeDtypeStruct(ages.shape[1:2], ages.dtype)
-        if not callable(objective) or getattr(jax.eval_shape(objective, column, column), "shape", None) != ():
+        frozen = freeze(objective, (column, column)) if callable(objective) else None
+        if frozen is None or getattr(frozen.trace.results, "shape", None) != ():
             raise InputError("objective must be a function of (error, time since onset) that returns one number.")
-        return Partial(objective)
+        return frozen
     if at is None:
         return Partial(_mean_square, 0.0, math.inf)
     if checks.positive(at, "at", or_zero=True) > (left := ages[:, -1].min()) + dt / 2:
@@ -189,6 +192,7 @@ def _trouble(value: Any, gradient: Any, met: Any, status: Any) -> str | None:
     return None
 
 
+@full_products()
 def _differentiate(
     place: Any,
     tangents: Any,
@@ -204,7 +208,7 @@ def _differentiate(
 
     def score(log_betas: Array, covariances: dict[str, Array]) -> tuple[Array, tuple[Array, Array]]:
         timed = dict(enumerate(jnp.exp(log_betas)))
-        wide, met = append_walks(plant.replace(**covariances), faults, timed, {}, steady=steady)
+        wide, met = append_walks(derived(plant, **covariances), faults, timed, {}, steady=steady)
         out = run_batch(filter(wide), trials.y, trials.u, save=("mean",))
         sizes = jnp.array([fault.size for fault in faults])
         errors = (out.mean[..., len(plant.states) :] - trials.sizes) / sizes[None, None, :]

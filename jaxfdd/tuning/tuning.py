@@ -14,7 +14,7 @@ from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log
-from jaxfdd.model.plant import Plant, require_plant
+from jaxfdd.model.plant import Plant, derived, require_plant
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.progress import status_line
 from jaxfdd.running.driver import checked_logs
@@ -72,7 +72,7 @@ def tune(
     rows, spacing = checked_logs(require_plant(plant, "tune"), logs, "tune")
     margin = default_margin(len(rows)) if margin is None else float(checks.positive(margin, "margin"))
     problem = Problem(
-        plant.replace(alarm_level=None, levels=None) if plant.faults else plant,
+        derived(plant, alarm_level=None, levels=None) if plant.faults else plant,
         rows,
         spacing,
         filter,
@@ -119,7 +119,7 @@ def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, list[str]]:
     fits_start = any(part.key == "x0" for part in fitted.unknowns.parts)
     if fitted.search.trouble != INTERRUPTED and not fits_start and (wider := wider_start(fitted)) is not None:
         with contextlib.suppress(KeyboardInterrupt):
-            return solve(problem._replace(plant=problem.plant.replace(P0=wider)), report), [*doubts, wording.WIDENED]
+            return solve(problem._replace(plant=derived(problem.plant, P0=wider)), report), [*doubts, wording.WIDENED]
     return fitted, doubts
 
 
@@ -130,7 +130,7 @@ def _result(fitted: Fitted, declared: Plant, doubts: list[str]) -> Tuning:
     inseparable = [[labels[i] for i in group] for group in groups]
     innovations = check_innovations(search.fit.white, declared.outputs)
     return Tuning(
-        plant=fitted.plant().replace(P0=declared.P0),
+        plant=derived(fitted.plant(), P0=declared.P0),
         fitted=tuple(part.key for part in unknowns.parts),
         converged=search.trouble is None,
         estimates=fitted.estimates,
@@ -153,10 +153,10 @@ def _with_levels(known: Tuning, fitted: Fitted, margin: float) -> Tuning:
     healthy, factors = HealthyLogs(problem.logs, problem.spacing, problem.filter), np.ones(len(plant.states))
     if not known.innovations.consistent and (least := fitted.least_process_noise()):
         factors = process_noise_factors(
-            plant.replace(levels=noise_levels(plant, folds, healthy)), least, healthy, margin
+            derived(plant, levels=noise_levels(plant, folds, healthy)), least, healthy, margin
         )
     levels, peak = held_out_levels(lowered(plant, factors), [lowered(own, factors) for own in folds], healthy)
-    tuned = lowered(known.plant, factors).replace(alarm_level=margin * peak.score or None, levels=levels)
+    tuned = derived(lowered(known.plant, factors), alarm_level=margin * peak.score or None, levels=levels)
     taken_back = {
         f"Q[{state}]": float(factor) for state, factor in zip(plant.states, factors, strict=True) if factor < 1
     }
@@ -182,6 +182,6 @@ def _with_sensitivity(known: Tuning, problem: Problem) -> Tuning:
     return _warned(
         known,
         wording.sensitivity_warnings(measured, known.plant),
-        plant=known.plant.replace(levels=known.plant.levels.to_dict() | {"smallest": smallest}),
+        plant=derived(known.plant, levels=known.plant.levels.to_dict() | {"smallest": smallest}),
         sensitivity=measured.faults,
     )

@@ -8,6 +8,8 @@ import sys
 import threading
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,6 +175,29 @@ def test_a_stored_campaign_opens_without_its_plant(result, tmp_path):
     (tmp_path / "runs" / "000000050-000000099.parquet").unlink()
     part = fdd.load_campaign(tmp_path)
     assert "80 of 130" in str(part) and part.to_frame().index.tolist() == [*range(50), *range(100, 130)]
+
+
+def _with_table(far):
+    @jax.jit
+    def measure(x, u, p, t):
+        # No probe near x0 reaches the entry that differs.
+        return jnp.interp(x, np.array([0.0, 50.0, 60.0]), np.array([0.0, 50.0, far]))
+
+    return plant.replace(measure=measure)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [jax.__version__, "0.1"])
+def test_a_folder_tells_plants_apart_by_arrays_and_digits_deep_inside_them(tmp_path, version):
+    stored(tmp_path, plant=_with_table(60.0))
+    settings = json.loads((tmp_path / "settings.json").read_text())
+    settings["settings"]["equations"]["jax"] = version
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    assert len(stored(tmp_path, plant=_with_table(60.0))) == 130
+    with pytest.raises(fdd.InputError, match="other equations"):
+        stored(tmp_path, plant=_with_table(61.0))
+    with pytest.raises(fdd.InputError, match="other parameters"):
+        stored(tmp_path, plant=_with_table(60.0).replace(params={"gain": 1 + 1e-8}))
 
 
 def test_under_another_jax_equations_are_told_by_their_values(tmp_path):

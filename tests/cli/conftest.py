@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 @pytest.fixture
 def jaxfdd(capsys, monkeypatch):
     """Runs the command in this process, where compiled code is shared between tests."""
-    monkeypatch.setattr(loading, "_keep_compiled_code", lambda: None)
+    monkeypatch.setattr(loading, "keep_compiled_code", lambda: None)
     monkeypatch.setattr(sys, "path", sys.path.copy())
 
     def call(*arguments):

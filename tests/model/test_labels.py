@@ -124,5 +124,15 @@ def test_a_log_keeps_its_dates_and_times_are_never_read_as_ticks():
         EKF.step(EKF.init(), Y[0], U[0], DATES[0])
     with pytest.raises(fdd.InputError, match="plain numbers"):
         fdd.Scenario(duration=np.timedelta64(5, "m")).rows(1.0)
-    with pytest.warns(UserWarning, match="Pass t=y.index"):
-        fdd.Log(y=FRAME[:3].set_index(DATES))
+
+
+def test_dates_in_an_index_are_the_times():
+    hourly, dated = PLANT.replace(time_unit="h", dt=0.5), FRAME[:3].set_index(DATES)
+    assert rows_of(fdd.Log(y=dated, u=dated), hourly).t.tolist() == [0, 0.5, 1.5]
+    assert_same_fields(fdd.run(fdd.EKF(hourly), dated, dated), fdd.run(fdd.EKF(hourly), Y[:3], U[:3], [0, 0.5, 1.5]))
+
+
+def test_settings_in_time_may_be_durations():
+    plant, day = PLANT.replace(time_unit="min", faults=fdd.SensorFault("y0", 1.0)), datetime.timedelta(days=1)
+    assert fdd.ChiSquare(fdd.EKF(plant), false_alarm_time=day).threshold == pytest.approx(np.log(1440))
+    assert fdd.Monitor(plant, window=np.timedelta64(2, "h")).window == fdd.Monitor(plant, window=120).window

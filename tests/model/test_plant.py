@@ -29,7 +29,7 @@ REFUSALS = [
     ({"noise": 1.0}, "Unknown argument of Plant 'noise'"),
     ({"derivative": None}, "exactly one of derivative"),
     ({"transition": lambda x, u, p, t: x}, "exactly one of derivative"),
-    ({"measure": "x"}, "measure must be a plain function"),
+    ({"measure": "x"}, "measure must be a function"),
     ({"measure": lambda x, u, p, t: x[:1]}, "measure must return 2 value.*offset, rate"),
     ({"measure": lambda x, u, p, t: x[0]}, "measure must return 2 value"),
     ({"measure": lambda x: x}, "measure.*TypeError"),

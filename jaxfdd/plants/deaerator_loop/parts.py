@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.functions import signed_sqrt
+from jaxfdd.numerics.precision import full_products
 from jaxfdd.plants.deaerator_loop import physics
 from jaxfdd.plants.deaerator_loop.whole import NOISE
 
@@ -131,6 +132,7 @@ def _vessel(
 
 
 @jax.jit
+@full_products()
 def _vessel_slopes() -> tuple[Array, Array]:
     """At rest: of (L, P) by (h, P), and of the rates of (h, P) by w_p."""
     rest, nothing = jnp.array([physics.ENTHALPY, physics.PRESSURE]), jnp.zeros(())

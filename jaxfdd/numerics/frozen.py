@@ -1,0 +1,182 @@
+"""A user's function, with what it closes over fixed at one moment.
+
+JAX finds compiled code by the identity of a function, and so answers with the old numbers when a global or an
+attribute that the function reads has changed. A frozen function is found by the program that it traced to.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+
+from jaxfdd.numerics import programs
+from jaxfdd.numerics.derivatives import by_any_means
+from jaxfdd.numerics.digests import digest
+from jaxfdd.numerics.precision import full_products
+
+# Operations that some mode of autodiff cannot pass through.
+_HARD_TO_DIFFERENTIATE = ("callback", "custom_vjp", "ffi", "hi_", "while")
+
+
+class Signature(NamedTuple):
+    """The arguments that a function was traced for. Floats have the precision of the moment."""
+
+    structure: Any
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]
+
+    @classmethod
+    def of(cls, arguments: Any) -> "Signature":
+        """The signature of arrays, numbers or descriptions of arrays."""
+        leaves, structure = jax.tree.flatten(arguments)
+        return cls(structure, tuple((np.shape(leaf), _kind(leaf)) for leaf in leaves))
+
+    def blanks(self) -> Any:
+        """Descriptions of the arguments."""
+        types = [jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for shape, kind in self.shapes]
+        return jax.tree.unflatten(self.structure, types)
+
+
+def _kind(leaf: Any) -> Any:
+    dtype = jnp.result_type(leaf)
+    return float if jnp.issubdtype(dtype, np.floating) else dtype
+
+
+class _Trace(NamedTuple):
+    program: Any
+    constants: list[Any]  # With None in the places of those that are traced.
+    results: Any  # The shapes of what the function returns.
+    precision: Any
+    key: Hashable
+    text: str  # Of its digest.
+
+
+class _Program:
+    """The static part of a frozen function. Two are equal if they certainly compute the same."""
+
+    def __init__(self, function: Callable[..., Any], signature: Signature, scales: Any) -> None:
+        self.function, self.signature, self.scales = function, signature, scales
+
+    @functools.cached_property
+    def trace(self) -> _Trace:
+        # A new lambda, because JAX remembers what a function traced to.
+        with full_products():
+            traced = jax.make_jaxpr(lambda *given: self.function(*given), return_shape=True)
+            program, results = traced(*self.signature.blanks())
+        # Copied, so that changing an array in place later changes nothing here.
+        constants = [
+            None if isinstance(value, jax.core.Tracer) else value if isinstance(value, jax.Array) else np.array(value)
+            for value in programs.constants(program)
+        ]
+        try:
+            text, complete, callbacks = digest(program)
+        except Exception as error:
+            programs.warn_of_changed_internals(error)
+            return _Trace(program, constants, results, jnp.result_type(float), object(), "")
+        code = () if complete else (*map(_comparable, (self.function, *callbacks)), self.scales)
+        return _Trace(program, constants, results, jnp.result_type(float), (text, self.signature, code), text)
+
+    def __hash__(self) -> int:
+        return hash(self.trace.text)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.trace.key == other.trace.key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A traced program cannot travel, so it is traced again where it arrives.
+        return _Program, (self.function, self.signature, self.scales)
+
+    def __deepcopy__(self, memo: Any) -> "_Program":
+        return self
+
+
+def _comparable(code: Any) -> Any:
+    """`code` if it can be hashed, else its identity. The program keeps it alive."""
+    try:
+        hash(code)
+    except TypeError:
+        return id(code)
+    return code
+
+
+class Frozen(eqx.Module):
+    """A function as it was when `freeze` traced it. What it closed over under `grad`, `vmap` or `jit` are its leaves.
+
+    It can be differentiated in every mode, whatever is inside it, and batched.
+    """
+
+    _program: _Program = eqx.field(static=True)
+    captured: tuple[Any, ...]
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """The function that was frozen."""
+        return self._program.function
+
+    @property
+    def signature(self) -> Signature:
+        """The arguments that it was traced for."""
+        return self._program.signature
+
+    @property
+    def trace(self) -> _Trace:
+        """What it traced to."""
+        return self._program.trace
+
+    def as_now(self, *, always: bool = False) -> "Frozen":
+        """The function frozen anew. One with leaves stays, since what it closes over may be a stale placeholder."""
+        if self.captured and not always:
+            return self
+        return freeze(self.function, self.signature.blanks(), self._program.scales)
+
+    def __call__(self, *arguments: Any) -> Any:
+        trace = self.trace
+        if Signature.of(arguments) != self.signature or trace.precision != jnp.result_type(float):
+            return self.function(*arguments)
+        blanks = jax.tree.leaves(self.signature.blanks())
+        variables = programs.body(trace.program).constvars
+        blanks += [variable.aval for variable, value in zip(variables, trace.constants, strict=True) if value is None]
+        given = jax.tree.leaves(arguments)
+
+        def evaluate(*arrays: Any) -> list[Any]:
+            captured = iter(arrays[len(given) :])
+            constants = [next(captured) if value is None else value for value in trace.constants]
+            return programs.evaluate(trace.program, constants, *arrays[: len(given)])
+
+        # Numbers of Python's own are weakly typed, and the program was traced for arrays.
+        arrays = [jnp.asarray(leaf, blank.dtype) for leaf, blank in zip((*given, *self.captured), blanks, strict=True)]
+        results = _transformable(evaluate, trace, self._program.scales)(*arrays)
+        return jax.tree.unflatten(jax.tree.structure(trace.results), results)
+
+
+def _transformable(evaluate: Callable[..., Any], trace: _Trace, scales: Any) -> Callable[..., Any]:
+    if not trace.text or not programs.uses(trace.program, *_HARD_TO_DIFFERENTIATE):
+        return evaluate
+    if any(operation.params.get("vmap_method", "") is None for operation in programs.operations(trace.program)):
+        evaluate = sequential_vmap(evaluate)
+    return by_any_means(evaluate, scales)
+
+
+def freeze(function: Callable[..., Any], arguments: tuple[Any, ...], scales: tuple[Any, ...] = ()) -> Frozen:
+    """`function` as it now is, for `arguments` of these shapes. `scales` are as in `by_any_means`, one per leaf."""
+    program = _Program(function, Signature.of(arguments), scales)
+    constants = programs.constants(program.trace.program)
+    return Frozen(program, tuple(value for value in constants if isinstance(value, jax.core.Tracer)))
+
+
+def frozen_parts(tree: Any) -> list[Frozen]:
+    """The frozen functions in `tree`."""
+    return list(filter(_is_frozen, jax.tree.leaves(tree, is_leaf=_is_frozen)))
+
+
+def as_now(tree: Any) -> Any:
+    """`tree`, with each function in it frozen anew."""
+    return jax.tree.map(lambda node: node.as_now() if _is_frozen(node) else node, tree, is_leaf=_is_frozen)
+
+
+def _is_frozen(node: Any) -> bool:
+    return isinstance(node, Frozen)

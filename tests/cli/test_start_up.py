@@ -1,0 +1,44 @@
+"""What the command sets up in a new process."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+PLANT = """
+import jax
+import jaxfdd as fdd
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+same = lambda x, u, p, t: x
+plant = fdd.Plant(states="p", outputs="p", transition=same, measure=same, dt=1, x0=[1e5], P0=1, Q=1e-8, R=1)
+"""
+
+
+@pytest.fixture
+def simulate(tmp_path):
+    (tmp_path / "plant.py").write_text(PLANT)
+
+    def call(*flags):
+        command = [sys.executable, "-c", "from jaxfdd.cli.main import main; main()", "simulate", "plant.py", *flags]
+        settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+        return subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True, check=True).stderr
+
+    return call
+
+
+@pytest.mark.slow
+def test_a_damaged_entry_of_the_cache_is_written_anew(simulate, tmp_path):
+    simulate("--out", "first.csv")
+    entries = list((tmp_path / "jaxfdd").glob("*all_rows*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert "Warning" not in simulate("--out", "second.csv")
+    assert entries and all(entry.stat().st_size > 100 for entry in entries)
+    assert (tmp_path / "first.csv").read_text() == (tmp_path / "second.csv").read_text()
+
+
+@pytest.mark.slow
+def test_the_flag_for_float32_overrules_the_file(simulate):
+    assert "float32 cannot resolve" in simulate("--float32", "--out", "run.csv")
