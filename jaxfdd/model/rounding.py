@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.model import checks
-from jaxfdd.model.linearise import Linear, linearise
+from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
 
 SWITCH = 'jax.config.update("jax_enable_x64", True)'
@@ -29,6 +29,7 @@ _MOST_VARIANCE_ERROR = 0.05
 _MOST_BIAS = 0.5  # In standard deviations of the estimate,
 _HARMLESS_TO_OUTPUTS, _HARMLESS_TO_STATES = 0.02, 1e-3  # unless it is this small beside the noise and the state itself.
 _ROWS_LOOKED_AT = 256
+_Matrices = list[np.ndarray]  # F, H, Q and R
 
 
 def warn_of_rounding(plant: Plant, y: Any = None, rows: int = USUAL_ROWS) -> None:
@@ -72,9 +73,9 @@ class _Analysis:
         self._drifts: dict[Any, str | None] = {}
 
     @functools.cached_property
-    def _model(self) -> Linear:
+    def _model(self) -> _Matrices:
         with jax.core.eval_context():
-            return Linear(*(np.asarray(part, float) for part in linearise(self._copy)))
+            return [np.asarray(part, float) for part in linearise(self._copy)]
 
     @functools.cached_property
     def _sensing(self) -> tuple[np.ndarray, np.ndarray]:
@@ -122,10 +123,10 @@ class _Analysis:
         y = np.concatenate([y[:: len(y) // _ROWS_LOOKED_AT | 1], y[-1:]])
         y = np.where(np.isfinite(y), y, usual)
         sizes, readings = np.abs(plant.x0) + reach @ np.abs(y - usual).max(axis=0), np.abs(y).max(axis=0)
-        steps = tuple(np.spacing(each.astype(np.float32)).astype(float) for each in (sizes, readings))
-        key = steps[0].tobytes(), steps[1].tobytes(), rows.bit_length()
+        step, reading_step = (np.spacing(each.astype(np.float32)).astype(float) for each in (sizes, readings))
+        key = step.tobytes(), reading_step.tobytes(), rows.bit_length()
         if key not in self._drifts:
-            what = self._unresolved(sizes, readings, *steps, 2 ** rows.bit_length())
+            what = self._unresolved(sizes, readings, step, reading_step, 2 ** rows.bit_length())
             self._drifts[key] = what and (
                 f"float32 cannot resolve {what}, so estimates can drift or freeze, and a healthy plant can alarm. "
                 f"Switch on float64 before making the plant: {SWITCH}. Or count it from a nearer zero."
@@ -142,7 +143,8 @@ class _Analysis:
         error = step / 2 * (1 if plant.derivative is None else getattr(plant.integrator, "substeps", 1))
         if np.all((sizes == 0) | (rows * error**2 < _MOST_BIAS**2 * np.diag(plant.Q))):
             return None
-        harmless = np.min(_HARMLESS_TO_OUTPUTS * noise[:, None] / np.abs(self._model.H), axis=0)
+        _, H, _, _ = self._model
+        harmless = np.min(_HARMLESS_TO_OUTPUTS * noise[:, None] / np.abs(H), axis=0)
         harmless = np.where(sizes == 0, np.inf, np.minimum(harmless, _HARMLESS_TO_STATES * sizes))
         for bias, spread in _biases(self._model, np.asarray(plant.P0, float), error, rows):
             for i in np.flatnonzero(bias > np.maximum(_MOST_BIAS * spread, harmless)):
@@ -159,7 +161,9 @@ def _output_slopes(plant: Plant) -> tuple[Array, Array]:
     return jax.jacfwd(lambda x: (plant.observe(x, u, jnp.zeros(())),) * 2, has_aux=True)(plant.x0)
 
 
-def _biases(model: Linear, start: np.ndarray, error: np.ndarray, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _biases(
+    model: _Matrices, start: np.ndarray, error: np.ndarray, rows: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The filter's bias and standard deviation as the rows go by, if every step is wrong by `error`.
 
     It takes ever more rows as one, so a long log costs little more than a short one.
