@@ -48,6 +48,18 @@ def operations(program: Any) -> Iterator[Any]:
     return (equation for part in with_inner(program) for equation in body(part).eqns)
 
 
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are carried. The rest are scanned over."""
+    inner = body(equation.params["jaxpr"])
+
+    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        # Counted from shapes, because JAX versions record these numbers in different ways.
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    carried = unstacked(equation.outvars, inner.outvars)
+    return unstacked(equation.invars, inner.invars) - carried, carried
+
+
 def uses(program: Any, *words: str) -> bool:
     """Whether the name of some operation in it, at any depth, contains one of `words`."""
     return any(word in name for name in {equation.primitive.name for equation in operations(program)} for word in words)

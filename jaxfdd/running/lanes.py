@@ -186,12 +186,8 @@ class _ScanLanes(NamedTuple):
 
 def _scan_lanes(equation: Any, laned: list[bool]) -> _ScanLanes:
     body = programs.body(equation.params["jaxpr"])
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        # Counted from shapes, because JAX versions record these numbers in different ways.
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried, fixed = unstacked(equation.outvars, body.outvars), unstacked(equation.invars, body.invars)
+    shared, carried = programs.scan_counts(equation)
+    fixed = shared + carried
     constants, carries, rows = laned[: fixed - carried], laned[fixed - carried : fixed], laned[fixed:]
     while True:
         outputs = _laned_outputs(body, constants + carries + rows)
