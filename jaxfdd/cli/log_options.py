@@ -15,8 +15,13 @@ _OPTIONS = {
     "columns": Annotated[
         list[str] | None,
         typer.Option(
-            "--column", metavar="NAME=HEADER", help="The column that holds a signal, or the time. Repeatable."
+            "--column",
+            metavar="NAME=HEADER",
+            help="The column that holds a signal, or the time: its header, its number from 1, or none. Repeatable.",
         ),
+    ],
+    "where": Annotated[
+        list[str] | None, typer.Option(metavar="HEADER=VALUE", help="Read only these rows: one device's. Repeatable.")
     ],
     "decimal": Annotated[str | None, typer.Option(metavar=".|,", help="The decimal sign, where the log leaves doubt.")],
     "missing": Annotated[list[str] | None, typer.Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")],
@@ -26,7 +31,7 @@ _OPTIONS = {
     "timezone": Annotated[str | None, typer.Option(metavar="ZONE", help="The zone of stamps across a clock change.")],
     "day_first": Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")],
     "encoding": Annotated[str | None, typer.Option(metavar="NAME", help="The log's code page, such as cp1251.")],
-    "sheet": Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")],
+    "sheet": Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook, or file of a .zip.")],
 }
 
 
@@ -36,7 +41,10 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_options(**arguments: Any) -> None:
         reading = {name: value for name in _OPTIONS if (value := arguments.pop(name)) is not None}
-        command(reading=reading | {"columns": _parse_columns(reading.get("columns", []))}, **arguments)
+        reading["columns"] = dict(_pairs(reading.get("columns", []), "--column needs NAME=HEADER, as in h1='Level 1'"))
+        wanted = _pairs(reading.get("where", []), "--where needs HEADER=VALUE, as in device=A")
+        reading["where"] = {header: [value for own, value in wanted if own == header] for header, _ in wanted}
+        command(reading=reading, **arguments)
 
     # Typer makes a command's options from its signature.
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
@@ -48,9 +56,9 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     return with_options
 
 
-def _parse_columns(settings: list[str]) -> dict[str, str]:
+def _pairs(settings: list[str], usage: str) -> list[tuple[str, str]]:
     pairs = [setting.partition("=") for setting in settings]
     for name, sign, header in pairs:
         if not (name and sign and header):
-            raise InputError(f"--column needs NAME=HEADER, as in h1='Level 1', not {name + sign + header!r}.")
-    return {name.strip(): header for name, _, header in pairs}
+            raise InputError(f"{usage}, not {name + sign + header!r}.")
+    return [(name.strip(), header) for name, _, header in pairs]

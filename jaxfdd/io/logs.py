@@ -2,20 +2,23 @@
 
 import csv
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import replacing, spreadsheet_text
-from jaxfdd.io.reading.headers import Matcher, time_name
-from jaxfdd.io.reading.layout import arrange
+from jaxfdd.io.reading.devices import Where
+from jaxfdd.io.reading.headers import time_name
+from jaxfdd.io.reading.layout import Arranger
+from jaxfdd.io.reading.matching import Columns, Matcher
 from jaxfdd.io.reading.ordering import in_order, merged
 from jaxfdd.io.reading.places import Places
 from jaxfdd.io.reading.signals import Signals, suspects
+from jaxfdd.io.reading.sources import opened
 from jaxfdd.io.reading.stamps import Clock, Stamps, read_stamps
-from jaxfdd.io.reading.tables import ABSENT, Table, is_text, listed, read_table, warn
+from jaxfdd.io.reading.tables import ABSENT, Table, is_text, listed, warn
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 
@@ -24,7 +27,8 @@ def read_log(
     source: Any,
     plant: Plant,
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
+    where: Where | None = None,
     decimal: str | None = None,
     missing: Collection[str | float] = (),
     time_unit: str | None = None,
@@ -35,11 +39,13 @@ def read_log(
 ) -> Log:
     """Read a CSV, TSV, xlsx or Parquet file, or a data frame, matching its columns to the plant's signals by name.
 
-    Most of what spreadsheets and historians do to a table is recognised. What is truly ambiguous is refused with a
-    message that names the option below that settles it.
+    The file may be compressed. Most of what spreadsheets and historians do to a table is recognised. What is
+    truly ambiguous is refused with a message that names the option below that settles it.
 
     Args:
         columns: the header, or tag, of any signal that is not simply its name; also of "time", "tag" and "value".
+            A number counts columns from 1. None ignores the time column, or says that an output was not measured.
+        where: the rows to read, such as {"device": "A"}, if the table holds several devices.
         decimal: "." or ",".
         missing: further values that mean "not measured", such as -9999.
         time_unit: what a numeric time column counts in: "ns", "us", "ms", "s", "min", "h" or "d". By default what
@@ -47,29 +53,35 @@ def read_log(
         timezone: the zone of stamps that have none, such as "Europe/Berlin", if the clocks changed during the log.
         day_first: whether 01/02/2026 is in February.
         encoding: the code page, if a header needs one other than Windows-1252.
-        sheet: which sheet of a workbook.
+        sheet: which sheet of a workbook, or which file of a .zip.
     """
     matcher, clock = Matcher(plant, columns), Clock.of(plant, time_unit, timezone, day_first)
     signals = Signals(plant, decimal, missing)
-    layout = arrange(read_table(source, matcher.score, encoding, sheet), matcher)
+    with opened(source, matcher, encoding, sheet) as (head, read):
+        arranger = Arranger(head, matcher, where)
+        layout = arranger.arrange(read(arranger.needed))
     table, places, unit, series = layout
     points = signals.decimal_signs(table, places)
     if places.time is None:
-        warn(no_time_column(table, plant))
+        warn_of_no_time(table, plant, matcher)
         stamps = Stamps(np.arange(len(table.lines)) * plant.dt)
     else:
         stamps = read_stamps(table, places.time, points[places.time], clock._replace(unit=clock.unit or unit), series)
 
     readings = []
     for number, name in enumerate(matcher.signals):
-        own = table if series is None else table.rows(series == number)
-        readings.append(signals.read(own, places, name, points))
+        rows = slice(None) if series is None else series == number
+        readings.append(signals.read(own := table.rows(rows), places, name, points))
+        if name in plant.outputs:
+            if np.isnan(readings[-1]).all():
+                raise signals.no_reading(own, places, name)
+            arranger.devices.check(own, stamps.t[rows], readings[-1], plant.dt)
         _report_gaps(own, places, name, readings[-1], held=name in plant.inputs)
     if series is None:
         stamps, values = in_order(table, stamps, np.column_stack(readings), plant.dt)
     else:
         stamps, values = merged(layout, stamps, readings, plant)
-    y, u = np.split(values, [len(plant.outputs)], axis=1)
+    y, u = np.split(matcher.spread(values), [len(plant.outputs)], axis=1)
     for column in u.T:
         known = ~np.isnan(column)
         column[:] = column[np.maximum.accumulate(np.where(known, np.arange(len(column)), np.argmax(known)))]
@@ -86,12 +98,13 @@ def write_log(path: str | os.PathLike[str], log: Log, plant: Plant) -> None:
             writer.writerow([f"{t:.15g}", *("" if value != value else repr(value) for value in row.tolist())])
 
 
-def no_time_column(table: Table, plant: Plant) -> str:
-    """The warning for a log without times."""
-    return (
-        f"{table.source} has no time column, so rows are taken to be dt = {plant.dt:g} apart. If it has one, "
-        f"name it with --column {time_name(plant)}=HEADER."
-    )
+def warn_of_no_time(table: Table, plant: Plant, matcher: Matcher) -> None:
+    """Say what is assumed of a log without times, unless the user has asked for that."""
+    if not matcher.ignores_time:
+        warn(
+            f"{table.source} has no time column, so rows are taken to be dt = {plant.dt:g} apart. If it has one, "
+            f"name it with --column {matcher.clock}={'HEADER' if table.named else 'NUMBER'}."
+        )
 
 
 def _report_gaps(table: Table, places: Places, name: str, values: np.ndarray, *, held: bool) -> None:

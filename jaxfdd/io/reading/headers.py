@@ -1,13 +1,10 @@
-"""Matching a table's headers, or a long table's tags, to a plant's signals."""
+"""What headers are called, and the ways in which one name may be written."""
 
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 
-from jaxfdd.errors import InputError, position
-from jaxfdd.files import spreadsheet_text
-from jaxfdd.io.reading.tables import listed, warn
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import SECONDS
 
@@ -16,15 +13,16 @@ TIME_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS}
 CLOCKS = (
     "datetime", "timestamp", "timestring", "time", "tstamp", "rowtime", "elapsed", "elapsedtime", "unixtime", "epoch",
     "localtime", "eventtime", "sampletime", "xvalue", "zeit", "zeitstempel", "uhrzeit", "heure", "horodatage", "temps",
-    "tiempo", "hora", "seconds", "secs", "sec", "minutes", "hours", "millis", "micros", "t", "ts",
+    "tiempo", "hora", "seconds", "secs", "sec", "minutes", "hours", "millis", "micros", "lastchanged", "t", "ts",
 )  # fmt: skip
 DATES = ("date", "day", "datum", "fecha")
-_ROLES = {
+ROLES = {
     "tag": (
         "tag", "tagname", "tagpath", "varname", "field", "signal", "variable", "point", "pointname", "channel",
         "parameter", "attribute", "metric", "series", "sensor", "name", "path", "measurement", "item", "topic",
+        "entityid",
     ),
-    "value": ("value", "varvalue", "floatvalue", "intvalue", "val", "reading", "wert", "valeur"),
+    "value": ("value", "varvalue", "floatvalue", "intvalue", "val", "reading", "wert", "valeur", "state"),
 }  # fmt: skip
 _SPELLED_UNITS = {
     **TIME_UNITS,
@@ -45,7 +43,12 @@ _SCALES = (
     ("m3s", "m3h", "ls", "lmin", "lh", "mls", "mlmin", "gpm", "kgs", "kgh", "th"),
 )  # fmt: skip
 _ASIDE = re.compile(r"\s*(\(.*\)|\[.*\]|\{.*\}|[/,].*|\sin\s.*|\s?°.*|%)\s*$")
-_SUFFIX = re.compile(r"[\s_.]+([CKVWm]|(?i:deg_?[CF]|pct|percent|volts?|[cm]m|k?pa|m?bar|psi|rpm|pv|valuey?))_*$")
+_SUFFIX = re.compile(
+    r"(?<![\s_.])[\s_.]+([ACKNVWm]|[mk][AVWN]|[uμ][AV]|k?Hz|Nm|k?Wh|m?Ah|k?g|m?L|m3|m3_?[hs]|[Ll]_?(?:min|pm)"
+    r"|(?i:deg_?[CF]|deg|rad|pct|percent|volts?|amps?|watts?|ohms?|[cm]m|[hkm]?pa|m?bar|psi|rpm|ppm|pv|valuey?))_*$"
+)
+_LETTERED = re.compile(r"(.+[\s_.])([A-Z])")
+_QUANTITIES = ("volt", "volts", "voltage", "ampere", "amps", "current", "ampl", "amplitude", "value", "data", "y")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -71,7 +74,7 @@ def _leaf(title: str) -> str:
     return folded(re.split(r"[./\\|:\]]", path)[-1])
 
 
-_RULES: tuple[Callable[[str], str], ...] = (
+RULES: tuple[Callable[[str], str], ...] = (
     str.strip,
     lambda title: bare(title).removeprefix("'"),
     folded,
@@ -79,6 +82,7 @@ _RULES: tuple[Callable[[str], str], ...] = (
     _stem,
     _leaf,
 )
+"""The forms in which a header is compared with a name, from the strictest to the loosest."""
 
 
 def seconds_in(text: str) -> float | None:
@@ -106,99 +110,24 @@ def called(header: Sequence[str], names: Sequence[str], taken: Collection[int] =
     return [i for *_, i in sorted(found)]
 
 
-class Matcher:
-    """Finds a plant's signals among headers. `columns` gives the header of any that is not simply its name."""
+def names_a_quantity(title: str) -> bool:
+    """Whether a title says only what is measured, as "Voltage (V)" does, and not on which channel."""
+    return folded(bare(title)) in _QUANTITIES or any(folded(title) in scale for scale in _SCALES)
 
-    def __init__(self, plant: Plant, columns: Mapping[str, str] | None) -> None:
-        if not isinstance(plant, Plant):
-            raise InputError(f"A log is read for a Plant, as in read_log(path, plant), not for {plant!r:.80}.")
-        self.signals, self.clock = (*plant.outputs, *plant.inputs), time_name(plant)
-        self.given, self._units = {name: str(title) for name, title in (columns or {}).items()}, dict(plant.units)
-        if "t" in self.given and "t" not in self.signals:
-            self.given[self.clock] = self.given.pop("t")
-        for name in self.given:
-            position(name, [self.clock, *self.signals, *_ROLES], "signal in the column settings:")
 
-    def score(self, header: Sequence[str]) -> float:
-        """The share of the signals that `header` has, or 1 for a long table's; a little more if it has a time too."""
-        share = 1.0 if self.is_long(header) else self.share(header)
-        return share + 0.001 * (share == 1 and self._is_timed(header))
+def unit_in(title: str) -> str:
+    """What follows the name in a header."""
+    return title[len(_SUFFIX.sub("", bare(title))) :]
 
-    def share(self, titles: Sequence[str]) -> float:
-        """The share of the signals that are among `titles`."""
-        return sum(map(bool, self._candidates(titles, self.signals).values())) / len(self.signals)
 
-    def is_long(self, header: Sequence[str]) -> bool:
-        """Whether the columns are a time, a tag and a value, and not the signals."""
-        return all(self.role(header, role) for role in _ROLES) and self._is_timed(header) and self.share(header) < 1
+def are_other_units(first: str, second: str) -> bool:
+    """Whether two units are plainly different ones of one kind."""
+    one, other = (re.sub("^deg(?=[cfk]$)", "", folded(text.removeprefix(" in "))) for text in (first, second))
+    return one != other and any(one in scale and other in scale for scale in _SCALES)
 
-    def role(self, header: Sequence[str], role: str) -> list[int]:
-        """The columns that may hold a long table's "tag" or "value"."""
-        given = role in self.given and role not in self.signals
-        return self._candidates(header, [role])[role] if given else called(header, _ROLES[role])
 
-    def times(self, header: Sequence[str], taken: Collection[int], source: str) -> list[int]:
-        """The columns that may hold the time, the likeliest first."""
-        if self.clock not in self.given:
-            return called(header, CLOCKS, taken)
-        if not (found := self._candidates(header, [self.clock])[self.clock]):
-            raise InputError(f"{source} has no column {self.given[self.clock]!r}; it has: {listed(header)}.")
-        if found[0] in taken:
-            raise InputError(f"{source}: {header[found[0]]!r} is a signal's column, so it cannot be the time too.")
-        return found
-
-    def match(self, titles: Sequence[str], source: str, what: str = "column") -> dict[str, int]:
-        """The place of every signal among `titles`."""
-        found = self._candidates(titles, self.signals)
-        for name, places in found.items():
-            if len(places) > 1:
-                raise InputError(
-                    f"{source} has several {what}s for {name}: {listed(titles[i] for i in places)}. Rename one, "
-                    f"or choose with --column {name}=HEADER."
-                )
-        if lacking := [name for name, places in found.items() if not places]:
-            raise InputError(
-                f"{source} has no {what} for {', '.join(self.given.get(name, name) for name in lacking)}; it has: "
-                f"{listed(titles)}. Name the right one with --column {lacking[0]}=HEADER, or in Python with "
-                f"columns={{{lacking[0]!r}: HEADER}}. A log is one table with a header line and a {what} per signal, "
-                "so join first any signals that have files of their own."
-            )
-        for name, (place,) in found.items():
-            if not any(rule(titles[place]) in self._accepted(name, rule) for rule in _RULES[:-1]):
-                warn(f"{source}: {titles[place]!r:.80} is taken for {name}. If it is not, say --column {name}=HEADER.")
-            self.check_unit(name, titles[place][len(_SUFFIX.sub("", bare(titles[place]))) :], source)
-        return {name: places[0] for name, places in found.items()}
-
-    def check_unit(self, name: str, unit: str, source: str) -> None:
-        """Warn if a log gives a signal in a unit that is plainly not the plant's."""
-        declared = self._units.get(name, "")
-        theirs, own = (re.sub("^deg(?=[cfk]$)", "", folded(text.removeprefix(" in "))) for text in (unit, declared))
-        if theirs != own and any(theirs in scale and own in scale for scale in _SCALES):
-            warn(
-                f"{source} gives {name} in {listed([unit.strip(' ()[]/,_.')])}, but the plant has it in "
-                f"{declared}. The numbers are not converted."
-            )
-
-    def _is_timed(self, header: Sequence[str]) -> bool:
-        if self.clock in self.given:
-            return bool(self._candidates(header, [self.clock])[self.clock])
-        return bool(called(header, (*CLOCKS, *DATES)))
-
-    def _accepted(self, name: str, rule: Callable[[str], str]) -> set[str]:
-        wanted = self.given.get(name, name).strip()
-        return ({wanted, spreadsheet_text(wanted)} if rule in _RULES[:2] else {folded(wanted)}) - {""}
-
-    def _candidates(self, titles: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
-        """Each name's places by the strictest rule that finds any, among those not claimed by a stricter one."""
-        found: dict[str, list[int]] = {name: [] for name in names}
-        for rule in _RULES:
-            claimed = {i for places in found.values() for i in places}
-            lacking = [name for name in names if not found[name]]
-            forms = [(i, rule(title)) for i, title in enumerate(titles) if lacking and i not in claimed]
-            for name in lacking:
-                accepted = self._accepted(name, rule)
-                places = [i for i, form in forms if form in accepted]
-                # A lone "t" is the time, even for a plant that has a temperature T.
-                lone_t = name == "T" and rule not in _RULES[:2] and called(titles, CLOCKS) == places
-                found[name] = [] if lone_t else places
-        return found
+def lettered_like(title: str, titles: Sequence[str]) -> list[int]:
+    """The places of "level_A" and "level_B", if `title` is one of such a series. Its letter is then no unit."""
+    series = [(i, match[2]) for i, each in enumerate(titles) if (match := _LETTERED.fullmatch(bare(each)))]
+    own = [(i, letter) for i, letter in series if folded(bare(titles[i])[:-1]) == folded(bare(title)[:-1])]
+    return [i for i, _ in own] if _LETTERED.fullmatch(bare(title)) and "B" in dict(own).values() else []

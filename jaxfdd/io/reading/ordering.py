@@ -17,7 +17,10 @@ def _timed(table: Table, stamps: Stamps, valued: np.ndarray) -> np.ndarray:
     timeless = np.isnan(stamps.t)
     if (orphans := np.flatnonzero(timeless & valued)).size or timeless.all():
         row = orphans[0] if orphans.size else 0
-        raise InputError(f"{table.place(row)} has no time. Mend it, or delete it if it is a total or a remark.")
+        raise InputError(
+            f"{table.place(row)} has no time. Mend it, or delete it if it is a total or a remark. If the rows are one "
+            "dt apart, --column time=none ignores the times."
+        )
     return np.flatnonzero(~timeless)
 
 
@@ -36,7 +39,8 @@ def in_order(table: Table, stamps: Stamps, values: np.ndarray, dt: float) -> tup
         worst = int(np.argmin(steps))
         if -steps[worst] > _DISORDER * np.median(np.abs(steps)):
             raise InputError(
-                f"{table.place(rows[worst + 1])}: the time goes backwards. Split the log there, or sort it."
+                f"{table.place(rows[worst + 1])}: the time goes backwards. Split the log there, or sort it. If another "
+                "device's rows begin there, choose one with --where HEADER=VALUE."
             )
         warn(f"{table.source}: {np.sum(steps < 0):,} row(s) were out of order, and have been sorted.")
         rows = rows[np.argsort(stamps.t[rows], kind="stable")]
@@ -44,6 +48,12 @@ def in_order(table: Table, stamps: Stamps, values: np.ndarray, dt: float) -> tup
     if (spread := _spread(table, stamps.t[rows], dt)) is not None:
         return stamps.rows(rows)._replace(t=spread), values[rows]
     rows = rows[np.r_[True, (np.diff(stamps.t[rows]) > 0) | ~same.all(axis=1)]]
+    clashes = (np.diff(stamps.t[rows]) == 0) & (np.abs(np.diff(values[rows], axis=0)) > 0).any(axis=1)
+    if clashes.sum() > max(2, 0.1 * len(rows)):
+        warn(
+            f"{table.place(rows[np.argmax(clashes) + 1])}: {clashes.sum():,} rows have other values for the time of "
+            "the row before. If they are from several devices, choose one with --where HEADER=VALUE."
+        )
     return stamps.rows(rows), values[rows]
 
 
@@ -81,7 +91,7 @@ def merged(layout: Layout, stamps: Stamps, readings: list[np.ndarray], plant: Pl
         if len(lost := rows[mine][values[row_of[mine], number] != flat[rows[mine]]]):
             clash = f"{table.place(lost[0])}: {name} has different values for one time, in {len(lost):,} case(s)."
             if len(lost) > max(2, 0.1 * np.sum(mine)):
-                raise InputError(f"{clash} Export finer stamps, or one device at a time.")
+                raise InputError(f"{clash} Export finer stamps, or one device at a time, or choose one with --where.")
             warn(f"{clash} The last is used.")
         if name in plant.inputs and (late := t[row_of[mine].min()] - t[0]) > plant.dt:
             warn(f"{table.source}: {name} has no value for the first {late:g} {plant.time_unit}. Its first is used.")

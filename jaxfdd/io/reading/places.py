@@ -1,21 +1,29 @@
-"""Finding the columns that hold a table's times, and telling its data from its remarks."""
+"""Finding, from a table's first rows, the columns that hold its signals and its times."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfdd.io.reading import dates
-from jaxfdd.io.reading.headers import DATES, Matcher, bare, called, folded, seconds_in
-from jaxfdd.io.reading.tables import ABSENT, TEXT, Table, is_text
-from jaxfdd.io.reading.text import STARTS_AS_NUMBER
-from jaxfdd.io.reading.values import cleaned, is_word, parse
+from jaxfdd.io.reading.cells import has_clock, has_date, is_figure, is_label, sample
+from jaxfdd.io.reading.headers import DATES, bare, called, folded
+from jaxfdd.io.reading.matching import Matcher
+from jaxfdd.io.reading.tables import TEXT, Table, as_text, coded, is_filled
+from jaxfdd.io.reading.values import cleaned, parse
 
-QUALITIES = ("quality", "qualitycode", "validity", "dataintegrity", "status", "valid", "good", "qualität")
-_SUMMARY = re.compile(
-    r"(grand)?totals?|sum(me)?|gesamt|average|avg|mean|mittelwert|moyenne|(min|max)(imum)?|std.*|count"
-)
+_QUALITIES = ("quality", "qualitycode", "validity", "dataintegrity", "status", "valid", "good", "qualität")
 _MILLISECONDS = ("millitm", "msec", "milliseconds", "millisecond", "ms")
+
+
+class Tagged(NamedTuple):
+    """The columns of a long table that may hold the tag, the value and its unit, the likeliest first."""
+
+    tags: list[int]
+    values: list[int]
+    units: list[int]
+    guessed: bool  # True if only the table's shape suggests that it has tags.
 
 
 class Places(NamedTuple):
@@ -26,66 +34,91 @@ class Places(NamedTuple):
     time: int | None = None
     date: int | None = None  # If `time` is only the time of day.
     milliseconds: int | None = None
+    own_times: tuple[int, ...] = ()  # For each signal, if the table has several time columns.
+    tagged: Tagged | None = None
+
+    def needed(self) -> set[int]:
+        """All of them."""
+        long = [] if self.tagged is None else [*self.tagged.tags, *self.tagged.values, *self.tagged.units]
+        times = [place for place in (self.time, self.date, self.milliseconds) if place is not None]
+        return {*self.values.values(), *self.qualities.values(), *times, *self.own_times, *long}
 
 
-def wide_places(table: Table, values: dict[str, int], matcher: Matcher) -> Places:
-    """The places in a table whose signals are in the columns `values`."""
-    titles = {folded(bare(title)): i for i, title in enumerate(table.header) if i not in values.values()}
+def find_places(head: Table, matcher: Matcher) -> Places:
+    """The places in a table with a column per signal, a time and a column per signal, or a tag in each row."""
+    if (tagged := _tagged(head, matcher)) is not None:
+        marks = called(head.header, _QUALITIES, tagged.values)
+        qualities = dict.fromkeys(matcher.signals, marks[0]) if marks else {}
+        places = Places(dict.fromkeys(matcher.signals, tagged.values[0]), qualities, tagged=tagged)
+        if (places := _with_times(head, places, matcher, [*tagged.values, *tagged.tags])).time is not None:
+            return places
+    values = matcher.columns(head)
+    titles = {folded(bare(title)): i for i, title in enumerate(head.header) if i not in values.values()}
     qualities = {
         name: titles[title]
         for name, place in values.items()
         # Beside an input, a status is likelier to be that of the device.
-        for title in (folded(bare(table.header[place])) + word for word in QUALITIES if word != "status")
+        for title in (folded(bare(head.header[place])) + word for word in _QUALITIES if word != "status")
         if title in titles
     }
-    return with_times(table, Places(values, qualities), matcher)
+    places = _with_times(head, Places(values, qualities), matcher, values.values())
+    return places._replace(own_times=_own_times(head, places))
 
 
-def with_times(table: Table, places: Places, matcher: Matcher) -> Places:
+def _tagged(head: Table, matcher: Matcher) -> Tagged | None:
+    """Where a long table has its tags and values: under the usual titles, or where its cells show them."""
+    told = matcher.is_given("tag") and matcher.is_given("value")
+    if matcher.has_columns(head) and not matcher.is_long(head.header) and not (told and matcher.share(head.header) < 1):
+        return None
+    tags, values = matcher.role(head, "tag"), matcher.role(head, "value")
+    if (matcher.is_given("tag") and not tags) or (matcher.is_given("value") and not values):
+        return None
+    cells = {i: [cleaned(cell[:200]) for cell in coded(column)[0]] for i, column in head.columns.items()}
+    words = [i for i, own in cells.items() if any(map(is_label, own)) and not any(map(is_figure, own))]
+    shown = [] if matcher.is_given("tag") else [i for i in words if matcher.share(cells[i]) and i not in tags]
+    # An export that is sorted by tag may begin with any number of rows of other tags.
+    guessed, tags = not (tags or shown), [*tags, *shown] or words[:3]
+    # A "state" is Home Assistant's value, but beside another value it is a quality.
+    values = [i for i in values if i not in tags]
+    values = [i for i in values if folded(head.header[i]) != "state"] or values
+    if not values and tags:
+        times = _with_times(head, Places({}, {}), matcher, tags).needed()
+        taken = {*tags, *times, *range(head.levels), *called(head.header, _QUALITIES)}
+        samples = {i: sample(column) for i, column in head.columns.items() if i not in taken}
+        values = [i for i, cell in samples.items() if any(parse(cell, point) is not None for point in ".,")]
+        if len(values) != 1 or matcher.share(head.header):
+            return None
+    return Tagged(tags, values, called(head.header, ("unit", "units", "uom")), guessed) if tags and values else None
+
+
+def _with_times(head: Table, places: Places, matcher: Matcher, taken: Collection[int]) -> Places:
     """A column of dates or times of day is the time, whatever its header."""
-    taken = list(places.values.values())
-    samples = {i: sample(column) for i, column in enumerate(table.columns) if i not in taken}
+    if matcher.ignores_time:
+        return places
+    samples = {i: sample(column) for i, column in head.columns.items() if i not in taken}
     stamped = [i for i, cell in samples.items() if has_clock(cell)]
     # pandas writes its index first and without a header. Whole numbers there may be no more than row numbers.
-    first = table.header[0] in ("", "Unnamed: 0") and parse(samples.get(0, ""), ".") is not None
-    index = [0] if first and any(_is_no_row_number(str(cell)) for cell in table.columns[0][:100]) else []
-    named = [i for i in matcher.times(table.header, taken, table.source) if i in samples]
-    unsure = [i for i in named if table.header[i] in ("T", "Ts") and matcher.clock not in matcher.given]
-    likeliest = [i for i in named if i not in unsure] + stamped + unsure + called(table.header, DATES, taken) + index
+    first = head.header[0] in ("", "Unnamed: 0") and parse(samples.get(0, ""), ".") is not None
+    index = [0] if first and any(_is_no_row_number(str(cell)) for cell in head.columns[0][:100]) else []
+    named = matcher.times(head, taken)
+    unsure = [i for i in named if head.header[i] in ("T", "Ts") and matcher.clock not in matcher.given]
+    likeliest = [i for i in named if i not in unsure] + stamped + unsure + called(head.header, DATES, taken) + index
+    if matcher.clock not in matcher.given and len(head.lines) > 1:
+        # A column with no time in it is a placeholder, and one with a single time is a setting: the start or the step.
+        likeliest = [i for i in likeliest if is_filled(head.columns[i]).sum() > 1]
     if not likeliest:
         return places
     time = likeliest[0]
     if has_date(samples[time]) and not has_clock(samples[time]):  # The time of day is then somewhere else.
         time = next((i for i in stamped if not has_date(samples[i])), time)
     beside = [i for i in (time - 1, time + 1) if i in samples]
-    dated = [i for i in (*called(table.header, DATES, taken), *beside) if has_date(samples[i])]
+    dated = [i for i in (*called(head.header, DATES, taken), *beside) if has_date(samples[i])]
     alone = dates.TIME_OF_DAY.fullmatch(samples[time])
     whole_seconds = re.search(r":\d\d?:\d\d?$", samples[time])
-    fine = [i for i in called(table.header, _MILLISECONDS, taken) if re.fullmatch(r"\d{1,3}(\.0)?", samples[i])]
+    fine = [i for i in called(head.header, _MILLISECONDS, taken) if re.fullmatch(r"\d{1,3}(\.0)?", samples[i])]
     return places._replace(
         time=time, date=dated[0] if dated and alone else None, milliseconds=fine[0] if fine and whole_seconds else None
     )
-
-
-def sample(column: np.ndarray) -> str:
-    """A cell that shows what a column holds: one with a digit, from past any row of units."""
-    cells = (*column[len(column) // 2 :][:20].tolist(), *column[:20].tolist())
-    return next((cleaned(text[:100]) for cell in cells if not is_word(text := str(cell))), "")
-
-
-def has_date(cell: str) -> bool:
-    """Whether a cell has a date, with or without a time of day."""
-    date = dates.split_stamp(cell)[0]
-    return any(-25_000 < dates.day_number(date, order) < 50_000 for order in ("dmy", "mdy", "ymd"))
-
-
-def has_clock(cell: str) -> bool:
-    """Whether a cell has a time of day, with or without a date."""
-    return bool(dates.TIME_OF_DAY.fullmatch(cell) or (has_date(cell) and (":" in cell or dates.split_stamp(cell)[1])))
-
-
-def _is_time(cell: str) -> bool:
-    return has_date(cell) or has_clock(cell) or parse(cell, ".") is not None
 
 
 def _is_no_row_number(cell: str) -> bool:
@@ -93,64 +126,39 @@ def _is_no_row_number(cell: str) -> bool:
     return value % 1 != 0 or value > 6e8
 
 
-def header_unit(table: Table, places: Places) -> float | None:
-    """The unit of time that the header gives."""
-    return None if places.time is None else seconds_in(table.header[places.time])
+def _own_times(head: Table, places: Places) -> tuple[int, ...]:
+    """For each signal the nearest time column to its left, if that is not the same one for all."""
+    if places.time is None or not head.named:
+        return ()
+    values = list(places.values.values())
+
+    def kind(i: int) -> str | bool:
+        """Times are alike in how they are written or, if they are plain numbers, in their headers."""
+        cell = sample(head.columns[i])
+        return has_date(cell) if has_clock(cell) else folded(re.sub(r"\d+", "", head.header[i]))
+
+    like = kind(places.time)
+    times = [i for i in range(max(values)) if i not in values and kind(i) == like and is_filled(head.columns[i]).any()]
+    own = tuple(max((i for i in times if i < place), default=places.time) for place in values)
+    return own if len(set(own)) > 1 else ()
 
 
-def units_row(table: Table, places: Places, row: int, matcher: Matcher) -> float | None:
-    """The unit of time in a remark below the header. Its other units are checked against the plant's."""
-    units = {name: table.columns[place][row] for name, place in places.values.items()}
-    for name, unit in units.items():
-        matcher.check_unit(name, unit, table.source)
-    time = "" if places.time is None else table.columns[places.time][row]
-    smallest = folded(time) == "min" and not all(map(is_word, units.values()))  # Not minutes, but a row of minima.
-    return None if smallest or len(time.split()) > 2 else seconds_in(time)
-
-
-def is_remark(table: Table, places: Places, row: int) -> bool:
-    """Whether a row is not data, but a row of units, a total or a closing line."""
-    values = [table.columns[place][row] for place in places.values.values()]
-    time = "" if places.time is None else table.columns[places.time][row]
-    if not all(isinstance(cell, str) for cell in (*values, time)):
-        return False
-    numeric = any(STARTS_AS_NUMBER.match(cleaned(cell)) for cell in values)
-    if is_word(time):  # A unit may be "1" or "0-100".
-        summary = any(_SUMMARY.fullmatch(folded(str(cell))) for cell in (time, table.columns[0][row]))
-        return not numeric or summary or seconds_in(time) is not None or ":" in time
-    if not numeric and re.match(r"[^\W\d]{4,}[ :]", time):  # "Exported 2026-01-31"
-        return True
-    return set(values) <= {"", ABSENT} and bool(re.search(r"[^\W\d]{3}\b", time)) and not _is_time(time)
-
-
-def is_cut(table: Table, places: Places) -> np.ndarray:
-    """Which rows end before a column that is needed. Between blanks, a lost cell could have been any."""
-    needed = max(*places.values.values(), places.time or 0)
-    last = table.columns[-1 if table.delimiter == " " else needed]
-    return last == ABSENT if table.delimiter is not None else np.zeros(len(last), bool)
-
-
-def with_whole_stamps(table: Table, places: Places) -> Table:
-    """The table with any separate date and milliseconds written into its time column."""
+def with_whole_stamps(table: Table, places: Places, day: str = "") -> Table:
+    """The table with any separate date and milliseconds written into its time column. `day` is that of earlier rows."""
     if places.time is None or (places.date is None and places.milliseconds is None):
         return table
-    columns = table.columns.copy()
-    stamps = columns[places.time]
-    timed = (stamps != "") & (stamps != ABSENT)
+    stamps = as_text(table.columns[places.time])
+    timed = is_filled(stamps)
     if places.milliseconds is not None:
-        digits = whole_numbers(columns[places.milliseconds])
-        if np.all(np.strings.str_len(digits[timed]) <= 3):
-            stamps = stamps + "." + np.strings.zfill(digits, 3)
+        counts, which = coded(table.columns[places.milliseconds])
+        counts = [count.removesuffix("e0").removesuffix(".0") for count in counts]
+        if all(len(counts[i]) <= 3 for i in np.unique(which[timed])):
+            stamps = np.strings.add(stamps, np.array([f".{count:0>3}" for count in counts], dtype=TEXT)[which])
     if places.date is not None:
-        days = whole_numbers(columns[places.date])
         # A spreadsheet gives a date a time of its own, and a logger may write it only when it changes.
-        days = days[np.maximum.accumulate(np.where(days != "", np.arange(len(days)), 0))]
-        distinct, which = np.unique(days, return_inverse=True)
-        stamps = np.array([re.sub(r"[T ]\d+:\d\d.*", "", day) + " " for day in distinct], dtype=TEXT)[which] + stamps
-    columns[places.time] = np.where(timed, stamps, "")
-    return table._replace(columns=columns)
-
-
-def whole_numbers(column: np.ndarray) -> np.ndarray:
-    """A column as text, in which 7 is not "7.0"."""
-    return column if is_text(column) else np.nan_to_num(column).astype(int).astype(TEXT)
+        days, which = coded(table.columns[places.date])
+        which = which[np.maximum.accumulate(np.where(is_filled(table.columns[places.date]), np.arange(len(which)), 0))]
+        days = [re.sub(r"[T ]\d+:\d\d.*", "", each or day) + " " for each in days]
+        stamps = np.strings.add(np.array(days, dtype=TEXT)[which], stamps)
+    stamps[~timed] = ""
+    return table._replace(columns=table.columns | {places.time: stamps})

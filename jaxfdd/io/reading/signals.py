@@ -8,8 +8,8 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.headers import folded
 from jaxfdd.io.reading.places import Places
-from jaxfdd.io.reading.tables import Table, listed, warn
-from jaxfdd.io.reading.values import cleaned, likely_sign, numbers, shown_sign
+from jaxfdd.io.reading.tables import ABSENT, Table, Unusable, coded, is_filled, listed, warn
+from jaxfdd.io.reading.values import cleaned, is_word, likely_sign, numbers, shown_sign
 from jaxfdd.model.plant import Plant
 
 _TRUTHS = {
@@ -56,6 +56,27 @@ class Signals:
         if name in places.qualities:
             values[self._of_bad_quality(table, places.qualities[name])] = np.nan
         return values
+
+    def no_reading(self, table: Table, places: Places, name: str) -> Unusable:
+        """The error for an output that has no value in any row, with the likely cause."""
+        place = places.values[name]
+        title, filled = table.header[place], is_filled(table.columns[place])
+        cells = [cell for cell in coded(table.columns[place][filled])[0] if cell != ABSENT]
+        other = f"If its numbers are in another column, name that with --column {name}=HEADER"
+        if not cells:
+            cause, cure = f"its cells under {title!r:.60} are all empty", other
+        elif all(map(is_word, cells[:100])):
+            cause, cure = f"it reads only {listed(cells[:5])} under {title!r:.60}", other
+        elif name in places.qualities and self._of_bad_quality(table, places.qualities[name])[filled].all():
+            marks = listed(coded(table.columns[places.qualities[name]][filled])[0][:5])
+            cause = f"{table.header[places.qualities[name]]!r:.60} marks every value as bad ({marks})"
+            cure = "If those marks mean something else, rename that column"
+        else:
+            cause, cure = f"every value is infinite or declared missing ({listed(cells[:5])})", "Check --missing"
+        return Unusable(
+            f"{table.source} has no reading of the output {name}: {cause}. {cure}. If the sensor was out, say "
+            f"--column {name}=none to go on with the other outputs."
+        )
 
     def _of_bad_quality(self, table: Table, place: int) -> np.ndarray:
         """Which rows a historian's column of qualities disowns, in words or by OPC's codes."""

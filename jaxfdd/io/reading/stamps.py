@@ -10,8 +10,8 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.dates import DAY, HOUR, TIME_OF_DAY
 from jaxfdd.io.reading.headers import TIME_UNITS, seconds_in
-from jaxfdd.io.reading.tables import TEXT, Table, is_text, warn
-from jaxfdd.io.reading.values import cleaned, is_word, numbers, parse, unit_after
+from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, Table, Unusable, is_text, warn
+from jaxfdd.io.reading.values import cleaned, is_word, numbers, parse, uncomputed, unit_after
 from jaxfdd.model.plant import Plant
 
 # Rows this many times closer or further apart than dt suggest that the time column has another unit than the plant.
@@ -55,13 +55,11 @@ class Stamps(NamedTuple):
         return self._replace(t=self.t[kept], labels=None if self.labels is None else self.labels[kept])
 
 
-class UnclearTime(InputError):
-    """The time column as a whole needs an option, as opposed to one bad stamp."""
-
-
 def read_stamps(table: Table, place: int, point: str, clock: Clock, series: np.ndarray | None = None) -> Stamps:
     """The times in a column. In a long table, `series` numbers each row's signal, whose times run by themselves."""
     column = table.columns[place]
+    if is_text(column) and (formulas := column == UNCOMPUTED).any():
+        raise uncomputed(table, place, int(np.argmax(formulas)))
     series = np.zeros(len(column), int) if series is None else series
     sample = next((cleaned(text) for cell in column if not is_word(text := str(cell))), "0")
     if _DIGITS_OF_DATE.fullmatch(sample.removesuffix(".0")):
@@ -72,7 +70,7 @@ def read_stamps(table: Table, place: int, point: str, clock: Clock, series: np.n
     given = np.array([cell[:1].isdigit() or not is_word(cell) for cell in column])
     read = _from_times_of_day if TIME_OF_DAY.fullmatch(sample) else _from_dates
     seconds = np.full(len(column), np.nan)
-    own = table._replace(header=[table.header[place]], columns=[column])
+    own = table.only(place)._replace(columns={0: column})
     seconds[given], unit = read(own if given.all() else own.rows(given), clock, _each(series[given]))
     return Stamps(np.round(seconds - np.nanmin(seconds), 6) / clock.plant_unit, column, unit)
 
@@ -105,13 +103,13 @@ def _from_numbers(table: Table, values: np.ndarray, clock: Clock, series: np.nda
         warn(f"{table.source}: times such as {first:g} are read as hhmmss. If they are not, give --time-unit.")
         text = [f"{value // 1e4:02.0f}:{value // 100 % 100:02.0f}:{value % 100:06.3f}" for value in values]
         text = [each.removesuffix(".000") for each in text]
-        return read_stamps(table._replace(columns=[np.array(text, dtype=TEXT)]), 0, ".", clock, series)
+        return read_stamps(table._replace(columns={0: np.array(text, dtype=TEXT)}), 0, ".", clock, series)
     if clock.unit is None and off_by(own) > _DOUBTFUL:
         name = next(name for name, unit in TIME_UNITS.items() if unit == own)
         doubt = f"{table.source}: rows are {gap:g} apart, but the plant's dt is {clock.dt / own:g} {name}."
         cure = f"Say what the time column counts in with --time-unit ({', '.join(TIME_UNITS)}), even if it is {name}."
         if off_by(own) > _SUSPICIOUS:
-            raise UnclearTime(f"{doubt} {cure}")
+            raise Unusable(f"{doubt} {cure}")
         if min(map(off_by, TIME_UNITS.values())) < off_by(own):
             warn(f"{doubt} They are taken to be in {name}. {cure}")
     unit = clock.unit or own
@@ -193,7 +191,7 @@ def _from_dates(table: Table, clock: Clock, series: list[np.ndarray]) -> tuple[n
     shortest = [readings[order] for order, span in spans.items() if span == min(spans.values())]
     differ = spans.get("dmy") != spans.get("mdy") and {"dmy", "mdy"} <= set(spans)
     if differ and np.diff(np.sort(shortest[0])).max() > 2 * DAY:
-        error = InputError if clock.live else UnclearTime
+        error = InputError if clock.live else Unusable
         raise error(f"{table.place(0)}: {labels[0]!r} may be day or month first. Say --day-first or --month-first.")
     return (shortest[0] - offset if not np.isnan(offset[0]) else _elapsed(table, shortest, clock, series)), None
 
@@ -222,7 +220,7 @@ def _elapsed(table: Table, readings: list[np.ndarray], clock: Clock, series: lis
                     "Give --timezone, such as Europe/Berlin, or --timezone UTC if the stamps are right as they stand."
                 )
                 if not clock.live:
-                    raise UnclearTime(f"{cause} {cure}")
+                    raise Unusable(f"{cause} {cure}")
                 warn(f"{cause} That hour is not counted. {cure}")
                 return local - np.r_[0, np.cumsum(jumps)]
     return local

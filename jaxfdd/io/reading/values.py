@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.tables import Table, is_text, listed
+from jaxfdd.io.reading.tables import UNCOMPUTED, Table, is_text, listed
 
 _NUMBER = re.compile(r"([+-]?)\s*(\d[\d.,' ]*|[.,]\d+)((?:[eED][+-]?\d+)?)\s*([^\W\d_][^\d\s]{0,7}|°.?|%|m3/\w+)?")
 _DIGITS = {
@@ -123,11 +123,21 @@ def _number(table: Table, place: int, row: int, point: str) -> float:
     cell = table.columns[place][row]
     if (value := parse(cell, point)) is not None:
         return value
+    if cell == UNCOMPUTED:
+        raise uncomputed(table, place, row)
     if is_word(cell):
         return np.nan
     raise InputError(
         f"{table.place(row)}, column {table.header[place]!r}: {cell!r:.60} is not a number with the decimal sign "
         f"'{point}'. Mend it, set --decimal, or declare it a gap with --missing."
+    )
+
+
+def uncomputed(table: Table, place: int, row: int) -> InputError:
+    """The error for a formula that a script wrote, and that no spreadsheet has worked out yet."""
+    return InputError(
+        f"{table.place(row)}, column {table.header[place]!r}: the workbook holds a formula but not its value. Open "
+        "it in a spreadsheet and save it again, or write the numbers themselves."
     )
 
 

@@ -1,0 +1,158 @@
+"""Noticing that a table holds the rows of several devices, and choosing among them."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.io.reading.cells import is_label
+from jaxfdd.io.reading.headers import bare, folded
+from jaxfdd.io.reading.matching import column_numbered
+from jaxfdd.io.reading.tables import ABSENT, Table, Unusable, coded, is_filled, listed, warn
+from jaxfdd.io.reading.values import cleaned
+
+Where = Mapping[str | int, Any]
+"""For a header or a column's number, the value, or the list of values, that the rows to be read have there."""
+
+_DEVICES = (
+    "device|dev|unit|node|host|station|site|asset|machine|equipment|instrument|logger|meter|rig|plant|location|room|"
+    "vehicle|turbine|inverter|serial|sn|mac|imei|deveui|address|source|gerät|anlage|appareil"
+)
+_PARTS = "sensor|probe|channel|tank|pump|motor|engine|cell|battery|module|board|line|well|entity|client|slave|tag"
+_IDENTIFIER = "id|name|no|nr|num|number|serial|code|address"
+_OF_DEVICES = re.compile(rf"({_DEVICES})({_IDENTIFIER})*|({_PARTS})({_IDENTIFIER})+|id")
+# With numbers under it, such a title is likelier to be that of a reading.
+_OF_NAMES = re.compile(rf"{_PARTS}|name")
+_STATES = {"on", "off", "true", "false", "open", "closed", "running", "stopped", "ok", "good", "yes", "no"}
+_MOST_WATCHED = 6
+_TELLING_ROWS = 24
+
+
+class Devices:
+    """Keeps the rows that `where` asks for, and watches the other columns that could tell devices apart."""
+
+    def __init__(self, head: Table, used: Collection[int], where: Where | None) -> None:
+        if not isinstance(where, Mapping | None):
+            raise InputError(f"where must be like {{'device': 'A'}}, not {where!r:.80}.")
+        self._wanted = {_place(head, str(title)): _spellings(values) for title, values in (where or {}).items()}
+        ranks = {i: _suspicion(head, i) for i in head.columns if i not in used and i not in self._wanted}
+        self.watched = sorted((i for i in ranks if ranks[i]), key=lambda i: -ranks[i])[:_MOST_WATCHED]
+        self.needed = {*self._wanted, *self.watched}
+
+    def chosen(self, table: Table, *, whole: bool) -> Table:
+        """The rows that were asked for. A `whole` table must have some."""
+        for place, wanted in self._wanted.items():
+            cells, codes = coded(table.columns[place])
+            kept = np.array([_spelled(cell) in wanted for cell in cells], bool)[codes]
+            if whole and not kept.any():
+                raise Unusable(
+                    f"{table.source} has no row with {listed(sorted(wanted))} under {table.header[place]!r}, only: "
+                    f"{listed(cells[:100])}. Give one of these to --where."
+                )
+            table = table.rows(kept)
+        return table
+
+    def check(self, table: Table, t: np.ndarray, readings: np.ndarray, dt: float) -> None:
+        """Refuse, or warn of, one signal's `readings` at the times `t` if they seem to come from several devices."""
+        rows = np.flatnonzero(~np.isnan(readings) & ~np.isnan(t))
+        rows = rows[np.argsort(t[rows], kind="stable")]
+        for place in list(self.watched):
+            column = table.columns[place]
+            own = rows[is_filled(column)[rows]]
+            if not len(own) or (column == column[0]).all():
+                continue
+            names, codes = coded(column[own])
+            if not 2 <= len(names) <= len(own) / 2 or not _are_identifiers(names):
+                continue
+            title, worded = table.header[place], all(map(is_label, names))
+            titled = _is_titled(title, worded)
+            shared, mixed = _signs(codes, t[own], readings[own], dt)
+            option = f"--where {_quoted(f'{title if table.named else place + 1}={names[0]}')}"
+            found = f"{table.source}: the column {title!r:.60} has {len(names):,} values ({listed(names[:6])})"
+            if (titled and (shared or mixed)) or (worded and shared):
+                raise Unusable(
+                    f"{found}, whose rows run side by side. Read one device at a time, as with {option}. To merge "
+                    "them all the same, give --where for each."
+                )
+            if titled or mixed:
+                warn(f"{found}. Their rows are merged. If they are several devices, choose one, as with {option}.")
+                self.watched.remove(place)
+
+    def differ(self, table: Table) -> bool:
+        """Whether a column whose title says that it names devices has more than one."""
+        found = ((table.header[i], coded(table.columns[i])[0]) for i in self.watched)
+        return any(len(names) > 1 and _is_titled(title, all(map(is_label, names))) for title, names in found)
+
+
+def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) -> tuple[bool, bool]:
+    """Whether rows of different `codes` share their times, and whether they mix as no one device's would."""
+    change, steps = np.diff(codes) != 0, np.diff(t)
+    order = np.argsort(codes, kind="stable")
+    within = np.diff(codes[order]) == 0
+    own_steps, own_moves = np.diff(t[order])[within], np.abs(np.diff(readings[order]))[within]
+    clashes = change & (steps == 0)
+    shared = clashes.sum() >= 2 and clashes.sum() >= 0.5 * change.sum() and np.mean(own_steps == 0) < 0.1
+    # Each device comes back again and again, whereas a mode or a step lasts.
+    if change.sum() < max(5, 2 * codes.max() + 1):
+        return bool(shared), False
+    regular = np.quantile(own_steps, 0.1) >= 0.75 * np.median(own_steps) >= 0.5 * dt
+    crowded = regular and change.mean() > 0.5 and np.median(steps) < 0.75 * dt
+    moves = np.abs(np.diff(readings))
+    zigzag = change.mean() > 0.1 and np.median(moves[change]) > 3 * np.mean(own_moves) and change.sum() >= 8
+    return bool(shared), bool(crowded or zigzag)
+
+
+def _suspicion(head: Table, place: int) -> int:
+    """How much a column is worth keeping, to judge from its first rows: from 0, not at all, to 3."""
+    names, codes = coded(head.columns[place][is_filled(head.columns[place])])
+    worded = bool(names) and all(map(is_label, names))
+    if not _are_identifiers(names) or (place < head.levels and not head.header[place]):
+        return 0
+    if _is_titled(head.header[place], worded):
+        return 3
+    if len(codes) < _TELLING_ROWS:
+        return 2 if len(names) > 1 and worded else int(bool(names))
+    if len(names) > len(codes) / 2:
+        return 0
+    # Devices that take turns come back after equally many rows.
+    order = np.argsort(codes, kind="stable")
+    waits = np.diff(order)[np.diff(codes[order]) == 0]
+    return 2 if len(names) > 1 and np.mean(waits == len(names)) > 0.5 else int(worded)
+
+
+def _are_identifiers(names: list[str]) -> bool:
+    """Whether cells could name devices, which neither fractions nor states do."""
+    fractions = any(re.fullmatch(r"[+-]?\d*[.,]\d+(e[+-]?\d+)?", _spelled(name)) for name in names[:100])
+    return not fractions and not (names and {name.casefold() for name in names} <= _STATES)
+
+
+def _is_titled(title: str, worded: bool) -> bool:
+    word = folded(bare(title))
+    return bool(_OF_DEVICES.fullmatch(word) or (worded and _OF_NAMES.fullmatch(word)))
+
+
+def _place(head: Table, title: str) -> int:
+    found = [i for i, each in enumerate(head.header) if each == title]
+    found = found or [i for i, each in enumerate(head.header) if folded(title) in (folded(each), folded(bare(each)))]
+    if not found and re.fullmatch(r"[0-9]{1,9}", title):
+        found = column_numbered(head, int(title))
+    if len(found) != 1:
+        count = "several columns" if found else "no column"
+        raise Unusable(f"{head.source} has {count} {title!r} for --where; it has: {listed(head.header)}.")
+    return found[0]
+
+
+def _spellings(values: Any) -> set[str]:
+    return {_spelled(str(each)) for each in (values if isinstance(values, list | tuple | set) else [values])}
+
+
+def _spelled(cell: str) -> str:
+    """A cell in which 7 is not "7.0", whichever source it came from."""
+    return "" if cell == ABSENT else re.sub(r"^(\d+)\.0+(e0)?$", r"\1", cleaned(cell))
+
+
+def _quoted(text: str) -> str:
+    text = listed([text[:120]])
+    return text if re.fullmatch(r"[\w=.:/-]+", text) else repr(text)

@@ -1,0 +1,299 @@
+"""Finding the table among the first lines of an export, by its shape.
+
+Titles and settings name the signals too, so a name does not make a line the header. What lies below it does: a header
+has words where the rows under it have figures. A setting differs from a row of data in that it begins with a label of
+its own. Files, workbooks and live streams share this.
+"""
+
+import collections
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfdd.io.reading.cells import COMMENT, has_clock, is_figure, is_label
+from jaxfdd.io.reading.headers import CLOCKS, called, names_a_quantity
+from jaxfdd.io.reading.matching import Matcher
+from jaxfdd.io.reading.tables import Row, Table, listed, warn
+from jaxfdd.io.reading.text import Lines, rejoined, split, titles_in
+from jaxfdd.io.reading.values import parse
+
+HEADER_WITHIN = 200
+LOOKED_AT = HEADER_WITHIN + 50
+"""The lines that are searched, for a header and then for rows under it."""
+
+# The rarer a sign is within cells, the earlier it comes.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_LONGEST_HEADER = 100_000
+# A stream cannot wait for all those lines. So many rows settle a header: one that names the signals; any other; and one
+# whose rows all begin with labels, as settings do.
+_NAMED_ROWS, _UNNAMED_ROWS, _LABELLED_ROWS = 2, 10, 64
+
+
+class Found(NamedTuple):
+    """A table's header over its first rows, and the line after which it begins."""
+
+    head: Table
+    after: int
+    score: float  # See `Matcher.score`.
+    doubt: str | None = None
+
+    def accepted(self) -> Table:
+        """The head, once any doubt about it has been told."""
+        if self.doubt is not None:
+            warn(f"{self.head.source}: {self.doubt}")
+        return self.head
+
+
+class _Line(NamedTuple):
+    """A line as one delimiter cuts it."""
+
+    number: int
+    cells: list[str]
+    titles: list[str]  # The cells, if it is a header.
+    figures: frozenset[int]  # The places of numbers, dates and times.
+    score: float
+
+    @property
+    def width(self) -> int:
+        """Its cells, but for empty ones at the end."""
+        return next((i + 1 for i in reversed(range(len(self.cells))) if self.cells[i].strip()), 0)
+
+    @property
+    def label(self) -> str | None:
+        """The name that it begins with, but for its digits."""
+        return re.sub(r"\d+", "", self.cells[0]) if self.cells and is_label(self.cells[0]) else None
+
+
+class _Candidate(NamedTuple):
+    """A line that may be the header, and what is below it."""
+
+    line: _Line
+    delimiter: str | None
+    rows: list[_Line]  # Those that fit it.
+    data: list[_Line]  # Those of them that are not like settings.
+
+
+def find_in_text(lines: Lines, matcher: Matcher, source: str, *, live: bool = False) -> tuple[Found, Lines]:
+    """The table in lines of text, and its lines below the header. A `live` search stops as soon as it can."""
+    search, seen, unclosed = _Search(matcher, source), [], ""
+    for number, line in itertools.islice(lines, LOOKED_AT):
+        seen.append((number, line))
+        # A spreadsheet's header may have line breaks within its cells.
+        texts = [line, f"{unclosed} {line}"] if unclosed else [line]
+        unclosed = texts[-1] if texts[-1].count('"') % 2 else ""
+        for text, delimiter in itertools.product(texts, _DELIMITERS):
+            text = text[:_LONGEST_HEADER]
+            cells = [] if COMMENT.match(text) else split(text, delimiter) or []
+            search.add(number, delimiter, cells, titles_in(text, delimiter))
+        if live and search.is_settled():
+            break
+    found = search.result()
+    return found, itertools.chain((line for line in seen if line[0] > found.after), lines)
+
+
+def find_in_cells(rows: Iterable[Row], matcher: Matcher, source: str) -> Found:
+    """The table in the rows of a sheet."""
+    search = _Search(matcher, source)
+    for number, cells in itertools.islice(rows, LOOKED_AT):
+        search.add(number, None, cells, cells)
+    return search.result()
+
+
+class _Search:
+    def __init__(self, matcher: Matcher, source: str) -> None:
+        self._matcher, self._source = matcher, source
+        self._lines: dict[str | None, list[_Line]] = {}
+
+    def add(self, number: int, delimiter: str | None, cells: list[str], titles: list[str]) -> None:
+        """Take the next line, as `delimiter` cuts it."""
+        figures = frozenset(i for i, cell in enumerate(cells) if is_figure(cell))
+        possible = number <= HEADER_WITHIN and (len(figures) < len(titles) or self._matcher.wants_figures)
+        score = self._matcher.score(titles) if possible else 0.0
+        self._lines.setdefault(delimiter, []).append(_Line(number, cells, titles, figures, score))
+
+    def is_settled(self) -> bool:
+        """Whether more lines are unlikely to change the result."""
+        for each in self._candidates():
+            # A column with a single time in it may be a setting, which the next row shows.
+            times = set(called(each.line.titles, CLOCKS))
+            alike = len({row.figures & times for row in each.data[-_NAMED_ROWS:]}) == 1
+            if (len(each.data) >= _NAMED_ROWS and alike) or len(each.rows) >= _LABELLED_ROWS:
+                return True
+        return len(_data(_body(self._lines)[1])) >= _UNNAMED_ROWS
+
+    def result(self) -> Found:
+        """The table under the line that names the signals or, failing that, the largest one."""
+        candidates = self._candidates()
+        if not candidates:
+            return self._largest()
+        best = max(candidates, key=lambda each: (len(each.data), len(each.rows), each.line.score))
+        if not best.rows:
+            other = self._largest()
+            return other if other.head.named and other.after > best.line.number else self._under(best)
+        found = self._under(best)
+        lesser = [each.line.number for each in candidates if each.line.number < best.line.number and each.data]
+        if lesser:
+            doubt = f"the table at line {lesser[0]} is left out, as the one at line {best.line.number} is longer."
+            return found._replace(doubt=f"{doubt} If it is the log, delete the other.")
+        return found
+
+    def _candidates(self) -> list[_Candidate]:
+        """The lines that name every signal and are not rows of data, each with the delimiter that suits it best."""
+        full = [(line, delimiter) for delimiter, lines in self._lines.items() for line in lines if line.score >= 1]
+        full = [(line, delimiter) for line, delimiter in full if self._is_header(line, delimiter)]
+        best: dict[int, tuple[tuple[object, ...], _Candidate]] = {}
+        for line, delimiter in sorted(full, key=lambda each: each[0].number):
+            rows = self._rows_under(line, delimiter, [other for other, _ in full])
+            rank = (bool(rows), delimiter != " " and len(line.titles) > 1, line.score, len(line.titles))
+            if line.number not in best or rank > best[line.number][0]:
+                best[line.number] = rank, _Candidate(line, delimiter, rows, _data(rows))
+        return [candidate for _, candidate in best.values()]
+
+    def _is_header(self, line: _Line, delimiter: str | None) -> bool:
+        below = [other for other in self._lines[delimiter] if other.number > line.number and other.figures]
+        steady, titled = _steady(below), {i for i, title in enumerate(line.titles) if title}
+        if self._matcher.may_mean_places(line.titles):
+            # A setting or a row of data can hold a column's number too. pandas, though, does title columns 0, 1, 2.
+            counted = [title for title in line.titles if title] == list(map(str, range(len(titled))))
+            return steady - {0} <= titled and (counted or not steady <= line.figures)
+        if not line.figures:
+            return True
+        # A signal's name may be a tag in a row of data, or the value of a setting that stands beside the data.
+        places = self._matcher.places(line.titles)
+        tagged = any(
+            other.figures and other.cells != line.cells and _cells_at(other, places) == _cells_at(line, places)
+            for other in self._lines[delimiter]
+        )
+        stamped = any(has_clock(line.cells[i].strip()[:100]) for i in line.figures & steady)
+        return bool(below) and not tagged and not stamped and (self._matcher.wants_figures or not steady <= line.figures)
+
+    def _rows_under(self, header: _Line, delimiter: str | None, rivals: Sequence[_Line]) -> list[_Line]:
+        """The lines with figures that fit a header, up to the next header. One with the same titles is a repeat."""
+        width, rows = len(header.titles), list[_Line]()
+        places = self._matcher.places(header.titles)
+        least = width - 1 if delimiter == " " else max(places, default=0) + 1
+        ends = {rival.number: rival for rival in rivals if rival.score >= header.score}
+        for line in (line for line in self._lines[delimiter] if line.number > header.number):
+            if line.number in ends and not (rows and set(header.titles) == set(line.titles)):
+                break
+            if delimiter == " " and len(line.cells) > width:
+                cells = rejoined(line.cells, width)
+                line = line._replace(cells=cells, figures=frozenset(i for i, c in enumerate(cells) if is_figure(c)))
+            if line.figures and least <= len(line.cells) and line.width <= width and line.number not in ends:
+                rows.append(line)
+        return rows
+
+    def _under(self, candidate: _Candidate) -> Found:
+        """The table under a line that names the signals. A second header, nearer to the data, may name the time."""
+        header, delimiter, rows, data = candidate
+        titles, after, doubt = header.titles, header.number, None
+        between = [line for line in self._lines[delimiter] if data and after < line.number < data[0].number]
+        places = self._matcher.places(titles)
+        for line in between if header.score == 1 else ():
+            times = called(line.titles, CLOCKS, places)
+            if line.figures or not times or len(line.titles) <= max(places, default=0) or times[0] >= len(titles):
+                continue
+            # Oscilloscopes name their channels once, above the settings, and then say only "Time, Volt, Volt".
+            if not all(names_a_quantity(line.titles[i]) for i in places):
+                if any(row.number < line.number for row in rows):
+                    return self._found(line.titles, delimiter, line.number, data, 0.0)
+                doubt = f"the signals are found by line {header.number}, not by the header {listed(line.titles)}."
+            titles = [line.titles[i] if i == times[0] else title for i, title in enumerate(titles)]
+            after = line.number if any(row.number < line.number for row in rows) else after
+        if self._matcher.may_mean_places(titles) and not any(map(is_label, titles)):
+            doubt = f"line {header.number} is taken for a header that counts the columns from 0, not for a row of data."
+        return self._found(titles, delimiter, after, data or rows, header.score)._replace(doubt=doubt)
+
+    def _largest(self) -> Found:
+        """The most rows of one width, under the words that stand over their figures, if any do."""
+        delimiter, body = _body(self._lines)
+        steady = _steady(body)
+        rows = list(itertools.dropwhile(lambda line: _is_preamble(line, steady), body))
+        if not rows:
+            cuts = [(line, delimiter) for delimiter, lines in self._lines.items() for line in lines]
+            nothing = _Line(0, [], [], frozenset(), 0.0), None
+            line, delimiter = max(cuts, key=lambda each: _likeness(*each), default=nothing)
+            return self._found(line.titles, delimiter, line.number, [], line.score)
+        above = [line for line in self._lines[delimiter] if line.number < rows[0].number]
+        width = len(rejoined(rows[0].cells, 0)) if delimiter == " " else max(len(line.cells) for line in rows)
+        # Between blanks, any sentence has words over the figures.
+        fitting = (width, len(rows[0].cells))
+        above = [line for line in above if delimiter != " " or line.figures or line.score or len(line.titles) in fitting]
+        if headers := list(_headers_among(above, steady, delimiter)):
+            header = max(headers, key=lambda line: (line.score, self._matcher.is_timed(line.titles), line.number))
+            return self._found(header.titles, delimiter, header.number, rows, min(header.score, 0.99))
+        found = self._found([f"column {i + 1}" for i in range(width)], delimiter, rows[0].number - 1, rows, 0.0)
+        return found._replace(head=found.head._replace(named=False))
+
+    def _found(self, titles: list[str], delimiter: str | None, after: int, rows: list[_Line], score: float) -> Found:
+        cut = [(row.number, rejoined(row.cells, len(titles)) if delimiter == " " else row.cells) for row in rows]
+        table = Table(self._source, titles, {}, np.empty(0, int), delimiter)
+        return Found(table.filled(cut, range(len(titles))), after, score)
+
+
+def _data(rows: Sequence[_Line]) -> list[_Line]:
+    """The rows that are not like settings: they begin with no label, or with one that recurs, as a device's does."""
+    labels = [row.label for row in rows]
+    counts = collections.Counter(labels)
+    if counts[None] > len(rows) / 2 or (labels and labels[-1] is None and counts[None] > 1):
+        return [row for row, label in zip(rows, labels, strict=True) if label is None]
+    # Settings may come in numbered pairs, so it takes more than a pair among them.
+    least = max(2, min(3, len(rows)))
+    return [row for row, label in zip(rows, labels, strict=True) if label is None or counts[label] >= least]
+
+
+def _cells_at(line: _Line, places: Sequence[int]) -> list[list[str]]:
+    return [line.cells[i : i + 1] for i in places]
+
+
+def _steady(lines: Sequence[_Line]) -> set[int]:
+    """The places in which nearly all `lines` have a figure."""
+    counts = collections.Counter(place for line in lines for place in line.figures)
+    return {place for place, count in counts.items() if count >= 0.75 * len(lines)}
+
+
+def _body(cuts: Mapping[str | None, Sequence[_Line]]) -> tuple[str | None, list[_Line]]:
+    """The delimiter that cuts the most lines with figures into equally many cells, and those lines."""
+    bodies = {}
+    for delimiter, lines in cuts.items():
+        by_width = collections.defaultdict(list)
+        for line in (line for line in lines if line.figures):
+            by_width[len(line.cells)].append(line)
+        bodies[delimiter] = max(by_width.values(), key=lambda body: (len(_data(body)), len(body)), default=[])
+    tables = {delimiter: body for delimiter, body in bodies.items() if body and len(body[0].cells) > 1}
+    most = max(map(len, bodies.values()), default=0)
+    likely = [delimiter for delimiter, body in tables.items() if len(body) > most / 2]
+    # Blanks are seldom the delimiter if another will do, but they are between numbers with decimal commas.
+    if likely == [",", " "] and all(parse(c, ",") is not None and c[-1] != "," for c in tables[" "][-1].cells):
+        likely = [" "]
+    delimiter = likely[0] if likely else max(bodies, key=lambda each: len(bodies[each]), default=None)
+    return delimiter, bodies.get(delimiter, [])
+
+
+def _is_preamble(line: _Line, steady: set[int]) -> bool:
+    return (0 in steady and line.label is not None) or _titles_over(line, steady)
+
+
+def _titles_over(line: _Line, steady: set[int]) -> bool:
+    return 2 * sum(i < len(line.titles) and is_label(line.titles[i]) for i in steady) > len(steady)
+
+
+def _headers_among(above: Sequence[_Line], steady: set[int], delimiter: str | None) -> Iterator[_Line]:
+    """The lines that could title the columns `steady`, from the data upwards as far as the nearest block of them."""
+    found = False
+    for line in reversed(above):
+        # Between blanks, a stamp has more cells than its title.
+        wide = len(line.titles) + 2 * (delimiter == " ") > max(steady, default=0)
+        if wide and (_titles_over(line, steady) or (line.score > 0 and not steady <= line.figures)):
+            found = True
+            yield line
+        elif found and line.figures:
+            return
+
+
+def _likeness(line: _Line, delimiter: str | None) -> tuple[float, bool, int]:
+    """How much a line with no data below it is like a header."""
+    return line.score, delimiter != " " and len(line.titles) > 1, sum(map(is_label, line.titles))

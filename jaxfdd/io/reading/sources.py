@@ -1,0 +1,161 @@
+"""Opening a log of any kind. The kind of a file is told by its content, not by its name."""
+
+import contextlib
+import io
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from jaxfdd.errors import InputError
+from jaxfdd.io.reading.frames import from_frame, from_parquet
+from jaxfdd.io.reading.matching import Matcher
+from jaxfdd.io.reading.packing import CHUNK, intact, is_compressed, peeked, unpacked
+from jaxfdd.io.reading.rows import RowReader
+from jaxfdd.io.reading.shape import HEADER_WITHIN, Found, find_in_text
+from jaxfdd.io.reading.tables import MOST_BYTES, MOST_ROWS, MOST_TEXT, TOO_LARGE, Source, listed
+from jaxfdd.io.reading.text import Lines, lines_of, looks_binary
+from jaxfdd.io.reading.workbooks import from_workbook
+
+_TELLING_BYTES = 4096
+_MOST_MEMBERS = 100
+_ZIP, _PARQUET, _OLD_WORKBOOK = (b"PK\3\4", b"PK\5\6"), b"PAR1", b"\xd0\xcf\x11\xe0"
+
+
+@contextlib.contextmanager
+def opened(source: Any, matcher: Matcher, encoding: str | None, sheet: str | None) -> Iterator[Source]:
+    """The table in a file or a data frame."""
+    frame = source.to_pandas() if hasattr(source, "to_pandas") else source
+    if hasattr(frame, "columns") and hasattr(frame, "iloc"):
+        yield from_frame("The data frame", frame)
+        return
+    try:
+        path = Path(source)
+    except TypeError:
+        raise InputError(f"A log is read from a path or a data frame, not {source!r:.80}.") from None
+    try:
+        with path.open("rb") as stream:
+            whole = path.is_file()  # A pipe can be read only once.
+            if whole and path.stat().st_size > MOST_TEXT:
+                raise InputError(f"{path} is over {MOST_TEXT / 1e9:g} GB. {TOO_LARGE}")
+            yield _Opener(matcher, encoding).table_in(str(path), _chunks(stream), sheet, stream if whole else None)
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror or error}.") from None
+
+
+def text_table(
+    chunks: Iterable[bytes], matcher: Matcher, encoding: str | None, source: str, *, live: bool = False
+) -> tuple[Found, Lines]:
+    """The table in the bytes of a text, and its lines below the header. Files and live streams share this."""
+    start = bytearray()
+
+    def noted() -> Iterator[bytes]:
+        for chunk in chunks:
+            start.extend(chunk[: _TELLING_BYTES - len(start)])
+            yield chunk
+
+    def require_text() -> None:
+        if start.startswith(_OLD_WORKBOOK):
+            raise InputError(f"{source} is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
+        if encoding is None and looks_binary(bytes(start)):
+            if live:
+                raise InputError(f"{source} is not text. Name a workbook, an archive or Parquet in place of the -.")
+            raise InputError(f"{source} is not text, an .xlsx workbook or Parquet. Export it as one of these.")
+
+    try:
+        found, lines = find_in_text(lines_of(noted(), encoding, source), matcher, source, live=live)
+    except InputError:
+        require_text()
+        raise
+    # A serial line may begin with noise, so a table with the signals counts for more than the first bytes.
+    if found.score < 1 or len(found.head.lines) < 2 or start.startswith(_ZIP):
+        require_text()
+    if not any(found.head.header):
+        raise InputError(f"{source} is empty. A log has a header line, and then a row for each time.")
+    return found, lines
+
+
+class _Opener:
+    def __init__(self, matcher: Matcher, encoding: str | None) -> None:
+        self._matcher, self._encoding = matcher, encoding
+
+    def table_in(
+        self, source: str, chunks: Iterable[bytes], sheet: str | None, file: IO[bytes] | None, *, inner: bool = False
+    ) -> Source:
+        """The table in `chunks`, which are the bytes of `file` if that is given."""
+        start, chunks = peeked(chunks, _TELLING_BYTES)
+        file = None if is_compressed(start) else file
+        start, chunks = peeked(_limited(unpacked(chunks, source), MOST_TEXT, source), _TELLING_BYTES)
+        if start.startswith(_PARQUET) and b"\0" in start:
+            return from_parquet(source, file or _in_memory(chunks, source))
+        if start.startswith(_ZIP):
+            return self._in_zip(source, file or _in_memory(chunks, source), sheet, inner)
+        if start[257:262] == b"ustar":
+            raise InputError(f"{source} is a tar archive. Unpack it, and name the log in it.")
+        if file is not None:
+            _check_length(file, source)
+        found, lines = text_table(chunks, self._matcher, self._encoding, source)
+        return Source(found.head, lambda places: RowReader(found.accepted(), places, self._matcher).from_lines(lines))
+
+    def _in_zip(self, source: str, file: IO[bytes], sheet: str | None, inner: bool) -> Source:
+        try:
+            archive = zipfile.ZipFile(file)
+        except (zipfile.BadZipFile, ValueError, NotImplementedError, OSError) as error:
+            raise InputError(f"{source} is not a readable .xlsx workbook or .zip ({error}). Save it again.") from None
+        names = archive.namelist()
+        if "[Content_Types].xml" in names:
+            return from_workbook(source, file, self._matcher, sheet)
+        if "mimetype" in names or inner:
+            kind = "an archive within an archive" if inner else "an OpenDocument file"
+            raise InputError(f"{source} is {kind}. Save the log in it as .xlsx or CSV.")
+        # Finder adds a hidden twin of each file.
+        names = [name for name in names if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")]
+
+        def member(name: str, sheet: str | None) -> Source:
+            return self.table_in(f"{source}/{listed([name])}", _member(archive, name, source), sheet, None, inner=True)
+
+        def is_log(name: str) -> bool:
+            with contextlib.suppress(InputError):
+                head = member(name, sheet).head
+                return bool(len(head.lines)) and (self._matcher.is_long(head.header) or self._matcher.has_columns(head))
+            return False
+
+        if sheet in names:
+            return member(sheet, None)
+        logs = list(filter(is_log, names)) if 1 < len(names) <= _MOST_MEMBERS else names
+        if len(logs) != 1:
+            raise InputError(
+                f"{source} holds {'several logs' if logs else 'no file with all the signals'}: "
+                f"{listed(logs or names)}. Choose one with --sheet NAME, or unpack it."
+            )
+        return member(logs[0], sheet)
+
+
+def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(lambda: stream.read(CHUNK), b"")
+
+
+def _member(archive: zipfile.ZipFile, name: str, source: str) -> Iterator[bytes]:
+    with intact(source), archive.open(name) as stream:
+        yield from _chunks(stream)
+
+
+def _limited(chunks: Iterable[bytes], most: int, source: str) -> Iterator[bytes]:
+    size = 0
+    for chunk in chunks:
+        if (size := size + len(chunk)) > most:
+            raise InputError(f"{source} holds over {most / 1e9:g} GB. {TOO_LARGE}")
+        yield chunk
+
+
+def _in_memory(chunks: Iterable[bytes], source: str) -> IO[bytes]:
+    return io.BytesIO(b"".join(_limited(chunks, MOST_BYTES, source)))
+
+
+def _check_length(file: IO[bytes], source: str) -> None:
+    """Refuse too many rows before the work of reading them. Counting them takes a fraction of that."""
+    position = file.tell()
+    file.seek(0)
+    if sum(chunk.count(b"\n") for chunk in _chunks(file)) > MOST_ROWS + HEADER_WITHIN:
+        raise InputError(f"{source} has over {MOST_ROWS:,} rows. {TOO_LARGE}")
+    file.seek(position)

@@ -1,0 +1,54 @@
+"""Which signal each row of a long table belongs to."""
+
+import numpy as np
+
+from jaxfdd.io.reading.cells import sample
+from jaxfdd.io.reading.matching import Matcher
+from jaxfdd.io.reading.places import Tagged
+from jaxfdd.io.reading.tables import Table, coded
+from jaxfdd.io.reading.values import cleaned
+
+
+class Tags:
+    """Reads the tags of a whole table, or of one row of a stream after another."""
+
+    def __init__(self, tagged: Tagged, matcher: Matcher) -> None:
+        self._tagged, self._matcher = tagged, matcher
+        self._place: int | None = None
+        self._known: list[str] = []  # The tags so far that may be signals.
+        self._chosen: dict[str, str] = {}
+        self._values: dict[str, int] = {}
+
+    def series(self, table: Table, *, whole: bool) -> np.ndarray:
+        """For each row the number of its signal, or -1. A `whole` table must have them all."""
+        matcher, choices = self._matcher, self._tagged.tags if self._place is None else [self._place]
+        found = {i: coded(table.columns[i]) for i in choices}
+        spellings = {i: [cleaned(name) for name in names] for i, (names, _) in found.items()}
+        shares = {i: matcher.share(names) for i, names in spellings.items()}
+        place = max(shares, key=lambda i: shares[i])
+        if whole and self._tagged.guessed and not shares[place]:
+            matcher.columns(table)  # Then it is no long table, and this says which columns it lacks.
+        if whole or (shares[place] and spellings[place][0] not in self._known):
+            self._place, self._known = place, sorted({*self._known, *spellings[place]})
+            self._choose(table.source, whole)
+        numbers = {tag: matcher.signals.index(name) for name, tag in self._chosen.items()}
+        return np.array([numbers.get(tag, -1) for tag in spellings[place]], int)[found[place][1]]
+
+    def value_places(self, table: Table, series: np.ndarray) -> dict[str, int]:
+        """The column of each signal's values. A database may keep whole numbers in one of their own."""
+        for number, name in enumerate(self._matcher.signals):
+            if name in self._values or not (own := series == number).any():
+                continue
+            for place in (place for place in self._tagged.values if sample(table.columns[place][own])):
+                self._values.setdefault(name, place)
+            for place in self._tagged.units if name in self._values else ():
+                self._matcher.check_unit(name, str(table.columns[place][np.argmax(own)]), table.source)
+        return {name: self._values.get(name, self._tagged.values[0]) for name in self._matcher.signals}
+
+    def _choose(self, source: str, whole: bool) -> None:
+        found = self._matcher.among(self._known)
+        if not whole:  # Only what has changed is checked, so that nothing is said twice.
+            before = {name: [tag] for name, tag in self._chosen.items()}
+            found = {name: own for name, own in found.items() if [self._known[i] for i in own] != before.get(name, [])}
+        places = self._matcher.checked(found, self._known, source, "tag")
+        self._chosen |= {name: self._known[place] for name, place in places.items()}
