@@ -259,8 +259,8 @@ def test_units_are_compared_within_their_kind(tmp_path, recwarn, title, unit, di
 
 def test_what_is_past_the_limits_is_refused(tmp_path):
     with (tmp_path / "sparse.csv").open("wb") as stream:
-        stream.truncate(10**9 + 1)
-    with pytest.raises(fdd.InputError, match="over 1 GB"):
+        stream.truncate(20 * 10**9 + 1)
+    with pytest.raises(fdd.InputError, match="over 20 GB"):
         fdd.read_log(tmp_path / "sparse.csv", plant)
     with pytest.raises(fdd.InputError, match="over 10,000,000 rows"):
         read(tmp_path, CLEAN + "\n" * 10_001_000)
@@ -408,9 +408,9 @@ def test_a_stream_gives_each_row_before_asking_for_the_next():
 
 
 def test_a_stream_that_has_stopped_making_sense_is_not_watched_in_silence():
-    restarted = stamped(500, 501, 502) + "".join(f"\n{k},1,2,3" for k in range(200))
+    falling = stamped(500, 501, 502) + "".join(f"\n{400 - k},1,2,3" for k in range(200))
     with pytest.warns(UserWarning), pytest.raises(fdd.InputError, match=r"goes backwards.*the watch has stopped"):
-        streamed(restarted)
+        streamed(falling)
 
 
 def test_a_stream_outlasts_a_change_of_the_clocks():

@@ -1,1 +1,1 @@
-"""The steps from a file or stream to times and values: sources, text, shape, headers, places, layout, values, stamps."""
+"""The steps from a file or a stream to times and values: sources, shape, places, rows, layout, values, stamps."""

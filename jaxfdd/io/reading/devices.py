@@ -1,7 +1,7 @@
 """Noticing that a table holds the rows of several devices, and choosing among them."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,9 @@ _DEVICES = (
 )
 _PARTS = "sensor|probe|channel|tank|pump|motor|engine|cell|battery|module|board|line|well|entity|client|slave|tag"
 _IDENTIFIER = "id|name|no|nr|num|number|serial|code|address"
-_OF_DEVICES = re.compile(rf"({_DEVICES})({_IDENTIFIER})*|({_PARTS})({_IDENTIFIER})+|id")
+_OF_DEVICES = re.compile(rf"({_DEVICES})({_IDENTIFIER})*|({_PARTS})({_IDENTIFIER})+")
 # With numbers under it, such a title is likelier to be that of a reading.
-_OF_NAMES = re.compile(rf"{_PARTS}|name")
+_OF_NAMES = re.compile(rf"{_PARTS}|name|id")
 _STATES = {"on", "off", "true", "false", "open", "closed", "running", "stopped", "ok", "good", "yes", "no"}
 _MOST_WATCHED = 6
 _TELLING_ROWS = 24
@@ -39,6 +39,7 @@ class Devices:
         self._wanted = {_place(head, str(title)): _spellings(values) for title, values in (where or {}).items()}
         ranks = {i: _suspicion(head, i) for i in head.columns if i not in used and i not in self._wanted}
         self.watched = sorted((i for i in ranks if ranks[i]), key=lambda i: -ranks[i])[:_MOST_WATCHED]
+        self._header = head.header
         self.needed = {*self._wanted, *self.watched}
 
     def chosen(self, table: Table, *, whole: bool) -> Table:
@@ -54,7 +55,7 @@ class Devices:
             table = table.rows(kept)
         return table
 
-    def check(self, table: Table, t: np.ndarray, readings: np.ndarray, dt: float) -> None:
+    def check(self, table: Table, t: np.ndarray, readings: np.ndarray, dt: float, *, doubts: bool = True) -> None:
         """Refuse, or warn of, one signal's `readings` at the times `t` if they seem to come from several devices."""
         rows = np.flatnonzero(~np.isnan(readings) & ~np.isnan(t))
         rows = rows[np.argsort(t[rows], kind="stable")]
@@ -76,13 +77,15 @@ class Devices:
                     f"{found}, whose rows run side by side. Read one device at a time, as with {option}. To merge "
                     "them all the same, give --where for each."
                 )
-            if titled or mixed:
+            if doubts and (titled or mixed):
                 warn(f"{found}. Their rows are merged. If they are several devices, choose one, as with {option}.")
                 self.watched.remove(place)
 
-    def differ(self, table: Table) -> bool:
-        """Whether a column whose title says that it names devices has more than one."""
-        found = ((table.header[i], coded(table.columns[i])[0]) for i in self.watched)
+    def differ(self, lines: Sequence[Table]) -> bool:
+        """Whether single `lines` differ in a column whose title says that it names devices."""
+        found = (
+            (self._header[i], {str(each.columns[i][0]) for each in lines if i in each.columns}) for i in self.watched
+        )
         return any(len(names) > 1 and _is_titled(title, all(map(is_label, names))) for title, names in found)
 
 

@@ -16,7 +16,9 @@ def from_frame(source: str, frame: Any) -> Source:
     if len(frame) > MOST_ROWS:
         raise InputError(f"{source} has over {MOST_ROWS:,} rows. Split it.")
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-    index = [_title(level.name) or {"M": "datetime", "m": "time", "f": "t"}.get(level.dtype.kind, "") for level in levels]
+    index = [
+        _title(level.name) or {"M": "datetime", "m": "time", "f": "t"}.get(level.dtype.kind, "") for level in levels
+    ]
     header = [*index, *map(_title, frame.columns)]
 
     def read(places: Sequence[int], rows: int | None = None) -> Table:

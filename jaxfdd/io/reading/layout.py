@@ -30,8 +30,8 @@ class Arranger:
         self._whole, self._day = not live, ""
         self.places = find_places(head, matcher)
         self.devices = Devices(head, self.places.needed(), where)
-        self._remarks = Remarks(head, self.places, matcher)
-        self._tags = None if self.places.tagged is None else Tags(self.places.tagged, matcher)
+        self._remarks = Remarks(head, self.places, matcher, live=live)
+        self.tags = None if self.places.tagged is None else Tags(self.places.tagged, matcher)
         # The first cell shows a setting or a total, and between blanks only the last shows that one is lost.
         ends = {0, min(head.levels, len(head.header) - 1), *([len(head.header) - 1] if head.delimiter == " " else [])}
         self.needed = sorted(self.places.needed() | self.devices.needed | ends)
@@ -39,7 +39,7 @@ class Arranger:
     def arrange(self, table: Table) -> Layout:
         """The layout of a table with a column per signal, a time and a column per signal, or a tag in each row."""
         places, series = self.places, None
-        if self._tags is None:
+        if self.tags is None:
             table = self._remarks.without(table)
         if self._whole and not len(table.lines):
             raise InputError(f"{table.source} has a header line but no row of data.")
@@ -48,10 +48,10 @@ class Arranger:
         if places.date is not None and len(table.lines):
             self._day = str(as_text(table.columns[places.date][-1:])[0]) or self._day
         table = self.devices.chosen(table if places.own_times and self._whole else stamped, whole=self._whole)
-        if self._tags is not None and len(table.lines):
-            series = self._tags.series(table, whole=self._whole)
+        if self.tags is not None and len(table.lines):
+            series = self.tags.series(table, whole=self._whole)
             table, series = table.rows(series >= 0), series[series >= 0]
-            places = places._replace(values=self._tags.value_places(table, series))
+            places = places._replace(values=self.tags.value_places(table, series))
         else:
             table = self._without_cut_rows(table)
         if places.own_times and self._whole:

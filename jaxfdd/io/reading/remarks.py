@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import STARTS_AS_NUMBER, has_clock, has_date, is_figure, is_label, starts_with_digit
 from jaxfdd.io.reading.headers import folded, seconds_in
 from jaxfdd.io.reading.matching import Matcher
@@ -19,9 +20,9 @@ _SUMMARY = re.compile(
 class Remarks:
     """Leaves out the rows that are not data, from a whole table or from one row of a stream after another."""
 
-    def __init__(self, head: Table, places: Places, matcher: Matcher) -> None:
+    def __init__(self, head: Table, places: Places, matcher: Matcher, *, live: bool) -> None:
         self._places, self._matcher, self._first = places, matcher, head.levels
-        self._started = self._told = False
+        self._live, self._started, self._told = live, False, False
         first = as_text(head.columns[self._first]).tolist() if self._first in head.columns else []
         # Where the rows of data begin with a time or a count, one that begins with a name is a setting.
         self._counted = self._first not in places.values.values() and 2 * sum(map(is_figure, first)) > len(first)
@@ -104,8 +105,10 @@ class Remarks:
             self.unit = seconds_in(time) or self.unit
 
     def _tell(self, table: Table, row: int) -> None:
+        first = self._cell(table, self._first, row)
+        if self._live and self._started:  # A stream counts the rows that it loses.
+            raise InputError(f"{table.place(row)} begins with {first!r:.40}, as a setting would.")
         if not self._told:
-            first = self._cell(table, self._first, row)
             warn(f"{table.place(row)} begins with {first!r:.40}, so it is left out as a setting, as is any like it.")
         self._told = True
 

@@ -38,7 +38,9 @@ class RowReader:
     def from_cells(self, rows: Iterable[Row]) -> Table:
         """The table in rows that have been cut into cells."""
         kept = (row for row in rows if self._is_data(*row))
-        parts = [self._head.filled(part, self._places) for part in self._batches(kept, lambda cells: _CELL_SIZE * len(cells))]
+        parts = [
+            self._head.filled(part, self._places) for part in self._batches(kept, lambda cells: _CELL_SIZE * len(cells))
+        ]
         return self._head.filled([], self._places).followed_by(*parts)
 
     def from_lines(self, lines: Lines) -> Table:
@@ -94,7 +96,9 @@ class RowReader:
         source, width = self._head.source, self._width
         if not any(map(STARTS_AS_NUMBER.match, cells)) or self._has_titles(cells):
             titles = [cell.strip() for cell in cells]
-            if self._titles <= set(titles) and all(a in ("", b) for a, b in zip(self._head.header, titles, strict=False)):
+            if self._titles <= set(titles) and all(
+                a in ("", b) for a, b in zip(self._head.header, titles, strict=False)
+            ):
                 self._other_header = None
                 return False
             if self._titles <= set(titles) or self._matcher.score(titles) >= self._score:

@@ -168,7 +168,9 @@ class _Search:
             for other in self._lines[delimiter]
         )
         stamped = any(has_clock(line.cells[i].strip()[:100]) for i in line.figures & steady)
-        return bool(below) and not tagged and not stamped and (self._matcher.wants_figures or not steady <= line.figures)
+        return (
+            bool(below) and not tagged and not stamped and (self._matcher.wants_figures or not steady <= line.figures)
+        )
 
     def _rows_under(self, header: _Line, delimiter: str | None, rivals: Sequence[_Line]) -> list[_Line]:
         """The lines with figures that fit a header, up to the next header. One with the same titles is a repeat."""
@@ -221,7 +223,9 @@ class _Search:
         width = len(rejoined(rows[0].cells, 0)) if delimiter == " " else max(len(line.cells) for line in rows)
         # Between blanks, any sentence has words over the figures.
         fitting = (width, len(rows[0].cells))
-        above = [line for line in above if delimiter != " " or line.figures or line.score or len(line.titles) in fitting]
+        above = [
+            line for line in above if delimiter != " " or line.figures or line.score or len(line.titles) in fitting
+        ]
         if headers := list(_headers_among(above, steady, delimiter)):
             header = max(headers, key=lambda line: (line.score, self._matcher.is_timed(line.titles), line.number))
             return self._found(header.titles, delimiter, header.number, rows, min(header.score, 0.99))

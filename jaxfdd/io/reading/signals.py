@@ -40,6 +40,10 @@ class Signals:
         self._signs: dict[int, str] = {}
         self._classic_opc: set[int] = set()
 
+    def forget(self) -> None:
+        """Start afresh, under another header."""
+        self._signs, self._classic_opc = {}, set()
+
     def decimal_signs(self, table: Table, places: Places) -> dict[int, str]:
         """The decimal sign of each column with numbers: the one given, its own, or that of the others."""
         needed = {*places.values.values(), *([] if places.time is None else [places.time])}

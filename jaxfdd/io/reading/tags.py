@@ -8,6 +8,8 @@ from jaxfdd.io.reading.places import Tagged
 from jaxfdd.io.reading.tables import Table, coded
 from jaxfdd.io.reading.values import cleaned
 
+_MOST_LISTED = 100
+
 
 class Tags:
     """Reads the tags of a whole table, or of one row of a stream after another."""
@@ -16,6 +18,7 @@ class Tags:
         self._tagged, self._matcher = tagged, matcher
         self._place: int | None = None
         self._known: list[str] = []  # The tags so far that may be signals.
+        self._others: set[str] = set()
         self._chosen: dict[str, str] = {}
         self._values: dict[str, int] = {}
 
@@ -31,8 +34,17 @@ class Tags:
         if whole or (shares[place] and spellings[place][0] not in self._known):
             self._place, self._known = place, sorted({*self._known, *spellings[place]})
             self._choose(table.source, whole)
+        if len(self._others) < _MOST_LISTED:
+            self._others.update(spellings[place][:_MOST_LISTED])
         numbers = {tag: matcher.signals.index(name) for name, tag in self._chosen.items()}
         return np.array([numbers.get(tag, -1) for tag in spellings[place]], int)[found[place][1]]
+
+    def require_all(self, head: Table) -> None:
+        """Refuse a stream that has not brought every signal's tag."""
+        if self._tagged.guessed and not self._chosen:
+            self._matcher.columns(head)
+        lacking: dict[str, list[int]] = {name: [] for name in self._matcher.signals if name not in self._chosen}
+        self._matcher.checked(lacking, sorted(self._others), head.source, "tag")
 
     def value_places(self, table: Table, series: np.ndarray) -> dict[str, int]:
         """The column of each signal's values. A database may keep whole numbers in one of their own."""

@@ -1,0 +1,88 @@
+"""Where a stream has got to."""
+
+import dataclasses
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfdd.io.reading.tables import Table
+
+OPENING = 64
+"""So many of the first rows are remembered, by which a log that is sent again from its start is known."""
+_RECENT = 1024  # At least so many of the last rows are remembered, and at most twice that.
+_MOST_STARTS = 64
+
+
+class Line(NamedTuple):
+    """One line's cells and values, and in a long table the signal that it is of."""
+
+    cells: Table
+    values: np.ndarray
+    signal: str | None
+
+
+class Reading(NamedTuple):
+    """A row whose values are read, and whose time is still text."""
+
+    values: np.ndarray
+    time: Table  # Its one column is the time, if there is one.
+    point: str
+    lines: tuple[Line, ...] = ()  # Several in a long table.
+
+    @property
+    def stamp(self) -> str | None:
+        """The time as it was written."""
+        return str(self.time.columns[0][0]) if self.time.columns else None
+
+    @property
+    def text(self) -> str:
+        """All that it says, for comparison."""
+        return ascii((self.stamp, self.values.tolist()))
+
+    @property
+    def digest(self) -> int:
+        """The same, in short."""
+        return zlib.crc32(self.text.encode())
+
+
+@dataclasses.dataclass
+class Bookmark:
+    """All that the reader must remember of the rows that it has given, to go on from them after a restart."""
+
+    rows: int = 0
+    first_t: float = 0.0
+    t: float = 0.0  # This and the next three are the last row's.
+    stamp: str | None = None
+    point: str = "."
+    text: str = ""
+    gap: float = 0.0  # Before the last row.
+    unit: float | None = None  # What the stamps count in, in seconds.
+    shift: float = 0.0  # What is added to times that are plain numbers, since their clock was set.
+    set_back: float = 0.0  # By how much the clock was last set back, unless it has been put right since.
+    in_order: bool = True  # False once it has been set back.
+    jump: float = 0.0  # By how much the clock was set at the last row; negative if back.
+    held: list[float] = dataclasses.field(default_factory=list)  # The last value of each input.
+    measured: list[str] = dataclasses.field(default_factory=list)  # The outputs that have had a reading.
+    # Digests of rows: the very first ones, the first after each restart, and the last ones in two generations.
+    opening: list[int] = dataclasses.field(default_factory=list)
+    starts: list[int] = dataclasses.field(default_factory=list)
+    older: list[int] = dataclasses.field(default_factory=list)
+    newer: list[int] = dataclasses.field(default_factory=list)
+    older_t: float = 0.0
+    newer_t: float = 0.0
+
+    def note(self, row: Reading, t: float, *, starting: bool) -> None:
+        """Move on to `row`."""
+        if not self.rows:
+            self.first_t = self.older_t = self.newer_t = t
+        if len(self.newer) >= _RECENT:
+            self.older, self.older_t, self.newer, self.newer_t = self.newer, self.newer_t, [], t
+        self.newer.append(digest := row.digest)
+        self.opening += [digest] * (self.rows < OPENING)
+        self.starts = [*self.starts[1 - _MOST_STARTS :], digest] if starting else self.starts
+        self.rows, self.t, self.stamp, self.point, self.text = self.rows + 1, t, row.stamp, row.point, row.text
+
+    def has_lately(self, row: Reading) -> bool:
+        """Whether `row` is a copy of one of the last."""
+        return (digest := row.digest) in self.newer or digest in self.older

@@ -1,0 +1,173 @@
+"""Giving a stream's rows times that only ever go forward, whatever its clock does."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.io.live.bookmark import Bookmark, Reading
+from jaxfdd.io.live.replay import unseen
+from jaxfdd.io.reading.stamps import Clock, read_stamps
+from jaxfdd.io.reading.tables import TEXT, Unusable, warn
+from jaxfdd.running.clock import LONGEST_GAP
+
+# If so many of the first rows repeat a stamp, the stamps are coarser than the sampling. Later it is only a hiccup.
+_FIRST_ROWS, _MOST_REPEATS = 20, 7
+_LEAP = 10  # A gap this many times the usual one may be a garbled stamp, so it is believed only once the next agrees.
+_AGREEING = 5  # So many rows that go on from an earlier time show a clock that was set back, and not late rows.
+_MOST_BEHIND = 100
+# In dt: what a leap counts as if no filter can cross it. It may have been a pause, so the estimates must grow vague.
+_UNKNOWN_GAP = 1e4
+
+
+class Timed(NamedTuple):
+    """A row with its time, and with its own stamp as text if that is not simply the time."""
+
+    row: Reading
+    t: float
+    stamp: str | None
+
+
+class _Timing(NamedTuple):
+    """The gap before a row, and either the number or the date that the log gives it."""
+
+    gap: float
+    own: float | None = None
+    stamp: str | None = None
+
+
+class Timeline:
+    """Gives rows their times. Stamps are read in pairs, since a gap shows their unit and the order of a date."""
+
+    def __init__(self, clock: Clock, outputs: int, bookmark: Bookmark, skip: Callable[[InputError], None]) -> None:
+        self._clock, self._dt, self._outputs = clock, clock.dt / clock.plant_unit, outputs
+        self._bookmark, self._skip = bookmark, skip
+        self._last: Reading | None = None
+        self._waiting: Reading | None = None  # The first row, or one after a leap.
+        self._behind: list[tuple[Reading, float]] = []  # Rows that are earlier than the last, with the gaps before.
+        self._repeats = self._copies = self._given = 0
+
+    def timed(self, rows: Iterable[Reading], unit: float | None) -> Iterator[Timed]:
+        """Each row as soon as its time is settled. `unit` is that of the stamps, if the table states it."""
+        self._clock = self._clock._replace(unit=self._clock.unit or unit or self._bookmark.unit)
+        for row in unseen(map(self._resumed, rows), self._bookmark, self._since_last):
+            try:
+                yield from self._take(row)
+            except InputError as error:
+                self._skip(error)
+        self._skip_behind()
+        if self._waiting is not None:
+            yield from self._give(self._waiting, self._times(self._last or self._waiting, self._waiting))
+
+    def _resumed(self, row: Reading) -> Reading:
+        """The row itself. The first one lends its header to the last row before a restart."""
+        if self._last is None and (mark := self._bookmark).rows:
+            if (mark.stamp is None) != (row.stamp is None):
+                then, now = ("no times", "has") if mark.stamp is None else ("times", "has none")
+                raise Unusable(f"The saved state is of rows with {then}, but {row.time.source.lower()} {now}.")
+            columns = {} if mark.stamp is None else {0: np.array([mark.stamp], TEXT)}
+            self._last = Reading(np.full(len(row.values), np.nan), row.time._replace(columns=columns), mark.point)
+        return row
+
+    def _since_last(self, row: Reading) -> float:
+        try:
+            return self._times(self._last or row, row).gap
+        except InputError:
+            return np.nan
+
+    @property
+    def _usual(self) -> float:
+        return max(self._bookmark.gap, self._dt)
+
+    def _take(self, row: Reading) -> Iterator[Timed]:
+        timing = self._times(self._waiting or self._last or row, row)
+        if self._behind:
+            step = self._times(self._behind[-1][0], row).gap
+            # A clock that was set back by a few rows has caught up before so many could agree.
+            caught_up = timing.gap > 0 and len(self._behind) > 1 and step <= 1.5 * max(self._behind[-1][1], self._dt)
+            if 0 <= step <= _LEAP * self._usual and (timing.gap <= 0 or caught_up) and len(self._behind) < _MOST_BEHIND:
+                self._behind.append((row, step))
+                if caught_up or 1 + sum(gap > 0 for _, gap in self._behind) >= _AGREEING:
+                    yield from self._set_back()
+                return
+            self._skip_behind()
+        waiting, self._waiting = self._waiting, None
+        if waiting is not None and timing.gap < 0:
+            self._skip(InputError(f"{waiting.time.place(0)}: the time is ahead of the next row's."))
+            yield from self._take(row)
+            return
+        if waiting is not None:
+            yield from self._give(waiting, self._times(self._last or waiting, waiting))
+        if timing.gap <= 0 and self._bookmark.has_lately(row):
+            self._copies += timing.gap < 0
+            if self._copies == _AGREEING and timing.gap < 0:
+                warn(f"{row.time.place(0)}: the rows repeat earlier ones, and are dropped for as long as they do.")
+        elif timing.gap < 0:
+            self._behind = [(row, timing.gap)]
+        elif self._last is None or timing.gap > _LEAP * self._usual:
+            self._waiting = row
+        else:
+            yield from self._give(row, timing)
+
+    def _skip_behind(self) -> None:
+        behind, self._behind = self._behind, []
+        for row, _ in behind:
+            self._skip(InputError(f"{row.time.place(0)}: the time goes backwards."))
+
+    def _set_back(self) -> Iterator[Timed]:
+        """Believe the rows that are behind. The first is taken to come as long after the last as the next after it."""
+        ((first, back), *rest), self._behind = self._behind, []
+        gap = next((gap for _, gap in rest if gap > 0), self._dt)
+        self._bookmark.set_back, self._bookmark.in_order = gap - back, False
+        yield from self._give(first, self._times(first, first)._replace(gap=gap), jump=back - gap)
+        for row, _ in rest:
+            yield from self._give(row, self._times(self._last or row, row))
+
+    def _times(self, first: Reading, second: Reading) -> _Timing:
+        if not second.time.columns:
+            return _Timing(self._dt)
+        stamps = read_stamps(first.time.followed_by(second.time), 0, second.point, self._clock)
+        if not np.isfinite(gap := float(stamps.t[1] - stamps.t[0])):
+            raise InputError(f"{second.time.place(0)} has no time.")
+        if gap > 0:  # The unit is settled once. Later gaps are only gaps.
+            self._clock = self._clock._replace(unit=self._clock.unit or stamps.unit)
+        if stamps.labels is None:
+            return _Timing(gap, own=float(stamps.t[1]))
+        return _Timing(gap, stamp=str(stamps.labels[1]))
+
+    def _give(self, row: Reading, timing: _Timing, jump: float = 0.0) -> Iterator[Timed]:
+        mark, (gap, own, stamp) = self._bookmark, timing
+        if self._last is None:
+            gap = 0.0
+        elif gap == 0:
+            if row.text == mark.text:
+                return
+            self._note_repeat(self._last, row)
+        elif not jump and (jump := self._set_forward(gap)):
+            gap -= jump
+        t = round(mark.t + gap, 12) if own is None or jump else own + mark.shift
+        mark.shift = t - own if jump and own is not None else mark.shift
+        mark.gap, mark.jump, mark.unit = gap, jump, self._clock.unit
+        mark.note(row, t, starting=not self._given)
+        self._last, self._copies, self._given = row, 0, self._given + 1
+        yield Timed(row, t, row.stamp if own is not None and mark.shift else stamp)
+
+    def _set_forward(self, gap: float) -> float:
+        """How much of a gap is the clock's doing: it was put right again, or it leapt further than any pause."""
+        back, longest = self._bookmark.set_back, LONGEST_GAP * self._dt
+        if back > _LEAP * self._usual and abs(gap - self._usual - back) <= 2 * self._usual + 1e-3 * back:
+            self._bookmark.set_back = 0.0
+            return gap - self._usual
+        return gap - _UNKNOWN_GAP * self._dt if gap > longest else 0.0
+
+    def _note_repeat(self, last: Reading, row: Reading) -> None:
+        """Deal with a row that has the `last` one's stamp. It is in order if it only adds other outputs."""
+        if np.isnan(last.values + row.values)[: self._outputs].all():
+            return
+        self._repeats += 1
+        cure = "Send finer stamps or, if the rows are one dt apart, no time column: --column time=none."
+        if self._given < _FIRST_ROWS and self._repeats >= _MOST_REPEATS:
+            raise Unusable(f"{row.time.place(0)}: the stamps keep repeating, which would cause false alarms. {cure}")
+        if self._repeats == 1:
+            warn(f"{row.time.place(0)}: the stamp repeats. If that is common, it causes false alarms. {cure}")
