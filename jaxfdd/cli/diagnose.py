@@ -33,6 +33,10 @@ def diagnose(
     ] = False,
     false_alarm_time: options.FalseAlarmTime = None,
     filter_name: options.FilterName = "ekf",
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save a live watch here as it goes, and go on from there after a restart."),
+    ] = None,
     out: options.OutFolder = None,
     json: options.Json = False,
     tuned: options.Tuned = None,
@@ -47,8 +51,12 @@ def diagnose(
         if out is not None or "sheet" in reading:
             raise InputError("--out and --sheet need a file. To keep live events, redirect the output.")
         block = monitor if horizon is None else Forecaster(monitor, horizon, scenario=plan)
-        watch_standard_input(block, reading, json)
+        watch_standard_input(block, reading, json, state)
         return
+    if state is not None:
+        raise InputError(
+            f"--state is for a live watch. Give - for the log, and pipe it in: ... - --state {state} < {log}"
+        )
     with warnings.catch_warnings(record=True) as assumed:
         rows = read_log(log, plant, **reading)
     for each in assumed:

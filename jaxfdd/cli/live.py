@@ -1,9 +1,17 @@
 """`jaxfdd diagnose PLANT -`: rows from standard input, events to standard output as they happen."""
 
+import collections
+import contextlib
 import dataclasses
 import io
 import json
+import statistics
 import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -12,55 +20,182 @@ from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.forecast import as_crossings
 from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.live import Watch
+from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.diagnosis.wording import describe_crossing, describe_event
 from jaxfdd.display import counted, printable
-from jaxfdd.errors import InputError
+from jaxfdd.errors import InputError, RunError
+from jaxfdd.io.live.bookmark import Bookmark
+from jaxfdd.io.live.state_file import Progress, StateFile
 from jaxfdd.io.stream import LiveRow, read_rows
+from jaxfdd.model.times import SECONDS
 from jaxfdd.monitor.monitor import Monitor
 
+# These are in seconds on this computer's clock. No row shows that the rows have stopped.
+SAVE_EVERY, LEAST_STALL = 1.0, 60.0
+_STALLED_ROWS, _STALLED_WAITS = 20, 3
 
-def watch_standard_input(block: Monitor | Forecaster, reading: dict[str, Any], as_json: bool) -> None:
-    """Print a line whenever an event changes or a warning begins, and the open events at the end."""
+
+def watch_standard_input(
+    block: Monitor | Forecaster, reading: dict[str, Any], as_json: bool, state: Path | None
+) -> None:
+    """Print a line whenever something changes, and the open events at the end."""
     if sys.stdin is None:
         raise InputError("Standard input is closed. Pipe a log into the command, or name a file in place of -.")
-    plant, watch, warning = block.plant, Watch(block), False
-    last: LiveRow | None = None
-    missing = np.zeros(len(plant.outputs), int)
-
-    def tell(change: str, row: LiveRow, fields: Any, text: str) -> None:
-        line = {"change": change, "time": row.t, "stamp": row.stamp, **dataclasses.asdict(fields)}
-        when = f"t = {row.t:.10g}" if row.stamp is None else f"{printable(row.stamp)}, t = {row.t:.10g}"
-        print(json.dumps(line) if as_json else f"[{when}] {change}: {text}", flush=True)
-
-    def tell_event(change: str, row: LiveRow, event: Event) -> None:
-        withdrawal = printable(f"{event.fault} no longer explains the rows.")
-        tell(change, row, event, withdrawal if change == "withdrawn" else describe_event(event, plant))
-
-    def take(row: LiveRow) -> None:
-        nonlocal warning
-        for change, event in watch.take(row.y, row.u, row.t):
-            tell_event(change, row, event)
-        if (outlook := watch.outlook) is not None:
-            if outlook.warning and not warning:
-                crossings = as_crossings(plant, outlook.probability, outlook.crossing_time)
-                likeliest = crossings[int(np.argmax(np.nan_to_num(outlook.probability)))]
-                tell("warning", row, likeliest, describe_crossing(likeliest, plant))
-            warning = bool(outlook.warning)
-
-    def sum_up() -> None:
-        if last is not None:
-            for event in watch.events():
-                if event.end_time is None:
-                    tell_event("open", last, event)
-        gaps = ", ".join(f"{count:,} of {name}" for name, count in zip(plant.outputs, missing, strict=True) if count)
-        print(f"Read {counted(watch.rows, 'row')}." + f" Missing values: {gaps}." * bool(gaps), file=sys.stderr)
-
+    session = _Session(block, as_json, None if state is None else StateFile(state, block, reading))
+    # read1 returns what has arrived, without waiting for more.
+    chunks = iter(cast(io.BufferedReader, sys.stdin.buffer).read1, b"")
     try:
-        # read1 returns what has arrived, without waiting for more.
-        for row in read_rows(iter(cast(io.BufferedReader, sys.stdin.buffer).read1, b""), plant, **reading):
-            take(row)
-            last, missing = row, missing + np.isnan(row.y)
+        with _meanwhile(session.keep_up):
+            for row in read_rows(chunks, block.plant, **reading, bookmark=session.bookmark):
+                session.take(row)
     except KeyboardInterrupt:  # The usual end of a watch.
-        sum_up()
+        session.sum_up()
         raise
-    sum_up()
+    except (InputError, RunError):
+        if session.progress.memory.rows:
+            session.sum_up()
+        raise
+    session.sum_up()
+
+
+@contextlib.contextmanager
+def _meanwhile(work: Callable[[], None]) -> Iterator[None]:
+    """Do `work` at regular intervals, even while the command waits for input."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(SAVE_EVERY):
+            with contextlib.suppress(BrokenPipeError):  # The next event will meet that too, and end the command.
+                work()
+
+    (thread := threading.Thread(target=repeat, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+class _Session:
+    """A watch that tells what happens. `progress` is always that after a whole row, wherever Ctrl-C strikes."""
+
+    def __init__(self, block: Monitor | Forecaster, as_json: bool, file: StateFile | None) -> None:
+        self._block, self._plant, self._as_json, self._file = block, block.plant, as_json, file
+        saved, outputs = None if file is None else file.load(), len(block.plant.outputs)
+        self._watch = Watch(block, None if saved is None else saved.memory)
+        saved = saved or Progress(self._watch.memory(), Bookmark(), None, [Pulse()] * outputs, [0] * outputs, False)
+        self.progress = self._saved = saved._replace(memory=self._watch.memory())
+        self.bookmark = saved.bookmark.copy()
+        self._lock, self._told, self._failing = threading.RLock(), False, False
+        self._heard, self._begun, self._doubted = time.monotonic(), False, False
+        self._waits = collections.deque([0.0], maxlen=5)
+        if file is not None and saved.memory.rows:
+            events = [event.fault or "an alarm without a name" for event in self._open_events()]
+            silent = [name for name, pulse in zip(self._plant.outputs, saved.pulses, strict=True) if pulse.silent]
+            print(
+                printable(
+                    f"Going on from {file.path}, after {counted(saved.memory.rows, 'row')} up to "
+                    f"{_when(saved.bookmark.t, saved.stamp)}. Open: {', '.join(events) or 'nothing'}."
+                    + f" Silent: {', '.join(silent)}."
+                    * bool(silent)
+                ),
+                file=sys.stderr,
+            )
+
+    def take(self, row: LiveRow) -> None:
+        """Tell what one row changes. What has been told is saved at once, so that a restart does not repeat it."""
+        with self._lock:
+            if self._begun and (wait := time.monotonic() - self._heard) > SAVE_EVERY:
+                self._waits.append(wait)
+            last, self._told = self.progress, False
+            if jump := self.bookmark.jump:
+                way, size = "back" if jump < 0 else "forward", f"{abs(jump):.10g} {self._plant.time_unit}"
+                text = f"The clock was set {way} by about {size}. The watch goes on, and t keeps counting."
+                self._tell("clock", row.t, row.stamp, {"jump": jump}, text)
+            pulses = [pulse.after(row.t, y, self._plant.dt) for pulse, y in zip(last.pulses, row.y, strict=True)]
+            self._tell_pulses(last.pulses, pulses, row.t, row.stamp)
+            for change, event in self._watch.take(row.y, row.u, row.t):
+                self._tell_event(change, row.t, row.stamp, event)
+            missing = (last.missing + np.isnan(row.y)).tolist()
+            warning = self._tell_outlook(row, last.warning)
+            self.progress = Progress(self._watch.memory(), self.bookmark.copy(), row.stamp, pulses, missing, warning)
+            if self._told:
+                self._save()
+            self._heard, self._begun = time.monotonic(), True
+
+    def keep_up(self) -> None:
+        """Save the latest progress, and tell if no row has come for long."""
+        with self._lock:
+            last, waited = self.progress, time.monotonic() - self._heard
+            usual = _STALLED_ROWS * self._plant.dt * SECONDS[self._plant.time_unit]
+            if waited > max(LEAST_STALL, usual, _STALLED_WAITS * statistics.median_low(self._waits)):
+                if self._begun:
+                    pulses = [pulse._replace(silent=True) for pulse in last.pulses]
+                    cause = f" No row has come for {waited:.0f} s."
+                    self._tell_pulses(last.pulses, pulses, last.bookmark.t, last.stamp, cause)
+                    self.progress = last if pulses == last.pulses else last._replace(pulses=pulses)
+                elif not self._doubted:
+                    self._doubted = True
+                    warnings.warn(f"No new row has come in {waited:.0f} s, so nothing is watched yet.", stacklevel=1)
+            self._save()
+
+    def sum_up(self) -> None:
+        """Save, and tell the open events and the counts."""
+        last = self.progress
+        self._save()
+        for event in self._open_events():
+            self._tell_event("open", last.bookmark.t, last.stamp, event)
+        counts = zip(self._plant.outputs, last.missing, strict=True)
+        gaps = ", ".join(f"{count:,} of {name}" for name, count in counts if count)
+        print(f"Read {counted(last.memory.rows, 'row')}." + f" Missing values: {gaps}." * bool(gaps), file=sys.stderr)
+
+    def _open_events(self) -> list[Event]:
+        return [event for event in Watch(self._block, self.progress.memory).events() if event.end_time is None]
+
+    def _save(self) -> None:
+        if self._file is None or self._saved is self.progress:
+            return
+        try:
+            self._file.save(self.progress)
+        except (OSError, InputError) as error:  # A full disk is no reason to stop watching.
+            if not self._failing:
+                warnings.warn(
+                    f"The state cannot be saved ({error}). The watch goes on, and keeps trying.", stacklevel=1
+                )
+            self._failing = True
+        else:
+            self._saved, self._failing = self.progress, False
+
+    def _tell_outlook(self, row: LiveRow, warned: bool) -> bool:
+        if (outlook := self._watch.outlook) is None:
+            return False
+        if outlook.warning and not warned:
+            crossings = as_crossings(self._plant, outlook.probability, outlook.crossing_time)
+            likeliest = crossings[int(np.argmax(np.nan_to_num(outlook.probability)))]
+            text = describe_crossing(likeliest, self._plant)
+            self._tell("warning", row.t, row.stamp, dataclasses.asdict(likeliest), text)
+        return bool(outlook.warning)
+
+    def _tell_pulses(self, old: list[Pulse], new: list[Pulse], t: float, stamp: str | None, cause: str = "") -> None:
+        for name, before, now in zip(self._plant.outputs, old, new, strict=True):
+            if before.silent == now.silent:
+                continue
+            since = t if before.last is None else before.last
+            text = f"{name} has readings again, for the first time since t = {since:.10g}."
+            if now.silent:
+                text = f"{name} has had no reading since t = {since:.10g}, so its faults cannot be seen.{cause}"
+            self._tell("silent" if now.silent else "back", t, stamp, {"output": name, "since": since}, printable(text))
+
+    def _tell_event(self, change: str, t: float, stamp: str | None, event: Event) -> None:
+        withdrawal = printable(f"{event.fault} no longer explains the rows.")
+        text = withdrawal if change == "withdrawn" else describe_event(event, self._plant)
+        self._tell(change, t, stamp, dataclasses.asdict(event), text)
+
+    def _tell(self, change: str, t: float, stamp: str | None, fields: dict[str, Any], text: str) -> None:
+        line = {"change": change, "time": t, "stamp": stamp, **fields}
+        print(json.dumps(line) if self._as_json else f"[{_when(t, stamp)}] {change}: {text}", flush=True)
+        self._told = True
+
+
+def _when(t: float, stamp: str | None) -> str:
+    return f"t = {t:.10g}" if stamp is None else f"{printable(stamp)}, t = {t:.10g}"

@@ -1,5 +1,6 @@
 """Events from a live stream, as they happen."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from jaxfdd.running.block import initial_state
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import Rows, joined, run_pieces
 
+# An event from before the monitor began anew stays open for so many rows, even if the monitor does not find it again.
+_ROWS_TO_CONFIRM = 1024
+
 
 class News(NamedTuple):
     """What has happened to an event: "alarm", "named", "withdrawn" or "ended"."""
@@ -24,14 +28,33 @@ class News(NamedTuple):
     event: Event
 
 
+class Memory(NamedTuple):
+    """All that a watch needs to go on. Without a `state` its monitor begins anew, and the `events` are `inherited`."""
+
+    state: Any
+    rows: int
+    kept: list[tuple[float, Finding]]
+    events: list[Event]  # The open ones, as they were last told.
+    inherited: list[Event]
+    confirm_by: int  # The row by which the monitor must have found the inherited events.
+
+
 class Watch:
     """Feeds rows to a monitor or a forecaster, and keeps only the few that its open events rest on."""
 
-    def __init__(self, block: Monitor | Forecaster) -> None:
-        self.block, self.state, self.rows = block, initial_state(block), 0
+    def __init__(self, block: Monitor | Forecaster, memory: Memory | None = None) -> None:
+        memory = memory or Memory(None, 0, [], [], [], 0)
+        if memory.state is None:
+            faults = {event.fault for event in memory.inherited}
+            inherited = [*memory.inherited, *(event for event in memory.events if event.fault not in faults)]
+            memory = Memory(initial_state(block), memory.rows, [], [], inherited, memory.rows + _ROWS_TO_CONFIRM)
+        self.block = block
+        self.state, self.rows, self._kept, self._told, self._inherited, self._confirm_by = memory
         self.outlook: Outlook | None = None
-        self._kept: list[tuple[float, Finding]] = []
-        self._told: list[Event] = []
+
+    def memory(self) -> Memory:
+        """What a later watch needs to go on from here. It does not change as this one goes on."""
+        return Memory(self.state, self.rows, list(self._kept), self._told, self._inherited, self._confirm_by)
 
     def take(self, y: Any, u: Any, t: float) -> list[News]:
         """Take one row. Returns the events that lost their name with it, then those that began, got one or ended."""
@@ -41,7 +64,7 @@ class Watch:
             raise RunError(f"The monitor broke down at row {self.rows} (t = {t:g}): {Status(output.status[0]).advice}.")
         if isinstance(output, Outlook):
             self.outlook, output = jax.tree.map(lambda leaf: leaf[0], output), output.finding
-        if not self.rows:
+        if not self._kept:
             errors = output.innovation[0] / np.sqrt(np.diag(output.innovation_cov[0]))
             for doubt in start_warnings(self.block.plant, rows.y[0], errors):
                 warnings.warn(doubt, stacklevel=2)
@@ -50,7 +73,7 @@ class Watch:
         self._kept.append((t, output))
         news = []
         if changed:
-            events, told = self.events(), list(map(_story, self._told))
+            events, told = self._found(), list(map(_story, self._told))
             names = {None, *(event.fault for event in events)}
             news = [News("withdrawn", event) for event in self._told if event.fault not in names]
             news += [News(_change(event), event) for event in events if _story(event) not in told]
@@ -59,10 +82,41 @@ class Watch:
         self._kept = [row for row in self._kept[:-1] if row[0] in needed] + self._kept[-1:]
         if changed:
             self._forget_ended(output)
-        return news
+        return self._with_inherited(news, t) if self._inherited else news
 
     def events(self) -> list[Event]:
         """The open events, and any that ended at the last row, with their latest estimates."""
+        found = self._found()
+        faults = {event.fault for event in found}
+        return [*(event for event in self._inherited if event.fault not in faults), *map(self._continued, found)]
+
+    def _continued(self, event: Event) -> Event:
+        """`event` with the beginning of the inherited one that it is, if any."""
+        if (old := next((old for old in self._inherited if old.fault == event.fault), None)) is None:
+            return event
+        named = event.named_time if old.named_time is None else old.named_time
+        return dataclasses.replace(event, alarm_time=old.alarm_time, onset_time=old.onset_time, named_time=named)
+
+    def _with_inherited(self, news: list[News], t: float) -> list[News]:
+        told = []
+        for change, event in news:
+            if change == "named" and all(old.fault != event.fault for old in self._inherited):
+                self._inherited = [dataclasses.replace(old, fault=old.fault or event.fault) for old in self._inherited]
+            told.append(News(change, self._continued(event)))
+            if change in ("ended", "withdrawn"):
+                self._inherited = [old for old in self._inherited if old.fault != event.fault]
+        if self.rows >= self._confirm_by:
+            faults = {event.fault for event in self._told}
+            for old in (old for old in self._inherited if old.fault not in faults):
+                told.append(
+                    News("withdrawn", old) if old.fault else News("ended", dataclasses.replace(old, end_time=t))
+                )
+            self._inherited = [old for old in self._inherited if old.fault in faults]
+        return told
+
+    def _found(self) -> list[Event]:
+        if not self._kept:
+            return []
         times, findings = zip(*self._kept, strict=True)
         return find_events(joined(list(findings)), times, self.block.plant)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Bookmark:
     set_back: float = 0.0  # By how much the clock was last set back, unless it has been put right since.
     in_order: bool = True  # False once it has been set back.
     jump: float = 0.0  # By how much the clock was set at the last row; negative if back.
-    held: list[float] = dataclasses.field(default_factory=list)  # The last value of each input.
+    held: list[float] = dataclasses.field(default_factory=list)  # The last value of each input, NaN before its first.
     measured: list[str] = dataclasses.field(default_factory=list)  # The outputs that have had a reading.
     # Digests of rows: the very first ones, the first after each restart, and the last ones in two generations.
     opening: list[int] = dataclasses.field(default_factory=list)
@@ -82,6 +82,11 @@ class Bookmark:
         self.opening += [digest] * (self.rows < OPENING)
         self.starts = [*self.starts[1 - _MOST_STARTS :], digest] if starting else self.starts
         self.rows, self.t, self.stamp, self.point, self.text = self.rows + 1, t, row.stamp, row.point, row.text
+
+    def copy(self) -> "Bookmark":
+        """One that stays where this one is now."""
+        lists: dict[str, Any] = {name: list(own) for name, own in vars(self).items() if isinstance(own, list)}
+        return dataclasses.replace(self, **lists)
 
     def has_lately(self, row: Reading) -> bool:
         """Whether `row` is a copy of one of the last."""

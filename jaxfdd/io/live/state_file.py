@@ -1,0 +1,202 @@
+"""The file in which a live watch keeps its state.
+
+It is JSON. The monitor's arrays are stored by their paths, and the open events in words beside them. So a release whose
+monitor has another state can see that, and still keep the events.
+"""
+
+import base64
+import dataclasses
+import glob
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfdd.campaigns import folder
+from jaxfdd.campaigns.fingerprint import difference, fingerprint
+from jaxfdd.campaigns.scoring import Case
+from jaxfdd.campaigns.settings import GENERATION
+from jaxfdd.diagnosis.events import Event
+from jaxfdd.diagnosis.forecaster import Forecaster
+from jaxfdd.diagnosis.live import Memory
+from jaxfdd.diagnosis.silence import Pulse
+from jaxfdd.errors import InputError
+from jaxfdd.files import check_writable, replacing
+from jaxfdd.io.live.bookmark import Bookmark
+from jaxfdd.io.reading.tables import warn
+from jaxfdd.model.scenario import Scenario
+from jaxfdd.model.simulation import bind
+from jaxfdd.monitor.finding import Finding
+from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.running.block import initial_state
+
+FORMAT, VERSION = "jaxfdd-watch", 1
+_PROBED_ROWS = 1000  # The span of time over which the equations are compared.
+_MOST_BYTES = 1 << 30
+_DAMAGE = (AttributeError, IndexError, KeyError, TypeError, ValueError, RecursionError)
+_FRESH_START = "To start afresh, move it away or name another file."
+
+
+class Progress(NamedTuple):
+    """A watch after some row."""
+
+    memory: Memory
+    bookmark: Bookmark
+    stamp: str | None  # The row's, as it is shown.
+    pulses: list[Pulse]
+    missing: list[int]  # For each output.
+    warning: bool  # Whether a limit is likely to be crossed.
+
+
+class StateFile:
+    """Saves and loads the progress of one watch: a `block` on rows that are read with the options `reading`."""
+
+    def __init__(self, path: Path, block: Monitor | Forecaster, reading: Mapping[str, Any]) -> None:
+        check_writable(path)
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a device or a pipe. Give --state the name of a file.")
+        self.path, self._block, plant = path, block, block.plant
+        # Of the options, those that choose the signals or scale the time. Others may be mended between runs.
+        chosen = {"--column": "columns", "--where": "where", "--time-unit": "time_unit"}
+        own = {name: getattr(plant, name) for name in ("states", "inputs", "outputs", "time_unit")}
+        self._own = json.loads(json.dumps(own | {flag: reading.get(name) or None for flag, name in chosen.items()}))
+        self._settings = self._settings_as_of(folder.VERSION)
+
+    def save(self, progress: Progress) -> None:
+        """Replace the file, atomically."""
+        memory = progress.memory
+        content = {
+            "settings": self._settings,
+            "settings_version": folder.VERSION,
+            "rows": memory.rows,
+            "events": list(map(dataclasses.asdict, memory.events)),
+            "inherited": list(map(dataclasses.asdict, memory.inherited)),
+            "confirm_by": memory.confirm_by,
+            "stamp": progress.stamp,
+            "pulses": [pulse._asdict() for pulse in progress.pulses],
+            "missing": progress.missing,
+            "warning": progress.warning,
+            "bookmark": vars(progress.bookmark),
+            "generation": GENERATION,
+            "state": _by_path(memory.state),
+            "kept": [{"t": t, "finding": _by_path(finding)} for t, finding in memory.kept],
+        }
+        text = json.dumps({"format": FORMAT, "version": VERSION, "checksum": _checksum(content), **content})
+        with replacing(self.path) as stream:
+            stream.write(text + "\n")
+
+    def load(self) -> Progress | None:
+        """What the file holds, or None if there is none yet. A file that cannot be used is refused, and left alone."""
+        progress = None
+        if self.path.exists():
+            try:
+                progress = self._progress(self._content())
+            except InputError:
+                raise
+            except _DAMAGE as error:
+                raise self._damaged(f"{type(error).__name__}: {error!s:.80}") from None
+        real = self.path.resolve()
+        for draft in real.parent.glob(f".{glob.escape(real.name)}.????????.tmp"):  # Left by a kill.
+            draft.unlink(missing_ok=True)
+        return progress
+
+    def _content(self) -> dict[str, Any]:
+        try:
+            with self.path.open("rb") as stream:
+                data = stream.read(_MOST_BYTES)
+        except OSError as error:
+            raise InputError(f"Cannot read {self.path}: {error.strerror}.") from None
+        # One that has lost its end, or all of it, is damaged. Any other is simply some other file.
+        ours = FORMAT.encode() in data[:100] or b'{"format": "jaxfdd-watch'.startswith(data.strip(b"\0"))
+        content = json.loads(data) if ours else None
+        if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
+            raise InputError(
+                f"{self.path} is not the state of a watch, or is damaged. It is left as it is. {_FRESH_START}"
+            )
+        if isinstance(version := content.pop("version"), int) and version > VERSION:
+            raise InputError(
+                f"{self.path} has format version {version}, but this jaxfdd reads up to {VERSION}. Upgrade jaxfdd."
+            )
+        if version != VERSION or content.pop("checksum") != _checksum(content):
+            raise self._damaged(
+                "its checksum does not match" if version == VERSION else f"its version is {version!r:.40}"
+            )
+        if (version := content["settings_version"]) > folder.VERSION:
+            raise InputError(f"{self.path} was saved by a later jaxfdd. Upgrade this one. {_FRESH_START}")
+        old, new = content["settings"], self._settings if version == folder.VERSION else self._settings_as_of(version)
+        if differs := difference(old, {key: value for key, value in new.items() if key in old}):
+            raise InputError(
+                f"{self.path} is the state of a watch with {differs}. Repeat its settings to go on. {_FRESH_START}"
+            )
+        return content
+
+    def _progress(self, content: dict[str, Any]) -> Progress:
+        state = _like(initial_state(self._block), content["state"])
+        kept = [(row["t"], _finding(row["finding"])) for row in content["kept"]]
+        if state is None or content["generation"] != GENERATION or any(finding is None for _, finding in kept):
+            state, kept = None, []
+            warn(f"{self.path} is from another version of the monitor. Its open events are kept; estimates begin anew.")
+        events, inherited = ([_event(each) for each in content[key]] for key in ("events", "inherited"))
+        memory = Memory(state, content["rows"], kept, events, inherited, content["confirm_by"])  # type: ignore[arg-type]
+        pulses = [Pulse(**each) for each in content["pulses"]]
+        bookmark = Bookmark(**content["bookmark"])
+        return Progress(memory, bookmark, content["stamp"], pulses, content["missing"], content["warning"])
+
+    def _settings_as_of(self, version: int) -> dict[str, Any]:
+        """The fingerprint that a campaign's folder of that `version` would hold for the same block."""
+        block, plant = self._block, self._block.plant
+        if isinstance(block, Forecaster):
+            monitor, forecaster, truth = block.monitor, block, block.future.truth
+        else:
+            monitor, forecaster = block, None
+            [truth] = bind(plant.replace(u0=np.zeros(len(plant.inputs))), Scenario(duration=plant.dt), [()])
+        case = Case(monitor, forecaster, truth, np.zeros(0), np.zeros(0), _PROBED_ROWS)  # type: ignore[arg-type]
+        return self._own | json.loads(json.dumps(fingerprint([case], version)))
+
+    def _damaged(self, cause: str) -> InputError:
+        return InputError(
+            f"{self.path} is damaged ({cause}), and is left as it is. Put back a copy of it. {_FRESH_START}"
+        )
+
+
+def _checksum(content: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _by_path(tree: Any) -> dict[str, Any]:
+    """Each array's bytes, so that it comes back to the bit, infinities and all."""
+    arrays = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {
+        path: {"dtype": array.dtype.str, "shape": array.shape, "bytes": base64.b64encode(array.tobytes()).decode()}
+        for path, array in arrays.items()
+    }
+
+
+def _array(stored: Mapping[str, Any]) -> np.ndarray:
+    array = np.frombuffer(base64.b64decode(stored["bytes"]), stored["dtype"]).reshape(stored["shape"])
+    return array.astype(array.dtype.newbyteorder("="))
+
+
+def _like(template: Any, stored: Mapping[str, Any]) -> Any:
+    """`template` with the `stored` arrays for its own, or None unless each is there and of the same shape and type."""
+    own, structure = jax.tree.flatten_with_path(template)
+    arrays = {path: _array(each) for path, each in stored.items()}
+    leaves = [arrays.get(jax.tree_util.keystr(path)) for path, _ in own]
+    pairs = zip(leaves, own, strict=True)
+    if any(new is None or (new.shape, new.dtype) != (old.shape, old.dtype) for new, (_, old) in pairs):
+        return None
+    return jax.tree.unflatten(structure, jax.device_put(leaves))
+
+
+def _finding(stored: Mapping[str, Any]) -> Finding | None:
+    paths = [f".{name}" for name in Finding._fields]
+    return Finding(*(_array(stored[path]) for path in paths)) if stored.keys() >= set(paths) else None  # type: ignore[arg-type]
+
+
+def _event(stored: Mapping[str, Any]) -> Event:
+    known = {field.name for field in dataclasses.fields(Event)} & stored.keys()
+    return Event(**{name: tuple(own) if isinstance(own := stored[name], list) else own for name in known})  # type: ignore[arg-type]
