@@ -25,9 +25,10 @@ class Mixing:
         self._rows = 0
 
     def opening(self, rows: Iterator[Reading]) -> list[Reading]:
-        """The first rows. If they name several devices, more are waited for, lest their mixture raise an alarm."""
+        """The first rows. If they may be of several devices, more are waited for, lest their mixture raise an alarm."""
         first = list(itertools.islice(rows, 2))
-        if first and self._readings.arranger.devices.differ([line.cells for row in first for line in row.lines]):
+        devices, shared = self._readings.arranger.devices, len(first) == 2 and first[0].stamp == first[1].stamp
+        if devices.differ([line.cells for row in first for line in row.lines], titled=not (shared and first[0].stamp)):
             first += itertools.islice(rows, _WAITED_FOR)
             # The stamps have not been read yet, so they are only counted.
             order: dict[str | int, int] = {}

@@ -23,7 +23,7 @@ def unseen(rows: Iterator[Reading], seen: Bookmark, since: Callable[[Reading], f
     # Nothing is remembered of the rows between the first and the last ones, but for their times.
     if seen.first_t + _FROM_THE_START * seen.gap < seen.t + since(first) < seen.older_t:
         warn(f"{first.time.place(0)}: rows from here are older than the saved state, and are taken to have been seen.")
-        return itertools.dropwhile(lambda row: not seen.t + since(row) >= seen.older_t, rows)
+        return unseen(itertools.dropwhile(lambda row: not seen.t + since(row) > seen.older_t, rows), seen, since)
     return rows
 
 

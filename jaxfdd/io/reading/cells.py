@@ -44,7 +44,8 @@ def is_label(cell: str) -> bool:
 
 def starts_with_digit(column: np.ndarray) -> np.ndarray:
     """Which cells of a column of text begin with a digit, perhaps after a sign. Most figures do."""
-    return np.strings.lstrip(unsigned := np.strings.lstrip(column, "-"), "0123456789") != unsigned
+    # Text is compared letter by letter, and ":" follows "9".
+    return ((column >= "0") & (column < ":")) | ((column >= "-0") & (column < "-:"))
 
 
 def sample(column: np.ndarray) -> str:

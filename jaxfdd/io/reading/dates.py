@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfdd.errors import InputError
+from jaxfdd.io.reading.tables import WORTH_ARROW
 from jaxfdd.io.reading.values import cleaned
 
 DAY, HOUR = 86400.0, 3600.0
@@ -73,6 +74,32 @@ def split_stamp(label: str) -> tuple[str | int, float, float]:
         hours = _ZONES[zone[4]] if zone[4] else int(zone[1] + "1") * (int(zone[2]) + int(zone[3] or 0) / 60)
         after, offset = re.sub(r"\(.*\)|\[.*\]", "", after[zone.end() :]), hours * HOUR
     return f"{date} {after}", clock_seconds(*match.groups()), offset
+
+
+def split_stamps(labels: np.ndarray) -> tuple[list[str | int], np.ndarray, np.ndarray, np.ndarray]:
+    """The different dates in a column; and for each stamp which of them it has, its time of day and its offset."""
+    if len(labels) >= WORTH_ARROW and (iso := _iso_microseconds(labels)) is not None:
+        seconds, fraction = np.divmod(iso[0], 10**6)
+        days, which = np.unique(seconds // int(DAY), return_inverse=True)
+        return days.tolist(), which, seconds % DAY + fraction / 1e6, np.full(len(labels), iso[1])
+    written: dict[str | int, int] = {}
+    parts = ((written.setdefault(date, len(written)), *rest) for date, *rest in map(split_stamp, labels))
+    which, time_of_day, offset = np.fromiter(parts, np.dtype((float, 3)), len(labels)).T
+    return list(written), which.astype(int), time_of_day, offset
+
+
+def _iso_microseconds(labels: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Time since 1970 and the offset that is left, if Arrow can read all stamps, which is ten times quicker."""
+    import pyarrow
+
+    offset = np.nan if np.isnan(split_stamp(labels[0])[2]) else 0.0
+    kind = pyarrow.timestamp("us", None if np.isnan(offset) else "UTC")
+    try:
+        parts = (pyarrow.array(labels[i : i + 2**16].tolist()).cast(kind) for i in range(0, len(labels), 2**16))
+        counts = np.concatenate([part.cast("int64").to_numpy() for part in parts])
+    except (pyarrow.ArrowException, UnicodeError):
+        return None
+    return (counts, offset) if counts.min() > 0 else None  # Arrow has a year 0, and Python has not.
 
 
 @functools.lru_cache(maxsize=1024)

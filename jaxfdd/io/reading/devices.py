@@ -69,10 +69,10 @@ class Devices:
                 continue
             title, worded = table.header[place], all(map(is_label, names))
             titled = _is_titled(title, worded)
-            shared, mixed = _signs(codes, t[own], readings[own], dt)
+            shared, in_turn, mixed = _signs(codes, t[own], readings[own], dt)
             option = f"--where {_quoted(f'{title if table.named else place + 1}={names[0]}')}"
             found = f"{table.source}: the column {title!r:.60} has {len(names):,} values ({listed(names[:6])})"
-            if (titled and (shared or mixed)) or (worded and shared):
+            if (titled and (shared or in_turn or mixed)) or (worded and shared):
                 raise Unusable(
                     f"{found}, whose rows run side by side. Read one device at a time, as with {option}. To merge "
                     "them all the same, give --where for each."
@@ -81,16 +81,17 @@ class Devices:
                 warn(f"{found}. Their rows are merged. If they are several devices, choose one, as with {option}.")
                 self.watched.remove(place)
 
-    def differ(self, lines: Sequence[Table]) -> bool:
-        """Whether single `lines` differ in a column whose title says that it names devices."""
-        found = (
-            (self._header[i], {str(each.columns[i][0]) for each in lines if i in each.columns}) for i in self.watched
-        )
-        return any(len(names) > 1 and _is_titled(title, all(map(is_label, names))) for title, names in found)
+    def differ(self, lines: Sequence[Table], *, titled: bool = True) -> bool:
+        """Whether single `lines` differ in a watched column: any, or one that is `titled` as a device's."""
+        for place in self.watched:
+            names = {str(line.columns[place][0]) for line in lines if place in line.columns}
+            if len(names) > 1 and (not titled or _is_titled(self._header[place], all(map(is_label, names)))):
+                return True
+        return False
 
 
-def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) -> tuple[bool, bool]:
-    """Whether rows of different `codes` share their times, and whether they mix as no one device's would."""
+def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) -> tuple[bool, bool, bool]:
+    """Whether rows of different `codes` share their times, whether they take turns, and whether they mix oddly."""
     change, steps = np.diff(codes) != 0, np.diff(t)
     order = np.argsort(codes, kind="stable")
     within = np.diff(codes[order]) == 0
@@ -99,12 +100,12 @@ def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) ->
     shared = clashes.sum() >= 2 and clashes.sum() >= 0.5 * change.sum() and np.mean(own_steps == 0) < 0.1
     # Each device comes back again and again, whereas a mode or a step lasts.
     if change.sum() < max(5, 2 * codes.max() + 1):
-        return bool(shared), False
+        return bool(shared), False, False
     regular = np.quantile(own_steps, 0.1) >= 0.75 * np.median(own_steps) >= 0.5 * dt
     crowded = regular and change.mean() > 0.5 and np.median(steps) < 0.75 * dt
     moves = np.abs(np.diff(readings))
     zigzag = change.mean() > 0.1 and np.median(moves[change]) > 3 * np.mean(own_moves) and change.sum() >= 8
-    return bool(shared), bool(crowded or zigzag)
+    return bool(shared), bool(change.mean() > 0.3), bool(crowded or zigzag)
 
 
 def _suspicion(head: Table, place: int) -> int:

@@ -22,6 +22,8 @@ class Remarks:
 
     def __init__(self, head: Table, places: Places, matcher: Matcher, *, live: bool) -> None:
         self._places, self._matcher, self._first = places, matcher, head.levels
+        self._units: list[list[str]] = []
+        self._header: tuple[int, str] | None = None  # One that no data have followed yet.
         self._live, self._started, self._told = live, False, False
         first = as_text(head.columns[self._first]).tolist() if self._first in head.columns else []
         # Where the rows of data begin with a time or a count, one that begins with a name is a setting.
@@ -39,6 +41,11 @@ class Remarks:
                 self._note_units(table, row)
             elif self._is_setting(table, row) and self._has_numbers(table, row) and not self._is_summary(table, row):
                 self._tell(table, row)
+            elif self._is_other_header(table, row):
+                self._header = self._header or (table.lines[row], table.place(row))
+        if self._header is not None and np.delete(table.lines, remarks).max(initial=0) > self._header[0]:
+            warn(f"{self._header[1]} looks like another header. If a second table begins there, delete one of the two.")
+            self._header = None
         self._started |= len(remarks) < len(table.lines)
         return table.rows(np.delete(np.arange(len(table.lines)), remarks)) if remarks else table
 
@@ -91,12 +98,19 @@ class Remarks:
         blank = set(self._values(table, row)) <= {"", ABSENT}
         return blank and bool(re.search(r"[^\W\d]{3}\b", time)) and not _is_time(time)
 
+    def _is_other_header(self, table: Table, row: int) -> bool:
+        values = self._values(table, row)
+        return (
+            all(map(is_label, values)) and values not in self._units and not is_cut(table.rows([row]), self._places)[0]
+        )
+
     def _is_below_data(self, table: Table, row: int) -> bool:
         return self._started or any(self._has_numbers(table, above) for above in range(min(row, 20))) or row >= 20
 
     def _note_units(self, table: Table, row: int) -> None:
         """Take the unit of time from a remark below the header, and check its other units against the plant's."""
         units, time = self._values(table, row), self._cell(table, self._places.time, row)
+        self._units = [*self._units[-9:], units]
         for name, unit in zip(self._places.values, units, strict=True):
             self._matcher.check_unit(name, unit, table.source)
         # Neither a row of minima nor a setting such as "Delay (ms)" gives the unit of the times.

@@ -10,12 +10,11 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import COMMENT, STARTS_AS_NUMBER, is_label, starts_with_digit
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.shape import HEADER_WITHIN
-from jaxfdd.io.reading.tables import ABSENT, MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, Row, Table
+from jaxfdd.io.reading.tables import ABSENT, MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, WORTH_ARROW, Row, Table
 from jaxfdd.io.reading.text import Lines, rejoined, split
 
 _BYTES_AT_ONCE, _LINES_AT_ONCE = 1 << 21, 1 << 13
 _CELL_SIZE = 60  # In bytes, as a Python string.
-_WORTH_ARROW = 4096  # Lines. A shorter log is read before Arrow would have been imported.
 _LONGEST_QUOTE = 100_000
 
 
@@ -33,6 +32,7 @@ class RowReader:
         self._width, self._titles = len(head.header), set(filter(None, head.header))
         self._numbered = any(map(STARTS_AS_NUMBER.match, self._titles)) and any(map(is_label, self._titles))
         self._score = max(matcher.score(head.header), 1.0)
+        self._begun = False
         self._other_header: tuple[int, list[str]] | None = None
 
     def from_cells(self, rows: Iterable[Row]) -> Table:
@@ -83,7 +83,7 @@ class RowReader:
                     place = f"{self._head.source}, line {number}"
                     raise InputError(f"{place}: a quote is not closed. Mend or delete the line.")
                 line += " " + more
-            yield number, rejoined(cells, self._width) if delimiter == " " else cells
+            yield number, rejoined(cells, self._width, named=self._head.named) if delimiter == " " else cells
 
     def _is_whole_row(self, line: str, delimiter: str) -> bool:
         cells = split(line, delimiter) or []
@@ -101,7 +101,7 @@ class RowReader:
             ):
                 self._other_header = None
                 return False
-            if self._titles <= set(titles) or self._matcher.score(titles) >= self._score:
+            if self._titles <= set(titles) or self._matcher.score(titles) >= (1 if self._begun else self._score):
                 self._other_header = line, titles
                 return False
             return not "".join(cells[width:]).strip()
@@ -118,6 +118,7 @@ class RowReader:
                 f"{source}, line {line}: {len(cells)} cells under {width} headers. With decimal commas, separate "
                 "the columns by semicolons; otherwise give every column a header, or mend or delete the line."
             )
+        self._begun = self._begun or not is_label(cells[0])
         return True
 
     def _has_titles(self, cells: list[str]) -> bool:
@@ -127,7 +128,7 @@ class RowReader:
     def _regular(self, batch: list[tuple[int, str]]) -> Table | None:
         """The table in `batch` as Arrow cuts it, many times faster, or None if any line needs a closer look."""
         delimiter = self._head.delimiter or ","
-        if batch[-1][0] < _WORTH_ARROW or delimiter == " " or self._other_header is not None:
+        if batch[-1][0] < WORTH_ARROW or self._other_header is not None:
             return None
         import pyarrow
         import pyarrow.csv
@@ -136,6 +137,11 @@ class RowReader:
         first, last = (split(batch[i][1], delimiter) for i in (0, -1))
         # Arrow knows no prefix before a line, and no blank before a quote.
         if first is None or last is None or (">" in text and " -> " in text) or ('"' in text and ' "' in text):
+            return None
+        # Nor does it take a run of white space for one blank.
+        if delimiter == " " and (len(first) != self._width or "  " in text or "\t" in text or not text.isascii()):
+            return None
+        if delimiter == " " and not self._head.named and rejoined(first, self._width, named=False) != first:
             return None
         names = list(map(str, range(len(first))))
         wanted = [name for i, name in enumerate(names) if i == 0 or i in self._places or i >= self._width]
@@ -154,12 +160,14 @@ class RowReader:
         cut = {int(name): np.strings.strip(parsed[name].to_numpy().astype(TEXT)) for name in wanted}
         if any((cut[i] != "").any() for i in cut if i >= self._width) or np.strings.startswith(cut[0], "#").any():
             return None
+        if delimiter == " " and any((column == "").any() for column in cut.values()):
+            return None
         # Whatever has no digit where a row of data would is a blank row, a header or a remark.
-        wordy = np.arange(len(batch))
+        wordy = np.ones(len(batch), bool)
         for i, column in cut.items():
-            if i < self._width and not STARTS_AS_NUMBER.match(self._head.header[i]):
-                wordy = wordy[~starts_with_digit(column[wordy])]
-        if len(wordy):
+            if i < self._width and not STARTS_AS_NUMBER.match(self._head.header[i]) and wordy.any():
+                wordy &= ~starts_with_digit(column)
+        if wordy.any():
             return None
         columns = {i: cut[i] if i in cut else np.full(len(batch), ABSENT, TEXT) for i in self._places}
         return self._head._replace(columns=columns, lines=np.array([number for number, _ in batch]))

@@ -130,9 +130,11 @@ class _Search:
         if not candidates:
             return self._largest()
         best = max(candidates, key=lambda each: (len(each.data), len(each.rows), each.line.score))
-        if not best.rows:
-            other = self._largest()
-            return other if other.head.named and other.after > best.line.number else self._under(best)
+        if not best.data:
+            other, end = self._largest(), max(row.number for row in (best.line, *best.rows))
+            later = other.after > end or (other.after == end and bool(best.rows))
+            if later and (other.head.named or best.rows) and len(other.head.lines) > len(best.rows):
+                return other
         found = self._under(best)
         lesser = [each.line.number for each in candidates if each.line.number < best.line.number and each.data]
         if lesser:
@@ -220,21 +222,32 @@ class _Search:
             line, delimiter = max(cuts, key=lambda each: _likeness(*each), default=nothing)
             return self._found(line.titles, delimiter, line.number, [], line.score)
         above = [line for line in self._lines[delimiter] if line.number < rows[0].number]
-        width = len(rejoined(rows[0].cells, 0)) if delimiter == " " else max(len(line.cells) for line in rows)
         # Between blanks, any sentence has words over the figures.
-        fitting = (width, len(rows[0].cells))
+        fitting = (len(rejoined(rows[0].cells, 0)), len(rows[0].cells))
         above = [
             line for line in above if delimiter != " " or line.figures or line.score or len(line.titles) in fitting
         ]
         if headers := list(_headers_among(above, steady, delimiter)):
             header = max(headers, key=lambda line: (line.score, self._matcher.is_timed(line.titles), line.number))
             return self._found(header.titles, delimiter, header.number, rows, min(header.score, 0.99))
-        found = self._found([f"column {i + 1}" for i in range(width)], delimiter, rows[0].number - 1, rows, 0.0)
-        return found._replace(head=found.head._replace(named=False))
+        titles = [f"column {i + 1}" for i in range(len(rows[0].cells))]
+        return self._found(titles, delimiter, rows[0].number - 1, rows, 0.0, named=False)
 
-    def _found(self, titles: list[str], delimiter: str | None, after: int, rows: list[_Line], score: float) -> Found:
-        cut = [(row.number, rejoined(row.cells, len(titles)) if delimiter == " " else row.cells) for row in rows]
-        table = Table(self._source, titles, {}, np.empty(0, int), delimiter)
+    def _found(
+        self,
+        titles: list[str],
+        delimiter: str | None,
+        after: int,
+        rows: list[_Line],
+        score: float,
+        *,
+        named: bool = True,
+    ) -> Found:
+        cut = [
+            (row.number, rejoined(row.cells, len(titles), named=named) if delimiter == " " else row.cells)
+            for row in rows
+        ]
+        table = Table(self._source, titles, {}, np.empty(0, int), delimiter, named)
         return Found(table.filled(cut, range(len(titles))), after, score)
 
 
@@ -271,8 +284,9 @@ def _body(cuts: Mapping[str | None, Sequence[_Line]]) -> tuple[str | None, list[
     most = max(map(len, bodies.values()), default=0)
     likely = [delimiter for delimiter, body in tables.items() if len(body) > most / 2]
     # Blanks are seldom the delimiter if another will do, but they are between numbers with decimal commas.
-    if likely == [",", " "] and all(parse(c, ",") is not None and c[-1] != "," for c in tables[" "][-1].cells):
-        likely = [" "]
+    if likely == [",", " "]:
+        commas = [cell for line in tables[" "][-10:] for cell in line.cells if "," in cell]
+        likely = [" "] if all(parse(cell, ",") is not None and cell[-1] != "," for cell in commas) else likely
     delimiter = likely[0] if likely else max(bodies, key=lambda each: len(bodies[each]), default=None)
     return delimiter, bodies.get(delimiter, [])
 

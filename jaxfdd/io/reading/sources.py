@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+import numpy as np
+
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.frames import from_frame, from_parquet
 from jaxfdd.io.reading.matching import Matcher
@@ -156,6 +158,7 @@ def _check_length(file: IO[bytes], source: str) -> None:
     """Refuse too many rows before the work of reading them. Counting them takes a fraction of that."""
     position = file.tell()
     file.seek(0)
-    if sum(chunk.count(b"\n") for chunk in _chunks(file)) > MOST_ROWS + HEADER_WITHIN:
+    counts = (np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")) for chunk in _chunks(file))
+    if sum(counts) > MOST_ROWS + HEADER_WITHIN:
         raise InputError(f"{source} has over {MOST_ROWS:,} rows. {TOO_LARGE}")
     file.seek(position)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.io.reading import dates
+from jaxfdd.io.reading.cells import starts_with_digit
 from jaxfdd.io.reading.dates import DAY, HOUR, TIME_OF_DAY
 from jaxfdd.io.reading.headers import TIME_UNITS, seconds_in
 from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, Table, Unusable, is_text, warn
@@ -67,7 +68,8 @@ def read_stamps(table: Table, place: int, point: str, clock: Clock, series: np.n
     elif parse(sample, point) is not None or not is_text(column):
         clock = clock._replace(unit=clock.unit or seconds_in(unit_after(sample)))
         return _from_numbers(table, numbers(table, place, point, (), {}), clock, series)
-    given = np.array([cell[:1].isdigit() or not is_word(cell) for cell in column])
+    given = starts_with_digit(column)
+    given[~given] = [not is_word(cell) for cell in column[~given]]
     read = _from_times_of_day if TIME_OF_DAY.fullmatch(sample) else _from_dates
     seconds = np.full(len(column), np.nan)
     own = table.only(place)._replace(columns={0: column})
@@ -167,13 +169,12 @@ def _last_field(table: Table, seconds: np.ndarray, clock: Clock, series: list[np
 
 
 def _from_dates(table: Table, clock: Clock, series: list[np.ndarray]) -> tuple[np.ndarray, None]:
-    labels, written = table.columns[0], dict[str | int, int]()
-    parts = ((written.setdefault(date, len(written)), *rest) for date, *rest in map(dates.split_stamp, labels))
-    which, time_of_day, offset = np.fromiter(parts, np.dtype((float, 3)), len(labels)).T
-    dotted = re.search(r"\d\. ?\d+\.", str(next(iter(written))))
+    labels = table.columns[0]
+    written, which, time_of_day, offset = dates.split_stamps(labels)
+    dotted = re.search(r"\d\. ?\d+\.", str(written[0]))
     orders = {True: ["dmy"], False: ["mdy"], None: ["dmy", "ymd"] if dotted else ["dmy", "mdy", "ymd"]}[clock.day_first]
     readings = {
-        order: np.array([dates.day_number(date, order) for date in written])[which.astype(int)] * DAY + time_of_day
+        order: np.array([dates.day_number(date, order) for date in written])[which] * DAY + time_of_day
         for order in orders
     }
     if all(np.isnan(local).any() for local in readings.values()):

@@ -14,6 +14,8 @@ MOST_BYTES = 1_000_000_000
 MOST_TEXT = 20 * MOST_BYTES
 """Of text that is only passed through."""
 MOST_ROWS = 10_000_000
+WORTH_ARROW = 4096
+"""Rows. A shorter log is read before Arrow would have been imported."""
 TOO_LARGE = "Split it, or stream it as text: jaxfdd diagnose PLANT -"
 TEXT = np.dtypes.StringDType()  # A fifth of the memory of Python's strings.
 ABSENT = "(no cell)"

@@ -45,7 +45,8 @@ def lines_of(chunks: Iterable[bytes], encoding: str | None, source: str) -> Line
             if not text.isascii():
                 text = _UNDECODED.sub(lambda byte: _WINDOWS_1252[ord(byte[0])], text).replace("\ufeff", "")
             # Loggers leave zeros and Ctrl-Z behind. A last CR may be half of a line end.
-            whole = text.replace("\0", "").replace("\x1a", "").rstrip("\r")
+            text = text.replace("\0", "").replace("\x1a", "") if "\0" in text or "\x1a" in text else text
+            whole = text.rstrip("\r")
             *lines, rest = _split_lines(whole)
             rest += "\r" * (len(text) - len(text.rstrip("\r")))
             yield from enumerate(lines, number + 1)
@@ -101,8 +102,15 @@ def titles_in(line: str, delimiter: str) -> list[str]:
     return [title.strip() for title in split(line, delimiter) or []]
 
 
-def rejoined(cells: list[str], width: int) -> list[str]:
-    """Cells that blanks separate, with the parts of a date and time put together if there are too many."""
+def rejoined(cells: list[str], width: int, *, named: bool = True) -> list[str]:
+    """Cells that blanks separate, with the parts of a date and time put together if there are too many.
+
+    Columns that are not `named` go by their numbers, so each keeps its place.
+    """
+    if not named:
+        return [
+            f"{a} {b}" if b in ("AM", "PM", "am", "pm") else a for a, b in zip(cells, [*cells[1:], ""], strict=False)
+        ]
     for part in (r"[AaPp][Mm]$", r"\d+:\d\d"):
         for i in range(1, len(cells)) if len(cells) > width else ():
             if re.match(part, cells[i]):
