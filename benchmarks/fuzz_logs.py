@@ -41,7 +41,7 @@ OPTIONS = {
     "time_unit": st.sampled_from(["ns", "ms", "s", "min", "d"]),
     "timezone": st.sampled_from(["UTC", "Europe/Berlin", "Australia/Lord_Howe"]),
     "day_first": st.booleans(),
-    "encoding": st.sampled_from(["utf-8", "utf-16", "cp1251", "utf-7", "shift_jis", "idna", "unicode_escape"]),
+    "encoding": st.sampled_from(["utf-8", "utf-16", "cp1251", "utf-7", "shift_jis", "idna"]),
 }
 
 

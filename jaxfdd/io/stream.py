@@ -98,7 +98,6 @@ class _Rows:
         values, names = self._matcher.spread(timed.row.values), (*plant.outputs, *plant.inputs)
         y, u = np.split(values, [len(plant.outputs)])
         mark.held = (held := np.where(np.isnan(u), mark.held, u)).tolist()
-        mark.measured += [name for name in itertools.compress(names, ~np.isnan(y)) if name not in mark.measured]
         for i in np.flatnonzero(suspects(values)):
             text = f"{values[i]:.10g}"
             self._tell(names[i], f"{place}: {names[i]} reads {text}. If that marks a gap, say --missing {text}.")
@@ -109,6 +108,7 @@ class _Rows:
         for name in itertools.compress(plant.inputs, np.isnan(u)):
             if any(line.signal in (None, name) for line in timed.row.lines):
                 self._tell(f"no {name}", f"{place}: {name} is missing. Here and from now on, its last value is held.")
+        mark.measured += [name for name in itertools.compress(names, ~np.isnan(y)) if name not in mark.measured]
         self._skipped = 0
         yield LiveRow(timed.t, y, held, timed.stamp)
 

@@ -190,6 +190,7 @@ def two_devices(title, first, second, late=0.0):
         ),
         ("time,tag,value\n" + body("{t},pump,1\n{t},upper,2\n{t},lower,unknown"), "lower: it reads only unknown"),
         ("time,tag,value\n" + body("{t},pump,1\n{t},upper,2\n{t},other,3"), "no tag for lower; it has: other, pump"),
+        (HEADER + body("{t}e-320,1,2,3"), "--time-unit"),
         ("time,mode,level\n" + body("{t},auto,{upper}"), "no column for upper, lower, pump; it has: time, mode, level"),
         ("time,pump,upper_A,upper_B,lower\n" + body("{t},1,2,3,4"), "several columns for upper: upper_A, upper_B"),
         (b"RIG1" + np.arange(300, dtype="<u2").tobytes() + "upper lower".encode("utf-16-le"), "is not text"),
@@ -220,6 +221,11 @@ def test_what_would_be_misread_is_refused_with_its_cause(read, content, message)
 def test_an_option_that_does_not_fit_is_refused(read, options, message):
     with pytest.raises(fdd.InputError, match=message):
         read(PLAIN, **options)
+
+
+def test_one_tag_cannot_be_two_signals(read):
+    with pytest.raises(fdd.InputError, match="one tag for several signals"):
+        read("time,tag,value\n" + tagged("{t},TAG,VALUE"), columns={"upper": "pump"})
 
 
 def test_an_output_can_be_declared_not_measured(read):

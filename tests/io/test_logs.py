@@ -372,7 +372,7 @@ def test_a_stream_reads_like_a_file(form):
 
 
 @pytest.mark.parametrize(
-    "bad", ["9000,1,2,3", "-1,1,2,3", "0.5,1,2", '0.5,1,"2', "0.5,1,2,3,4", ",1,2,3", "x5 7,1,2,3"]
+    "bad", ["9000,1,2,3", "-1,1,2,3", "0.5,1,2", '0.5,1,"2', "0.5,1,2,3,4", ",1,2,3", "x5 7,1,2,3", "1e308,1,2,3"]
 )
 def test_a_bad_row_costs_a_stream_only_that_row(bad):
     with pytest.warns(UserWarning, match="line 4.*skipped"):

@@ -47,7 +47,7 @@ class Matcher:
         self.given = {name: title for name, title in given.items() if name not in absent}
         self.signals = tuple(name for name in names if name not in absent)
         self._measured = np.array([name not in absent for name in names])
-        self.wants_figures = any(is_figure(self.given.get(name, name)) for name in self.signals)
+        self.wants_figures = any(is_figure(self.given.get(name, name)) for name in (*self.signals, *self.given))
         self._numbers = {name: int(title) for name, title in self.given.items() if _is_whole(title)}
 
     def spread(self, values: np.ndarray) -> np.ndarray:

@@ -110,8 +110,8 @@ class _Search:
     def add(self, number: int, delimiter: str | None, cells: list[str], titles: list[str]) -> None:
         """Take the next line, as `delimiter` cuts it."""
         figures = frozenset(i for i, cell in enumerate(cells) if is_figure(cell))
-        possible = number <= HEADER_WITHIN and (len(figures) < len(titles) or self._matcher.wants_figures)
-        score = self._matcher.score(titles) if possible else 0.0
+        words = titles if self._matcher.wants_figures else [title for title in titles if not is_figure(title)]
+        score = self._matcher.score(words) if words and number <= HEADER_WITHIN else 0.0
         self._lines.setdefault(delimiter, []).append(_Line(number, cells, titles, figures, score))
 
     def is_settled(self) -> bool:

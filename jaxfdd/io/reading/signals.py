@@ -75,6 +75,8 @@ class Signals:
             marks = listed(coded(table.columns[places.qualities[name]][filled])[0][:5])
             cause = f"{table.header[places.qualities[name]]!r:.60} marks every value as bad ({marks})"
             cure = "If those marks mean something else, rename that column"
+        elif not np.isnan(self.read(table, places, name, self.decimal_signs(table, places))).all():
+            cause, cure = "its rows came before an input had a value, or out of order", "Mend those"
         else:
             cause, cure = f"every value is infinite or declared missing ({listed(cells[:5])})", "Check --missing"
         return Unusable(
@@ -91,7 +93,7 @@ class Signals:
         )
         if folded(table.header[place]).endswith(("validity", "valid", "good")):
             return np.isin(marks, ("0", "false"))[rows]
-        bad = np.array([bool(_BAD_QUALITY.match(mark)) for mark in marks])
+        bad = np.array([bool(_BAD_QUALITY.match(mark)) for mark in marks], bool)
         # In classic OPC, 192 is good and 0 is bad. In OPC UA, 0 is good and the top bits are not.
         if (good := (codes >= 128) & (codes < 256)).any() or place in self._classic_opc:
             self._classic_opc.add(place)

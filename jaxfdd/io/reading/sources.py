@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
@@ -13,6 +14,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.frames import from_frame, from_parquet
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.packing import CHUNK, intact, is_compressed, peeked, unpacked
+from jaxfdd.io.reading.places import find_places
 from jaxfdd.io.reading.rows import RowReader
 from jaxfdd.io.reading.shape import HEADER_WITHIN, Found, find_in_text
 from jaxfdd.io.reading.tables import MOST_BYTES, MOST_ROWS, MOST_TEXT, TOO_LARGE, Source, listed
@@ -117,9 +119,9 @@ class _Opener:
             return self.table_in(f"{source}/{listed([name])}", _member(archive, name, source), sheet, None, inner=True)
 
         def is_log(name: str) -> bool:
-            with contextlib.suppress(InputError):
-                head = member(name, sheet).head
-                return bool(len(head.lines)) and (self._matcher.is_long(head.header) or self._matcher.has_columns(head))
+            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+                tagged = find_places(head := member(name, sheet).head, self._matcher).tagged
+                return bool(len(head.lines)) and (tagged is None or not tagged.guessed)
             return False
 
         if sheet in names:

@@ -20,6 +20,7 @@ _DOUBTFUL, _SUSPICIOUS, _ABSURD = 8, 50, 300
 # Counts that stand for dates: their unit, and their value at the start of 1970. Unix's, a spreadsheet's, MATLAB's.
 _CALENDARS = ((1.0, 0), (1e-3, 0), (1e-6, 0), (1e-9, 0), (DAY, 25_569), (DAY, 719_529))
 _RECENT = (6e8, 2.9e9)  # From 1989 to 2061, in seconds since 1970.
+_NO_TIME = 1e30  # Instruments write such numbers for an overflow.
 _DIGITS_OF_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d([T_ -]\d{4}.*|\d{4}|\d{6}(\d{3}|\.\d+)?)")
 
 
@@ -88,11 +89,13 @@ def _typical_gap(values: np.ndarray, series: Sequence[np.ndarray]) -> float:
 
 
 def _from_numbers(table: Table, values: np.ndarray, clock: Clock, series: np.ndarray) -> Stamps:
+    if (absurd := np.abs(values) >= _NO_TIME).any():
+        raise InputError(f"{table.place(np.argmax(absurd))}: {values[absurd][0]:g} is no time. Mend or delete the row.")
     own, gap = clock.plant_unit, _typical_gap(values, _each(series))
     first = float(np.nanmin(values, initial=np.inf))
 
     def off_by(unit: float) -> float:
-        return 1.0 if np.isnan(gap) else max(gap * unit / clock.dt, clock.dt / (gap * unit))
+        return 1.0 if np.isnan(gap) else max(gap * unit / clock.dt, clock.dt / unit / gap)
 
     for unit, start in _CALENDARS:
         likely = off_by(unit) < _ABSURD and (not start or off_by(own) > _SUSPICIOUS)

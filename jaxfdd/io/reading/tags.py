@@ -5,7 +5,7 @@ import numpy as np
 from jaxfdd.io.reading.cells import sample
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.places import Tagged
-from jaxfdd.io.reading.tables import Table, coded
+from jaxfdd.io.reading.tables import Table, Unusable, coded, listed
 from jaxfdd.io.reading.values import cleaned
 
 _MOST_LISTED = 100
@@ -64,3 +64,6 @@ class Tags:
             found = {name: own for name, own in found.items() if [self._known[i] for i in own] != before.get(name, [])}
         places = self._matcher.checked(found, self._known, source, "tag")
         self._chosen |= {name: self._known[place] for name, place in places.items()}
+        if len(set(self._chosen.values())) < len(self._chosen):
+            pairs = listed(f"{name}={tag}" for name, tag in self._chosen.items())
+            raise Unusable(f"{source} has one tag for several signals: {pairs}. Give each its own with --column.")
