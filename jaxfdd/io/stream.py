@@ -66,11 +66,13 @@ def read_rows(
         mixing.check(timed.row, timed.t, set_back=bookmark.jump < 0)
         yield from rows.completed(timed)
     mixing.finish()
+    timeless = bool(first) and not bookmark.rows
     lacking = [name for name in plant.outputs if name in matcher.signals and name not in bookmark.measured]
     if lacking or np.isnan(bookmark.held).any():
         readings.require_tags()
     if not bookmark.rows or np.isnan(bookmark.held).any():
-        raise InputError(f"{_SOURCE} ended without a row of data that has every input{' under --where' * bool(where)}.")
+        cure = " Check --where." * bool(where) + " If its times are of no use, say --column time=none." * timeless
+        raise InputError(f"{_SOURCE} ended without a row of data that has every input.{cure}")
     if lacking:
         raise readings.no_reading(lacking[0])
 

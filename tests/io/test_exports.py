@@ -75,6 +75,24 @@ SHAPES = {
         + body(),
         {},
     ),
+    "numbered settings": (
+        "Name,pump,upper,lower\n"
+        + "".join(f"Factor {k},1,2,2\n" for k in range(90))
+        + "Second,Volt,Volt,Volt\n"
+        + body(),
+        {},
+    ),
+    "settings named in the second cell": (
+        "No,time,pump,upper,lower\n,Gain,1,2,2\n,Zero,0,1,1\n" + body("{t},{stamp},{pump},{upper},{lower}"),
+        {},
+    ),
+    "numbered settings in a table of their own": (
+        "Name,pump,upper,lower\n" + "".join(f"K{k},1,2,2\n" for k in range(4)) + PLAIN,
+        {},
+    ),
+    "notes beside the times": ("note," + HEADER + "start" + body(",{t},{pump},{upper},{lower}"), {}),
+    "a step with a name": ("step," + HEADER + body("1,{t},{pump},{upper},{lower}").replace("\n1,4,", "\nRest,4,"), {}),
+    "a closing line with a stamp": (PLAIN + "Exported 2026-05-04 10:00:00,,,\n", {}),
     "settings between header and data": (HEADER + "Range,1,10,10\nZero,0,0.5,0.25\nDelay (ms),2,2,2\n" + body(), {}),
     "a table of limits above": ("Limit,pump,upper,lower\nHigh,1,9,9\nLow,0,1,1\n\n" + PLAIN, {}),
     "a table of statistics below": (PLAIN + "\nStatistic,pump,upper,lower\nMean,0.5,2.9,6.4\nPeak,1,3.4,7.3\n", {}),
@@ -148,7 +166,18 @@ def test_the_table_is_found_by_its_shape(read, shape):
     [
         (HEADER + body(",{pump},{upper},{lower}"), "no time column"),
         ("Ts,pump,upper,lower\n1" + body(",{pump},{upper},{lower}"), "no time column"),
-        ("Channel,pump,upper,lower\nGain,1,10,10\nOffset,0,2,3\n" + body(), "no time column"),
+        (HEADER + body("N/A,{pump},{upper},{lower}"), "no time column"),
+        ("pump,upper,lower\n" + body("{pump},{upper},{lower}") + "End of file\n", "no time column"),
+        ("Channel,pump,upper,lower\n1st gain,1,10,10\nOffset,0,2,3\n" + body(), "no time column|settings between"),
+        (
+            "Trace,pump,upper,lower\nSize,8,8,8\nDate,2026/5/4,2026/5/4,2026/5/4\n" + body(",{pump},{upper},{lower}"),
+            "no time column|settings between|line 2 begins with 'Size'",
+        ),
+        (
+            "pump,upper,lower,\n"
+            + body("{pump},{upper},{lower},").replace(",\n", ",Gain\n", 1).replace(",\n", ",Zero\n", 1),
+            "no time column|may be settings",
+        ),
         (HEADER + body().replace("\n4,", "\nRange,1,5,5\n4,"), "line 6 begins with 'Range'"),
         (HEADER + body().replace("\n4,", "\nstep,valve,inlet,outlet\n4,"), "line 6 looks like another header"),
         (
@@ -158,8 +187,9 @@ def test_the_table_is_found_by_its_shape(read, shape):
     ],
 )
 def test_what_is_assumed_of_a_shape_is_warned_of(read, content, message):
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(UserWarning, match=message) as told:
         assert read(content) == VALUES
+    assert len(told) == len(message.split("|"))
 
 
 def two_devices(title, first, second, late=0.0):
@@ -177,6 +207,10 @@ def two_devices(title, first, second, late=0.0):
         (two_devices("device", "north", "south"), r"'device' has 2 values \(north, south\).*--where device=north"),
         (two_devices("Node ID", 11, 12), "--where 'Node ID=11'"),
         (two_devices("serial", "A1", "B2", late=0.5), "--where serial=A1"),
+        (two_devices("id", 1, 2), "--where id=1"),
+        (two_devices("from", "10.0.0.7", "10.0.0.8"), "--where from=10.0.0.7"),
+        ("Channel,pump,upper,lower\nGain,1,10,10\nOffset,0,2,3\n", r"names of their own \(Gain, Offset\)"),
+        ("when,what,mean,max\n" + tagged("{stamp},TAG,VALUE,9"), "--column value=HEADER"),
         (two_devices("wer", "Anna", "Ben"), "--where wer=Anna"),
         (
             "time,host,tag,value\n" + tagged("{t},a,TAG,VALUE\n{t}.5,b,TAG,9"),

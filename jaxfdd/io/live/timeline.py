@@ -166,7 +166,7 @@ class Timeline:
         if np.isnan(last.values + row.values)[: self._outputs].all():
             return
         self._repeats += 1
-        cure = "Send finer stamps or, if the rows are one dt apart, no time column: --column time=none."
+        cure = "Send finer stamps, one device's rows (--where), or, if the rows are one dt apart, no time column."
         if self._given < _FIRST_ROWS and self._repeats >= _MOST_REPEATS:
             raise Unusable(f"{row.time.place(0)}: the stamps keep repeating, which would cause false alarms. {cure}")
         if self._repeats == 1:

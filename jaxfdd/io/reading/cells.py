@@ -7,11 +7,14 @@ import numpy as np
 
 from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED
-from jaxfdd.io.reading.values import cleaned, is_word
+from jaxfdd.io.reading.values import cleaned, is_word, parse
 
 STARTS_AS_NUMBER = re.compile(r"\s*(?!1/[^\d])[+\-−]?[.,]?\d")
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/?[AV]\b|#)")  # But not a spreadsheet's #DIV/0! or #N/A.
+NAMED_WITHIN = 3
+"""A setting has its name in one of so many first cells."""
 
+_WORD = re.compile(r"\s[^\W\d_]{3}")  # As in "2nd stage".
 _GAP = re.compile(r"[+-]?(nan|nat|inf(inity)?)|n/?a|null|none|nil|bad|err(or)?|#.*", re.IGNORECASE)
 
 
@@ -28,12 +31,16 @@ def has_clock(cell: str) -> bool:
 
 def is_figure(cell: str) -> bool:
     """Whether a cell holds a number, a date or a time, as the cells of data do and those of a header do not."""
-    return bool(STARTS_AS_NUMBER.match(cell)) or _is_odd_figure(cell[:100])
+    return bool(STARTS_AS_NUMBER.match(cell) and not _WORD.search(cell)) or _is_odd_figure(cell[:100])
 
 
 @functools.lru_cache(maxsize=4096)
 def _is_odd_figure(cell: str) -> bool:
-    return bool(STARTS_AS_NUMBER.match(cleaned(cell))) or cell == UNCOMPUTED or has_date(cell)
+    if STARTS_AS_NUMBER.match(cleaned(cell)) and not _WORD.search(cell):
+        return True
+    return (
+        cell == UNCOMPUTED or has_date(cell) or has_clock(cell) or any(parse(cell, sign) is not None for sign in ".,")
+    )
 
 
 def is_label(cell: str) -> bool:

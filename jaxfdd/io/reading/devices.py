@@ -25,8 +25,9 @@ _IDENTIFIER = "id|name|no|nr|num|number|serial|code|address"
 _OF_DEVICES = re.compile(rf"({_DEVICES})({_IDENTIFIER})*|({_PARTS})({_IDENTIFIER})+")
 # With numbers under it, such a title is likelier to be that of a reading.
 _OF_NAMES = re.compile(rf"{_PARTS}|name|id")
+_ADDRESS = re.compile(r"\d+(\.\d+){3}|(?=.*[a-f])[\da-f:-]{8,}", re.IGNORECASE)  # An IP or a hardware address.
 _STATES = {"on", "off", "true", "false", "open", "closed", "running", "stopped", "ok", "good", "yes", "no"}
-_MOST_WATCHED = 6
+_MOST_WATCHED, _MOST_IDS = 6, 8
 _TELLING_ROWS = 24
 
 
@@ -67,8 +68,9 @@ class Devices:
             names, codes = coded(column[own])
             if not 2 <= len(names) <= len(own) / 2 or not _are_identifiers(names):
                 continue
-            title, worded = table.header[place], all(map(is_label, names))
-            titled = _is_titled(title, worded)
+            title, worded = table.header[place], _are_words(names)
+            # An "id" with many numbers counts rows or packets.
+            titled = _is_titled(title, worded) or (folded(title) == "id" and len(names) <= _MOST_IDS)
             shared, in_turn, mixed = _signs(codes, t[own], readings[own], dt)
             option = f"--where {_quoted(f'{title if table.named else place + 1}={names[0]}')}"
             found = f"{table.source}: the column {title!r:.60} has {len(names):,} values ({listed(names[:6])})"
@@ -85,7 +87,7 @@ class Devices:
         """Whether single `lines` differ in a watched column: any, or one that is `titled` as a device's."""
         for place in self.watched:
             names = {str(line.columns[place][0]) for line in lines if place in line.columns}
-            if len(names) > 1 and (not titled or _is_titled(self._header[place], all(map(is_label, names)))):
+            if len(names) > 1 and (not titled or _is_titled(self._header[place], _are_words(names))):
                 return True
         return False
 
@@ -111,10 +113,10 @@ def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) ->
 def _suspicion(head: Table, place: int) -> int:
     """How much a column is worth keeping, to judge from its first rows: from 0, not at all, to 3."""
     names, codes = coded(head.columns[place][is_filled(head.columns[place])])
-    worded = bool(names) and all(map(is_label, names))
+    worded = bool(names) and _are_words(names)
     if not _are_identifiers(names) or (place < head.levels and not head.header[place]):
         return 0
-    if _is_titled(head.header[place], worded):
+    if _is_titled(head.header[place], worded) or folded(head.header[place]) == "id":
         return 3
     if len(codes) < _TELLING_ROWS:
         return 2 if len(names) > 1 and worded else int(bool(names))
@@ -130,6 +132,10 @@ def _are_identifiers(names: list[str]) -> bool:
     """Whether cells could name devices, which neither fractions nor states do."""
     fractions = any(re.fullmatch(r"[+-]?\d*[.,]\d+(e[+-]?\d+)?", _spelled(name)) for name in names[:100])
     return not fractions and not (names and {name.casefold() for name in names} <= _STATES)
+
+
+def _are_words(names: Collection[str]) -> bool:
+    return all(is_label(name) or _ADDRESS.fullmatch(name) for name in names)
 
 
 def _is_titled(title: str, worded: bool) -> bool:

@@ -32,9 +32,8 @@ class Arranger:
         self.devices = Devices(head, self.places.needed(), where)
         self._remarks = Remarks(head, self.places, matcher, live=live)
         self.tags = None if self.places.tagged is None else Tags(self.places.tagged, matcher)
-        # The first cell shows a setting or a total, and between blanks only the last shows that one is lost.
-        ends = {0, min(head.levels, len(head.header) - 1), *([len(head.header) - 1] if head.delimiter == " " else [])}
-        self.needed = sorted(self.places.needed() | self.devices.needed | ends)
+        last = {len(head.header) - 1} if head.delimiter == " " else set()  # Only it shows that a cell is lost.
+        self.needed = sorted(self.places.needed() | self.devices.needed | self._remarks.needed | last)
 
     def arrange(self, table: Table) -> Layout:
         """The layout of a table with a column per signal, a time and a column per signal, or a tag in each row."""

@@ -10,8 +10,8 @@ from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.cells import has_clock, has_date, is_figure, is_label, sample
 from jaxfdd.io.reading.headers import DATES, bare, called, folded
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import TEXT, Table, as_text, coded, is_filled
-from jaxfdd.io.reading.values import cleaned, parse
+from jaxfdd.io.reading.tables import TEXT, Table, Unusable, as_text, coded, is_filled, listed
+from jaxfdd.io.reading.values import cleaned, is_word, parse
 
 _QUALITIES = ("quality", "qualitycode", "validity", "dataintegrity", "status", "valid", "good", "qualität")
 _MILLISECONDS = ("millitm", "msec", "milliseconds", "millisecond", "ms")
@@ -86,6 +86,11 @@ def _tagged(head: Table, matcher: Matcher) -> Tagged | None:
         taken = {*tags, *times, *range(head.levels), *called(head.header, _QUALITIES)}
         samples = {i: sample(column) for i, column in head.columns.items() if i not in taken}
         values = [i for i, cell in samples.items() if any(parse(cell, point) is not None for point in ".,")]
+        if len(values) > 1 and shown and times and not matcher.share(head.header):
+            raise Unusable(
+                f"{head.source} has tags under {head.header[shown[0]]!r:.60}, and numbers under "
+                f"{listed(head.header[i] for i in values)}. Choose among these with --column value=HEADER."
+            )
         if len(values) != 1 or matcher.share(head.header):
             return None
     return Tagged(tags, values, called(head.header, ("unit", "units", "uom")), guessed) if tags and values else None
@@ -105,7 +110,7 @@ def _with_times(head: Table, places: Places, matcher: Matcher, taken: Collection
     likeliest = [i for i in named if i not in unsure] + stamped + unsure + called(head.header, DATES, taken) + index
     if matcher.clock not in matcher.given and len(head.lines) > 1:
         # A column with no time in it is a placeholder, and one with a single time is a setting: the start or the step.
-        likeliest = [i for i in likeliest if is_filled(head.columns[i]).sum() > 1]
+        likeliest = [i for i in likeliest if sum(not is_word(cell) for cell in as_text(head.columns[i])) > 1]
     if not likeliest:
         return places
     time = likeliest[0]

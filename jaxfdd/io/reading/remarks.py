@@ -5,11 +5,20 @@ import re
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.cells import STARTS_AS_NUMBER, has_clock, has_date, is_figure, is_label, starts_with_digit
+from jaxfdd.io.reading.cells import (
+    NAMED_WITHIN,
+    STARTS_AS_NUMBER,
+    has_clock,
+    has_date,
+    is_figure,
+    is_label,
+    sample,
+    starts_with_digit,
+)
 from jaxfdd.io.reading.headers import folded, seconds_in
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.places import Places
-from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED, Table, as_text, is_text, warn
+from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED, Table, as_text, is_filled, is_text, warn
 from jaxfdd.io.reading.values import cleaned, is_word, parse
 
 _SUMMARY = re.compile(
@@ -21,91 +30,87 @@ class Remarks:
     """Leaves out the rows that are not data, from a whole table or from one row of a stream after another."""
 
     def __init__(self, head: Table, places: Places, matcher: Matcher, *, live: bool) -> None:
-        self._places, self._matcher, self._first = places, matcher, head.levels
+        self._places, self._matcher, self._live, self._first = places, matcher, live, head.levels
+        # A setting has its name to the left of its values, where a row of data has a time, a count, or nothing.
+        left = range(head.levels, min(head.levels + NAMED_WITHIN, *places.values.values()))
+        cells = {i: as_text(head.columns[i]).tolist() for i in left}
+        self._counted = [i for i, own in cells.items() if 2 * sum(map(is_figure, own)) > len(own)]
+        self._blank = [i for i in left if 2 * is_filled(head.columns[i]).sum() < len(head.lines)]
+        self._worded_times = places.time is not None and sample(head.columns[places.time])[:1].isalpha()
+        self._started = self._told = False
         self._units: list[list[str]] = []
-        self._header: tuple[int, str] | None = None  # One that no data have followed yet.
-        self._live, self._started, self._told = live, False, False
-        first = as_text(head.columns[self._first]).tolist() if self._first in head.columns else []
-        # Where the rows of data begin with a time or a count, one that begins with a name is a setting.
-        self._counted = self._first not in places.values.values() and 2 * sum(map(is_figure, first)) > len(first)
+        self._header: tuple[int, str] | None = None  # The line and place of one that no data have followed yet.
+        self.needed = {0, min(head.levels, len(head.header) - 1), *self._counted, *self._blank}
         self.unit = None if places.time is None else seconds_in(head.header[places.time])
         """Of time, in seconds, if the header or a row of units gives it."""
 
     def without(self, table: Table) -> Table:
         """The rows of data."""
-        if not all(is_text(table.columns[i]) for i in self._places.values.values()) and not self._has_words(table):
+        if not any(is_text(table.columns[i]) for i in (*self.needed, *self._places.needed())):
             return table
-        remarks = [row for row in self._doubtful(table) if self._is_remark(table, row)]
-        for count, row in enumerate(remarks):
-            if row == count and not self._started:
-                self._note_units(table, row)
-            elif self._is_setting(table, row) and self._has_numbers(table, row) and not self._is_summary(table, row):
-                self._tell(table, row)
-            elif self._is_other_header(table, row):
+        start = 0
+        while not self._started and start < len(table.lines) and self._is_remark(table, start):
+            self._note_units(table, start)
+            start += 1
+        kept = np.arange(len(table.lines)) >= start
+        later, self._started = start + (not self._started), self._started or bool(kept.any())
+        for row in later + np.flatnonzero(self._doubtful(table)[later:]):
+            kept[row] = not self._is_remark(table, row)
+            if not kept[row] and self._is_other_header(table, row):
                 self._header = self._header or (table.lines[row], table.place(row))
-        if self._header is not None and np.delete(table.lines, remarks).max(initial=0) > self._header[0]:
+        if self._header is not None and table.lines[kept].max(initial=0) > self._header[0]:
             warn(f"{self._header[1]} looks like another header. If a second table begins there, delete one of the two.")
             self._header = None
-        self._started |= len(remarks) < len(table.lines)
-        return table.rows(np.delete(np.arange(len(table.lines)), remarks)) if remarks else table
+        return table if kept.all() else table.rows(kept)
 
-    def _has_words(self, table: Table) -> bool:
-        return any(i in table.columns and is_text(table.columns[i]) for i in (self._first, self._places.time))
-
-    def _doubtful(self, table: Table) -> list[int]:
-        """The rows that are worth a look. Nearly all rows of data have a figure first, or as their time."""
-        time, first = self._places.time, self._first
-        keys = {*([first] if self._counted else []), *([] if time is None else [time])}
-        columns = [table.columns[i] for i in keys or list(self._places.values.values())[:1]]
-        doubtful = np.zeros(len(table.lines), bool)
-        for column in filter(is_text, columns):
-            doubtful |= ~starts_with_digit(column)
-        doubtful |= is_cut(table, self._places)
-        return np.flatnonzero(doubtful).tolist()
-
-    def _cell(self, table: Table, place: int | None, row: int) -> str:
-        cell = "" if place not in table.columns else table.columns[place][row]
-        return cell if isinstance(cell, str) else "" if np.isnan(cell) else str(cell)
-
-    def _values(self, table: Table, row: int) -> list[str]:
-        return [self._cell(table, place, row) for place in self._places.values.values()]
-
-    def _has_numbers(self, table: Table, row: int) -> bool:
-        return any(STARTS_AS_NUMBER.match(cleaned(cell)) or cell == UNCOMPUTED for cell in self._values(table, row))
-
-    def _is_summary(self, table: Table, row: int) -> bool:
-        return any(_SUMMARY.fullmatch(folded(self._cell(table, i, row))) for i in (self._places.time, 0, self._first))
-
-    def _is_setting(self, table: Table, row: int) -> bool:
-        first, time = self._cell(table, self._first, row), self._cell(table, self._places.time, row)
-        return (self._counted or first.endswith(("=", ":"))) and is_label(first) and not has_clock(time)
+    def _doubtful(self, table: Table) -> np.ndarray:
+        """The rows that are worth a look. Nearly all rows of data have a figure as their time, or else first."""
+        time, doubtful = self._places.time, is_cut(table, self._places)
+        keys = [time] if time is not None else self._counted or list(self._places.values.values())[:1]
+        for column in filter(is_text, (table.columns[i] for i in keys)):
+            odd = ~starts_with_digit(column) & (is_filled(column) | (time is not None))
+            odd[odd] = [not (has_clock if self._worded_times else STARTS_AS_NUMBER.match)(cell) for cell in column[odd]]
+            doubtful = doubtful | odd
+        return doubtful
 
     def _is_remark(self, table: Table, row: int) -> bool:
-        time, numeric = self._cell(table, self._places.time, row), self._has_numbers(table, row)
-        if time == UNCOMPUTED:
+        values, time = self._values(table, row), self._cell(table, self._places.time, row)
+        numeric = any(STARTS_AS_NUMBER.match(cleaned(cell)) or cell == UNCOMPUTED for cell in values)
+        if time == UNCOMPUTED or (self._worded_times and has_clock(time)):
             return False
-        if self._is_setting(table, row):
-            if numeric and self._places.time not in (None, self._first) and not is_word(time):
-                self._tell(table, row)  # It could be a row of data with a word in an unused column.
+        summary = any(
+            _SUMMARY.fullmatch(folded(self._cell(table, i, row))) for i in (self._places.time, 0, self._first)
+        )
+        if (place := self._name_of_setting(table, row, time)) is not None:
+            # Above the data, a name in place of a time or a count leaves no doubt.
+            sure = not self._started and place in self._counted and (is_word(time) or place == self._places.time)
+            if numeric and not (sure or summary):
+                self._tell(table, place, row)
             return True
         if is_word(time):  # A unit may be "1" or "0-100".
-            # Without a time, a row of gaps still stands for one dt.
-            gaps = self._places.time is None and self._is_below_data(table, row)
-            units = not self._is_below_data(table, row) and seconds_in(time) is not None
-            return not (numeric or gaps) or self._is_summary(table, row) or units or ":" in time
-        if not numeric and re.match(r"[^\W\d]{4,}[ :]", time) and not has_clock(time):  # "Exported 2026-01-31"
+            # Without a time column, a row of gaps still stands for one dt.
+            closing = bool({"", ABSENT} & set(values)) and any(map(is_label, values))
+            gaps = self._places.time is None and self._started and not closing
+            return (
+                not (numeric or gaps) or summary or (not self._started and seconds_in(time) is not None) or ":" in time
+            )
+        if not numeric and re.match(r"[^\W\d]{4,}[ :]", time):  # "Exported 2026-01-31"
             return True
-        blank = set(self._values(table, row)) <= {"", ABSENT}
-        return blank and bool(re.search(r"[^\W\d]{3}\b", time)) and not _is_time(time)
+        return set(values) <= {"", ABSENT} and bool(re.search(r"[^\W\d]{3}\b", time)) and not _is_time(time)
+
+    def _name_of_setting(self, table: Table, row: int, time: str) -> int | None:
+        """The place of the name, if the row is a setting. Among rows of data, a name beside a time is only a note."""
+        timed = bool(time) and is_figure(time)
+        if timed and (self._started or has_clock(time)):
+            return None
+        if (first := self._cell(table, self._first, row)).endswith(("=", ":")) and is_label(first):
+            return self._first
+        places = self._counted + ([] if timed or self._started else self._blank)
+        return next((i for i in sorted(places) if is_label(self._cell(table, i, row))), None)
 
     def _is_other_header(self, table: Table, row: int) -> bool:
         values = self._values(table, row)
-        return (
-            all(map(is_label, values)) and values not in self._units and not is_cut(table.rows([row]), self._places)[0]
-        )
-
-    def _is_below_data(self, table: Table, row: int) -> bool:
-        return self._started or any(self._has_numbers(table, above) for above in range(min(row, 20))) or row >= 20
+        return all(map(is_label, values)) and values not in self._units
 
     def _note_units(self, table: Table, row: int) -> None:
         """Take the unit of time from a remark below the header, and check its other units against the plant's."""
@@ -118,13 +123,21 @@ class Remarks:
         if not setting and len(time.split()) <= 2:
             self.unit = seconds_in(time) or self.unit
 
-    def _tell(self, table: Table, row: int) -> None:
-        first = self._cell(table, self._first, row)
+    def _tell(self, table: Table, place: int, row: int) -> None:
+        found = f"{table.place(row)} begins with {self._cell(table, place, row)!r:.40}"
         if self._live and self._started:  # A stream counts the rows that it loses.
-            raise InputError(f"{table.place(row)} begins with {first!r:.40}, as a setting would.")
+            raise InputError(f"{found}, as a setting would.")
         if not self._told:
-            warn(f"{table.place(row)} begins with {first!r:.40}, so it is left out as a setting, as is any like it.")
+            warn(f"{found}, so it is left out as a setting, as is any like it.")
         self._told = True
+
+    def _values(self, table: Table, row: int) -> list[str]:
+        return [self._cell(table, place, row) for place in self._places.values.values()]
+
+    @staticmethod
+    def _cell(table: Table, place: int | None, row: int) -> str:
+        cell = "" if place not in table.columns else table.columns[place][row]
+        return cell if isinstance(cell, str) else "" if np.isnan(cell) else str(cell)
 
 
 def is_cut(table: Table, places: Places) -> np.ndarray:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfdd.io.reading.cells import COMMENT, has_clock, is_figure, is_label
+from jaxfdd.io.reading.cells import COMMENT, NAMED_WITHIN, has_clock, is_figure, is_label
 from jaxfdd.io.reading.headers import CLOCKS, called, names_a_quantity
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import Row, Table, listed, warn
+from jaxfdd.io.reading.tables import Row, Table, Unusable, listed, warn
 from jaxfdd.io.reading.text import Lines, rejoined, split, titles_in
 from jaxfdd.io.reading.values import parse
 
@@ -28,7 +28,7 @@ LOOKED_AT = HEADER_WITHIN + 50
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LONGEST_HEADER = 100_000
 # A stream cannot wait for all those lines. So many rows settle a header: one that names the signals; any other; and one
-# whose rows all begin with labels, as settings do.
+# with a time whose rows all begin with labels, as settings do.
 _NAMED_ROWS, _UNNAMED_ROWS, _LABELLED_ROWS = 2, 10, 64
 
 
@@ -39,9 +39,12 @@ class Found(NamedTuple):
     after: int
     score: float  # See `Matcher.score`.
     doubt: str | None = None
+    flaw: str | None = None
 
     def accepted(self) -> Table:
         """The head, once any doubt about it has been told."""
+        if self.flaw is not None:
+            raise Unusable(f"{self.head.source}: {self.flaw}")
         if self.doubt is not None:
             warn(f"{self.head.source}: {self.doubt}")
         return self.head
@@ -55,6 +58,7 @@ class _Line(NamedTuple):
     titles: list[str]  # The cells, if it is a header.
     figures: frozenset[int]  # The places of numbers, dates and times.
     score: float
+    left: int = 1  # How many of its first cells could hold the name of a setting.
 
     @property
     def width(self) -> int:
@@ -63,8 +67,8 @@ class _Line(NamedTuple):
 
     @property
     def label(self) -> str | None:
-        """The name that it begins with, but for its digits."""
-        return re.sub(r"\d+", "", self.cells[0]) if self.cells and is_label(self.cells[0]) else None
+        """The name that it begins with."""
+        return next(filter(is_label, self.cells[: self.left]), None)
 
 
 class _Candidate(NamedTuple):
@@ -120,23 +124,25 @@ class _Search:
             # A column with a single time in it may be a setting, which the next row shows.
             times = set(called(each.line.titles, CLOCKS))
             alike = len({row.figures & times for row in each.data[-_NAMED_ROWS:]}) == 1
-            if (len(each.data) >= _NAMED_ROWS and alike) or len(each.rows) >= _LABELLED_ROWS:
+            if _are_settled(each.data, _NAMED_ROWS) and alike:
                 return True
-        return len(_data(_body(self._lines)[1])) >= _UNNAMED_ROWS
+            if len(each.rows) >= _LABELLED_ROWS and each.line.score > 1:
+                return True
+        return _are_settled(_data(_body(self._lines)[1]), _UNNAMED_ROWS)
 
     def result(self) -> Found:
         """The table under the line that names the signals or, failing that, the largest one."""
         candidates = self._candidates()
         if not candidates:
             return self._largest()
-        best = max(candidates, key=lambda each: (len(each.data), len(each.rows), each.line.score))
+        best = max(candidates, key=lambda each: (_size(each), len(each.data), len(each.rows), each.line.score))
         if not best.data:
             other, end = self._largest(), max(row.number for row in (best.line, *best.rows))
             later = other.after > end or (other.after == end and bool(best.rows))
             if later and (other.head.named or best.rows) and len(other.head.lines) > len(best.rows):
                 return other
         found = self._under(best)
-        lesser = [each.line.number for each in candidates if each.line.number < best.line.number and each.data]
+        lesser = [each.line.number for each in candidates if each.line.number < best.line.number and _size(each)]
         if lesser:
             doubt = f"the table at line {lesser[0]} is left out, as the one at line {best.line.number} is longer."
             return found._replace(doubt=f"{doubt} If it is the log, delete the other.")
@@ -145,7 +151,9 @@ class _Search:
     def _candidates(self) -> list[_Candidate]:
         """The lines that name every signal and are not rows of data, each with the delimiter that suits it best."""
         full = [(line, delimiter) for delimiter, lines in self._lines.items() for line in lines if line.score >= 1]
-        full = [(line, delimiter) for line, delimiter in full if self._is_header(line, delimiter)]
+        # Under another delimiter a row of data is one cell, and "level,0.4" is a name with its unit.
+        data = {line.number: len(line.titles) for line, each in full if not self._is_header(line, each)}
+        full = [(line, each) for line, each in full if len(line.titles) > data.get(line.number, 0)]
         best: dict[int, tuple[tuple[object, ...], _Candidate]] = {}
         for line, delimiter in sorted(full, key=lambda each: each[0].number):
             rows = self._rows_under(line, delimiter, [other for other, _ in full])
@@ -179,6 +187,7 @@ class _Search:
         width, rows = len(header.titles), list[_Line]()
         places = self._matcher.places(header.titles)
         least = width - 1 if delimiter == " " else max(places, default=0) + 1
+        left = min(NAMED_WITHIN, *places) if places and not self._matcher.is_long(header.titles) else 0
         ends = {rival.number: rival for rival in rivals if rival.score >= header.score}
         for line in (line for line in self._lines[delimiter] if line.number > header.number):
             if line.number in ends and not (rows and set(header.titles) == set(line.titles)):
@@ -187,7 +196,11 @@ class _Search:
                 cells = rejoined(line.cells, width)
                 line = line._replace(cells=cells, figures=frozenset(i for i, c in enumerate(cells) if is_figure(c)))
             if line.figures and least <= len(line.cells) and line.width <= width and line.number not in ends:
-                rows.append(line)
+                # A row with a stamp of its own is no setting, whatever it begins with.
+                stamped = any(
+                    ":" in line.cells[i] and has_clock(line.cells[i].strip()) for i in line.figures - {*places}
+                )
+                rows.append(line._replace(left=0 if stamped else left))
         return rows
 
     def _under(self, candidate: _Candidate) -> Found:
@@ -197,7 +210,7 @@ class _Search:
         between = [line for line in self._lines[delimiter] if data and after < line.number < data[0].number]
         places = self._matcher.places(titles)
         for line in between if header.score == 1 else ():
-            times = called(line.titles, CLOCKS, places)
+            times = called(line.titles, (*CLOCKS, "second"), places)
             if line.figures or not times or len(line.titles) <= max(places, default=0) or times[0] >= len(titles):
                 continue
             # Oscilloscopes name their channels once, above the settings, and then say only "Time, Volt, Volt".
@@ -205,11 +218,19 @@ class _Search:
                 if any(row.number < line.number for row in rows):
                     return self._found(line.titles, delimiter, line.number, data, 0.0)
                 doubt = f"the signals are found by line {header.number}, not by the header {listed(line.titles)}."
-            titles = [line.titles[i] if i == times[0] else title for i, title in enumerate(titles)]
+            time = "time (s)" if line.titles[times[0]].lower() == "second" else line.titles[times[0]]
+            titles = [time if i == times[0] else title for i, title in enumerate(titles)]
             after = line.number if any(row.number < line.number for row in rows) else after
+        if titles == header.titles and header.score == 1 and data:
+            doubt = doubt or _doubt_without_times(candidate, places)
         if self._matcher.may_mean_places(titles) and not any(map(is_label, titles)):
             doubt = f"line {header.number} is taken for a header that counts the columns from 0, not for a row of data."
-        return self._found(titles, delimiter, after, data or rows, header.score)._replace(doubt=doubt)
+        found = self._found(titles, delimiter, after, data or rows, header.score)._replace(doubt=doubt)
+        if len(rows) > 1 and not data and header.score == 1:
+            names = listed(row.label or "" for row in rows[:4])
+            flaw = f"the rows under line {header.number} have names of their own ({names}) and no time, as settings do."
+            return found._replace(score=0.5, flaw=f"{flaw} If they are data, delete those names.")
+        return found
 
     def _largest(self) -> Found:
         """The most rows of one width, under the words that stand over their figures, if any do."""
@@ -253,13 +274,35 @@ class _Search:
 
 def _data(rows: Sequence[_Line]) -> list[_Line]:
     """The rows that are not like settings: they begin with no label, or with one that recurs, as a device's does."""
-    labels = [row.label for row in rows]
+    labels = [row.label and re.sub(r"\d+", "", row.label) for row in rows]
     counts = collections.Counter(labels)
     if counts[None] > len(rows) / 2 or (labels and labels[-1] is None and counts[None] > 1):
         return [row for row, label in zip(rows, labels, strict=True) if label is None]
     # Settings may come in numbered pairs, so it takes more than a pair among them.
     least = max(2, min(3, len(rows)))
     return [row for row, label in zip(rows, labels, strict=True) if label is None or counts[label] >= least]
+
+
+def _size(candidate: _Candidate) -> int:
+    """Its rows of data. Numbered names without times may be those of settings, so they count for nothing."""
+    return len(candidate.data) * (candidate.line.score > 1 or _are_settled(candidate.data, 1))
+
+
+def _doubt_without_times(candidate: _Candidate, places: Sequence[int]) -> str | None:
+    """What is unsure about where a table begins, if it has no times to show that."""
+    header, _, rows, data = candidate
+    if any(row.number < data[0].number and row.figures & {*places} for row in rows):
+        return f"the signals are found by line {header.number}, which has settings between it and the data."
+    notes = [[cell for i, cell in enumerate(row.cells) if i not in places and is_label(cell)] for row in data]
+    if len(data) > 2 and notes[0] and notes[1] and notes[0] != notes[1] and not notes[-1]:
+        return f"the rows from line {data[0].number} are read as data, but may be settings ({listed(notes[0] + notes[1])})."
+    return None
+
+
+def _are_settled(rows: Sequence[_Line], least: int) -> bool:
+    """Whether a stream has enough rows that cannot be settings, which numbered names such as "Gain 2" could be."""
+    counts = collections.Counter(row.label for row in rows)
+    return sum(row.label is None or counts[row.label] > 1 for row in rows) >= least
 
 
 def _cells_at(line: _Line, places: Sequence[int]) -> list[list[str]]:
