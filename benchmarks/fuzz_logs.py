@@ -26,11 +26,11 @@ from jaxfdd.io.stream import read_rows
 
 PIECES = (
     *',;\t| "\'\n\r#.:-+e%()/\\=\0', "", "\r\n", ",,", "0", "1", "-1", "1e308", "-1e308", "1e999", "1e-320", "9" * 30,
-    "9" * 5000, "nan", "inf", "NaT", "Bad", "on", "#N/A", "(formula)", "(no cell)", "0x1F", "1_0", "²", "٣", "１", "1,234",
-    "12:34", "99:99:99", "23:59:60", "1 day, 0:00:01", "0001-01-01 00:00:00", "9999-12-31T23:59:59+14:00", "31.02.2026",
-    "2026-10-25 02:30:00", "2026-03-29 02:30:00", "01/02/03", "20260131235959", "1700000000", "46000.5", "Z", "PM", "Mar",
+    "9" * 5000, "nan", "inf", "NaT", "Bad", "on", "#N/A", "(formula)", "(no cell)", "0x1F", "1_0", "²", "٣", "１",
+    "1,234", "12:34", "99:99:99", "23:59:60", "1 day, 0:00:01", "0001-01-01 00:00:00", "9999-12-31T23:59:59+14:00",
+    "2026-10-25 02:30:00", "2026-03-29 02:30:00", "01/02/03", "20260131235959", "1700000000", "46000.5", "Z",
     "time", "Date", "ms", "min", "T", "tag", "value", "quality", "unit", "device", "upper", "lower", "pump", "Total",
-    "upper quality", "upper time", "\ufeff", "\x1b[2J", "10:00:00.123 -> ",
+    "31.02.2026", "PM", "Mar", "upper quality", "upper time", "\ufeff", "\x1b[2J", "10:00:00.123 -> ",
 )  # fmt: skip
 TITLES = st.sampled_from(["time", "upper", "tag", "value", "device", "", "none", None, 0, 1, 2, 3, 4, 99])
 OPTIONS = {
@@ -128,9 +128,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(options.seed)):
             counts += fuzz(seed, 500, Path(folder) / "log")
-    print(
-        f"{counts['tried']:,} logs and no failure. Read as a file: {counts['file']:,}; as a stream: {counts['stream']:,}."
-    )
+    print(f"No failure in {counts['tried']:,} logs. Read: {counts['file']:,} files, {counts['stream']:,} streams.")
 
 
 if __name__ == "__main__":

@@ -166,6 +166,7 @@ def test_the_table_is_found_by_its_shape(read, shape):
     [
         (HEADER + body(",{pump},{upper},{lower}"), "no time column"),
         ("Ts,pump,upper,lower\n1" + body(",{pump},{upper},{lower}"), "no time column"),
+        (HEADER + "unsynced,1,2,3\n" * 3 + body(), "line 3 begins with 'unsynced'"),
         (HEADER + body("N/A,{pump},{upper},{lower}"), "no time column"),
         ("pump,upper,lower\n" + body("{pump},{upper},{lower}") + "End of file\n", "no time column"),
         ("Channel,pump,upper,lower\n1st gain,1,10,10\nOffset,0,2,3\n" + body(), "no time column|settings between"),

@@ -84,8 +84,8 @@ def split_stamps(labels: np.ndarray) -> tuple[list[str | int], np.ndarray, np.nd
         return days.tolist(), which, seconds % DAY + fraction / 1e6, np.full(len(labels), iso[1])
     written: dict[str | int, int] = {}
     parts = ((written.setdefault(date, len(written)), *rest) for date, *rest in map(split_stamp, labels))
-    which, time_of_day, offset = np.fromiter(parts, np.dtype((float, 3)), len(labels)).T
-    return list(written), which.astype(int), time_of_day, offset
+    fields: np.ndarray = np.fromiter(parts, np.dtype((float, 3)), len(labels))
+    return list(written), fields[:, 0].astype(int), fields[:, 1], fields[:, 2]
 
 
 def _iso_microseconds(labels: np.ndarray) -> tuple[np.ndarray, float] | None:

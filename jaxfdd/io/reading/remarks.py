@@ -38,6 +38,7 @@ class Remarks:
         self._blank = [i for i in left if 2 * is_filled(head.columns[i]).sum() < len(head.lines)]
         self._worded_times = places.time is not None and sample(head.columns[places.time])[:1].isalpha()
         self._started = self._told = False
+        self._name = ""  # Of the last setting.
         self._units: list[list[str]] = []
         self._header: tuple[int, str] | None = None  # The line and place of one that no data have followed yet.
         self.needed = {0, min(head.levels, len(head.header) - 1), *self._counted, *self._blank}
@@ -54,7 +55,7 @@ class Remarks:
             start += 1
         kept = np.arange(len(table.lines)) >= start
         later, self._started = start + (not self._started), self._started or bool(kept.any())
-        for row in later + np.flatnonzero(self._doubtful(table)[later:]):
+        for row in (later + np.flatnonzero(self._doubtful(table)[later:])).tolist():
             kept[row] = not self._is_remark(table, row)
             if not kept[row] and self._is_other_header(table, row):
                 self._header = self._header or (table.lines[row], table.place(row))
@@ -82,8 +83,10 @@ class Remarks:
             _SUMMARY.fullmatch(folded(self._cell(table, i, row))) for i in (self._places.time, 0, self._first)
         )
         if (place := self._name_of_setting(table, row, time)) is not None:
-            # Above the data, a name in place of a time or a count leaves no doubt.
+            # Above the data, a new name in place of a time or a count leaves no doubt. "Not synced" would recur.
             sure = not self._started and place in self._counted and (is_word(time) or place == self._places.time)
+            name = self._cell(table, place, row)
+            sure, self._name = sure and name != self._name, name
             if numeric and not (sure or summary):
                 self._tell(table, place, row)
             return True

@@ -124,7 +124,9 @@ class _Search:
             # A column with a single time in it may be a setting, which the next row shows.
             times = set(called(each.line.titles, CLOCKS))
             alike = len({row.figures & times for row in each.data[-_NAMED_ROWS:]}) == 1
-            if _are_settled(each.data, _NAMED_ROWS) and alike:
+            notes = _notes(each.data[:2], self._matcher.places(each.line.titles)) if each.line.score == 1 else []
+            least = _UNNAMED_ROWS if len(notes) == 2 and all(notes) and notes[0] != notes[1] else _NAMED_ROWS
+            if _are_settled(each.data, least) and alike:
                 return True
             if len(each.rows) >= _LABELLED_ROWS and each.line.score > 1:
                 return True
@@ -293,10 +295,15 @@ def _doubt_without_times(candidate: _Candidate, places: Sequence[int]) -> str | 
     header, _, rows, data = candidate
     if any(row.number < data[0].number and row.figures & {*places} for row in rows):
         return f"the signals are found by line {header.number}, which has settings between it and the data."
-    notes = [[cell for i, cell in enumerate(row.cells) if i not in places and is_label(cell)] for row in data]
+    notes = _notes(data, places)
     if len(data) > 2 and notes[0] and notes[1] and notes[0] != notes[1] and not notes[-1]:
-        return f"the rows from line {data[0].number} are read as data, but may be settings ({listed(notes[0] + notes[1])})."
+        names = listed(notes[0] + notes[1])
+        return f"the rows from line {data[0].number} are read as data, but may be settings ({names})."
     return None
+
+
+def _notes(rows: Sequence[_Line], places: Sequence[int]) -> list[list[str]]:
+    return [[cell for i, cell in enumerate(row.cells) if i not in places and is_label(cell)] for row in rows]
 
 
 def _are_settled(rows: Sequence[_Line], least: int) -> bool:
