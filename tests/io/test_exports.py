@@ -166,7 +166,6 @@ def test_the_table_is_found_by_its_shape(read, shape):
     [
         (HEADER + body(",{pump},{upper},{lower}"), "no time column"),
         ("Ts,pump,upper,lower\n1" + body(",{pump},{upper},{lower}"), "no time column"),
-        (HEADER + "unsynced,1,2,3\n" * 3 + body(), "line 3 begins with 'unsynced'"),
         (HEADER + body("N/A,{pump},{upper},{lower}"), "no time column"),
         ("pump,upper,lower\n" + body("{pump},{upper},{lower}") + "End of file\n", "no time column"),
         ("Channel,pump,upper,lower\n1st gain,1,10,10\nOffset,0,2,3\n" + body(), "no time column|settings between"),
@@ -256,6 +255,11 @@ def test_what_would_be_misread_is_refused_with_its_cause(read, content, message)
 def test_an_option_that_does_not_fit_is_refused(read, options, message):
     with pytest.raises(fdd.InputError, match=message):
         read(PLAIN, **options)
+
+
+def test_a_word_that_recurs_in_place_of_a_time_is_no_setting(from_file):
+    with pytest.warns(UserWarning, match="line 3 begins with 'unsynced'"):
+        assert from_file(HEADER + "unsynced,1,2,3\n" * 3 + body()) == VALUES
 
 
 def test_one_tag_cannot_be_two_signals(read):
