@@ -6,6 +6,7 @@ from jaxfdd.campaigns.campaign import campaign
 from jaxfdd.campaigns.folder import load_campaign
 from jaxfdd.campaigns.results import Campaign
 from jaxfdd.campaigns.sweep import sweep
+from jaxfdd.codegen.engines import engine
 from jaxfdd.diagnosis.banks import IMM, LikelihoodBank
 from jaxfdd.diagnosis.detectors import EWMA, ChiSquare
 from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
@@ -30,6 +31,7 @@ from jaxfdd.filters.parameters import ParameterEstimator
 from jaxfdd.filters.smoother import smooth
 from jaxfdd.filters.weighted_fusion import WeightedFusion
 from jaxfdd.io import plots
+from jaxfdd.io.export import export
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.report import save_report
 from jaxfdd.io.tunings import load_tuning, save_tuning
@@ -119,6 +121,8 @@ __all__ = [
     "check",
     "diagnose",
     "discretise",
+    "engine",
+    "export",
     "forecast",
     "load_campaign",
     "load_tuning",

@@ -6,6 +6,7 @@ parameters, and logs have `ROWS` rows wherever the length does not matter.
 
 import contextlib
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxfdd as fdd
+from jaxfdd.codegen import machine
 
 ROWS = 12
 
@@ -41,16 +43,21 @@ def central_difference(function, at, step=1e-6):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an entry for every program that XLA compiles inside the block."""
+    """A list that gains an entry for every program that XLA or LLVM compiles inside the block."""
     seen = []
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):
             seen.append(details)
 
+    def compiled(*arguments, original=machine.compiled):
+        seen.append("generated")
+        return original(*arguments)
+
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield seen
+        with mock.patch.object(machine, "compiled", compiled):
+            yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -11,6 +11,7 @@ import platform
 from pathlib import Path
 
 import against_peers as races
+import against_release
 import jax
 import scale
 from matplotlib.figure import Figure
@@ -28,7 +29,17 @@ AGAINST_PEERS = [
 ]
 PARTS = {
     part.__name__: part
-    for part in (*AGAINST_PEERS, races.gradient, scale.cores, scale.growth, scale.first_result, scale.memory)
+    for part in (
+        *AGAINST_PEERS,
+        races.gradient,
+        scale.cores,
+        scale.growth,
+        scale.first_result,
+        scale.memory,
+        against_release.release,
+        against_release.release_commands,
+        races.engines,
+    )
 }
 MARKERS = {"dynamax": "o", "dynamax tiled": "s", "cuthbert": "^", "filterpy": "D"}
 
@@ -61,7 +72,7 @@ def plot(results, path):
             ax.plot(*zip(*points, strict=True), marker, label=peer, markersize=4)
     ax.axvline(1, color="0.3")
     ax.set_yticks(range(len(rows)), rows, fontsize=8)
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
+    ax.set_xticks([1, 2, 5, 10, 20, 50, 100], ["1", "2", "5", "10", "20", "50", "100"])
     ax.set_ylim(len(rows), -1)
     ax.grid(color="0.9")
     figure.legend(loc="outside upper center", ncols=len(MARKERS))
@@ -75,6 +86,8 @@ def main():
     parser.add_argument("--filters", nargs="+", choices=["EKF", "UKF", "CKF"], default=["EKF", "UKF", "CKF"])
     parser.add_argument("--states", nargs="+", type=int, default=[2, 5, 10, 30])
     parser.add_argument("--runs", nargs="+", type=int, default=[1, 10, 100, 1000, 10_000, 100_000])
+    parser.add_argument("--release", type=Path, help="a checkout of another version, to race against")
+    parser.add_argument("--work", nargs="+", default=[""], metavar="WORD", help="race it only on work with these words")
     parser.add_argument("--turns", type=int, default=3, help="timed turns of each contender")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

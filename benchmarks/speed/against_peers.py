@@ -112,6 +112,26 @@ def live_step(options):
         yield label, race(contenders, len(y), options.turns, 1e-5)
 
 
+def engines(options):
+    """Generated code against the project's own path on JAX, and that against plain `vmap`, at five states."""
+    model = problem(5)
+    ys, u = model.logs(RUNS_BY_STATES[5], ROWS)
+
+    def on_jax(block):
+        with fdd.engine("jax"):
+            return _likelihoods(fdd.run_batch, block, ys, u)
+
+    for name in options.filters:
+        block = getattr(fdd, name)(model.plant)
+        plain = jax.jit(jax.vmap(lambda y, block=block: fdd.run(block, y, u).log_likelihood.sum()))
+        contenders = {
+            "generated": functools.partial(_likelihoods, fdd.run_batch, block, ys, u),
+            "jax": functools.partial(on_jax, block),
+            "plain vmap": functools.partial(plain, ys),
+        }
+        yield name, race(contenders, len(ys) * ROWS, options.turns, 1e-6)
+
+
 def gradient(options):
     """The gradient of a log's likelihood in the logarithms of Q's and R's diagonals, against the likelihood alone.
 

@@ -7,34 +7,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import jax
 from problems import problem
 from racing import race
 
 import jaxfdd as fdd
-from jaxfdd.running.tiles import compiler_options
-from jaxfdd.running.workers import on_cpu, worker_count
+from jaxfdd.numerics.devices import on_cpu
 
 
 def _filtering(runs, rows):
     model = problem(5)
     return functools.partial(fdd.run_batch, fdd.EKF(model.plant), *model.logs(runs, rows), save=["log_likelihood"])
-
-
-def _filtering_without_python(runs, rows):
-    """The same filtering in one compiled call per core, which shows what the machine's cores can give at best."""
-    usual = _filtering(runs, rows)
-    (block, ys, u), whole = usual.args, functools.partial(usual.func, **usual.keywords)
-    program, halves = jax.jit(whole, compiler_options=compiler_options()), (ys[: runs // 2], ys[runs // 2 :])
-
-    def work():
-        with ThreadPoolExecutor(min(2, worker_count())) as pool:
-            return list(pool.map(lambda half: jax.block_until_ready(program(block, half, u)), halves))
-
-    return work
 
 
 def _campaign(runs, duration):
@@ -65,7 +49,6 @@ def cores(options):
         return
     for label, work, steps in [
         ("run_batch", _filtering(8192, 200), 8192 * 200),
-        ("run_batch without Python", _filtering_without_python(8192, 200), 8192 * 200),
         ("campaign", _campaign(384, 400), 384 * 4001),
     ]:
         contenders = {f"{count} core(s)": functools.partial(_on_cores, usable[:count], work) for count in (2, 1)}
@@ -95,14 +78,14 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platfor
 """
 
 
-def _command(folder, *arguments):
+def command(folder, *arguments, version=None):
     """The wall time and peak memory of a command whose compilation cache is in `folder`."""
-    environment = {**os.environ, "XDG_CACHE_HOME": folder}
+    environment = {**os.environ, "XDG_CACHE_HOME": folder, **({"PYTHONPATH": str(version)} if version else {})}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "jaxfdd", *map(str, arguments)]
+    line = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "jaxfdd", *map(str, arguments)]
     start = time.perf_counter()
-    peak = int(subprocess.check_output(command, env=environment))
-    return {"seconds": round(time.perf_counter() - start, 1), "peak_gb": round(peak / 1e9, 2)}
+    peak = int(subprocess.check_output(line, env=environment, cwd=folder))
+    return {"seconds": round(time.perf_counter() - start, 2), "peak_gb": round(peak / 1e9, 2)}
 
 
 def first_result(options):
@@ -114,7 +97,7 @@ def first_result(options):
             ("diagnose", "three-tank", log),
             ("campaign", "three-tank"),
         ]:
-            yield arguments[0], {call: _command(folder, *arguments) for call in ("first", "second")}
+            yield arguments[0], {call: command(folder, *arguments) for call in ("first", "second")}
 
 
 def memory(options):
@@ -124,8 +107,8 @@ def memory(options):
             Path(folder, "log.csv"),
             ("--fault", "actuator:q1", "--duration", 9.9, "--out", Path(folder, "campaign")),
         )
-        _command(
+        command(
             folder, "simulate", "three-tank", "--duration", 99_999.9, "--fault", "sensor:L1=0.03@99000", "--out", log
         )
-        yield "diagnose", {"1,000,000 rows": _command(folder, "diagnose", "three-tank", log)}
-        yield "campaign", {"1,000,000 runs": _command(folder, "campaign", "three-tank", "--runs", 1_000_000, *short)}
+        yield "diagnose", {"1,000,000 rows": command(folder, "diagnose", "three-tank", log)}
+        yield "campaign", {"1,000,000 runs": command(folder, "campaign", "three-tank", "--runs", 1_000_000, *short)}

@@ -151,4 +151,4 @@ def _peaks(trial: _Trial, run: Array) -> tuple[Array, Array]:
     return lax.scan(step, start, length=trial.rows)[0][-2:]
 
 
-_tiled_peaks = Tiled(_peaks, level=1)
+_tiled_peaks = Tiled(_peaks, "a calibration", level=1)

@@ -20,7 +20,7 @@ from jaxfdd.running.workers import worker_count
 _ROWS_PER_CHUNK = 2_000_000
 
 # Higher levels of optimisation take half as long again to compile this, and it runs no faster.
-_scorer, _brief_scorer = Tiled(score_run, level=1), Tiled(score_run, level=1, brief=True)
+_scorer, _brief_scorer = Tiled(score_run, "a campaign", level=1), Tiled(score_run, "a campaign", level=1, brief=True)
 # A campaign of up to this many rows in all takes far longer to compile than to run.
 _BRIEF_ROWS = 1_000_000
 

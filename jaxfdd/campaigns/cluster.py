@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxfdd.campaigns.chunks import Advance, Chunk, Design, score_chunks
 from jaxfdd.campaigns.scoring import Score
+from jaxfdd.codegen import engines
 from jaxfdd.errors import InputError
 from jaxfdd.numerics.frozen import frozen_parts
 
@@ -24,7 +25,7 @@ def score_on_cluster(
     """The scores of each chunk, as a Dask cluster finishes them. It runs a lost worker's chunks again."""
     from distributed import as_completed
 
-    arguments = _packed(designs), jnp.result_type(float) == jnp.float64
+    arguments = _packed(designs), jnp.result_type(float) == jnp.float64, engines.chosen()
     waiting, finishing = iter(chunks), as_completed(loop=client.loop)
     try:
         while True:
@@ -78,7 +79,7 @@ def _unpacked(packed: bytes) -> list[Design]:
     return cloudpickle.loads(packed)
 
 
-def _score_on_worker(packed: bytes, x64: bool, chunk: Chunk) -> tuple[Chunk, Score]:
-    with jax.enable_x64(x64):
+def _score_on_worker(packed: bytes, x64: bool, engine: str, chunk: Chunk) -> tuple[Chunk, Score]:
+    with jax.enable_x64(x64), engines.engine(engine):
         [result] = score_chunks(_unpacked(packed), [chunk], lambda _: None)
         return result

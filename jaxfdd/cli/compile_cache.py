@@ -1,4 +1,4 @@
-"""JAX's cache of compiled code on disk, which lets a command start sooner the second time."""
+"""The caches of compiled code on disk, which let a command start sooner the second time."""
 
 import contextlib
 import os
@@ -7,19 +7,20 @@ from pathlib import Path
 
 import jax
 
+from jaxfdd.codegen import store
+
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
 
 def keep_compiled_code() -> None:
     """Use the user's cache folder, unless another is set or it cannot be written."""
-    if _folder_in_use() is not None:
-        return
     with contextlib.suppress(OSError, RuntimeError):
         folder = _own_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
+        store.use_by_default(folder)
+        if _folder_in_use() is None and os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def heal(warning: str) -> bool:

@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 
 import typer
 
-from jaxfdd.cli import campaign, check, diagnose, plants, simulate, tune
+from jaxfdd.cli import campaign, check, diagnose, export, plants, simulate, tune
 from jaxfdd.cli.compile_cache import heal
+from jaxfdd.cli.engine_option import chooses_engine
 from jaxfdd.errors import InputError, RunError
 
 app = typer.Typer(
@@ -21,8 +22,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (plants.plants, check.check, simulate.simulate, campaign.campaign, diagnose.diagnose, tune.tune):
-    app.command()(command)
+for command in (
+    plants.plants,
+    check.check,
+    simulate.simulate,
+    campaign.campaign,
+    diagnose.diagnose,
+    tune.tune,
+    export.export,
+):
+    app.command()(chooses_engine(command) if command in (campaign.campaign, diagnose.diagnose, tune.tune) else command)
 
 
 def main(arguments: list[str] | None = None) -> None:

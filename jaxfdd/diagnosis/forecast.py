@@ -73,7 +73,7 @@ def _path(shared: tuple[Future, Origin, Array, Array], number: Array) -> Array:
     return future.path(origin, key, number, len(numbers))
 
 
-_paths = Tiled(_path, level=1)
+_paths = Tiled(_path, "the paths of a forecast", level=1)
 
 
 def forecast(
@@ -111,7 +111,7 @@ def forecast(
         raise RunError("The estimate to forecast from is not finite: its filter broke down. See that run's status.")
 
     numbers = np.arange(count, dtype=np.uint32)
-    outputs = _paths.tile((future, origin, seed_key(seed), numbers), numbers)
+    [outputs] = _paths.each([((future, origin, seed_key(seed), numbers), numbers)])
     probabilities, quantiles = jax.device_get(jax.jit(first_crossings)(plant, outputs))
     outputs = np.where(np.isfinite(outputs), outputs, np.nan)
     failed = float(np.isnan(outputs).any(axis=(1, 2)).mean())

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from jaxfdd.model.levels import TIME_SCALES
 from jaxfdd.monitor.monitor import Monitor
@@ -113,7 +113,9 @@ class StepTest:
             low = high = math.sqrt(2 * self.level(age) / information)
             while self.score(high, age) < self.level(age) * (1 - 1e-9):
                 low, high = high, 2 * high
-            return low if low == high else optimize.brentq(lambda f: self.score(f, age) - self.level(age), low, high)
+            return (
+                low if low == high else scipy.optimize.brentq(lambda f: self.score(f, age) - self.level(age), low, high)
+            )
 
         # A step scores most at the end of each time scale.
         size = min(map(least, self._ages(age, [2**scale - 2 for scale in range(1, TIME_SCALES)])))

@@ -14,8 +14,7 @@ from jaxfdd.errors import RunError, Status
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.running.block import initial_state
-from jaxfdd.running.clock import Spacing
-from jaxfdd.running.pieces import Rows, joined, run_pieces
+from jaxfdd.running.pieces import joined
 
 # An event from before the monitor began anew stays open for so many rows, even if the monitor does not find it again.
 _ROWS_TO_CONFIRM = 1024
@@ -58,15 +57,16 @@ class Watch:
 
     def take(self, y: Any, u: Any, t: float) -> list[News]:
         """Take one row. Returns the events that lost their name with it, then those that began, got one or ended."""
-        rows = Rows(np.array([y]), np.array([u]), np.array([t]))
-        self.state, output = next(run_pieces(self.block, rows, Spacing.ANY, state=self.state, length=1, brief=True))
+        y, u = np.asarray(y, float), np.asarray(u, float)
+        self.state, output = self.block.step(self.state, y, u, np.asarray(t, float))
+        output = jax.tree.map(lambda leaf: np.array(leaf)[None], output)
         if output.status[0]:
             raise RunError(f"The monitor broke down at row {self.rows} (t = {t:g}): {Status(output.status[0]).advice}.")
         if isinstance(output, Outlook):
             self.outlook, output = jax.tree.map(lambda leaf: leaf[0], output), output.finding
         if not self._kept:
             errors = output.innovation[0] / np.sqrt(np.diag(output.innovation_cov[0]))
-            for doubt in start_warnings(self.block.plant, rows.y[0], errors):
+            for doubt in start_warnings(self.block.plant, y, errors):
                 warnings.warn(doubt, stacklevel=2)
         self.rows += 1
         changed = bool(output.alarm[0]) if not self._kept else _flags(output) != _flags(self._kept[-1][1])

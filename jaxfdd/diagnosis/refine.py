@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from scipy import special
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
+from jaxfdd.model.augment import append_faults
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.running.block import default_inputs
@@ -30,6 +32,8 @@ _RAMP_ODDS = -3.0
 _NEGLIGIBLE = 8.0
 # The search reaches back this many times the delay of the alarm, and a few rows more.
 _REACH = (3, 20)
+# Leaving out fewer faults than this saves less than compiling a filter for the others takes.
+_FEWEST_LEFT_OUT = 8
 
 
 class _Trial(NamedTuple):
@@ -46,8 +50,8 @@ class _Trial(NamedTuple):
 def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Trial:
     gaussian, rows, count = shared
 
-    def step(trial: _Trial, numbered: tuple[Array, Rows]) -> tuple[_Trial, None]:
-        number, row = numbered
+    def step(number: Array, trial: _Trial) -> _Trial:
+        row = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, number, keepdims=False), rows)
         u = default_inputs(gaussian.plant) if row.u is None else row.u
         tick, gap = gaussian.clock.tick(gaussian.plant, trial.tick, u, row.t)
         prediction, now = gaussian.predict(trial.belief, gap), trial.countdown == 0
@@ -56,13 +60,12 @@ def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Tr
         prior = prior._replace(mean=prior.mean + shift, cov=prior.cov + spread[:, None] * spread[None, :])
         seen = gaussian.correct(prior, row.y, u, tick.t)
         total = trial.log_likelihood + seen.log_likelihood
-        moved = trial._replace(belief=seen.belief, tick=tick, countdown=trial.countdown - 1, log_likelihood=total)
-        return jax.tree.map(lambda new, old: jnp.where(number < count, new, old), moved, trial), None
+        return trial._replace(belief=seen.belief, tick=tick, countdown=trial.countdown - 1, log_likelihood=total)
 
-    return lax.scan(step, trial, (jnp.arange(len(rows.y)), rows))[0]
+    return lax.fori_loop(np.int32(0), count, step, trial)
 
 
-_trials = Tiled(_run_trial, level=1)
+_trials = Tiled(_run_trial, "the search for an onset", level=1)
 
 
 class _Live(NamedTuple):
@@ -158,14 +161,31 @@ def _suspect(event: Event, monitor: Monitor) -> int:
 
 def _through(gaussian: GaussianFilter, trials: _Trial, rows: Rows) -> _Trial:
     for piece, count in pieces(rows, gaussian.plant.dt):
-        trials = _trials.tile((gaussian, piece, np.int32(count)), trials)
+        [trials] = _trials.each([((gaussian, piece, np.int32(count)), trials)])
     return trials
+
+
+def _narrowed(monitor: Monitor, belief: Belief, fault: int) -> tuple[GaussianFilter, Belief, list[int]]:
+    """The filter and the belief without the other faults that are known to be zero, and the faults that they keep."""
+    plant, count = monitor.plant, len(monitor.plant.faults)
+    mean, cov, physical = np.asarray(belief.mean), np.asarray(belief.cov), len(belief.mean) - 2 * count
+    held = ((mean != 0) | (np.diag(cov) != 0))[physical:].reshape(2, count).any(axis=0)
+    kept = [i for i in range(count) if held[i] or i == fault]
+    # A function that the user gave for the filter may have changed the plant.
+    if count - len(kept) < _FEWEST_LEFT_OUT or not eqx.tree_equal(
+        monitor.filter.plant, append_faults(plant, plant.faults, drifting=True)
+    ):
+        return monitor.filter, belief, list(range(count))
+    narrow = append_faults(plant, [plant.faults[i] for i in kept], drifting=True)
+    places = np.r_[:physical, physical + np.array(kept), physical + count + np.array(kept)]
+    belief = belief._replace(mean=mean[places], cov=cov[np.ix_(places, places)])
+    return eqx.tree_at(lambda own: own.plant, monitor.filter, narrow), belief, kept
 
 
 def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Live) -> _Posterior:
     """The posterior for one jump in the fault, at some row up to the alarm."""
-    gaussian, faults, fault, latest = monitor.filter, len(monitor.plant.faults), live.fault, live.alarm
-    level, slope = len(belief.mean) - 2 * faults + fault, len(belief.mean) - faults + fault
+    (gaussian, belief, carried), fault, latest = _narrowed(monitor, belief, live.fault), live.fault, live.alarm
+    level, slope = (len(belief.mean) - back * len(carried) + carried.index(fault) for back in (2, 1))
     change = live.last_size - float(belief.mean[level])
     width = float(np.hypot(change, monitor.plant.faults[fault].size))
     ranges = np.array([[0, latest], [0, latest]])  # For steps, and for ramps.

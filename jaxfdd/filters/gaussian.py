@@ -17,7 +17,7 @@ from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import warn_of_rounding
 from jaxfdd.model.structure import dynamics_role, function_of, layout_of
-from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
+from jaxfdd.numerics.linalg import diagonal, mirrored, rounding, whitener
 from jaxfdd.numerics.linearity import is_affine
 from jaxfdd.running.block import Block, first_failure, row_step
 from jaxfdd.running.clock import Clock, Gap, Tick
@@ -123,7 +123,7 @@ class GaussianFilter(Block):
     def predict(self, belief: Belief, gap: Gap, extra_noise: Array | float = 0.0) -> Prediction:
         """Carry `belief` across `gap`, with `extra_noise` added to Q. At the first row it stays as it is."""
         plant, layout = self.plant, layout_of(self.plant)
-        physical, elapsed = layout.physical, gap.spans * plant.dt
+        physical, elapsed, belief = layout.physical, gap.spans * plant.dt, belief._replace(cov=mirrored(belief.cov))
         # The first row's result is dropped, but a NaN in it, as from a wide P0, would still reach gradients.
         used = plant.params, function_of(plant, dynamics_role(plant)), self.rule, belief, gap.u, gap.start
         params, dynamics, rule, before, u, start = _constant_unless(gap.started, used)
@@ -145,7 +145,7 @@ class GaussianFilter(Block):
         # The noise on a constraint belongs to one row, and does not build up over a gap.
         solved = is_algebraic(plant)
         spans = jnp.where(solved[:, None] | solved[None, :], 1, gap.spans) if plant.algebraic else gap.spans
-        cov = cov + (checks.square(plant.Q, len(mean)) + extra_noise) * spans
+        cov = mirrored(cov + (checks.square(plant.Q, len(mean)) + extra_noise) * spans)
         status = first_failure(
             belief.status,
             (gap.valid, Status.TIME),
@@ -191,7 +191,7 @@ class GaussianFilter(Block):
         else:
             seen, jacobian = _moments(self.rule, lambda x: plant.observe(plant.clip(x), u, t), prior)
         noise = checks.square(plant.R, len(y))
-        innovation_cov = symmetric(seen.cov) + noise
+        innovation_cov = mirrored(seen.cov + noise)
 
         # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
         measured = ~jnp.isnan(y)
@@ -202,7 +202,7 @@ class GaussianFilter(Block):
         white_gain = (whitening @ seen.cross).T
         gain = white_gain @ whitening
         mean = plant.clip(prior.mean + white_gain @ white)
-        cov = symmetric(seen.remainder(gain, noise))
+        cov = mirrored(seen.remainder(gain, noise))
         log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
 
         variances = diagonal(cov)

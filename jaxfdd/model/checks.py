@@ -10,15 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model.labels import in_order, matrix_in_order
 from jaxfdd.model.times import in_unit, time_kind
-
-# Comparing with this saves making an array, which takes as long as filtering a hundred rows.
-with jax.core.eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
+from jaxfdd.numerics import programs
 
 
 def is_traced(value: Any) -> bool:
@@ -30,7 +26,7 @@ def is_traced(value: Any) -> bool:
 
 def under_transformation(*arguments: Any) -> bool:
     """Whether a computation on `arguments` would be traced, as it is inside `jit` even for concrete ones."""
-    return is_traced(arguments) or (get_opaque_trace_state() != _UNTRANSFORMED and is_traced(jnp.zeros(())))
+    return is_traced(arguments) or programs.is_tracing()
 
 
 def floats(value: Any, what: str) -> Any:

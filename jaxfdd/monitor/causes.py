@@ -52,12 +52,12 @@ class Causes(eqx.Module):
         return (self.bounds - fault_levels(mean, len(self.sizes))[None]) / self.sizes[None]
 
     def feasible(self, steps: Array, mean: Array) -> Array:
-        """`steps`, [slots, causes], cut so that the faults in the estimate `mean` stay within their bounds."""
+        """`steps`, one for each cause, cut so that the faults in the estimate `mean` stay within their bounds."""
         if self.bounds is None:
             return steps
-        (low, high), others = self.room(mean), (0, steps.shape[1] - len(self.sizes))
+        (low, high), others = self.room(mean), (0, len(steps) - len(self.sizes))
         low, high = jnp.pad(low, others, constant_values=-np.inf), jnp.pad(high, others, constant_values=np.inf)
-        return jnp.clip(steps, low[None], high[None])
+        return jnp.clip(steps, low, high)
 
 
 def level_places(faults: int) -> slice:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxfdd.monitor.dead_zone import joint_excess
 from jaxfdd.monitor.hypotheses import History, Sizes
-from jaxfdd.numerics.branches import in_any_run
+from jaxfdd.numerics.branches import each_needed, in_any_run
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
 
@@ -108,11 +108,12 @@ def _excess(sizes: Sizes, history: History, named: Array, thresholds: Thresholds
     beyond = jnp.maximum(jnp.abs(sizes.mean) - jnp.where(serious, 0, thresholds.zones(deviation)), 0)
     singly = jnp.max(jnp.where(tested, (beyond / jnp.where(tested, deviation, 1)) ** 2 / 2, 0), axis=1)
 
+    def together(own: Sizes, widening: Array, tested: Array, singly: Array) -> Array:
+        cov = own.cov * widening[:, None] * widening[None, :]
+        return jnp.fmax(singly, joint_excess(own.mean, cov, thresholds.min_sizes, tested))
+
     def jointly() -> Array:
-        widening = jnp.sqrt(thresholds.inflation)
-        cov = sizes.cov * widening[:, :, None] * widening[:, None, :]
-        together = jax.vmap(joint_excess, (0, 0, None, 0))(sizes.mean, cov, thresholds.min_sizes, tested)
-        return jnp.where(several, jnp.fmax(singly, together), singly)
+        return each_needed(several, together, (sizes, jnp.sqrt(thresholds.inflation), tested, singly), singly)
 
     several = (jnp.sum(tested, axis=1) > 1) & (singly <= thresholds.evidence)
     return lax.cond(in_any_run(jnp.any(several)), jointly, lambda: singly)

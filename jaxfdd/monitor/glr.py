@@ -8,8 +8,10 @@ Every row is tried as an onset, but a window of W rows needs only log₂ W *slot
 are odd multiples of 2^s. The onset that it held then meets the one in slot s + 1, and the likelier stays there.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,22 +20,23 @@ from jaxfdd.filters.gaussian import Correction, Prediction
 from jaxfdd.model.levels import TIME_SCALES
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
-from jaxfdd.numerics.branches import in_any_run
+from jaxfdd.numerics.branches import each, in_any_run
 from jaxfdd.numerics.linalg import diagonal
+from jaxfdd.numerics.ranking import exceeds
 from jaxfdd.running.clock import Gap
 
 
 class GLRState(NamedTuple):
     """A hypothesis for each slot and each cause: [slots, causes]. Steps are in the units of `Causes`."""
 
-    error: tuple[Array, Array, Array]  # e, for the physical states, the levels and the slopes, on a first axis.
+    error: tuple[Array, Any]  # e, [slots, states, causes]: for the physical states, and for the levels and slopes.
     correlation: Array  # d
     information: Array  # J
     step: Array  # The likeliest step within the cause's bounds.
     multiplicity: Array  # How many onsets it stands for, each weighted by its likelihood against this one's.
     onset: Array
     age: Array  # In rows.
-    row: Array
+    row: Any  # A single slot has none.
 
     @property
     def scores(self) -> Array:
@@ -62,9 +65,13 @@ def on_time_scales(age: Any) -> Any:
 def start_glr(causes: Causes, slots: int) -> GLRState:
     """The test before the first row."""
     sums = jnp.zeros((slots, causes.levels.shape[1]))
-    physical, carried = (jnp.zeros((len(part), *sums.shape)) for part in (causes.states, causes.levels))
-    error = (physical, carried + causes.levels[:, None], carried)
+    error = jnp.zeros((slots, *causes.states.shape)), jnp.tile(_fresh_faults(causes)[None], (slots, 1, 1))
     return GLRState(error, sums, sums, sums, sums, sums, sums, jnp.int32(0))
+
+
+def _fresh_faults(causes: Causes) -> Array:
+    """The error in the levels and slopes that a step leaves, until the filter estimates them."""
+    return jnp.concatenate([causes.levels, jnp.zeros_like(causes.levels)])
 
 
 class Innovation(NamedTuple):
@@ -77,101 +84,79 @@ class Innovation(NamedTuple):
     weights: Array  # Of each whitened innovation.
 
 
-def _free_states(plant: Plant, row: Innovation, errors: Array) -> Array:
-    """`errors` without those of the states that the row presses against a bound. No cause can move them past it."""
-    if not plant.bounds:
-        return errors
-    unbounded = (row.prediction.belief.mean + row.correction.white_gain @ row.correction.white)[: len(errors)]
-    return jnp.where((plant.clip(unbounded) == unbounded)[:, None, None], errors, 0)
+def _free_states(plant: Plant, row: Innovation, physical: int) -> Array:
+    """One for each state, or zero if the row presses it against a bound. No cause can move it past that."""
+    unbounded = (row.prediction.belief.mean + row.correction.white_gain @ row.correction.white)[:physical]
+    return (plant.clip(unbounded) == unbounded if plant.bounds else jnp.ones(physical)).astype(float)[:, None]
 
 
 def update(glr: GLRState, causes: Causes, row: Innovation, plant: Plant, *, restart: Array) -> GLRState:
     """The test after one more row. It must `restart` if its filter was replaced after the last one."""
-    slots, (physical, count) = len(glr.onset), causes.states.shape
+    slots, physical, faults = len(glr.onset), len(causes.states), len(causes.levels)
     offsets, cycles = slot_periods(slots)
-    born = ((glr.row % cycles == offsets) | (glr.row == 0))[:, None]
-    promoted = _promotion(glr, born)
-
-    def carried(old: Array, from_last_row: Any, from_this_row: Any) -> Array:
-        """`old`, [rows, slots, causes], with the values of a new step, [rows, causes], in the slots that start."""
-        last, this = (new[:, None] if np.ndim(new) else new for new in (from_last_row, from_this_row))
-        return jnp.where(born[None], this, jnp.where(restart, last, old))
-
-    def kept(values: Array) -> Array:
-        """Equation 7: the likelier onset of the slot that starts anew moves up by one."""
-        below = jnp.concatenate([values[..., :1, :], values[..., :-1, :]], axis=-2)
-        return jnp.where(promoted.wins.reshape(*[1] * (values.ndim - 2), slots, count), below, values)
-
-    # Equation 4. The three parts of e are never joined, which would cost more than the products.
-    prediction, correction = row.prediction, row.correction
-    cuts = [physical, physical + len(causes.levels)]
-    moving = jnp.split(prediction.jacobian, cuts, axis=1)
-    seeing = jnp.split(correction.whitening @ correction.jacobian, cuts, axis=1)
-    gains = jnp.split(correction.white_gain, cuts)
-    pushed = causes.states * row.gap.spans
-    one_row_on = moving[1] @ causes.levels + pushed
+    born = (glr.row % cycles == offsets) | (glr.row == 0)
+    prediction, correction, fresh_faults = row.prediction, row.correction, _fresh_faults(causes)
+    free = _free_states(plant, row, physical)
+    moving = jnp.split(free * prediction.jacobian, [physical], axis=1)
+    seeing = jnp.split(correction.whitening @ correction.jacobian, [physical], axis=1)
+    gains = free * correction.white_gain[:physical], correction.white_gain[physical:]
+    pushed, read = free * causes.states * row.gap.spans, correction.whitening @ causes.outputs
+    one_row_on, seen_at_first = moving[1] @ fresh_faults + pushed, seeing[1] @ fresh_faults + read
     # Through a constraint, a step moves some states within its own row.
-    at_once = 0 if prediction.instant is None else prediction.instant[:, : len(causes.levels)] @ causes.levels
-    read = correction.whitening @ causes.outputs
-    states = jnp.tensordot(moving[0], kept(glr.error[0]), 1)
+    at_once = 0 if prediction.instant is None else free * prediction.instant[:, :faults] @ causes.levels
 
-    def corrected(states: Array, seen_directly: Array) -> tuple[Array, Array]:
-        states = _free_states(plant, row, carried(states, one_row_on, at_once))
-        signature = jnp.tensordot(seeing[0], states, 1) + seen_directly
-        return signature, _free_states(plant, row, states - jnp.tensordot(gains[0], signature, 1))
+    def advance(slot: GLRState, born: Array, *, estimating: bool) -> GLRState:
+        """Equations 4 and 5 for one slot. Unless the filter is `estimating` faults, each step stays as it was made."""
+        (states, carried), fresh = slot.error, born | restart
+        drive, seen_directly = one_row_on, seen_at_first
+        if estimating:
+            drive = moving[1] @ carried + pushed
+            levels, slopes = jnp.split(carried, 2)
+            carried = jnp.where(
+                fresh, fresh_faults, jnp.concatenate([levels + row.gap.spans * plant.dt * slopes, slopes])
+            )
+            seen_directly = seeing[1] @ carried + read
+        states = jnp.where(fresh, jnp.where(born, at_once, one_row_on), moving[0] @ states + drive)
+        signature = seeing[0] @ states + seen_directly
+        states -= gains[0] @ signature
+        correlation = jnp.where(fresh, 0, slot.correlation) + (row.weights * correction.white) @ signature
+        information = jnp.where(fresh, 0, slot.information) + row.weights @ signature**2
+        step = correlation / jnp.maximum(information, jnp.finfo(information.dtype).tiny)
+        return GLRState(
+            error=(states, carried - gains[1] @ signature if estimating else None),
+            correlation=correlation,
+            information=information,
+            step=causes.feasible(step, prediction.belief.mean),
+            multiplicity=jnp.where(fresh, jnp.where(born, share, 1 / slots), slot.multiplicity),
+            onset=jnp.where(fresh, jnp.where(born, row.t, row.gap.start), slot.onset),
+            age=jnp.where(fresh, jnp.where(born, 0, 1), slot.age + 1),
+            row=None,
+        )
 
-    def with_estimated_faults() -> tuple[Array, ...]:
-        levels, slopes = map(kept, glr.error[1:])
-        moved = states + jnp.tensordot(moving[1], levels, 1) + jnp.tensordot(moving[2], slopes, 1) + pushed[:, None]
-        levels = carried(levels + row.gap.spans * plant.dt * slopes, causes.levels, causes.levels)
-        signature, moved = corrected(moved, jnp.tensordot(seeing[1], levels, 1) + read[:, None])
-        levels -= jnp.tensordot(gains[1], signature, 1)
-        return signature, moved, levels, carried(slopes, 0, 0) - jnp.tensordot(gains[2], signature, 1)
+    def all_slots(*, estimating: bool) -> GLRState:
+        new = each(functools.partial(advance, estimating=estimating), _promoted(glr, born), born)
+        return new if estimating else new._replace(error=(new.error[0], glr.error[1]))
 
-    def with_no_fault() -> tuple[Array, ...]:
-        """The filter corrects no fault, so each step stays as it was made."""
-        return *corrected(states + one_row_on[:, None], (seeing[1] @ causes.levels + read)[:, None]), *glr.error[1:]
-
+    # Slots that start together hold one onset between them.
+    share = 1 / jnp.sum(born, dtype=float)
     estimating = restart | jnp.any(diagonal(prediction.belief.cov)[physical:] > 0)
-    signature, *error = lax.cond(in_any_run(estimating), with_estimated_faults, with_no_fault)
+    new = lax.cond(in_any_run(estimating), lambda: all_slots(estimating=True), lambda: all_slots(estimating=False))
+    return new._replace(row=glr.row + 1)
 
-    # Equation 5.
-    fresh = born | restart
-    correlation = jnp.where(fresh, 0, kept(glr.correlation)) + jnp.tensordot(
-        row.weights * correction.white, signature, 1
+
+def _promoted(glr: GLRState, born: Array) -> GLRState:
+    """Equation 7: the onset in the slot that starts anew meets that in the next, and the likelier stays there."""
+    stack, place = glr._replace(row=None), jnp.argmax(born)
+    young, old = (
+        jax.tree.map(lambda part, at=at: lax.dynamic_index_in_dim(part, at, keepdims=False), stack)
+        for at in (place, place + 1)
     )
-    information = jnp.where(fresh, 0, kept(glr.information)) + jnp.tensordot(row.weights, signature**2, 1)
-    step = correlation / jnp.maximum(information, jnp.finfo(information.dtype).tiny)
-    return GLRState(
-        error=tuple(error),
-        correlation=correlation,
-        information=information,
-        step=causes.feasible(step, prediction.belief.mean),
-        # Slots that start together hold one onset between them.
-        multiplicity=jnp.where(
-            born, 1 / jnp.sum(born, dtype=float), jnp.where(restart, 1 / slots, promoted.multiplicity)
-        ),
-        onset=jnp.where(born, row.t, jnp.where(restart, row.gap.start, kept(glr.onset))),
-        age=jnp.where(born, 0, jnp.where(restart, 1, kept(glr.age) + 1)),
-        row=glr.row + 1,
-    )
-
-
-class _Promotion(NamedTuple):
-    wins: Array  # Where the onset from the slot below takes over.
-    multiplicity: Array
-
-
-def _promotion(glr: GLRState, born: Array) -> _Promotion:
-    """The meeting of the onset in the slot that starts anew with the one in the next slot."""
-    above = jnp.pad(born[:-1], ((1, 0), (0, 0)))
-
-    def at(slot: Array, values: Array) -> Array:
-        return jnp.sum(jnp.where(slot, values, 0), axis=0)
-
     # Evidence is compared, not scores, or an onset that has left no trace yet would lose to any noise.
-    lead = at(born, glr.scores) - at(above, glr.scores)
-    lead -= jnp.log((1 + at(born, glr.information)) / (1 + at(above, glr.information))) / 2
-    ratio, young, old = jnp.exp(-jnp.abs(lead)), at(born, glr.multiplicity), at(above, glr.multiplicity)
-    merged = jnp.where(lead > 0, young + ratio * old, old + ratio * young)
-    return _Promotion(above & (lead > 0)[None], jnp.where(above, merged[None], glr.multiplicity))
+    evidence = young.scores - jnp.log((1 + young.information) / (1 + old.information)) / 2
+    lead, wins = evidence - old.scores, exceeds(evidence, old.scores)
+    winner = jax.tree.map(lambda *pair: jnp.where(jnp.expand_dims(wins, range(pair[0].ndim - 1)), *pair), young, old)
+    lost = jnp.exp(-jnp.abs(lead)) * jnp.where(wins, old.multiplicity, young.multiplicity)
+    winner, above = winner._replace(multiplicity=winner.multiplicity + lost), np.arange(len(born)) == place + 1
+    return jax.tree.map(
+        lambda one, many: jnp.where(jnp.expand_dims(above, range(1, many.ndim)), one[None], many), winner, stack
+    )

@@ -15,6 +15,7 @@ from jaxfdd.filters.gaussian import Belief
 from jaxfdd.monitor.causes import fault_levels, fault_slopes
 from jaxfdd.monitor.jumps import Jumps
 from jaxfdd.monitor.undeclared import Undeclared
+from jaxfdd.numerics.ranking import largest
 
 # Log odds by which the best hypothesis must be beaten before it is replaced, which restarts the test for a change.
 OVERTAKING_MARGIN = 3.0
@@ -102,18 +103,6 @@ def likeliest(stacks: list[Hypothesis], places: int) -> Hypothesis:
     log_odds, order = largest(everyone.history.log_odds, places)
     estimate, history = pick(everyone, order)
     return Hypothesis(estimate, history._replace(log_odds=log_odds - log_odds[0]))
-
-
-def largest(values: Array, count: int) -> tuple[Array, Array]:
-    """`lax.top_k` without a sort, which would keep XLA from compiling the loop around it as one function."""
-    index, values = np.arange(len(values), dtype=np.int32), jnp.where(jnp.isnan(values), -np.inf, values)
-
-    def take_next(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        best = jnp.max(jnp.where(left, values, -np.inf))
-        place = jnp.min(jnp.where(left & ~(values < best), index, len(values) - 1))
-        return left & (index != place), (best, place)
-
-    return jax.lax.scan(take_next, jnp.ones(len(values), bool), length=count)[1]
 
 
 def standing(log_odds: Array, pending: Array) -> Array:

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfdd.model import checks
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
 from jaxfdd.monitor.glr import GLRState
 from jaxfdd.monitor.priors import Priors
+from jaxfdd.numerics.ranking import is_largest
 
 # The prior on a magnitude is a mixture of zero-mean Gaussians with these deviations, in typical sizes.
 _SPREADS = np.array([1.0, 5.0, 25.0])
@@ -55,15 +57,18 @@ class Pushes(NamedTuple):
 
 def magnitude_priors(plant: Plant, priors: Priors) -> Array:
     """The priors in typical sizes, per row for a ramp: [spread or share, components, step or ramp, faults]."""
-    shares = jnp.stack([1, priors.oversize, priors.oversize**2]) / (1 + priors.oversize + priors.oversize**2)
+    # JAX would compile each of these small steps.
+    numbers: Any = jnp if checks.is_traced((plant, priors)) else np
+    priors, faults = jax.tree.map(numbers.asarray, (priors, plant.faults))
+    shares = numbers.stack([1, priors.oversize, priors.oversize**2]) / (1 + priors.oversize + priors.oversize**2)
 
     def prior(fault: Fault) -> Array:
         ramp: Any = [_RAMP_SPREADS, priors.ramp * _RAMP_SHARES]
         if fault.rate is not None:
             ramp = [_SPREADS * fault.rate * plant.dt / fault.size, _DECLARED_RAMP_ODDS * shares]
-        return jnp.stack([jnp.stack([_SPREADS, shares]), jnp.stack(ramp)], axis=-1)
+        return numbers.stack([numbers.stack([_SPREADS, shares]), numbers.stack(ramp)], axis=-1)
 
-    return jnp.stack([prior(fault) for fault in plant.faults], axis=-1)
+    return checks.stored(numbers.stack([prior(fault) for fault in faults], axis=-1))
 
 
 def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, magnitudes: Array, dt: float) -> Jumps:
@@ -89,7 +94,7 @@ def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, magnitudes: Array, d
     slot_variance = jnp.sum(within * (variance + (size - slot_size[None]) ** 2), axis=0)
 
     # Axes: [step or ramp, fault, state, slot]
-    error = jnp.transpose(jnp.concatenate(glr.error)[..., :faults], (2, 0, 1))[None]
+    error = jnp.concatenate(glr.error, axis=1)[..., :faults].T[None]
     level, slope = (
         (is_ramp * np.eye(faults, error.shape[2], error.shape[2] - back)[None] * sizes[None, :, None])[..., None]
         for back in (2 * faults, faults)
@@ -113,10 +118,11 @@ def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, magnitudes: Array, d
         (level + slope) * vague,
         slope * vague,
     ]
+    factor = jnp.concatenate(factors, axis=-1)
     jumps = Jumps(
         log_odds=jax.nn.logsumexp(odds, axis=-1),
         shift=shift,
-        spread=jnp.asarray(sum(jnp.einsum("kfas,kfbs->kfab", loose * factor, factor) for factor in factors)),
+        spread=(jnp.tile(loose, len(factors)) * factor) @ factor.mT,
         onset=jnp.sum(jnp.where(is_largest(odds), glr.onset[:, :faults].T[None], 0), axis=-1),
     )
     return jax.tree.map(lambda part: part.reshape(2 * faults, *part.shape[2:]), jumps)
@@ -132,7 +138,7 @@ def weigh_pushes(glr: GLRState, causes: Causes) -> Pushes:
     odds = scores - (jnp.log1p(2 * scores) + 1) / 2 + jnp.log(multiplicity)
     likeliest = is_largest(odds)
     score, step, onset = (jnp.sum(jnp.where(likeliest, part, 0), axis=1) for part in (scores, steps, onset))
-    error = jnp.transpose(jnp.concatenate(glr.error)[..., faults:], (2, 0, 1))
+    error = jnp.concatenate(glr.error, axis=1)[..., faults:].T
     return Pushes(
         log_odds=jax.nn.logsumexp(odds, axis=1),
         effect=jnp.concatenate([causes.states, causes.outputs])[:, faults:].T * step[:, None],
@@ -140,9 +146,3 @@ def weigh_pushes(glr: GLRState, causes: Causes) -> Pushes:
         score=score,
         onset=onset,
     )
-
-
-def is_largest(values: Array) -> Array:
-    """True at the first of the largest values along the last axis."""
-    places = np.arange(values.shape[-1]).reshape(*[1] * (values.ndim - 1), -1)
-    return jnp.argmax(values, axis=-1)[..., None] == places

@@ -21,8 +21,9 @@ from jaxfdd.monitor.jumps import Jumps, Pushes, weigh_jumps, weigh_pushes
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.monitor.start import relinearised
 from jaxfdd.monitor.undeclared import Undeclared
-from jaxfdd.numerics.branches import rarely
+from jaxfdd.numerics.branches import each, each_needed, rarely, usually
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
+from jaxfdd.numerics.ranking import largest
 from jaxfdd.running.clock import Gap
 
 # How many undeclared causes, of the likeliest, get a hypothesis at a change.
@@ -94,6 +95,20 @@ class Mixture(eqx.Module):
         stack = hypotheses.healthy_stack(best, outputs, len(self.causes.sizes), places)
         return MixtureState(best, stack, jnp.asarray(False))
 
+    def filter_best(self, last: MixtureState, row: Row) -> Filtered:
+        """Take the best through a row. It usually holds no fault, no undeclared cause and no disturbance."""
+        (belief, cause), history = last.best, pick(last.stack.history, 0)
+        own = np.arange(len(belief.mean)) < len(self.causes.states)
+        healthy = belief._replace(mean=belief.mean * own, cov=belief.cov * np.outer(own, own))
+        no_cause, calm = jax.tree.map(jnp.zeros_like, (cause, history.disturbance))
+        return usually(
+            lambda best, disturbance: self.filter_row(
+                best, history._replace(disturbance=disturbance), row, iterated=True
+            ),
+            (last.best, history.disturbance),
+            (Posterior(healthy, no_cause), calm),
+        )
+
     def filter_row(self, estimate: Posterior, history: History, row: Row, *, iterated: bool = False) -> Filtered:
         """Take one hypothesis through a row."""
         plant, physical = self.filter.plant, len(self.causes.states)
@@ -139,15 +154,21 @@ class Mixture(eqx.Module):
     def step(self, last: MixtureState, row: Row, best: Filtered, change: Change) -> MixtureState:
         """Take all hypotheses through the row that the `best` has just passed."""
         before = last.stack.history
-        others = jax.vmap(self.filter_row, (0, 0, None))(last.stack.estimate, before, row)
-        log_odds = before.log_odds + others.log_likelihood - best.log_likelihood
-        log_odds = with_best(jnp.where(jnp.isnan(log_odds), -np.inf, log_odds), jnp.zeros(()))
-        history = before._replace(log_odds=log_odds, disturbance=others.disturbance)
-        stepped = alone(last._replace(stack=Hypothesis(others.estimate, history)), best)
+
+        def rival(estimate: Posterior, history: History) -> tuple[Posterior, Array, Array, Array]:
+            own = self.filter_row(estimate, history, row)
+            log_odds = history.log_odds + own.log_likelihood - best.log_likelihood
+            return own.estimate, own.prediction.belief.mean, jnp.fmax(log_odds, -np.inf), own.disturbance
+
+        rivals = jnp.isfinite(before.log_odds) & (np.arange(len(before.log_odds)) > 0)
+        unmoved = last.stack.estimate, last.stack.estimate.belief.mean, before.log_odds, before.disturbance
+        estimates, predictions, log_odds, disturbances = each_needed(rivals, rival, last.stack, unmoved)
+        history = before._replace(log_odds=with_best(log_odds, jnp.zeros(())), disturbance=disturbances)
+        stepped = alone(last._replace(stack=Hypothesis(estimates, history)), best)
 
         def reordered() -> MixtureState:
-            stack = stepped.stack._replace(estimate=with_best(others.estimate, stepped.best))
-            predicted = with_best(others.prediction.belief.mean, best.prediction.belief.mean)
+            stack = stepped.stack._replace(estimate=with_best(estimates, stepped.best))
+            predicted = with_best(predictions, best.prediction.belief.mean)
             jumps = weigh_jumps(change.glr, self.causes, predicted[0], self.magnitudes, self.filter.plant.dt)
             parent = pick(stack, 0)
             children = [
@@ -161,7 +182,7 @@ class Mixture(eqx.Module):
                 for child in children
             ]
             (belief, cause), history = hypotheses.likeliest([stack, *children], len(log_odds))
-            stack = Hypothesis(Posterior(jax.vmap(self._within_bounds)(belief), cause), history)
+            stack = Hypothesis(Posterior(each(self._within_bounds, belief), cause), history)
             return MixtureState(pick(stack.estimate, 0), stack, jnp.asarray(True))
 
         return rarely(change.found | hypotheses.is_overtaken(history, change.pending), reordered, stepped)
@@ -198,7 +219,7 @@ class Mixture(eqx.Module):
         moved = jnp.pad(fault_levels(prediction.jacobian, faults), ((0, 2 * faults), (0, 0)))
         steps = jnp.concatenate([now, held + jnp.where(row.gap.started, moved, 0)], axis=1)
         # As wide as the likeliest single step is large, so that faults far above their typical size fit too.
-        reach = jnp.max(jnp.abs(fault_levels(jumps.shift[jnp.argmax(jumps.log_odds)], faults)) / sizes)
+        reach = jnp.max(jnp.abs(fault_levels(jumps.shift[largest(jumps.log_odds, 1)[1][0]], faults)) / sizes)
         steps *= jnp.clip(reach, 1.5, 25) * jnp.tile(sizes, 2)[None]
         return prior._replace(cov=prior.cov + steps @ steps.T)
 
@@ -213,7 +234,7 @@ class Mixture(eqx.Module):
         # Standing model error scores as such a cause at any time, and must not take the credit for a real fault.
         unheard_of = jnp.minimum(change.temperature * jnp.log(self.priors.undeclared), -self.mimicked)
         prior = jnp.where(present, prior, unheard_of)
-        log_odds, chosen = hypotheses.largest(pushes.log_odds + prior, min(_UNDECLARED_CHILDREN, len(same)))
+        log_odds, chosen = largest(pushes.log_odds + prior, min(_UNDECLARED_CHILDREN, len(same)))
 
         def child(log_odds: Array, push: Pushes, same: Array) -> Hypothesis:
             # Its dead zone disturbs the outputs as much as that of the declared fault that it was first taken for.

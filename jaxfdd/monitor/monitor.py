@@ -28,11 +28,12 @@ from jaxfdd.monitor.decision import (
 )
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.inflation import Inflation, inflation_of, mimicked_scores, starting_noise
-from jaxfdd.monitor.jumps import is_largest, magnitude_priors
+from jaxfdd.monitor.jumps import magnitude_priors
 from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.numerics.branches import in_any_run
+from jaxfdd.numerics.ranking import is_largest
 from jaxfdd.running.block import Block, row_step
 from jaxfdd.running.clock import Tick
 
@@ -180,7 +181,7 @@ class Monitor(Block):
         mixture, last, causes = self.mixture, state.mixture, self.mixture.causes
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
         row = Row(y, u, tick.t, gap, state.noise.level(1 if mixture.knee is None else self.priors.least_noise))
-        best = mixture.filter_row(last.best, hypotheses.pick(last.stack.history, 0), row, iterated=True)
+        best = mixture.filter_best(last, row)
         correction = best.correction
         weights = noise.weights(correction.white, row.noise_level, mixture.knee)
         seen = glr.Innovation(tick.t, gap, best.prediction, correction, weights)
@@ -188,7 +189,7 @@ class Monitor(Block):
 
         # Equation 8. Only declared faults are tested: the others have no dead zone and no level.
         declared = slice(len(causes.sizes))
-        scores = test.scores[:, declared] / self.inflation.of_level(test.age[:, declared])
+        scores = test.scores[:, declared] * (1 / self.inflation.of_level(test.age[:, declared]))
         statistic = jnp.max(scores)
         found = (statistic > self.threshold) & (correction.belief.status == 0)
         pending = jnp.maximum(jnp.max(test.scores[:, declared]) - self.threshold, 0)
@@ -209,9 +210,17 @@ class Monitor(Block):
         # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
         forced = jnp.max(jnp.where(causes.min_sizes[None] == 0, scores, 0)) > self.threshold
         followed = jnp.any(last.stack.history.disturbance[0] > 0) | (last.best.cause.variance > 0)
+
+        def among(now: MixtureState) -> tuple[hypotheses.History, Decision]:
+            return self._decide(state.decision, now, change, row, best, Trigger(found, forced, pending))
+
+        def for_best_alone() -> tuple[hypotheses.History, Decision]:
+            history, decision = among(now._replace(stack=hypotheses.pick(now.stack, slice(1))))
+            return hypotheses.with_best(now.stack.history, hypotheses.pick(history, 0)), decision
+
         history, decision = lax.cond(
             in_any_run(several | followed | ~is_blank(state.decision)),
-            lambda: self._decide(state.decision, now, change, row, best, Trigger(found, forced, pending)),
+            lambda: lax.cond(in_any_run(several), lambda: among(now), for_best_alone),
             lambda: (now.stack.history, state.decision),
         )
         finding = Finding(

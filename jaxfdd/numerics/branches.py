@@ -1,5 +1,6 @@
-"""Branches that stay rare in a batch. `vmap` turns a `lax.cond` on each run's own condition into both branches."""
+"""Branches that stay rare in a batch, where `vmap` would take both sides, and maps that suit the engine."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from jaxfdd.numerics.devices import on_cpu
+
+USUALLY = "usually_the_last_"
+generating = jax.make_user_context(False)
+"""Whether what is being traced is for the code generator. JAX's caches tell the two apart."""
 
 
 @custom_vmap
@@ -31,3 +38,42 @@ def in_any_run(condition: Array) -> Array:
 def rarely(condition: Array, rare: Callable[[], Any], usual: Any) -> Any:
     """`rare()` if `condition`, else `usual`. A batch in which no run needs `rare` does not compute it."""
     return lax.cond(in_any_run(condition), lambda: lax.cond(condition, rare, lambda: usual), lambda: usual)
+
+
+def each(function: Callable[..., Any], *stacks: Any) -> Any:
+    """`jax.vmap(function)(*stacks)`. Generated code does all the work for one entry before it goes on to the next."""
+    if generating.value:
+        return lax.map(lambda entries: function(*entries), stacks)
+    return jax.vmap(function)(*stacks)
+
+
+def each_needed(needed: Array, function: Callable[..., Any], stacks: tuple[Any, ...], otherwise: Any) -> Any:
+    """The same for the entries that are `needed`, and those of `otherwise` for the rest. A CPU skips them."""
+
+    def chosen(needed: Array, entries: tuple[Any, ...], otherwise: Any) -> Any:
+        # Not a branch: under vmap that would batch all its operands, which the loops of Equinox refuse.
+        return jax.tree.map(functools.partial(jnp.where, needed), function(*entries), otherwise)
+
+    def one(given: tuple[Array, Any, Any]) -> Any:
+        if generating.value:
+            return rarely(given[0], lambda: function(*given[1]), given[2])
+        return lax.cond(in_any_run(given[0]), lambda: chosen(*given), lambda: given[2])
+
+    if generating.value or on_cpu():
+        return lax.map(one, (needed, stacks, otherwise))
+    return jax.vmap(chosen)(needed, stacks, otherwise)
+
+
+def usually(function: Callable[..., Any], arguments: tuple[Any, ...], usual: tuple[Any, ...]) -> Any:
+    """`function(*arguments)`. Generated code gets a second version of it, for when they equal the `usual` ones.
+
+    That is much quicker if those hold zeros.
+    """
+    if not generating.value:
+        return function(*arguments)
+
+    def marked(given: tuple[Any, ...], _: Any) -> Any:
+        return function(*given)
+
+    marked.__name__ = f"{USUALLY}{len(jax.tree.leaves(arguments))}"
+    return jax.jit(marked)(arguments, usual)

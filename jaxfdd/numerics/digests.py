@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxfdd.numerics import programs
 
@@ -17,7 +18,7 @@ class Digest(NamedTuple):
     """What is known of a program from reading it."""
 
     text: str  # A hash of its operations and numbers, which is the same in every process.
-    complete: bool  # False if it also holds Python code, such as a rule for its derivative.
+    complete: bool  # False if it also holds Python code, other than the rules of `jax.custom_jvp`.
     callbacks: tuple[Any, ...]  # The Python functions that it calls as it runs.
 
 
@@ -39,7 +40,7 @@ def digest(program: Any) -> Digest:
             for key, setting in sorted(equation.params.items()):
                 for value in setting if type(setting) in (tuple, list) else (setting,):
                     lines.append(f"{key}={_setting(value)}")
-                    complete &= not (callable(value) or " at 0x" in lines[-1])
+                    complete &= isinstance(value, Mesh) or not (callable(value) or " at 0x" in lines[-1])
             if "callback" in equation.params:
                 callbacks.append(equation.params["callback"])
         hashed.update(without_places(" ".join([*lines, "gives", *map(name, body.outvars), "\n"])).encode())

@@ -55,7 +55,7 @@ class _Trace(NamedTuple):
     text: str  # Of its digest.
 
 
-class _Program:
+class Program:
     """The static part of a frozen function. Two are equal if they certainly compute the same."""
 
     def __init__(self, function: Callable[..., Any], signature: Signature, scales: Any) -> None:
@@ -74,24 +74,49 @@ class _Program:
         ]
         try:
             text, complete, callbacks = digest(program)
+            if complete and programs.uses(program, "custom_jvp"):
+                text, complete = _with_own_derivatives(program, text)
         except Exception as error:
             programs.warn_of_changed_internals(error)
             return _Trace(program, constants, results, jnp.result_type(float), object(), "")
         code = () if complete else (*map(_comparable, (self.function, *callbacks)), self.scales)
         return _Trace(program, constants, results, jnp.result_type(float), (text, self.signature, code), text)
 
+    def lasting_text(self) -> str:
+        """A text that stands for what it computes, in any process. Empty if it holds Python code, which has none."""
+        known = self.trace.text and self.trace.key == (self.trace.text, self.signature, ())
+        usable = known and self.trace.precision == jnp.result_type(float)
+        return f"{self.trace.text} {self.signature} {self.scales}" if usable else ""
+
     def __hash__(self) -> int:
         return hash(self.trace.text)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.trace.key == other.trace.key
+        return isinstance(other, Program) and self.trace.key == other.trace.key
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A traced program cannot travel, so it is traced again where it arrives.
-        return _Program, (self.function, self.signature, self.scales)
+        return Program, (self.function, self.signature, self.scales)
 
-    def __deepcopy__(self, memo: Any) -> "_Program":
+    def __deepcopy__(self, memo: Any) -> "Program":
         return self
+
+
+def _with_own_derivatives(program: Any, text: str) -> tuple[str, bool]:
+    """`text` for a program with rules for its derivatives, which show only once they are used; and whether it is whole.
+
+    No block takes more than second derivatives.
+    """
+    blanks = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in programs.body(program).invars]
+
+    def with_slopes(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *given: jax.jvp(function, given, given)
+
+    try:
+        twice = with_slopes(with_slopes(functools.partial(programs.evaluate, program, programs.constants(program))))
+        return text + digest(jax.make_jaxpr(twice)(*blanks)).text, True
+    except Exception:  # Whatever it is, it will show if a block needs those derivatives.
+        return text, False
 
 
 def _comparable(code: Any) -> Any:
@@ -109,7 +134,7 @@ class Frozen(eqx.Module):
     It can be differentiated in every mode, whatever is inside it, and batched.
     """
 
-    _program: _Program = eqx.field(static=True)
+    _program: Program = eqx.field(static=True)
     captured: tuple[Any, ...]
 
     @property
@@ -163,7 +188,7 @@ def _transformable(evaluate: Callable[..., Any], trace: _Trace, scales: Any) -> 
 
 def freeze(function: Callable[..., Any], arguments: tuple[Any, ...], scales: tuple[Any, ...] = ()) -> Frozen:
     """`function` as it now is, for `arguments` of these shapes. `scales` are as in `by_any_means`, one per leaf."""
-    program = _Program(function, Signature.of(arguments), scales)
+    program = Program(function, Signature.of(arguments), scales)
     constants = programs.constants(program.trace.program)
     return Frozen(program, tuple(value for value in constants if isinstance(value, jax.core.Tracer)))
 

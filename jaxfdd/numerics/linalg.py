@@ -21,6 +21,11 @@ def symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
+def mirrored(matrix: Array) -> Array:
+    """The symmetric matrix with the same upper triangle. Generated code then never computes the lower one."""
+    return jnp.where(np.tri(len(matrix), k=-1, dtype=bool), matrix.T, matrix)
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal, taken without a gather, which would not vectorise across runs."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

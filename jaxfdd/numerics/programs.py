@@ -9,8 +9,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 
 _warned = threading.Event()
+# Comparing with this saves making an array, which takes as long as filtering a thousand rows.
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether even work on concrete arrays is being traced, as it is inside `jit`."""
+    return get_opaque_trace_state() != _UNTRANSFORMED and isinstance(jnp.zeros(()), jax.core.Tracer)
 
 
 def body(program: Any) -> Any:

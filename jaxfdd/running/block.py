@@ -11,15 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from jaxfdd.codegen.calls import called_once
+from jaxfdd.codegen.routines import Routine
+from jaxfdd.codegen.stepper import StepArray
 from jaxfdd.errors import Status
 from jaxfdd.model.log import channels, named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit, time_kind
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.clock import COARSEST_STAMP, check_resolution
-from jaxfdd.running.flattening import flattened
 from jaxfdd.running.gaps import RowMethod, take_row, take_row_unless_late
+from jaxfdd.running.remembered import remembered
 
 
 class Block(eqx.Module):
@@ -57,38 +61,54 @@ class _Method:
         self._function = function
 
     def __get__(self, block: Block | None, owner: type | None = None) -> Callable[..., Any]:
-        return self._function if block is None else jax.tree_util.Partial(self._function, block)
+        # Partial's own constructor only guards against a function that is itself partial, and is slow.
+        return self._function if block is None else functools.partial.__new__(Partial, self._function, block)
 
 
 def row_step(method: RowMethod) -> Any:
     """Decorate a block's `step`: compile it, let it take rows as users have them, and fill long gaps before them."""
     method = full_products()(method)
+    routine = Routine(_any_row, settings=(method,))
 
     @jax.jit(static_argnums=1)
-    def compiled(leaves: list[Any], structure: Any, state: Any, y: Any, u: Any, t: Any, skip_late: Any) -> Any:
-        self = at_precision(jax.tree.unflatten(structure, leaves))
-        plant = self.plant
-        y = channels(jnp.asarray(y, dtype=float), plant.outputs, "y", ())
-        u = default_inputs(plant) if u is None else channels(jnp.asarray(u, dtype=float), plant.inputs, "u", ())
-        t = None if t is None else jnp.asarray(t, dtype=float)
-        if skip_late is None:
-            return take_row(method, self, state, y, u, t)
-        return take_row_unless_late(method, self, state, y, u, t, jnp.asarray(skip_late, bool))
+    def compiled(leaves: list[Any], structure: Any, state: Any, row: Any) -> Any:
+        return _any_row(method, jax.tree.unflatten(structure, leaves), (state, row))
 
     @functools.wraps(method)
     def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None, *, skip_late: Any = False) -> Any:
-        if t is not None and type(t) is not float and time_kind(t):
-            t = float(in_unit(t, self.plant.time_unit, "t"))
-        if isinstance(t, numbers.Real) and skip_late is False:
-            check_resolution(float(t), self.plant.dt, COARSEST_STAMP)
-        row = _row(self, y, "y"), _row(self, u, "u"), t
-        return compiled(*flattened(self), state, *row, None if skip_late is False else skip_late)
+        known = remembered(self)
+        y = y if type(y) is np.ndarray and y.dtype.kind == "f" else _row(self, y, "y")
+        u = u if type(u) is np.ndarray and u.dtype.kind == "f" else _row(self, u, "u")
+        row = y, u, None if t is None else _time(self, t, skip_late), None if skip_late is False else skip_late
+        return known.generated_step(routine, state, row) or compiled(known.leaves, known.structure, state, row)
 
     return _Method(step)
 
 
+def _any_row(method: RowMethod, block: Block, given: Any) -> Any:
+    (state, (y, u, t, skip_late)), block = given, at_precision(block)
+    plant = block.plant
+    y = channels(jnp.asarray(y, dtype=float), plant.outputs, "y", ())
+    u = default_inputs(plant) if u is None else channels(jnp.asarray(u, dtype=float), plant.inputs, "u", ())
+    t = None if t is None else jnp.asarray(t, dtype=float)
+    if skip_late is None:
+        return take_row(method, block, state, y, u, t)
+    return take_row_unless_late(method, block, state, y, u, t, jnp.asarray(skip_late, bool))
+
+
+def _time(block: Block, t: Any, skip_late: Any) -> Any:
+    plant = block.plant
+    if not isinstance(t, float) and time_kind(t):
+        t = float(in_unit(t, plant.time_unit, "t"))
+    if not isinstance(t, float | numbers.Real):
+        return t
+    if skip_late is False:
+        check_resolution(float(t), plant.dt, COARSEST_STAMP)
+    return float(t)
+
+
 def _row(block: Block, values: Any, what: str) -> Any:
-    ready = values is None or (type(values) is np.ndarray and values.dtype.kind == "f") or isinstance(values, Array)
+    ready = values is None or isinstance(values, Array | StepArray)
     return values if ready else named_rows(values, block.plant.outputs if what == "y" else block.plant.inputs, what, 0)
 
 
@@ -105,11 +125,20 @@ def at_precision(tree: Any) -> Any:
     )
 
 
-@jax.jit
+def is_built_in(part: Any) -> bool:
+    """Whether generated code may count on the zeros in this part of its arguments. Those in data come and go."""
+    return isinstance(part, Block | Plant)
+
+
 @full_products()
-def initial_state(block: Block) -> Any:
-    """`block.init()`, in one compiled call and with the types that a scan would give it."""
+def first_state(block: Block, _: Any = None) -> Any:
+    """`block.init()` with the types that a scan would give it."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), at_precision(block).init())
+
+
+def initial_state(block: Block) -> Any:
+    """The same in one compiled call."""
+    return called_once(first_state, block)
 
 
 def first_failure(status: Array, *checks: tuple[Array | bool, Status]) -> Array:

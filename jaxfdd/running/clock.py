@@ -1,6 +1,7 @@
 """The time from one row to the next."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -87,11 +88,17 @@ def stamp_error(t: Any, dt: float, eps: float) -> Any:
     return 2 * eps * (abs(t) / dt + 1)
 
 
+@functools.cache
+def _precision(x64: bool) -> tuple[Any, float]:
+    dtype = np.dtype(np.float64 if x64 else np.float32)
+    return dtype, float(np.finfo(dtype).eps)
+
+
 def check_resolution(t: float, dt: float, coarsest: float) -> None:
     """Refuse a time at which the current precision blurs gaps by more than `coarsest` × dt."""
-    precision = jnp.result_type(float)
+    precision, eps = _precision(jax.config.read("jax_enable_x64"))
     # A stamp that is not even finite is for the status to report.
-    if coarsest < stamp_error(t, dt, float(jnp.finfo(precision).eps)) < np.inf:
+    if coarsest < stamp_error(t, dt, eps) < np.inf:
         remedy = ", or switch on float64: jax.config.update('jax_enable_x64', True)" if precision == np.float32 else ""
         raise InputError(
             f"{precision} cannot resolve gaps of dt = {dt:g} at t = {t:g}. Count time from the first row{remedy}."

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxfdd.codegen.calls import Call, attempt
+from jaxfdd.codegen.routines import Routine
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.log import Log, arrays_for, channels, named_rows
@@ -19,14 +21,13 @@ from jaxfdd.model.times import in_unit, times_of
 from jaxfdd.running.block import Block, at_precision
 from jaxfdd.running.clock import LONGEST_GAP, STRETCH, Spacing, check_resolution, stamp_error, with_spacing
 from jaxfdd.running.gaps import divided
-from jaxfdd.running.pieces import Rows, Saved, joined, padded, run_pieces, scan
-from jaxfdd.running.tiles import GROUP, Grouped, Tiled, bytes_of, gather_tiles, tile_width
+from jaxfdd.running.pieces import Rows, Saved, before_rows, jax_pieces, joined, one_row, padded, scan
+from jaxfdd.running.remembered import remembered
+from jaxfdd.running.tiles import Tiled, bytes_of, check_memory, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
 
 # A log longer than this has its gradient checkpointed.
 _LONG = 8192
-# Tiles of logs this short are grouped, if each worker gets so many groups that filling up the last costs little.
-_SHORT, _FEWEST_GROUPS = 256, 8
 # Less work than this is done before a second thread could start.
 _FEWEST_SHARED_STEPS = 8192
 _MOST_FILLED_ROWS = 100_000_000
@@ -45,7 +46,10 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
     warn_of_rounding(block.plant, rows.y, len(rows.y))
     if checks.under_transformation(block, rows):
         return _traced_run(with_spacing(block, spacing), rows, _saved(save))
-    return jax.device_put(joined([outputs for _, outputs in run_pieces(block, rows, spacing, _saved(save))]))
+    own = Rows(rows.y[None], None, None)
+    if (call := _generated(block, rows._replace(y=None), own, spacing, _saved(save), "a log")) is not None:
+        return jax.device_put(jax.tree.map(lambda leaf: leaf[0], call.results()[1]))
+    return jax.device_put(joined([outputs for _, outputs in jax_pieces(block, rows, spacing, _saved(save))]))
 
 
 def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
@@ -68,15 +72,16 @@ def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iter
     own = Rows(ys, u if own_inputs else None, t if own_times else None)
     sharing = 1 if runs * length < _FEWEST_SHARED_STEPS else worker_count()
     warn_of_rounding(plant, ys, length)
+    traced = checks.under_transformation(block, shared, own)
+    if not traced and (call := _generated(block, shared, own, spacing, _saved(save), "a batch")) is not None:
+        return jax.device_put(call.results(sharing)[1])
 
     def held() -> int:
         first = jax.tree.map(lambda leaf: leaf[0], own)
-        return bytes_of((first, jax.eval_shape(_batched(_saved(save), spacing, Tiled).alone, (block, shared), first)))
+        return bytes_of((first, jax.eval_shape(_batched(_saved(save), spacing).alone, (block, shared), first)))
 
     width = tile_width(block, math.ceil(runs / sharing), held)
-    grouped = length <= _SHORT and runs >= _FEWEST_GROUPS * GROUP * width * sharing
-    tiled = _batched(_saved(save), spacing, Grouped if grouped else Tiled)
-    return gather_tiles(tiled, (block, shared), own, width * GROUP if grouped else width)
+    return gather_tiles(_batched(_saved(save), spacing), (block, shared), own, width)
 
 
 def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
@@ -142,14 +147,28 @@ def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:
 _traced_run = jax.jit(scan_rows, static_argnums=2)
 
 
+def _generated(block: Block, shared: Rows, own: Rows, spacing: Spacing, save: Saved, what: str) -> Call | None:
+    def prepare() -> Call:
+        routine, (runs, length, _) = Routine(before_rows, one_row, _nothing, (save, spacing)), own.y.shape
+        call = Call(routine, remembered(block).arrays(), None, runs, length, (shared, own))
+        check_memory(call.result_bytes)
+        return call
+
+    return attempt(f"{type(block).__name__} on {what}", prepare)
+
+
+def _nothing(*given: Any) -> None:
+    return None
+
+
 @functools.cache
-def _batched(save: Saved, spacing: Spacing, kind: type[Tiled]) -> Tiled:
+def _batched(save: Saved, spacing: Spacing) -> Tiled:
     def one_run(common: tuple[Block, Rows], own: Rows) -> Any:
         block, shared = common
         rows = Rows(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
         return scan_rows(with_spacing(block, spacing), rows, save)
 
-    return kind(one_run)
+    return Tiled(one_run, "")
 
 
 def _saved(save: Iterable[str] | None) -> Saved:

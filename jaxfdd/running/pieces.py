@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxfdd.codegen.calls import Call, attempt
+from jaxfdd.codegen.routines import Routine
 from jaxfdd.errors import position
 from jaxfdd.numerics.precision import full_products
-from jaxfdd.running.block import Block, at_precision, default_inputs, initial_state
+from jaxfdd.running.block import Block, at_precision, default_inputs, first_state, initial_state
 from jaxfdd.running.clock import Spacing, with_spacing
+from jaxfdd.running.remembered import remembered
 from jaxfdd.running.tiles import Tiled, compiler_options
 
 PIECE = 1024
@@ -20,6 +23,7 @@ SHORT_PIECE = 256
 """For work that runs the padding too."""
 BRIEF = 8192
 """Up to this many rows, a large block such as the monitor takes longer to optimise than to run."""
+_MOST_BRIEF_SIGNALS = 32
 
 Saved = tuple[str, ...] | None
 
@@ -72,6 +76,17 @@ def scan(block: Block, state: Any, rows: Rows, save: Saved = None) -> tuple[Any,
     return lax.scan(step, state, rows)
 
 
+def before_rows(save: Saved, spacing: Spacing, block: Block, own: None) -> Any:
+    """The start of a routine whose step is `one_row`."""
+    return first_state(with_spacing(block, spacing))
+
+
+def one_row(save: Saved, spacing: Spacing, block: Block, state: Any, row: tuple[Rows, Rows | None]) -> tuple[Any, Any]:
+    """The step of a routine. A column of the `row` is either shared by all runs or a run's own."""
+    columns = Rows(*(shared if own is None else own for shared, own in zip(row[0], row[1] or row[0], strict=True)))
+    return _step(at_precision(with_spacing(block, spacing)), state, at_precision(columns), save)
+
+
 @functools.cache
 def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
     def plain(shared: tuple[Block, Rows], state: Any) -> tuple[Any, Any]:
@@ -79,10 +94,10 @@ def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
 
     # Even a single run gains from a lane: its matrix products are fused, not sent to a library. They must then be
     # compiled, though.
-    step = plain if brief else Tiled(plain).alone
+    step = plain if brief else Tiled(plain, "").alone
 
     def through(block: Block, state: Any, rows: Rows, count: Any) -> tuple[Any, Any]:
-        block = at_precision(with_spacing(block, spacing))
+        block, rows = at_precision((with_spacing(block, spacing), rows))
 
         def take(number: Any, state: Any) -> tuple[Any, Any]:
             return step((block, jax.tree.map(lambda column: column[number], rows)), state)
@@ -107,18 +122,41 @@ def run_pieces(
     save: Saved = None,
     *,
     state: Any = None,
-    length: int = PIECE,
     brief: bool = False,
 ) -> Iterator[tuple[Any, Any]]:
-    """For each piece, the state after it and the outputs over it, as NumPy arrays. Padding rows are not run.
+    """For each piece, the state after it and the outputs over it, as NumPy arrays.
 
-    A `brief` run is not optimised: it compiles in half the time and runs many times slower.
+    A `brief` run is not optimised: it compiles much sooner and runs several times slower.
     """
-    runner = _piece_runner(save, spacing, brief)
     state = initial_state(block) if state is None else state
-    for piece, count in pieces(rows, block.plant.dt, length):
-        state, outputs = runner(block, state, piece, np.int32(count))
+    routine, rows = Routine(step=one_row, settings=(save, spacing)), jax.tree.map(np.asarray, rows)
+
+    def call(start: int) -> Call:
+        piece, own = rows.part(start, start + PIECE), jax.tree.map(_as_only_run, state)
+        return Call(routine, remembered(block).arrays(), own, 1, len(piece.y), (piece, None), brief=brief)
+
+    if (first := attempt(f"{type(block).__name__} on a log", lambda: call(0))) is None:
+        yield from jax_pieces(block, rows, spacing, save, state, brief=brief)
+        return
+    for start in range(0, len(rows.y), PIECE):
+        state, outputs = jax.tree.map(lambda leaf: leaf[0, ...], (call(start) if start else first).results())
+        yield state, outputs
+
+
+def jax_pieces(
+    block: Block, rows: Rows, spacing: Spacing, save: Saved, state: Any = None, *, brief: bool = False
+) -> Iterator[tuple[Any, Any]]:
+    """The same on JAX, where the last piece is padded. Padding rows are not run."""
+    state = initial_state(block) if state is None else state
+    # The rows of a large plant take longer than compiling.
+    brief = brief and len(block.plant.states) + len(block.plant.outputs) <= _MOST_BRIEF_SIGNALS
+    for piece, count in pieces(rows, block.plant.dt, PIECE):
+        state, outputs = _piece_runner(save, spacing, brief)(block, state, piece, np.int32(count))
         yield state, jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], outputs)
+
+
+def _as_only_run(leaf: Any) -> Any:
+    return leaf[None] if isinstance(leaf, jax.Array) else np.asarray(leaf)[None]
 
 
 def joined(outputs: list[Any]) -> Any:

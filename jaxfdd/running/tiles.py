@@ -4,6 +4,7 @@ On a CPU, a tile of a few dozen runs stays in cache through all its rows. An acc
 """
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -13,14 +14,17 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxfdd.codegen.calls import Arrays, Call, attempt
+from jaxfdd.codegen.routines import Routine
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.numerics.devices import on_cpu
 from jaxfdd.numerics.precision import full_products
-from jaxfdd.running.block import Block, initial_state
+from jaxfdd.running.block import Block, first_state, is_built_in
 from jaxfdd.running.lanes import map_lanes
-from jaxfdd.running.workers import Job, on_cpu, over_cores, over_devices, sharded
+from jaxfdd.running.workers import Job, calls_over_cores, over_cores, over_devices, sharded
 
-GROUP = 8
+_MOST_REMEMBERED = 256
 _CPU_TILE_BYTES = 256_000
 _CPU_WIDTHS = (16, 64)
 _ACCELERATOR_TILE_BYTES = 256_000_000
@@ -34,7 +38,7 @@ def tile_width(block: Block, runs: int, held: Callable[[], int] = int) -> int:
     """
     if runs == 1:
         return 1
-    size = bytes_of(initial_state.eval_shape(block)) or 1
+    size = bytes_of(jax.eval_shape(first_state, block)) or 1
     if on_cpu():
         fitting = np.clip(_CPU_TILE_BYTES // size, *_CPU_WIDTHS)
     else:
@@ -81,7 +85,11 @@ class Tiled:
     module must not start. So each way of compiling is made when it is first asked for.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], level: int | None = None, *, brief: bool = False) -> None:
+    def __init__(
+        self, function: Callable[[Any, Any], Any], work: str, level: int | None = None, *, brief: bool = False
+    ) -> None:
+        """Code is generated for `work` that has a name, and `function` is then a module's own."""
+        self._work = work
         self._function, self._options = function, functools.partial(compiler_options, level, brief=brief)
         self.nested = jax.jit(self._on_tile)
 
@@ -96,7 +104,7 @@ class Tiled:
         return jax.tree.map(lambda leaf: leaf[0], self.nested(shared, jax.tree.map(lambda leaf: leaf[None], run)))
 
     @functools.cached_property
-    def tile(self) -> Any:
+    def _tile(self) -> Any:
         """The function for one tile, on one core or device."""
         return jax.jit(self._on_tile, compiler_options=self._options())
 
@@ -106,16 +114,20 @@ class Tiled:
 
     def each(self, jobs: Iterable[Job]) -> Iterator[Any]:
         """The results of jobs of equal shapes as NumPy arrays, in order, with every core or device at work."""
-        return over_devices(self._sharded, jobs) if jax.local_device_count() > 1 else over_cores(self.tile, jobs)
+        jobs, flattened = iter(jobs), dict[int, tuple[Arrays, Any]]()
 
+        def call(shared: Any, tile: Any) -> Call:
+            if id(shared) not in flattened:  # It is held, so that its id stays its own.
+                if len(flattened) >= _MOST_REMEMBERED:
+                    flattened.clear()
+                flattened[id(shared)] = Arrays(shared, fixed=is_built_in), shared
+            return Call(Routine(self._function), flattened[id(shared)][0], tile, len(jax.tree.leaves(tile)[0]))
 
-class Grouped(Tiled):
-    """For tiles that are over too soon to be worth a call each: a call takes `GROUP` of them, one after another."""
-
-    def _on_tile(self, shared: Any, tile: Any) -> Any:
-        tiles = jax.tree.map(lambda leaf: leaf.reshape(GROUP, len(leaf) // GROUP, *leaf.shape[1:]), tile)
-        results = lax.map(functools.partial(super()._on_tile, shared), tiles)
-        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), results)
+        first = list(itertools.islice(jobs, 1))
+        if first and self._work and (ready := attempt(self._work, lambda: call(*first[0]))) is not None:
+            return calls_over_cores(itertools.chain([ready], itertools.starmap(call, jobs)))
+        jobs = itertools.chain(first, jobs)
+        return over_devices(self._sharded, jobs) if jax.local_device_count() > 1 else over_cores(self._tile, jobs)
 
 
 def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:
@@ -148,14 +160,14 @@ def put(whole: Any, count: int, places: slice | np.ndarray, part: Any) -> Any:
     Filling results in place takes half the memory of joining them.
     """
     if whole is None:
-        _check_memory(count * sum(leaf[0].nbytes for leaf in jax.tree.leaves(part)))
+        check_memory(count * sum(leaf[0].nbytes for leaf in jax.tree.leaves(part)))
         whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)
     for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
         target[places] = leaf
     return whole
 
 
-def _check_memory(needed: int) -> None:
+def check_memory(needed: int) -> None:
     """Refuse results that cannot fit. The system would grant them, and kill the process as they were filled in."""
     if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
         raise InputError(

@@ -13,15 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfdd.codegen.calls import Call, in_order
+from jaxfdd.numerics.devices import on_cpu
+
 Job = tuple[Any, Any]
 """What the runs of a tile share, and what is their own, stacked."""
 
 _AXIS = "tiles"
-
-
-def on_cpu() -> bool:
-    """Whether JAX computes on the CPU."""
-    return jax.default_backend() == "cpu"
 
 
 def worker_count() -> int:
@@ -59,6 +57,13 @@ def over_cores(function: Any, jobs: Iterable[Job]) -> Iterator[Any]:
             yield flying.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def calls_over_cores(calls: Iterator[Call]) -> Iterator[Any]:
+    """The result of each call of generated code, in order. A single call is shared among the cores."""
+    first, threads = list(itertools.islice(calls, 2)), worker_count()
+    for result, _ in in_order(itertools.chain(first, calls), threads, threads if len(first) < 2 else 1):
+        yield result
 
 
 def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

@@ -15,11 +15,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxfdd.filters.gaussian import Estimate, FilterState, GaussianFilter
+from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.model.plant import derived
+from jaxfdd.numerics.branches import each
+from jaxfdd.numerics.linalg import whitener
 from jaxfdd.running.block import initial_state
-from jaxfdd.running.pieces import Rows, pieces, scan
+from jaxfdd.running.pieces import SHORT_PIECE, Rows, pieces, scan
 from jaxfdd.running.tiles import Tiled
 from jaxfdd.running.workers import worker_count
 from jaxfdd.tuning.unknowns import INPUT_GAINS, plant_changes
@@ -28,6 +31,8 @@ FOLDS = 5
 _SAVED = ("innovation", "innovation_cov", "log_likelihood")
 # Fewer lanes than this are not worth a core of their own.
 _LANES_PER_CORE = 12
+# A call costs as much as hundreds of rows of a small plant. Long pieces must not fill the memory, or be mostly padding.
+_LONG_PIECE, _MOST_SCORES_A_ROW = 1024, 4096
 
 
 class Fit(NamedTuple):
@@ -46,6 +51,16 @@ class _Lane(NamedTuple):
     moved: tuple[Any, Any]  # The derivative of the state's mean and covariance along the direction.
 
 
+class _Seen(NamedTuple):
+    """What one lane finds at each row. The first three are the same in all lanes."""
+
+    status: Any
+    log_likelihood: Any
+    white: Any
+    slope: Any  # Of the log-likelihood.
+    scores: Any  # The inner products of two lanes' scores are the information.
+
+
 def folds_of(logs: Sequence[Rows]) -> list[np.ndarray]:
     """The fold of each row. A log stays whole if there are several, since days differ more than hours do."""
     if len(logs) == 1:
@@ -55,7 +70,7 @@ def folds_of(logs: Sequence[Rows]) -> list[np.ndarray]:
 
 def _differentiate(
     shared: tuple[GaussianFilter, Mapping[str, Any], FilterState, Rows], lane: _Lane
-) -> tuple[_Lane, FilterState, Estimate, Any]:
+) -> tuple[_Lane, FilterState, _Seen]:
     gaussian, values, start, rows = shared
 
     def run(values: Mapping[str, Any], mean: Any, cov: Any) -> tuple[Any, Any]:
@@ -66,10 +81,11 @@ def _differentiate(
 
     primals, tangents = (values, *start.belief[:2]), (lane.direction, *lane.moved)
     _, (moved, slopes), (state, out) = jax.jvp(run, primals, tangents, has_aux=True)
-    return lane._replace(moved=moved), state, out, slopes
+    white, scores = each(_whiten, out.innovation, out.innovation_cov, *slopes[:2])
+    return lane._replace(moved=moved), state, _Seen(out.status, out.log_likelihood, white, slopes[2], scores)
 
 
-_lanes = Tiled(_differentiate, level=1)
+_lanes = Tiled(_differentiate, "the likelihood and its slopes", level=1)
 
 
 def evaluate(
@@ -90,51 +106,49 @@ def evaluate(
     def fit(total: float) -> Fit:
         return Fit(total, gradients.sum(axis=0), informations.sum(axis=0), (gradients, informations), whites, statuses)
 
+    outputs, rows = len(gaussian.plant.outputs), np.array([len(log.y) for log in logs])
+    long = count * outputs**2 <= _MOST_SCORES_A_ROW and np.sum(-rows % _LONG_PIECE) <= rows.sum() / 3
     for log, folds in zip(logs, folds_of(logs), strict=True):
         white, status = [], []
-        for out, slopes in _differentiated_pieces((gaussian, values, start), log, lanes):
-            status.append(out.status.astype(int))
-            if out.status.any() or not np.isfinite(slopes[2]).all():
+        for seen in _differentiated_pieces((gaussian, values, start), log, lanes, _LONG_PIECE if long else SHORT_PIECE):
+            status.append(seen.status[0].astype(int))
+            if seen.status[0].any() or not np.isfinite(seen.slope).all():
                 statuses.append(np.concatenate(status))
                 return fit(-np.inf)
-            whitened, scores = _whiten(out.innovation, out.innovation_cov, *slopes[:2])
-            own, folds = np.split(folds, [len(whitened)])
-            for fold in np.unique(own):
-                part = scores[:, own == fold].reshape(count, -1)
-                gradients[fold] += slopes[2][:, own == fold].sum(axis=1)
+            own, folds = np.split(folds, [len(status[-1])])
+            for fold, first, length in zip(*np.unique(own, return_index=True, return_counts=True), strict=True):
+                part = seen.scores[:, first : first + length].reshape(count, -1).astype(float)
+                gradients[fold] += seen.slope[:, first : first + length].sum(axis=1, dtype=float)
                 informations[fold] += part @ part.T
-            total += float(out.log_likelihood.sum())
-            white.append(whitened)
+            total += float(seen.log_likelihood[0].sum(dtype=float))
+            white.append(seen.white[0].astype(float))
         whites.append(np.concatenate(white))
         statuses.append(np.concatenate(status))
     return fit(total)
 
 
-def _differentiated_pieces(shared: tuple[GaussianFilter, Any, FilterState], log: Rows, lanes: _Lane) -> Iterator[Any]:
-    """Each piece's outputs, and their slopes along each lane. The lanes are shared out among the cores."""
+def _differentiated_pieces(
+    shared: tuple[GaussianFilter, Any, FilterState], log: Rows, lanes: _Lane, length: int
+) -> Iterator[_Seen]:
+    """What each lane finds in each piece. The lanes are shared out among the cores."""
     (gaussian, values, state), count = shared, len(lanes.moved[0])
     cores = min(worker_count(), math.ceil(count / _LANES_PER_CORE))
     # Whole vectors of four, filled up with copies of the last lane.
     picks = np.minimum(np.arange(4 * cores * math.ceil(count / cores / 4)), count - 1).reshape(cores, -1)
     tiles = [jax.tree.map(lambda leaf, own=own: leaf[own], lanes) for own in picks]
-    for piece, real in pieces(log, gaussian.plant.dt):
+    for piece, real in pieces(log, gaussian.plant.dt, length):
         results = list(_lanes.each(((gaussian, values, state, piece), tile) for tile in tiles))
         tiles, state = [result[0] for result in results], jax.tree.map(lambda leaf: leaf[0], results[0][1])
-        slopes = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *(result[3] for result in results))
-        yield (
-            jax.tree.map(lambda leaf, real=real: leaf[0, :real].astype(float), results[0][2]),
-            [slope[:, :real].astype(float) for slope in slopes],
+        yield _Seen(
+            *(np.concatenate(parts)[:count, :real] for parts in zip(*(result[2] for result in results), strict=True))
         )
 
 
-def _whiten(
-    innovation: np.ndarray, cov: np.ndarray, innovation_slopes: np.ndarray, cov_slopes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The whitened innovations, and for each unknown and row the numbers whose inner products are the information."""
-    measured = ~np.isnan(innovation)
-    both = measured[:, :, None] & measured[:, None, :]
-    whitening = np.linalg.inv(np.linalg.cholesky(np.where(both, cov, np.eye(cov.shape[1])))) * both
-    white = (whitening @ np.nan_to_num(innovation)[..., None])[..., 0]
-    of_mean = whitening @ np.where(measured, innovation_slopes, 0)[..., None]
-    of_cov = whitening @ cov_slopes @ whitening.mT / np.sqrt(2)
-    return np.where(measured, white, np.nan), np.concatenate([of_mean, of_cov], axis=-1)
+def _whiten(innovation: Array, cov: Array, innovation_slope: Array, cov_slope: Array) -> tuple[Array, Array]:
+    """A row's whitened innovation, and its scores."""
+    measured = ~jnp.isnan(innovation)
+    both = measured[:, None] & measured[None, :]
+    whitening = jnp.where(both, whitener(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
+    white, of_mean = (whitening @ jnp.where(measured, part, 0) for part in (innovation, innovation_slope))
+    of_cov = whitening @ cov_slope @ whitening.T / math.sqrt(2)
+    return jnp.where(measured, white, np.nan), jnp.concatenate([of_mean, of_cov.ravel()])

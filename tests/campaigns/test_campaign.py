@@ -57,6 +57,15 @@ def test_a_replayed_run_gives_what_the_campaign_kept(result, run):
     assert findings.size[-1, fault] - truth[-1] == pytest.approx(kept[f"size_error:{kept['case']}"], abs=1e-9)
 
 
+def test_rounding_decides_no_tie(result):
+    # A sudden fault in one sensor is explained exactly alike by several onsets.
+    logs = [result.replay(run) for run in (5, 9, 33, 127)]
+    ys, us = (np.repeat([getattr(log, name) for log in logs], 8, axis=0) for name in "yu")
+    ys *= 1 + 1e-15 * np.random.default_rng(0).integers(-2, 3, ys.shape)
+    sizes = np.asarray(fdd.run_batch(result.monitor, ys, us, save=["size"]).size).reshape(4, 8, -1)
+    assert np.ptp(sizes, axis=1).max() < 1e-10
+
+
 def test_a_run_depends_only_on_the_seed_and_its_index(result):
     more = fdd.campaign(plant, scenario, runs=203, faults=CASES, seed=3).to_frame()
     assert more.iloc[:130].equals(result.to_frame())

@@ -155,3 +155,9 @@ def test_errors_in_a_plant_file_point_to_the_line(jaxfdd, tmp_path, source, mess
 def test_importing_is_light_and_leaves_the_precision_alone():
     code = "import sys, jax, jaxfdd; print(jax.config.jax_enable_x64, {'pandas', 'matplotlib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False set()\n"
+
+
+def test_the_command_tells_which_engine_ran(jaxfdd):
+    told = jaxfdd("campaign", "leak-rig", "--runs", 9, "--json", "--engine", "generated")
+    assert told.json["runs"] == 9 and "Engine for a campaign: generated code." in told.err
+    assert jaxfdd("campaign", "leak-rig", "--engine", "fast").status == 2

@@ -199,3 +199,17 @@ def test_a_sensor_may_report_its_own_accuracy():
     plant = walk(transition=lambda x, u, p, t: x, measure=lambda x, u, p, t: x + u * p["v"], params={"v": 0.0}, Q=0.0)
     out = fdd.run(fdd.NonAdditive(fdd.UKF(plant), measurement={"v": 1.0}), [0.0, 0.0], [2.0, 3.0])
     assert_close(out.cov[-1], [[1 / (1 + 1 / 5 + 1 / 10)]])
+
+
+def test_a_rule_for_a_derivative_counts_as_it_now_is():
+    slopes = [2.0]
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda given, moved: (given[0], slopes[-1] * moved[0]))
+
+    def transition(x, u, p, t):
+        return same(x)
+
+    for slope in (2.0, 3.0):
+        slopes.append(slope)
+        found = fdd.run(fdd.EKF(walk(transition=transition)), [np.nan, np.nan])
+        assert found.cov[1, 0, 0] == slope**2 + 1

@@ -1,7 +1,10 @@
+import sys
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from support import compilations
 from two_tanks import ROWS, during, plant, recording
 
 import jaxfdd as fdd
@@ -252,3 +255,16 @@ def test_a_plant_past_the_stated_size_is_refused():
     faults = [fdd.SensorFault("upper", 0.1, name=f"bias {i}") for i in range(128)]
     with pytest.raises(fdd.InputError, match="258 here, and the most is 256"):
         fdd.Monitor(plant.replace(faults=faults))
+
+
+@pytest.mark.slow
+def test_refining_without_the_absent_faults_changes_nothing(monkeypatch):
+    log = recording(pump=during(-0.3, 150), lower=during(0.1, 400))
+    whole = fdd.diagnose(plant, log).events
+    monkeypatch.setattr(sys.modules["jaxfdd.diagnosis.refine"], "_FEWEST_LEFT_OUT", 1)
+    with compilations() as seen:
+        narrow = fdd.diagnose(plant, log).events
+    assert seen and len(whole) == 2
+    for ours, expected in zip(narrow, whole, strict=True):
+        assert ours.onset_time == expected.onset_time
+        assert (ours.size, ours.size_std) == pytest.approx((expected.size, expected.size_std), rel=1e-9)

@@ -10,7 +10,8 @@ import two_tanks
 from support import assert_close, assert_same_fields, linear_plant, pendulum, random_log
 
 import jaxfdd as fdd
-from jaxfdd.numerics import programs
+from jaxfdd.codegen import engines
+from jaxfdd.numerics import branches, programs
 from jaxfdd.numerics.branches import rarely
 from jaxfdd.running import driver, lanes, tiles, workers
 
@@ -20,7 +21,7 @@ def accelerator(monkeypatch):
     """Makes the package take the CPU for another device."""
 
     def switch():
-        for module in (tiles, workers):
+        for module in (branches, engines, tiles, workers):
             monkeypatch.setattr(module, "on_cpu", lambda: False)
         forget()
 
@@ -97,7 +98,8 @@ def test_if_the_programs_of_jax_cannot_be_read_vmap_takes_over_with_one_warning(
         raise AttributeError("no attribute 'invars'")
 
     ys, us = random_log(pendulum(), runs=(3,))
-    expected = fdd.run_batch(fdd.CKF(pendulum()), ys, us)
+    with fdd.engine("jax"):
+        expected = fdd.run_batch(fdd.CKF(pendulum()), ys, us)
     monkeypatch.setattr(lanes, "_replay", unreadable)
     monkeypatch.setattr(programs, "is_literal", unreadable)
     monkeypatch.setattr(programs, "_warned", type(programs._warned)())

@@ -5,33 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import two_tanks
-from support import assert_close, assert_same_fields, central_difference, every_filter, kalman_filter, pendulum, walk
+from blocks import BLOCKS, PLANT
+from support import assert_close, assert_same_fields, central_difference, every_filter, kalman_filter, walk
 
 import jaxfdd as fdd
 
 ROWS = 40
-PLANT = pendulum(
-    u0=[0.0], limits={"rate": (None, 3.0)}, faults=(fdd.SensorFault("offset", 1.0), fdd.ActuatorFault("torque", 1.0))
-)
-GROUPS = {"a": ("offset",), "b": ("rate",)}
-BLOCKS = {
-    "UKF": lambda: fdd.UKF(PLANT),
-    "CKF": lambda: fdd.CKF(PLANT),
-    "drift": lambda: fdd.EKF(fdd.augment_drift(PLANT, "sensor:offset")),
-    "NonAdditive": lambda: fdd.NonAdditive(fdd.EKF(PLANT), process={"gravity": 0.5}),
-    "StrongTracking": lambda: fdd.StrongTracking(fdd.EKF(PLANT)),
-    "ParameterEstimator": lambda: fdd.ParameterEstimator(fdd.EKF(fdd.augment(PLANT, "actuator:torque")), "forgetting"),
-    "Observer": lambda: fdd.Observer(PLANT, 0.3 * np.eye(2)),
-    "Federated": lambda: fdd.Federated(fdd.EKF(PLANT.replace(R=0.1)), GROUPS),
-    "CovarianceIntersection": lambda: fdd.CovarianceIntersection(fdd.EKF(PLANT.replace(R=0.1)), GROUPS),
-    "EWMA": lambda: fdd.EWMA(fdd.EKF(PLANT), threshold=5.0),
-    "SPRT": lambda: fdd.FeedbackSPRT(fdd.EKF(PLANT), threshold=5.0),
-    "RMSEBank": lambda: fdd.RMSEBank(PLANT),
-    "IMM": lambda: fdd.IMM(PLANT, switch_probability=0.05),
-    "LocalFilters": lambda: fdd.LocalFilters(PLANT, {"whole": fdd.EKF(PLANT)}),
-    "Monitor": lambda: fdd.Monitor(PLANT, threshold=8.0),
-    "Forecaster": lambda: fdd.Forecaster(PLANT, 1.0, every=0.3, paths=8),
-}
 
 
 def with_pauses(seed, rows=ROWS, dt=PLANT.dt):

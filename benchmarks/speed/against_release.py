@@ -1,0 +1,72 @@
+"""Races against another version of jaxfdd, which takes its turns in a process of its own."""
+
+import contextlib
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import workloads
+from scale import command
+
+HERE = Path(__file__).resolve().parents[2]
+
+
+def _summary(seconds):
+    ours = seconds["jaxfdd"]
+    ratios = {name: [a / b for a, b in zip(own, ours, strict=True)] for name, own in seconds.items()}
+    return {
+        name: {
+            "seconds": float(f"{statistics.median(own):.3g}"),
+            "ratio": round(statistics.median(ratios[name]), 2),
+            "ratio_range": [round(min(ratios[name]), 2), round(max(ratios[name]), 2)],
+        }
+        for name, own in seconds.items()
+    }
+
+
+def _versions(options):
+    return {"jaxfdd": HERE, "release": options.release.resolve()}
+
+
+def release(options):
+    """The same work in the version that --release names."""
+    if options.release is None:
+        return
+    with contextlib.ExitStack() as stack:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        workers = {
+            name: stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, workloads.__file__], env=os.environ | {"PYTHONPATH": str(at)}, **pipes
+                )
+            )
+            for name, at in _versions(options).items()
+        }
+        for work in (work for work in workloads.WORK if any(word in work for word in options.work)):
+            seconds = {name: [] for name in workers}
+            for _ in range(options.turns):
+                for name, worker in workers.items():
+                    print(work, file=worker.stdin, flush=True)
+                    seconds[name].append(float(worker.stdout.readline()))
+            yield work, _summary(seconds)
+
+
+def release_commands(options):
+    """Whole commands on the three tanks in both versions, from an empty cache and then again."""
+    if options.release is None:
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "log.csv")
+        command(folder, "simulate", "three-tank", "--fault", "actuator:q1=1.75e-5@250", "--out", log)
+        for arguments in (("diagnose", "three-tank", log), ("campaign", "three-tank")):
+            seconds = {call: {name: [] for name in _versions(options)} for call in ("first", "second")}
+            for _ in range(options.turns):
+                for name, at in _versions(options).items():
+                    cache = tempfile.mkdtemp(dir=folder)
+                    for own in seconds.values():
+                        own[name].append(command(cache, *arguments, version=at)["seconds"])
+            for call, own in seconds.items():
+                yield f"{arguments[0]}, {call} call", _summary(own)

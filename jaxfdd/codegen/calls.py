@@ -1,0 +1,208 @@
+"""Calling generated code. Every address that it gets is made here, from arrays whose shapes have been checked."""
+
+import collections
+import ctypes
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfdd.codegen import engines
+from jaxfdd.codegen.graph import Unsupported
+from jaxfdd.codegen.kernels import Kernel, kernel_for, lanes_for
+from jaxfdd.codegen.lowering import as_numbers, from_numbers, number_type
+from jaxfdd.codegen.routines import Blank, Form, Routine, zeros_of
+from jaxfdd.numerics import programs
+from jaxfdd.numerics.precision import full_products
+
+_ALIGNMENT = 64
+# So many shares for each thread keep all busy to the end, though some runs take longer.
+_SHARES = 8
+_STACK_BYTES = 64 << 20  # Enough for the largest program. Only what is used takes memory.
+_starting = threading.Lock()
+
+
+def aligned(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, which also lets JAX take it without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -block.ctypes.data % _ALIGNMENT
+    return block[start : start + size].view(dtype).reshape(shape)
+
+
+def numbers_and_type(leaf: Any) -> tuple[np.ndarray, Any]:
+    """A leaf's numbers as the code reads them, and the type that JAX would give it."""
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, np.ndarray | jax.Array | np.generic | int | float):
+        raise Unsupported(f"it is given a {type(leaf).__name__}")
+    numbers = as_numbers(leaf)
+    dtype, number = _types(getattr(leaf, "dtype", numbers.dtype), jax.config.read("jax_enable_x64"))
+    if numbers.dtype == number and numbers.flags.c_contiguous and numbers.flags.aligned:
+        return numbers, dtype
+    with np.errstate(over="ignore"):
+        return np.array(numbers, number, order="C"), dtype
+
+
+@functools.cache
+def _types(given: Any, x64: bool) -> tuple[Any, Any]:
+    native = given.newbyteorder("=") if isinstance(given, np.dtype) else given
+    dtype = jax.dtypes.canonicalize_dtype(native, allow_extended_dtype=True)
+    return dtype, number_type(dtype)
+
+
+class Arrays:
+    """One argument, flattened. Each array has the `leading` axes, of runs or rows, before those that the code sees."""
+
+    def __init__(self, tree: Any, leading: tuple[int, ...] = (), *, fixed: Callable[[Any], bool] | None = None) -> None:
+        """The zeros of the matrices in the parts that are `fixed` are built into the code."""
+        leaves, self.structure = jax.tree.flatten(tree)
+        parts = [] if fixed is None else list(filter(fixed, jax.tree.leaves(tree, is_leaf=fixed)))
+        built_in = set(map(id, jax.tree.leaves(parts)))
+        self.leading, self.numbers, blanks = leading, [], []
+        for leaf in leaves:
+            numbers, dtype = numbers_and_type(leaf)
+            if numbers.shape[: len(leading)] != leading:
+                raise ValueError(f"An array of shape {numbers.shape} does not begin with the axes {leading}.")
+            self.numbers.append(numbers)
+            blanks.append(
+                Blank(numbers.shape[len(leading) :], dtype, zeros_of(numbers) if id(leaf) in built_in else b"")
+            )
+        self.blanks = tuple(blanks)
+        self.addresses = [numbers.ctypes.data for numbers in self.numbers]
+
+
+def form_of(*arguments: Arrays) -> Form:
+    """The form of a routine's arguments. Those for rows may be left out."""
+    arguments += (Arrays(None),) * (4 - len(arguments))
+    return Form(tuple(each.structure for each in arguments), tuple(each.blanks for each in arguments))
+
+
+class Call:
+    """A kernel with its arguments, and room for its results."""
+
+    def __init__(
+        self,
+        routine: Routine,
+        shared: Arrays,
+        own: Any,
+        runs: int,
+        rows: int = 0,
+        row: Any = (None, None),
+        *,
+        brief: bool = False,
+    ) -> None:
+        """`own` is [runs, …]. `row` is what they share of the rows, [rows, …], and their own, [runs, rows, …]."""
+        self._arguments = shared, Arrays(own, (runs,)), Arrays(row[0], (rows,)), Arrays(row[1], (runs, rows))
+        if shared.leading or runs < 1 or rows < 0:
+            raise ValueError("A call needs at least one run, and shared arrays without leading axes.")
+        self.kernel: Kernel = kernel_for(routine, form_of(*self._arguments), lanes_for(runs), brief=brief)
+        self._runs, self._rows = runs, rows
+
+    @property
+    def result_bytes(self) -> int:
+        """The memory that its results will take."""
+        return sum(math.prod(leading) * Blank(leaf.shape, leaf.dtype).bytes for leaf, leading in self._results())
+
+    def results(self, threads: int = 1) -> tuple[Any, Any]:
+        """The results of all runs and their outputs at all rows."""
+        [results] = in_order([self], threads, threads)
+        return results
+
+    def begin(self, pool: ThreadPoolExecutor, stopped: ctypes.c_bool, threads: int) -> Callable[[], tuple[Any, Any]]:
+        """Set so many `threads` to work. Returns a function that waits for the results, which `stopped` makes void."""
+        structure: Any
+        shapes, structure = jax.tree.flatten((self.kernel.result, self.kernel.output))
+        results = [aligned((*axes, *leaf.shape), number_type(leaf.dtype)) for leaf, axes in self._results()]
+        addresses = [address for each in self._arguments for address in each.addresses]
+        table = np.array(addresses + [numbers.ctypes.data for numbers in results], np.uint64)
+        lanes, taking = self.kernel.lanes, threading.Lock()
+        share = lanes * math.ceil(self._runs / lanes / (threads * _SHARES if threads > 1 else 1))
+        firsts = iter(range(0, self._runs, share))
+
+        def work(held: Any = results) -> None:  # The arrays must outlive the work, even if nobody waits for it.
+            scratch = aligned((self.kernel.scratch_bytes,), np.uint8)
+            while not stopped:
+                with taking:
+                    if (first := next(firsts, None)) is None:
+                        return
+                span = first, min(first + share, self._runs) - 1, self._rows
+                self.kernel.function(table.ctypes.data, scratch.ctypes.data, ctypes.addressof(stopped), *span)
+
+        working = [pool.submit(work) for _ in range(min(threads, math.ceil(self._runs / share)))]
+
+        def finished() -> tuple[Any, Any]:
+            for each in working:
+                each.result()
+            return structure.unflatten(map(from_numbers, results, (leaf.dtype for leaf in shapes)))
+
+        return finished
+
+    def _results(self) -> Iterator[tuple[Any, tuple[int, ...]]]:
+        for tree, axes in ((self.kernel.result, (self._runs,)), (self.kernel.output, (self._runs, self._rows))):
+            yield from ((leaf, axes) for leaf in jax.tree.leaves(tree))
+
+
+def in_order(calls: Iterable[Call], threads: int, threads_each: int = 1) -> Iterator[tuple[Any, Any]]:
+    """The results of each call. Other threads do the work, so that this one can take a Ctrl-C and stop them."""
+    stopped, flying = ctypes.c_bool(), collections.deque[Callable[[], Any]]()
+    try:
+        for call in calls:
+            flying.append(call.begin(_pool(threads, os.getpid(), threading.get_ident()), stopped, threads_each))
+            # Enough wait in line that a slow one at its head leaves no thread idle.
+            if len(flying) > 4 * threads:
+                yield flying.popleft()()
+        while flying:
+            yield flying.popleft()()
+    finally:
+        stopped.value = True
+
+
+@functools.lru_cache(maxsize=16)
+def _pool(threads: int, process: int, caller: int) -> ThreadPoolExecutor:
+    """Starting a thread takes as long as thousands of rows. Each caller has its own, and a fork inherits none."""
+    pool, all_started = ThreadPoolExecutor(threads, "jaxfdd"), threading.Barrier(threads + 1)
+    # The size of the stack is a setting of the whole process, so the threads are started while it is changed.
+    with _starting:
+        usual = threading.stack_size(_STACK_BYTES)
+        try:
+            for _ in range(threads):
+                pool.submit(all_started.wait)
+            all_started.wait()
+        finally:
+            all_started.abort()
+            threading.stack_size(usual)
+    return pool
+
+
+def attempt(work: str, prepare: Callable[[], Any]) -> Any:
+    """`prepare()`, or None if `work` is to run on JAX. Work without a name is slight, and is not recorded."""
+    if reason := engines.against_generating():
+        return engines.note(work, reason) if work else None
+    try:
+        prepared = prepare()
+    except Unsupported as error:
+        return engines.fall_back(work, str(error)) if work else None
+    if work:
+        engines.note(work)
+    return prepared
+
+
+def called_once(function: Callable[..., Any], arguments: Any, *settings: Any, work: str = "") -> Any:
+    """`function(*settings, arguments, None)` compiled, on either engine. It is recorded if it is named as `work`."""
+    call = None
+    if not programs.is_tracing():
+        call = attempt(work, lambda: Call(Routine(function, settings=settings), Arrays(arguments), None, 1))
+    if call is None:
+        return _jitted(function, settings, arguments)
+    return jax.tree.map(lambda leaf: leaf[0, ...], call.results()[0])
+
+
+@jax.jit(static_argnums=(0, 1))
+@full_products()
+def _jitted(function: Callable[..., Any], settings: Any, arguments: Any) -> Any:
+    return function(*settings, arguments, None)

@@ -1,0 +1,1 @@
+"""How each of JAX's operations becomes operations on single numbers."""

@@ -1,0 +1,95 @@
+"""Remembering a block's arrays and its code between calls. Finding them anew costs as much as thousands of rows."""
+
+import itertools
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfdd.codegen import engines
+from jaxfdd.codegen.calls import Arrays, attempt
+from jaxfdd.codegen.graph import Unsupported
+from jaxfdd.codegen.routines import Routine
+from jaxfdd.codegen.stepper import Stepper
+from jaxfdd.model import checks
+
+_WORK = "a live step"
+_contents = itertools.chain.from_iterable
+
+
+class Remembered:
+    """A block's arrays and their structure, and the code for its steps."""
+
+    def __init__(self, block: Any) -> None:
+        self.structure: Any
+        self.leaves, self.structure = jax.tree.flatten(block)
+        # Dicts and lists are the only parts of a module that can be changed in place, but for NumPy's arrays.
+        self._containers = list(map(_view, _containers(block)))
+        self._contents = list(_contents(self._containers))  # Held, so that their ids stay their own.
+        self._identities = list(map(id, self._contents))
+        self._changeable = any(isinstance(leaf, np.ndarray) and leaf.flags.writeable for leaf in self.leaves)
+        self._steppers: dict[Any, Stepper] = {}
+        self._traced = checks.is_traced(self.leaves)
+        self._arrays: Arrays | None = None
+        self._reasons: dict[Any, str] = {}
+
+    def is_current(self) -> bool:
+        """Whether the block still holds the same things."""
+        return list(map(id, _contents(self._containers))) == self._identities
+
+    def arrays(self) -> Arrays:
+        """The block as generated code takes it, with its zeros built in."""
+        if self._arrays is None or self._changeable:
+            self._arrays = Arrays(self.structure.unflatten(self.leaves), fixed=lambda part: True)
+        return self._arrays
+
+    def generated_step(self, routine: Routine, state: Any, row: tuple[Any, ...]) -> Any:
+        """The result of a step in generated code, or None if it is for JAX. `row` may hold None."""
+        y, u, t, skip_late = row
+        key = routine.settings, engines.circumstances(), type(y), type(u), type(t), type(skip_late)
+        if (stepper := self._steppers.get(key)) is not None and (result := stepper(state, row)) is not None:
+            engines.note(_WORK)
+            return result
+        if checks.under_transformation(state, row) or self._traced:
+            return None
+        if key in self._reasons:
+            return engines.fall_back(_WORK, self._reasons[key])
+
+        def prepare() -> Stepper:
+            try:
+                return Stepper(routine, self.arrays(), state, row)
+            except Unsupported as error:
+                self._reasons[key] = str(error)
+                raise
+
+        if (stepper := attempt(_WORK, prepare)) is None:
+            return None
+        if not self._changeable:
+            self._steppers[key] = stepper
+        return stepper(state, row)
+
+
+_known: dict[int, Remembered] = {}
+
+
+def remembered(block: Any) -> Remembered:
+    """What is known of `block`, for as long as it lives and holds the same things."""
+    if (known := _known.get(id(block))) is None:
+        weakref.finalize(block, _known.pop, id(block), None)
+    elif known.is_current():
+        return known
+    known = _known[id(block)] = Remembered(block)
+    return known
+
+
+def _containers(tree: Any) -> list[Any]:
+    def is_container(node: Any) -> bool:
+        return isinstance(node, dict | list)
+
+    outer = list(filter(is_container, jax.tree.leaves(tree, is_leaf=is_container)))
+    return outer + (_containers(tuple(_contents(map(_view, outer)))) if outer else [])
+
+
+def _view(container: Any) -> Any:
+    return container.values() if isinstance(container, dict) else container
