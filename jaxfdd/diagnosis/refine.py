@@ -178,7 +178,7 @@ def _narrowed(monitor: Monitor, belief: Belief, fault: int) -> tuple[GaussianFil
         return monitor.filter, belief, list(range(count))
     narrow = append_faults(plant, [plant.faults[i] for i in kept], drifting=True)
     places = np.r_[:physical, physical + np.array(kept), physical + count + np.array(kept)]
-    belief = belief._replace(mean=mean[places], cov=cov[np.ix_(places, places)])
+    belief = Belief._make([mean[places], cov[np.ix_(places, places)], belief.status])
     return eqx.tree_at(lambda own: own.plant, monitor.filter, narrow), belief, kept
 
 

@@ -90,7 +90,7 @@ def stamp_error(t: Any, dt: float, eps: float) -> Any:
 
 @functools.cache
 def _precision(x64: bool) -> tuple[Any, float]:
-    dtype = np.dtype(np.float64 if x64 else np.float32)
+    dtype: Any = np.dtype(np.float64 if x64 else np.float32)
     return dtype, float(np.finfo(dtype).eps)
 
 

@@ -110,7 +110,7 @@ def _erf_inv(x: Array) -> Array:
     )
 
 
-def _central_terms(dtype: Any) -> list[float]:
+def _central_terms(dtype: Any) -> list[Any]:
     def quotient(shifted: np.ndarray) -> np.ndarray:
         x = np.sqrt(-np.expm1(-(shifted + _MIDDLE)))
         return np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-(shifted + _MIDDLE)) / (1 + x))) / x
