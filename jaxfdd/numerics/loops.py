@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfdd.numerics.branches import in_any_run, rarely
+from jaxfdd.numerics.branches import in_any_run
 from jaxfdd.numerics.derivatives import differentiated_as
 
 # Together they reach 32⁴ steps, just over a million.
@@ -26,23 +26,32 @@ def repeat(step: Step, shared: Any, state: Any, count: Array) -> tuple[Any, Any]
     shapes = jax.eval_shape(step, shared, state, count)
     state = jax.tree.map(lambda leaf, shape: jnp.asarray(leaf, shape.dtype), state, shapes[0])
 
+    def unset() -> Any:
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes[1])
+
     def looped(shared: Any, state: Any, count: Array) -> tuple[Any, Any]:
         def again(at: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
             state, output = step(shared, at[1], at[0] + 1)
             return at[0] + 1, state, output
 
-        unset = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes[1])
-        return lax.while_loop(lambda at: at[0] < count, again, (jnp.zeros_like(count), state, unset))[1:]
+        return lax.while_loop(lambda at: at[0] < count, again, (jnp.zeros_like(count), state, unset()))[1:]
 
     def scanned(shared: Any, state: Any, count: Array) -> tuple[Any, Any]:
         """JAX cannot reverse a `while_loop`. Nested scans that skip what is not needed store few states."""
 
+        def once(at: tuple[Array, Any]) -> tuple[Array, Any]:
+            # Not a branch: JAX cannot reverse one whose condition is batched after it has been differentiated.
+            after = at[0] + 1, step(shared, at[1], at[0])[0]
+            return jax.tree.map(lambda new, old: jnp.where(at[0] < count, new, old), after, at)
+
         def through(depth: int, at: tuple[Array, Any]) -> tuple[Array, Any]:
             if not depth:
-                return rarely(at[0] < count, lambda: (at[0] + 1, step(shared, at[1], at[0])[0]), at)
+                return lax.cond(in_any_run(at[0] < count), lambda: once(at), lambda: at)
             inner = jax.checkpoint(lambda at, _: (through(depth - 1, at), None), prevent_cse=False)
             return lax.cond(in_any_run(at[0] < count), lambda: lax.scan(inner, at, length=_SCAN_LENGTH)[0], lambda: at)
 
-        return step(shared, through(_NESTED_SCANS, (jnp.ones_like(count), state))[1], count)
+        results = step(shared, through(_NESTED_SCANS, (jnp.ones_like(count), state))[1], count)
+        # Under `vmap`, JAX needs each result to be batched in both versions or in neither.
+        return jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), results, (state, unset()))
 
     return differentiated_as(looped, scanned)(shared, state, lax.stop_gradient(count))

@@ -245,7 +245,11 @@ def test_a_campaign_killed_on_three_devices_resumes_on_one_with_the_same_result(
     killed = subprocess.run([sys.executable, "-c", ON_THREE_DEVICES, tmp_path], env=environment, capture_output=True)
     assert killed.returncode == -signal.SIGKILL, killed.stderr.decode()
     assert len(pd.read_parquet(tmp_path / "runs")) == 100
-    assert stored(tmp_path).to_frame().equals(result.to_frame())
+    # Several devices run on JAX and one runs generated code, so the sizes agree to rounding and all else exactly.
+    resumed, whole = stored(tmp_path).to_frame(), result.to_frame()
+    sizes = [column for column in whole if column.startswith("size_error")]
+    assert resumed.drop(columns=sizes).equals(whole.drop(columns=sizes))
+    np.testing.assert_allclose(resumed[sizes], whole[sizes], rtol=0, atol=1e-12)
     assert not list(tmp_path.rglob("*.tmp"))
 
 
