@@ -32,6 +32,8 @@ from jaxfdd.filters.smoother import smooth
 from jaxfdd.filters.weighted_fusion import WeightedFusion
 from jaxfdd.io import plots
 from jaxfdd.io.export import export
+from jaxfdd.io.identifying import identify
+from jaxfdd.io.linear_plants import load_plant, save_plant
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.report import save_report
 from jaxfdd.io.tunings import load_tuning, save_tuning
@@ -41,6 +43,7 @@ from jaxfdd.model.discrete import discretise
 from jaxfdd.model.drift import augment_drift
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
 from jaxfdd.model.injections import Dropout, Intermittent, Ramp, Step, Stuck, Uniform
+from jaxfdd.model.linear import from_system
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
@@ -52,6 +55,8 @@ from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 from jaxfdd.running.block import Block
 from jaxfdd.running.driver import run, run_batch
+from jaxfdd.tuning.identification import Identification
+from jaxfdd.tuning.learnt_faults import learn_faults
 from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.time_constants import tune_time_constant
 from jaxfdd.tuning.tuning import tune
@@ -85,6 +90,7 @@ __all__ = [
     "Forecast",
     "Forecaster",
     "Identifiability",
+    "Identification",
     "InputError",
     "Integrator",
     "Intermittent",
@@ -124,13 +130,18 @@ __all__ = [
     "engine",
     "export",
     "forecast",
+    "from_system",
+    "identify",
+    "learn_faults",
     "load_campaign",
+    "load_plant",
     "load_tuning",
     "plants",
     "plots",
     "read_log",
     "run",
     "run_batch",
+    "save_plant",
     "save_report",
     "save_tuning",
     "signed_sqrt",

@@ -69,3 +69,9 @@ def assert_same(actual, expected, ulps=64):
             np.testing.assert_allclose(ours, theirs, rtol=error, atol=error)
         else:
             np.testing.assert_array_equal(ours, theirs)
+
+
+def printed(program, text, status=0):
+    done = subprocess.run([program], input=text, capture_output=True, text=True)
+    assert done.returncode == status, done.stderr
+    return done.stderr if status else done.stdout

@@ -28,6 +28,14 @@ assert sizes["detection_rate"].iloc[[0, -1]].tolist() == [0, 1], sizes
 assert trade["delay_median"].iloc[0] < trade["delay_median"].iloc[-1], trade
 assert trade["healthy_false_alarms"].iloc[0] > trade["healthy_false_alarms"].iloc[-1] == 0, trade
 """,
+    "4-identification": """
+assert not quiet.events and [event.fault for event in biased.events] == ["sensor:T2"], (quiet, biased)
+assert unknown.events[-1].fault is None and known.events[-1].fault == "loose contact", (unknown, known)
+""",
+    "5-grey-box": """
+errors, false_alarms, leaks = comparison.to_numpy()
+assert errors[1] < errors[0] and false_alarms.tolist() == [0, 0] and leaks.tolist() == [0, 1], comparison
+""",
     "paper-three-tank": """
 assert report.rank == 6 and all(abs(shares[-1] - 1) > 0.3 for shares in printed.values())
 np.testing.assert_allclose(list(rise.values()), [BETAS] * 2, rtol=0.07)

@@ -22,7 +22,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.injections import Injection, Ramp, Step, around
 from jaxfdd.model.log import Log
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, without_learnt
 from jaxfdd.model.scenario import Scenario, as_tuple
 from jaxfdd.model.simulation import Simulation, Truth, bind, record, seed_key
 from jaxfdd.monitor.monitor import Monitor, as_monitor
@@ -114,7 +114,7 @@ def plan_campaign(
         raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}. Recordings go in logs=.")
     if faults is None:
         faults = scenario.cases or (
-            [scenario.faults] if scenario.faults else [_typical(plant, fault) for fault in plant.faults]
+            [scenario.faults] if scenario.faults else [_typical(plant, fault) for fault in without_learnt(plant).faults]
         )
     injections = [()] * healthy + [as_tuple(case) for case in as_tuple(faults)]
     if not injections:

@@ -63,7 +63,7 @@ def _calls(case: Case) -> list[_Call]:
     plant, truth = case.monitor.plant, case.truth
     t = np.linspace(0, (case.rows - 1) * plant.dt, _PROBES, dtype=jnp.result_type(float))
     x, u = _around(plant.x0), _around(np.ones(len(plant.inputs)) if plant.u0 is None else plant.u0)
-    params = {name: np.broadcast_to(value, (_PROBES, *value.shape)) for name, value in plant.params.items()}
+    params = jax.tree.map(lambda value: np.broadcast_to(value, (_PROBES, *value.shape)), plant.params)
     calls: list[_Call] = [(function_of(plant, role), (x, u, params, t)) for role in roles_of(plant)]
     if isinstance(truth, Truth):
         calls += [(signal, (t,)) for signal in (*truth.inputs, *truth.setpoints) if not isinstance(signal, Schedule)]

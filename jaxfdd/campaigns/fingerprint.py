@@ -16,7 +16,6 @@ from jaxfdd.campaigns.first_generation import first_threshold
 from jaxfdd.campaigns.scoring import Case
 from jaxfdd.model.scenario import Schedule
 from jaxfdd.model.simulation import Truth
-from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.numerics.digests import without_places
 
@@ -35,7 +34,7 @@ def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:
         "fault sizes": [(fault.size, fault.min_size, fault.rate, fault.time_constant) for fault in plant.faults],
         "limits or bounds": (plant.limits, plant.bounds),
         "monitor settings": (threshold, monitor.confidence, plant.alarm_level, monitor.filter.rule),
-        "injections": [tuple(case.truth.plan)[:-1] for case in cases],
+        "injections": [tuple(case.truth.plan)[:6] for case in cases],
         "inputs, set-points or gains": ([each for each in signals if isinstance(each, Schedule)], controller),
     }
     # Not all digits count, because another machine may round a derived value differently.
@@ -58,18 +57,32 @@ def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:
         "onset_slots": monitor.slots,
         "forecasts": outlook,
         "numbers": {
-            name: _digest(_digits(tree, digits)) for name, tree in (numbers | _optional_numbers(monitor)).items()
+            name: _digest(_digits(tree, digits)) for name, tree in (numbers | _optional_numbers(cases)).items()
         },
         "equations": equations(cases[0], version),
     }
 
 
-def _optional_numbers(monitor: Monitor) -> dict[str, Any]:
+def _optional_numbers(cases: list[Case]) -> dict[str, Any]:
     """Settings that a folder mentions only if they were given, as none of format 1 does."""
-    plant = monitor.plant
-    given: dict[str, Any] = {}
+    monitor, plant = cases[0].monitor, cases[0].monitor.plant
+    declared: dict[str, Mapping[str, Any]] = {
+        "delay": plant.delays,
+        "period": plant.angles,
+        "saturation": plant.saturation,
+        "resolution": plant.resolution,
+        "accuracy": {name: plant.inputs.index(column) for name, column in plant.accuracy.items()},
+    }
+    # Named by their signals, which the digits alone would not show.
+    given: dict[str, Any] = {f"{what} of {name}": own[name] for what, own in declared.items() for name in own}
+    if any(np.any(case.truth.plan.in_place) for case in cases):
+        given["positions of stuck actuators"] = [case.truth.plan.in_place for case in cases]
     if any(fault.bounds is not None for fault in plant.faults):
         given["bounds on faults"] = [fault.range for fault in plant.faults]
+    if plant.healthy_fit is not None:
+        given["limits on the misfit"] = plant.healthy_fit
+    if learnt := [fault for fault in plant.faults if fault.category == "learnt"]:
+        given["learnt faults"] = learnt
     if plant.levels is not None:
         given["levels"] = (plant.levels, plant.levels.heavy_tails)
     if _digits(monitor.priors) != _digits(Priors()):

@@ -15,14 +15,17 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, Status, raise_on_failure
-from jaxfdd.model import checks, motion
+from jaxfdd.model import checks, motion, sensors
+from jaxfdd.model.angles import wrapped_outputs, wrapped_states
 from jaxfdd.model.augment import append_faults
-from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
+from jaxfdd.model.hardware import Actuators, actuate, has_noise_faults, idle_actuators, noise_factors
+from jaxfdd.model.injections import Drawing, Effect, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.simulation import Row, Simulation, recorded_rows
+from jaxfdd.model.simulation import Row, Simulation, as_simulation, recorded_rows
 from jaxfdd.model.structure import layout_of
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import checked_logs
@@ -52,6 +55,8 @@ class RecordingState(NamedTuple):
     shift: Array  # What the faults have done to the states.
     y: Array
     drawing: Drawing
+    actuators: tuple[Actuators, Actuators]  # With the faults, and as recorded.
+    key: Array | None  # Only for added noise.
 
 
 class Recording(eqx.Module):
@@ -78,7 +83,9 @@ class Recording(eqx.Module):
         log, drawing = self.log_of(jnp.asarray(run, jnp.int32)), draw(self.plan, jax.random.fold_in(key, run))
         first, last = self.logs.t[log, 0], self.logs.t[log, self.logs.lengths[log] - 1]
         drawing = drawing._replace(onset=first + drawing.onset * jnp.where(self.in_shares, last - first, 1))
-        return RecordingState(log, jnp.zeros(self.logs.x.shape[2]), self.logs.y[log, 0], drawing)
+        noise_key = jax.random.split(jax.random.fold_in(key, run))[1] if has_noise_faults(self.plant) else None
+        shift, actuators = jnp.zeros(self.logs.x.shape[2]), (idle_actuators(self.plant),) * 2
+        return RecordingState(log, shift, self.logs.y[log, 0], drawing, actuators, noise_key)
 
     def covers(self, state: RecordingState, row: Array) -> Array:
         """Whether `row` is in the log, and not padding."""
@@ -90,34 +97,60 @@ class Recording(eqx.Module):
         faults = effect(self.plan, state.drawing, t, plant.dt)
         levels, dynamic = faults.carried[: len(self.fault_names)], jnp.where(motion.is_algebraic(plant)[: len(x)], 0, x)
 
-        def modelled(start: Array, carried: Array, u: Array) -> tuple[Array, Array, Array]:
+        def modelled(start: Array, carried: Array, u: Array, ahead: Any) -> tuple[Array, Array, Array]:
             now = plant.clip(motion.settle(plant, jnp.concatenate([start, carried]), x, u, t))
             whole = jnp.concatenate([now, carried])
-            moved = motion.move(plant, whole, u, t, spans)
+            moved = motion.move(plant, whole, ahead[0], t, spans, ahead[1])
             return now, plant.observe(whole, u, t), plant.clip(moved)
 
-        command = self._command(u, levels)
-        faulty, healthy = (dynamic + state.shift, faults.carried, command), (dynamic, 0 * faults.carried, u)
-        now, outputs, moved = jax.vmap(modelled)(*map(jnp.stack, zip(faulty, healthy, strict=True)))
-        y = jnp.where(faults.stuck & ~jnp.isnan(y + state.y), state.y, y + (outputs[0] - outputs[1]))
+        command, gaps = self._command(u, levels), (self.logs.spans[state.log, jnp.maximum(row - 1, 0)], spans)
+        faulty = actuate(plant, state.actuators[0], faults, command, row > 0, gaps)
+        healthy = actuate(plant, state.actuators[1], jax.tree.map(jnp.zeros_like, faults), u, row > 0, gaps)
+        starts = (dynamic + state.shift, faulty), (dynamic, healthy)
+        pairs = [(start, own.carried, own.u, own.ahead) for start, own in starts]
+        now, outputs, moved = jax.vmap(modelled)(*jax.tree.map(lambda *both: jnp.stack(both), *pairs))
+        change = wrapped_outputs(plant, outputs[0] - outputs[1])
+        if state.key is not None:
+            change += self._added_noise(faults, y, outputs[1], u, jax.random.fold_in(state.key, row))
+        y = jnp.where(faults.stuck & ~jnp.isnan(y + state.y), state.y, self._read_again(y, outputs[1], change))
         status = jnp.where(jnp.isfinite(jnp.sum(now) + jnp.sum(outputs)), jnp.int8(Status.OK), jnp.int8(Status.MODEL))
-        state = state._replace(shift=moved[0] - moved[1], y=jnp.where(jnp.isnan(y), state.y, y))
-        return state, Row(t, jnp.where(faults.dropped, np.nan, y), command, now[0], levels, status)
+        state = state._replace(
+            shift=wrapped_states(plant, moved[0] - moved[1]),
+            y=jnp.where(jnp.isnan(y), state.y, y),
+            actuators=(faulty.actuators, healthy.actuators),
+        )
+        return state, Row(t, jnp.where(faults.dropped, np.nan, y), command, now[0], faulty.sizes, status, faulty.u)
+
+    def _added_noise(self, faults: Effect, y: Array, estimate: Array, u: Array, key: Array) -> Array:
+        """More noise is drawn. Less can only be had by moving the reading towards its `estimate`."""
+        factors, variance = noise_factors(self.plant, faults), diagonal(sensors.sensor_noise(self.plant, u))
+        drawn = jnp.sqrt(jnp.maximum(factors**2 - 1, 0) * variance) * jax.random.normal(key, y.shape)
+        return jnp.where(factors > 1, drawn, (factors - 1) * sensors.residual(self.plant, y, estimate))
+
+    def _read_again(self, y: Array, estimate: Array, change: Array) -> Array:
+        """The readings after a `change`. Within a step or beyond a limit, the output was where it is estimated."""
+        plant = self.plant
+        if not sensors.is_coarse(plant):
+            return wrapped_outputs(plant, y + change)
+        step, off = sensors.per_output(plant, plant.resolution, 0), wrapped_outputs(plant, estimate - y)
+        below, above = sensors.at_limits(plant, y)
+        # Not quite half a step, so that no change leaves the reading as it was.
+        change += jnp.clip(off, jnp.where(below, -np.inf, -0.499 * step), jnp.where(above, np.inf, 0.499 * step))
+        change = jnp.where(step > 0, step * jnp.round(change / jnp.where(step > 0, step, 1)), change)
+        return jnp.clip(wrapped_outputs(plant, y + change), *sensors.sensor_range(plant))
 
     def _command(self, u: Array, levels: Array) -> Array:
         """The command under which the faulty actuators would have given `u`."""
         for site, level in reversed(list(zip(layout_of(self.plant).sites, levels, strict=True))):
-            if site.category == "actuator":
-                undone = u / jnp.maximum(1 + level, _LEAST_GAIN) if site.gain else u - level
+            if site.category == "actuator" and site.kind != "stuck":
+                undone = u / jnp.maximum(1 + level, _LEAST_GAIN) if site.kind == "gain" else u - level
                 u = jnp.where(np.arange(len(u)) == site.target, undone, u)
         return u
 
     def replay(self, seed: int, run: int) -> Simulation:
         """Every row of one run."""
         log = int(self.log_of(run))
-        rows = recorded_rows(self, int(self.logs.lengths[log]), seed, run)
-        faults = dict(zip(self.fault_names, rows.faults.T, strict=True))
-        return Simulation(t=rows.t, y=rows.y, u=rows.u, x=rows.x, faults=faults, status=rows.status)
+        return as_simulation(self, recorded_rows(self, int(self.logs.lengths[log]), seed, run))
 
 
 def record_logs(monitor: Monitor, logs: Log | Sequence[Log]) -> tuple[Recorded, Spacing]:

@@ -78,6 +78,8 @@ def measure_sensitivity(monitor: Monitor, logs: Sequence[Log]) -> Measured:
 
 def _ladder(plant: Plant, fault: Fault) -> dict[float, Step]:
     """The sizes to try, from the least up, each with every sign that the bounds allow."""
+    if fault.kind == "stuck":  # It sticks where it is, and the log decides how far off that gets.
+        return {_rounded(float(fault.size)): Step(fault.name)}
     room, size, least = reach(plant, fault), float(fault.size), _LEAST_MULTIPLE_OF_MIN_SIZE * float(fault.min_size)
     sizes = [size, *(max(least, multiple * size) for multiple in _MULTIPLES_OF_SIZE)]
     ladder = {}

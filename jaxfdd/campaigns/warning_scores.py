@@ -11,6 +11,7 @@ from jaxfdd.diagnosis.forecaster import Outlook
 from jaxfdd.diagnosis.paths import beyond_limits, limits_of, true_outputs
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.simulation import Row
+from jaxfdd.model.structure import layout_of
 
 
 class Warnings(NamedTuple):
@@ -29,8 +30,10 @@ def no_warnings(plant: Plant) -> Warnings:
 
 def note_warnings(record: Warnings, real: Plant, row: Row, outlook: Outlook, level: Array) -> Warnings:
     """The record after a row of the simulated plant `real`. A probability above `level` is a warning."""
-    state = jnp.concatenate([row.x, row.faults, jnp.zeros_like(row.faults)])
-    beyond = beyond_limits(real, true_outputs(real, state, row.u, row.t))
+    # A stuck actuator is already part of the inputs that act.
+    levels = jnp.where(np.array([site.kind == "stuck" for site in layout_of(real).sites], bool), 0, row.faults)
+    state = jnp.concatenate([row.x, levels, jnp.zeros_like(levels)])
+    beyond = beyond_limits(real, true_outputs(real, state, row.acting, row.t))
     crossing_time = jnp.where(beyond, jnp.minimum(record.crossing_time, row.t), record.crossing_time)
     fresh = jnp.isinf(record.latest) & jnp.isinf(crossing_time)
     return Warnings(

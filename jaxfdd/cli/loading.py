@@ -10,6 +10,7 @@ import jax
 
 from jaxfdd.cli.compile_cache import keep_compiled_code
 from jaxfdd.errors import InputError
+from jaxfdd.io.linear_plants import load_plant
 from jaxfdd.io.tunings import load_tuning
 from jaxfdd.model.injections import Uniform
 from jaxfdd.model.plant import Plant, derived
@@ -17,12 +18,17 @@ from jaxfdd.model.scenario import Scenario
 from jaxfdd.plants import CATALOGUE
 
 
+def set_up(*, float32: bool) -> None:
+    """Choose the precision, and keep what is compiled."""
+    jax.config.update("jax_enable_x64", not float32)
+    keep_compiled_code()
+
+
 def load(
     name: str, *, float32: bool = False, duration: float | None = None, tuned: Path | None = None
 ) -> tuple[Plant, Scenario]:
     """The plant and scenario for PLANT, built at the command's precision."""
-    jax.config.update("jax_enable_x64", not float32)
-    keep_compiled_code()
+    set_up(float32=float32)
     if name in CATALOGUE:
         plant, scenario = (make() for make in CATALOGUE[name])
     elif Path(name).is_file():
@@ -43,8 +49,13 @@ def load(
 
 
 def _from_file(path: Path) -> tuple[Plant, Scenario]:
+    if path.suffix == ".json":
+        return load_plant(path), Scenario()
     if path.suffix != ".py":
-        raise InputError(f"{path} is not a Python file. PLANT comes first: a catalogue name or a .py file.")
+        raise InputError(
+            f"{path} is not a Python file. PLANT comes first: a catalogue name, a .py file, or a .json file from "
+            "identify."
+        )
     module = types.ModuleType("jaxfdd_user_plant")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from jaxfdd.cli import campaign, check, diagnose, export, plants, simulate, tune
+from jaxfdd.cli import campaign, check, diagnose, export, identify, plants, simulate, tune
 from jaxfdd.cli.compile_cache import heal
 from jaxfdd.cli.engine_option import chooses_engine
 from jaxfdd.errors import InputError, RunError
@@ -29,6 +29,7 @@ for command in (
     campaign.campaign,
     diagnose.diagnose,
     tune.tune,
+    identify.identify,
     export.export,
 ):
     app.command()(chooses_engine(command) if command in (campaign.campaign, diagnose.diagnose, tune.tune) else command)

@@ -11,7 +11,10 @@ from jaxfdd.filters.gaussian import CKF, EKF, UKF
 from jaxfdd.model.injections import Drawn, Dropout, Injection, Intermittent, Ramp, Step, Stuck, Uniform
 
 PlantName = Annotated[
-    str, typer.Argument(metavar="PLANT", help="A catalogue name, or a Python file that defines `plant`.")
+    str,
+    typer.Argument(
+        metavar="PLANT", help="A catalogue name, a Python file that defines `plant`, or a file from identify."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Float32 = Annotated[bool, typer.Option("--float32", help="Compute in float32 instead of float64.")]
@@ -27,7 +30,7 @@ FilterName = Annotated[str, typer.Option("--filter", metavar="ekf|ukf|ckf", help
 
 FAULT_SYNTAX = (
     "NAME[=SHAPE][@ONSET[+DURATION]], as in actuator:q1=1.75e-5@250. SHAPE is a size, ramp(RATE), "
-    "intermittent(SIZE,PERIOD), stuck or dropout. A number may be a range LOW..HIGH to draw from."
+    "intermittent(SIZE,PERIOD), stuck, stuck(POSITION) or dropout. A number may be a range LOW..HIGH to draw from."
 )
 
 _FILTERS = {"ekf": EKF, "ukf": UKF, "ckf": CKF}
@@ -64,6 +67,8 @@ def _parse_fault(text: str) -> Injection:
             return Step(name, **timing)
         case ["stuck"]:
             return Stuck(name, **timing)
+        case ["stuck", place]:
+            return Stuck(name, at=drawn(place), **timing)
         case ["dropout"]:
             return Dropout(name, **timing)
         case ["ramp", rate]:

@@ -24,7 +24,10 @@ def tune(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the healthy plant.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write, for --tuned.")],
     fit: Annotated[
-        str, typer.Option(metavar="NAMES", help="Comma-separated: Q, R, Q:full, Q:scale, x0, parameters, R[name].")
+        str,
+        typer.Option(
+            metavar="NAMES", help="Comma-separated: Q, R, Q:full, Q:scale, x0, parameters, R[name], delay:NAME."
+        ),
     ] = "Q,R",
     hold: Annotated[
         str, typer.Option(metavar="NAMES", help="Entries of those to leave as they are, like R[name].")
@@ -40,6 +43,7 @@ def tune(
         typer.Option(help="The alarm levels over the highest healthy scores.  [default: 2, less with more logs]"),
     ] = None,
     sensitivity: Annotated[bool, typer.Option(help="Add each fault to the logs, and say what is found.")] = True,
+    learn: Annotated[bool, typer.Option("--learn", help="Train a small network on what the equations miss.")] = False,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report too.")] = None,
     tuned: options.Tuned = None,
     filter_name: options.FilterName = "ekf",
@@ -65,6 +69,7 @@ def tune(
         margin=margin,
         sensitivity=sensitivity,
         progress=True,
+        learn=learn,
     )
     save_tuning(out, result)
     if report is not None:

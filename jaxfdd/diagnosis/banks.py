@@ -14,6 +14,9 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF, Belief, Correction
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks
+from jaxfdd.model.angles import on_one_turn
+from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
 from jaxfdd.running.block import row_step
 from jaxfdd.running.clock import Tick
@@ -82,7 +85,8 @@ class LikelihoodBank(Bank):
         prior: Any = 0.01,
         switch_probability: Any = 1e-4,
     ) -> None:
-        self.plant, self._assumed = plant, Hypotheses(plant, faults, sizes, onset)
+        self._assumed = Hypotheses(plant, faults, sizes, onset)
+        self.plant = with_delay_lines(plant)
         self._filter = built_filter(filter, self._assumed.driven(plant))
         switch = checks.scalar(switch_probability, "switch_probability")
         if not checks.is_traced(switch) and not 0 <= switch < 0.5:
@@ -113,7 +117,7 @@ class LikelihoodBank(Bank):
             return self._filter.correct(self._filter.predict(belief, own_gap).belief, y, now, tick.t)
 
         restarted = self._restart(state.beliefs, jnp.exp(joint - expected[:, None]))
-        inputs = self._assumed.inputs(gap.u, gap.start, dt), self._assumed.inputs(u, tick.t, dt)
+        inputs = self._assumed.inputs(gap.u, gap.start, dt), self._assumed.inputs(gap.row.u, tick.t, dt)
         members = jax.vmap(follow)(restarted, *inputs)
         # Relative to the best, since a likelihood common to all can be so low that it rounds the weights away.
         top = jnp.max(members.log_likelihood)
@@ -121,7 +125,9 @@ class LikelihoodBank(Bank):
         total = logsumexp(scores)
         weights = jnp.exp(scores - total)
         status = jnp.where(state.status != 0, state.status, bank_status(members.belief.status))
-        numbers = weights, weights @ holds.astype(weights.dtype), *_mixture(members.belief, weights), top + total
+        mean, cov = _mixture(self.plant, members.belief, weights)
+        mean = confined(self.plant, mean, gap.row.u, tick.t)
+        numbers = weights, weights @ holds.astype(weights.dtype), mean, cov, top + total
         output = Weighing._make(
             [
                 jnp.where(status != 0, -1, jnp.argmax(scores)).astype(jnp.int32),
@@ -153,7 +159,7 @@ class IMM(LikelihoodBank):
         super().__init__(plant, faults, sizes=sizes, filter=filter, prior=prior, switch_probability=switch_probability)
 
     def _restart(self, beliefs: Belief, origins: Array) -> Belief:
-        return Belief(*jax.vmap(_mixture, (None, 0))(beliefs, origins), beliefs.status)
+        return Belief(*jax.vmap(lambda weights: _mixture(self.plant, beliefs, weights))(origins), beliefs.status)
 
 
 def _log_chance(hits: np.ndarray, trials: int, chance: Array) -> Array:
@@ -163,10 +169,11 @@ def _log_chance(hits: np.ndarray, trials: int, chance: Array) -> Array:
     return jnp.where(possible | (hits == 0), value, -np.inf)
 
 
-def _mixture(beliefs: Belief, weights: Array) -> tuple[Array, Array]:
+def _mixture(plant: Plant, beliefs: Belief, weights: Array) -> tuple[Array, Array]:
     """The mean Σ w x and the covariance Σ w (P + (x - mean)(x - mean)ᵀ) of a mixture."""
     # Averaged as differences, so that rounding gives no variance to what all agree on.
-    differences = beliefs.mean - beliefs.mean[:1]
+    means = on_one_turn(plant, beliefs.mean, jnp.argmax(weights))
+    differences = means - means[:1]
     shift = weights @ differences
     apart = differences - shift[None, :]
-    return beliefs.mean[0] + shift, jnp.tensordot(weights, beliefs.cov + apart[:, :, None] * apart[:, None, :], 1)
+    return means[0] + shift, jnp.tensordot(weights, beliefs.cov + apart[:, :, None] * apart[:, None, :], 1)

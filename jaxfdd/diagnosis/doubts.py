@@ -14,6 +14,8 @@ from jaxfdd.running.pieces import Rows
 FAR_START = 5.0
 # Noise of twice the resolution or more repeats a reading at most one time in seven, and never this many on end.
 _FROZEN_ROWS = 20
+# Noise of a third of a step, which is enough to blur the rounding, repeats a reading less often than this.
+_RESTING_SHARE = 0.9
 # A noise level is worth a word if it stays this far above what tuning has seen, in variance, for so many rows.
 _NOISIER, _NOISY_ROWS = 2.0, 100
 
@@ -28,7 +30,17 @@ def log_warnings(plant: Plant, rows: Rows, first_errors: np.ndarray) -> Iterator
         measured = ~np.isnan(column)
         if not measured.any():
             yield f"Nothing was measured for {name}, so its faults cannot be seen."
-        elif frozen := _frozen(column[measured], np.sqrt(variance)):
+            continue
+        low, high = plant.saturation.get(name, (None, None))
+        for limit, beyond in ((low, np.less_equal), (high, np.greater_equal)):
+            measured &= limit is None or ~beyond(column.astype(np.float32), np.float32(limit))
+        watched = any((fault.kind, fault.target) == ("stuck", name) for fault in plant.faults)
+        if name not in plant.resolution and (step := _hidden_step(column[measured], np.sqrt(variance))):
+            yield (
+                f"{name} moves in steps of {step:.3g} and rests between them, so its rounding error is no noise, and "
+                f"can look like a fault. Declare resolution={{{name!r}: {step:.3g}}}, with R for the noise alone."
+            )
+        elif not watched and (frozen := _frozen(column[measured], np.sqrt(variance))):
             t = rows.t[measured]
             yield (
                 f"{name} reads exactly {column[measured][frozen.start]:.10g} from t = {t[frozen.start]:.10g} to "
@@ -58,6 +70,14 @@ def noise_warnings(plant: Plant, t: np.ndarray, levels: np.ndarray) -> Iterator[
                 f"says in {len(loud):,} rows from t = {t[loud[0]]:.10g} to {t[loud[-1]]:.10g} {plant.time_unit}. The "
                 "monitor allowed for that, and saw less there. Check the sensor, or tune again."
             )
+
+
+def _hidden_step(readings: np.ndarray, noise: float) -> float | None:
+    """The sensor's step, if it is all the noise that the model gives it, and the readings mostly repeat."""
+    steps = np.abs(np.diff(readings))
+    if np.count_nonzero(steps) < 2 or np.mean(steps == 0) < _RESTING_SHARE or (step := steps[steps > 0].min()) < noise:
+        return None
+    return float(step) if np.allclose(steps / step, np.round(steps / step), rtol=0, atol=0.05) else None
 
 
 def _frozen(readings: np.ndarray, noise: float) -> range | None:

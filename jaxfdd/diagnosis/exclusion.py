@@ -15,12 +15,13 @@ from jaxfdd.filters.decentralized import Decentralized
 from jaxfdd.filters.gaussian import Estimate, FilterState
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_block, require_fields
-from jaxfdd.model import checks
+from jaxfdd.model import checks, sensors
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.numerics.combination import masked_whitener, new_components
+from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.running.block import Block, row_step
 from jaxfdd.running.clock import Clock, Tick
 
@@ -126,7 +127,7 @@ class Exclusion(Wrapper):
     def step(self, state: ExclusionState, y: Array, u: Array, t: Array | None) -> tuple[ExclusionState, Screened]:
         tick, gap = self._clock.tick(self.plant, state.tick, u, t)
         expected = self._prediction(state.filter, u, t)
-        residuals, tested = self._residuals(expected, state.agreement.excluded, y, u, tick.t)
+        residuals, tested = self._residuals(expected, state.agreement.excluded, y, gap.row.u, tick.t)
         agreement, disagreement = self._judge(state.agreement, residuals, tested, gap.spans)
         excluded = agreement.excluded
         row: Any
@@ -171,11 +172,14 @@ class Exclusion(Wrapper):
         """For each output, a unit normal given the other groups in use, and whether they say anything about it."""
         members, in_use = self._groups.members, ~self._of_outputs(excluded)
         slopes, predicted = jax.jacfwd(lambda x: (self.plant.observe(x, u, t),) * 2, has_aux=True)(expected.mean)
-        measured = jnp.isfinite(y - predicted)
-        innovation = jnp.where(measured, y - predicted, 0)
+        measured = jnp.isfinite(y - predicted) & ~jnp.logical_or(*sensors.at_limits(self.plant, y))
+        innovation = jnp.where(measured, sensors.residual(self.plant, y, predicted), 0)
+        cov = expected.innovation_cov
+        if self.plant.resolution:  # A rounding error can stay as it is, so it counts at its largest.
+            cov += diagonal_matrix(self._span * sensors.per_output(self.plant, self.plant.resolution, 0) ** 2 / 4)
 
         def against_the_rest(member: Any) -> tuple[Array, Array]:
-            whitening = masked_whitener(expected.innovation_cov, measured & (in_use | member))
+            whitening = masked_whitener(cov, measured & (in_use | member))
             # First take out all that an error in the state could explain, then what each of these sensors could.
             causes = jnp.where(member[None, :], whitening, 0)
             if not self.trust_model:

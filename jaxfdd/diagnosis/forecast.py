@@ -15,12 +15,13 @@ from jaxfdd.diagnosis.wording import forecast_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
+from jaxfdd.model.angles import periods_of
 from jaxfdd.model.log import named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.simulation import seed_key
 from jaxfdd.model.times import in_unit
-from jaxfdd.monitor.monitor import MonitorState
+from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.running.block import at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
 
@@ -104,7 +105,7 @@ def forecast(
     plant, count = future.plant, checks.whole(paths, "paths", 2)
     if count * future.rows * len(plant.outputs) > _MOST_NUMBERS:
         raise InputError(f"{count:,} paths of {future.rows:,} rows would fill the memory. Lower paths or horizon.")
-    origin = _origin(plant, start)
+    origin = _origin(source, plant, start)
     now = float(origin.t) if t is None else float(checks.scalar(in_unit(t, plant.time_unit, "t"), "t"))
     origin = origin._replace(t=checks.stored(now), u=origin.u if u is None else checks.vector(u, plant.inputs, "u"))
     if not np.isfinite(np.asarray(origin.means)[0]).all():
@@ -119,10 +120,20 @@ def forecast(
         raise RunError("The model broke down on every forecast path. Shorten the horizon, or use a finer integrator.")
 
     crossings = as_crossings(plant, probabilities, now + quantiles.astype(float) * plant.dt)
+    outputs = _on_one_turn(plant, outputs)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Rows that no path reached stay NaN.
         quantile = np.nanquantile if failed else np.quantile
         mean, (low, high) = np.nanmean(outputs, axis=0), quantile(outputs, [0.05, 0.95], axis=0)
     return Forecast(crossings, now + np.arange(future.rows) * plant.dt, mean, low, high, failed, plant)
+
+
+def _on_one_turn(plant: Plant, outputs: np.ndarray) -> np.ndarray:
+    """Paths, [paths, rows, outputs], with each angle continued through its turns, so that they can be averaged."""
+    for i, period in enumerate(periods_of(plant, plant.outputs)):
+        if period:
+            start = np.broadcast_to(outputs[0, 0, i], (len(outputs), 1))
+            outputs[..., i] = np.unwrap(np.hstack([start, outputs[..., i]]), period=period)[:, 1:]
+    return outputs
 
 
 def as_crossings(plant: Plant, probabilities: Any, times: Any) -> list[Crossing]:
@@ -135,9 +146,9 @@ def as_crossings(plant: Plant, probabilities: Any, times: Any) -> list[Crossing]
     return crossings
 
 
-def _origin(plant: Plant, start: Any) -> Origin:
+def _origin(source: Any, plant: Plant, start: Any) -> Origin:
     if isinstance(start, MonitorState):
-        origin = monitor_origin(start)
+        origin = monitor_origin(source if isinstance(source, Monitor) else None, start)
     else:
         live = _live_part(start)
         belief = start if live is None else live.belief
@@ -149,8 +160,8 @@ def _origin(plant: Plant, start: Any) -> Origin:
         mean, cov = (mean[-1], cov[-1]) if mean.ndim == 2 and cov.ndim == 3 else (np.atleast_1d(mean), cov)
         if cov.shape not in ((), mean.shape, mean.shape * 2):
             raise InputError(f"A mean of shape {mean.shape} cannot have a covariance of shape {cov.shape}.")
-        t, u = (jnp.zeros(()), default_inputs(plant)) if live is None else (live.tick.t, live.tick.u)
-        origin = Origin(mean[None], checks.square(cov, len(mean))[None], jnp.zeros(1), t, u)
+        t, u, past = (jnp.zeros(()), default_inputs(plant), None) if live is None else live.tick[1:]
+        origin = Origin(mean[None], checks.square(cov, len(mean))[None], jnp.zeros(1), t, u, past)
     if origin.means.shape[1:] != (len(plant.states),):
         raise InputError(
             f"The estimate has shape {origin.means.shape[1:]}, but the states are {plant.states}. "

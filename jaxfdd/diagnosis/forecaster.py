@@ -96,7 +96,7 @@ class Forecaster(Block):
 
         def look_ahead() -> tuple[Array, Array]:
             # The same draws every time, so that the forecast moves only when the estimate does.
-            origin, key = monitor_origin(watched), jax.random.key(0)
+            origin, key = monitor_origin(self.monitor, watched), jax.random.key(0)
             paths = jax.vmap(lambda number: self.future.path(origin, key, number, self.paths))(jnp.arange(self.paths))
             probability, rows = first_crossings(self.plant, paths)
             return probability, origin.t + rows * self.plant.dt

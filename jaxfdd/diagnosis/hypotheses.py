@@ -11,6 +11,8 @@ from jax import Array
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
+from jaxfdd.model.augment import chosen_faults
+from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.equations import Equations, Layout, Params, Wrapping
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.structure import function_of, roles_of, site_of
@@ -31,7 +33,8 @@ class Hypotheses(eqx.Module):
     def __init__(self, plant: Plant, faults: str | Iterable[str] | None, sizes: Any, onset: Any) -> None:
         if not isinstance(plant, Plant) or not plant.faults:
             raise InputError("A bank needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
-        self.faults = plant.fault_names if faults is None else checks.names(faults, "faults")
+        chosen = chosen_faults(plant, None if faults is None else checks.names(faults, "faults"))
+        self.faults = tuple(fault.name for fault in chosen)
         assumed = {name: plant.fault(name).size for name in self.faults}
         if not assumed:
             raise InputError("A bank needs at least one fault. Leave faults out to use all that the plant lists.")
@@ -65,6 +68,7 @@ class Hypotheses(eqx.Module):
 
         All hypotheses are then one filter with different inputs, and have no more states than the plant.
         """
+        plant = with_delay_lines(plant)
         layout = Layout(len(plant.states), plant.dt, tuple(site_of(plant, plant.fault(name)) for name in self.faults))
         return derived(
             plant,

@@ -13,15 +13,17 @@ from jaxfdd.diagnosis.check_wording import check_account
 from jaxfdd.diagnosis.integration import coarse_integration_warning, misled_states
 from jaxfdd.diagnosis.limits import FaultLimits, FaultPair
 from jaxfdd.diagnosis.operating_point import at_operating_point, at_typical_row
+from jaxfdd.diagnosis.sensor_limits import SensorTest
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.log import Log
 from jaxfdd.model.observability import FaultModel, invisible_directions
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, without_learnt
 from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.unobservable import Direction, explain, explain_idle, named_directions
-from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.monitor.monitor import Monitor, declared_only
 from jaxfdd.monitor.steady import SettledFilter, declared_model
 
 # When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
@@ -95,7 +97,7 @@ def check(
         raise InputError(f"check needs a Plant, such as plants.three_tank(), or a Monitor, not {plant!r:.80}.")
     if checks.under_transformation(plant):
         raise InputError("check works on plain numbers. Call it outside jit, grad and vmap.")
-    ages = None if times is None else _ages(times, plant.dt)
+    plant, ages = with_delay_lines(without_learnt(plant)), None if times is None else _ages(times, plant.dt)
     if log is not None and scenario is not None:
         raise InputError("Give a log or a scenario, not both: each sets the operating point.")
     working = at_operating_point(plant, scenario) if log is None else at_typical_row(plant, log)
@@ -106,8 +108,10 @@ def check(
             or f"The equations of {plant.name}, or their derivatives, are not finite at the operating point. "
             "Give x0 and u0 at which the plant is working, or use signed_sqrt for a root of zero."
         )
-    invisible = named_directions(model, plant.states, plant.fault_names)
-    dimension = len(plant.states) + len(plant.faults)
+    # A sensor's sticking or noise is in no equation, and is judged by itself.
+    shifts = [i for i, fault in enumerate(plant.faults) if not fault.spoils_readings]
+    invisible = named_directions(model.only(*shifts), plant.states, [plant.fault_names[i] for i in shifts])
+    dimension = len(plant.states) + len(shifts)
     result = Identifiability(
         plant=plant.name,
         time_unit=plant.time_unit,
@@ -130,7 +134,9 @@ def check(
     if plant.faults:
         try:
             with np.errstate(over="raise"):
-                result = _with_limits(result, monitor or Monitor(plant), model, SettledFilter(model, sizes), ages)
+                result = _with_limits(
+                    result, declared_only(monitor or Monitor(plant)), model, SettledFilter(model, sizes), ages
+                )
         except (np.linalg.LinAlgError, FloatingPointError):
             raise InputError(
                 coarse
@@ -176,18 +182,19 @@ def _with_limits(
 
     alone = [not invisible_directions(model.only(i))[:, -1].any() for i in indices]
     tests = [limits.StepTest(monitor, settled, i) for i in indices]
-    detections = [test.detection_age() for test in tests]
+    spoilt = {i: SensorTest(tests[i], model.R) for i in indices if plant.faults[i].spoils_readings}
+    detections = [spoilt.get(i, tests[i]).detection_age() for i in indices]
     ages = ages or _round_ages(detections, plant.dt)
     faults = {
         fault.name: FaultLimits(
             size=float(fault.size),
             min_size=float(fault.min_size),
-            has_effect=not model.idle[i],
-            observable_alone=alone[i],
+            has_effect=i in spoilt or not model.idle[i],
+            observable_alone=i in spoilt or alone[i],
             observable_together=not any(fault.name in direction.faults for direction in result.invisible),
             detection_time=time(detections[i]),
             level=tests[i].level(tests[i].oldest if (age := detections[i]) is None else age),
-            **limits.size_curves(tests[i], ages),
+            **(spoilt[i].size_curves(ages) if i in spoilt else limits.size_curves(tests[i], ages)),
         )
         for i, fault in enumerate(plant.faults)
     }
@@ -205,7 +212,8 @@ def _with_limits(
         # Rounded, so that equal angles keep the declared order.
         return round(min(90 if angle is None else angle for angle in (pair.transient_angle, pair.long_run_angle)), 4)
 
-    pairs = sorted(itertools.starmap(compare, itertools.combinations(indices, 2)), key=likeness)
+    shifts = [i for i in indices if i not in spoilt]
+    pairs = sorted(itertools.starmap(compare, itertools.combinations(shifts, 2)), key=likeness)
     return dataclasses.replace(
         result,
         threshold=caution * float(monitor.threshold),

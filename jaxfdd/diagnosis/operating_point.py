@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
+from jaxfdd.model.delay_lines import with_own_start
 from jaxfdd.model.injections import Uniform
 from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
@@ -25,7 +26,7 @@ def at_operating_point(plant: Plant, scenario: Scenario | None) -> Plant:
     onset = (onset.low + onset.high) / 2 if isinstance(onset, Uniform) else onset
     run = simulate(plant, scenario.replace(duration=max(onset, plant.dt), faults=(), params={}, P0=0.0, Q=0.0, R=0.0))
     raise_on_failure(run.status, np.arange(len(run)) * plant.dt, "The simulation of the scenario")
-    return derived(plant, x0=run.x[-1], u0=np.asarray(run.u)[-1])
+    return derived(plant, **with_own_start(plant, x0=run.x[-1]), u0=np.asarray(run.u)[-1])
 
 
 def at_typical_row(plant: Plant, log: Log) -> Plant:

@@ -11,6 +11,9 @@ from jax import Array, lax
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.delays import Past
+from jaxfdd.model.hardware import idle_actuators
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.scenario import Scenario, Schedule
@@ -31,6 +34,8 @@ class Origin(NamedTuple):
     weights: Array  # Logarithms, in any scale.
     t: Array
     u: Array
+    past: Past | None = None  # The commands that are still on their way.
+    stuck: Array | None = None  # [Gaussians, inputs]
 
 
 class Limit(NamedTuple):
@@ -60,10 +65,13 @@ def true_outputs(plant: Plant, x: Array, u: Array, t: Array) -> Array:
     return plant.observe(jnp.where(np.isin(np.arange(len(x)), sensor_fault_states(plant)), 0, x), u, t)
 
 
-def monitor_origin(state: MonitorState) -> Origin:
+def monitor_origin(monitor: Monitor | None, state: MonitorState) -> Origin:
     """All of a monitor's hypotheses, so that a forecast is as wide as its doubt about the fault."""
     beliefs = with_best(state.mixture.stack.estimate.belief, state.mixture.best.belief)
-    return Origin(beliefs.mean, beliefs.cov, state.mixture.stack.history.log_odds, state.tick.t, state.tick.u)
+    history, tick, stuck = state.mixture.stack.history, state.tick, None
+    if monitor is not None and (sticking := monitor.mixture.stuck_actuators) is not None:
+        stuck = jax.vmap(lambda present: sticking.stuck_inputs(present, len(tick.u)))(history.present)
+    return Origin(beliefs.mean, beliefs.cov, history.log_odds, tick.t, tick.u, tick.past, stuck)
 
 
 class Future(eqx.Module):
@@ -78,6 +86,7 @@ class Future(eqx.Module):
         self.plant = source.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
         if not isinstance(self.plant, Plant):
             raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
+        self.plant = with_delay_lines(self.plant)
         horizon = float(checks.duration(horizon, self.plant.time_unit, "horizon"))
         self.rows = int(horizon / self.plant.dt + 1e-6) + 1
         if not 1 < self.rows <= _MOST_ROWS:
@@ -114,9 +123,12 @@ class Future(eqx.Module):
 
         def step(state: Any, row: Array) -> tuple[Any, Array]:
             state, now = truth.step(state, row)
-            return state, true_outputs(self.plant, now.x, now.u, now.t)
+            return state, true_outputs(self.plant, now.x, now.acting, now.t)
 
         start = truth.init(key, number)._replace(x=jnp.where(is_algebraic(self.plant), 0, x), near=x, u=origin.u)
+        stuck = None if origin.stuck is None else jnp.any(chosen[:, None] & origin.stuck, axis=0)
+        actuators = idle_actuators(truth.plant, stuck)
+        start = start._replace(actuators=actuators if origin.past is None else actuators._replace(past=origin.past))
         return lax.scan(step, start, jnp.arange(self.rows))[1]
 
 

@@ -20,9 +20,9 @@ from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.model.augment import append_faults
 from jaxfdd.monitor.finding import Finding
-from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.monitor.monitor import Monitor, declared_only
 from jaxfdd.running.block import default_inputs
-from jaxfdd.running.clock import Tick
+from jaxfdd.running.clock import Tick, tick_after
 from jaxfdd.running.pieces import Rows, pieces
 from jaxfdd.running.tiles import Tiled
 
@@ -58,7 +58,7 @@ def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Tr
         prior, along, physical = prediction.belief, prediction.jump_directions(), len(prediction.jacobian)
         shift, spread = (along @ jnp.where(now, part[physical:], 0) for part in (trial.shift, jnp.sqrt(trial.variance)))
         prior = prior._replace(mean=prior.mean + shift, cov=prior.cov + spread[:, None] * spread[None, :])
-        seen = gaussian.correct(prior, row.y, u, tick.t)
+        seen = gaussian.correct(prior, row.y, gap.row.u, tick.t)
         total = trial.log_likelihood + seen.log_likelihood
         return trial._replace(belief=seen.belief, tick=tick, countdown=trial.countdown - 1, log_likelihood=total)
 
@@ -98,7 +98,7 @@ def refine(
     `rows` have their gaps filled, and `findings` are those of the `given` ones among them. `belief_after(row)` is the
     monitor's belief after that row, or before the first for row -1.
     """
-    t = rows.t
+    t, monitor = rows.t, declared_only(monitor)
 
     def row_at(time: float) -> int:
         return int(np.searchsorted(t, time))
@@ -106,6 +106,15 @@ def refine(
     def between(values: Array, start: int, stop: int) -> np.ndarray:
         """The findings' `values` from row `start` up to `stop`."""
         return np.asarray(values)[slice(*np.searchsorted(given, [start, stop]))]
+
+    def beyond_trials(start: int, stop: int) -> bool:
+        """Whether those rows have a fault that is no bias or gain, which only the monitor can follow."""
+        shifts = [None, *(fault.name for fault in monitor.plant.faults if fault.is_shift)]
+        return any(
+            next(iter(event.candidates), None) not in shifts and event.onset_time < t[stop - 1]
+            for event in events
+            if event.end_time is None or event.end_time > t[start]
+        )
 
     def refined(event: Event) -> Event:
         onset, alarm = row_at(event.onset_time), row_at(event.alarm_time)
@@ -120,13 +129,14 @@ def refine(
                 start = max(start, row_at(other.end_time if ended and other.end_time else other.alarm_time) + 1)
             else:
                 stop = min(stop, row_at(other.onset_time))
-        if not event.candidates or start > onset or stop <= alarm:
+        if not event.candidates or start > onset or stop <= alarm or beyond_trials(start, stop):
             return event
 
         def search(stop: int) -> _Posterior:
-            previous = rows.part(max(start - 1, 0), start + 1)
-            u = np.asarray(default_inputs(monitor.plant)) if previous.u is None else previous.u[0]
-            tick = Tick(start > 0, previous.t[0], u)  # type: ignore[arg-type]
+            usual = np.broadcast_to(default_inputs(monitor.plant), (start, len(monitor.plant.inputs)))
+            tick = monitor.filter.clock.init(monitor.plant)
+            if start:
+                tick = tick_after(monitor.plant, usual if rows.u is None else rows.u[:start], t[:start])
             fault = _suspect(event, monitor)
             guess = float(between(findings.size, 0, stop)[-1, fault])
             live = _Live(fault, onset - start, alarm - start, guess)

@@ -13,8 +13,11 @@ from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import motion
+from jaxfdd.model.angles import wrapped_outputs
+from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.sensors import as_read
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Tick
 
@@ -70,7 +73,7 @@ class RMSEBank(Bank):
         filter: FilterKind = EKF,
     ) -> None:
         self._assumed = Hypotheses(plant, faults, sizes, onset)
-        self.plant, self._faulty = plant, self._assumed.driven(plant)
+        self.plant, self._faulty = with_delay_lines(plant), self._assumed.driven(plant)
         self._filter = built_filter(filter, plant)
 
     def init(self) -> RankingState:
@@ -87,14 +90,14 @@ class RMSEBank(Bank):
     @row_step
     def step(self, state: RankingState, y: Array, u: Array, t: Array | None) -> tuple[RankingState, Ranking]:
         tick, gap = self._filter.clock.tick(self.plant, state.tick, u, t)
-        faulty, measured = self._faulty, ~jnp.isnan(y)
+        faulty, measured, u = self._faulty, ~jnp.isnan(y), gap.row.u
 
         def simulate(x: Array, held: Array, now: Array) -> tuple[Array, Array]:
-            moved = jnp.where(gap.started, motion.move(faulty, x, held, gap.start, gap.spans), x)
+            moved = jnp.where(gap.started, motion.move(faulty, x, held, gap.start, gap.spans, gap.switch), x)
             if faulty.algebraic:
                 moved = motion.settle(faulty, jnp.where(is_algebraic(faulty), 0, moved), x, now, tick.t)
             x = faulty.clip(moved)
-            return x, faulty.observe(x, now, tick.t)
+            return x, as_read(faulty, faulty.observe(x, now, tick.t))
 
         def follow(belief: Belief, readings: Array) -> tuple[Belief, Array]:
             predicted = self._filter.predict(belief, gap).belief
@@ -105,7 +108,8 @@ class RMSEBank(Bank):
         simulated, expected = jax.vmap(simulate)(state.simulated, *inputs)
         beliefs, outputs = jax.vmap(follow)(state.beliefs, jnp.concatenate([y[None, :], expected]))
 
-        squares = jnp.sum(jnp.where(measured[None, :], outputs[1:] - outputs[:1], 0) ** 2, axis=1)
+        apart = wrapped_outputs(self.plant, outputs[1:] - outputs[:1])
+        squares = jnp.sum(jnp.where(measured[None, :], apart, 0) ** 2, axis=1)
         count = jnp.sum(measured, dtype=squares.dtype)
         readings = state.readings + count
         mean_squares = state.mean_squares + (squares - count * state.mean_squares) / jnp.maximum(readings, 1)

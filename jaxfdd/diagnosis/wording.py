@@ -21,7 +21,8 @@ _MOST_NAMES_IN_A_VERDICT = 4
 
 def fault_unit(plant: Plant, fault: Fault) -> str | None:
     """The unit of a fault's size, if it is that of its target and the plant declares it."""
-    return plant.units.get(fault.target) if fault.kind == "additive" and fault.category != "state" else None
+    in_units = fault.kind in ("additive", "stuck") and fault.category != "state" and not fault.spoils_readings
+    return plant.units.get(fault.target) if in_units else None
 
 
 def with_unit(name: str, unit: str | None) -> str:
@@ -40,9 +41,15 @@ def describe_event(event: Event, plant: Plant, log: Log | None = None) -> str:
         where = f" It involves {' and '.join(places)}." if places else ""
         advice = "Check the model, its noise levels and its faults."
         return printable(f"Something that no declared fault explains, {since}.{where} {when}. {advice}")
-    unit = fault_unit(plant, plant.fault(event.fault or next(iter(event.candidates))))
+    unit = fault_unit(plant, fault := plant.fault(event.fault or next(iter(event.candidates))))
     size = _quantity(f"size {number(event.size, 4)} ± {number(event.size_std, 2)}", unit)
-    if event.rate and abs(event.rate) * (event.alarm_time - event.onset_time) > 0.1 * (event.size_std or 0):
+    if fault.category == "learnt":
+        size = "like the logs that it was learnt from"
+    elif fault.kind == "noise":
+        size = f"{number(1 + (event.size or 0), 2)} ± {number(event.size_std, 1)} times as noisy"
+    elif fault.kind == "stuck":
+        size = "repeating its reading" if fault.spoils_readings else f"{size.removeprefix('size ')} off its command"
+    elif event.rate and abs(event.rate) * (event.alarm_time - event.onset_time) > 0.1 * (event.size_std or 0):
         size += f", drifting by {_quantity(number(event.rate, 2), unit)} per {plant.time_unit}"
     if event.fault is not None:
         return printable(f"{event.fault} {since}, {size}. {when}.")
@@ -108,7 +115,8 @@ def diagnosis_account(result: Diagnosis) -> Account:
 
 
 def _could_have_found(result: Diagnosis) -> list[str]:
-    plant, sizes = result.monitor.plant, result.detectable
+    plant = result.monitor.plant
+    sizes = {name: size for name, size in result.detectable.items() if plant.fault(name).category != "learnt"}
     seen = [
         f"{name} from {_quantity(number(size, 2), fault_unit(plant, plant.fault(name)))}"
         for name, size in sizes.items()

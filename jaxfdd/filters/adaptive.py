@@ -103,7 +103,7 @@ class StrongTracking(Wrapper):
     @row_step
     def step(self, state: TrackingState, y: Array, u: Array, t: Array | None) -> tuple[TrackingState, AdaptedEstimate]:
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
-        prior = self.filter.predict(state.belief, gap).belief
+        prior, u = self.filter.predict(state.belief, gap).belief, gap.row.u
         fading, squares = self._fading(prior, state.squares, y, u, tick.t)
         membership = self._membership(y)
         inflation = 1 + membership * (fading - 1)

@@ -14,7 +14,8 @@ from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
 from jaxfdd.filters.wrapping import Wrapper, copies, extends_estimate, fused_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.motion import is_algebraic
+from jaxfdd.model.angles import on_one_turn
+from jaxfdd.model.motion import confined, is_algebraic
 from jaxfdd.numerics.combination import combine
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import first_failure, row_step
@@ -71,7 +72,7 @@ class Decentralized(Wrapper):
     ) -> tuple[FusionState, FusedEstimate]:
         """`step` for a checked row, without the groups `left_out` or what their local filters have learnt."""
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
-        y = jnp.where(jnp.any(self.groups.members & left_out[:, None], axis=0), np.nan, y)
+        y, u = jnp.where(jnp.any(self.groups.members & left_out[:, None], axis=0), np.nan, y), gap.row.u
 
         def local(belief: Belief, inflation: Array, member: Any) -> Belief:
             # Inflating the prediction inflates P0 and every kind of process noise alike.
@@ -86,7 +87,7 @@ class Decentralized(Wrapper):
         )
         beliefs = jax.vmap(local)(starts, self.inflation, self.groups.members)
         # After a reset a local filter holds only its share of the master's past, which must not be lost.
-        master = self._combined(beliefs, (self.reset > 0) | ~left_out)
+        master = self._combined(beliefs, (self.reset > 0) | ~left_out, gap.row)
 
         row = fused_estimate(self.filter, self.filter.predict(state.belief, gap).belief, master, y, u, tick.t)
         own = (jnp.where(master.status != 0, np.nan, part) for part in (beliefs.mean, beliefs.cov))
@@ -96,15 +97,15 @@ class Decentralized(Wrapper):
     def _weights(self, used: Array) -> Array:
         return jnp.where(used, self.weights, 0)
 
-    def _combined(self, beliefs: Belief, used: Array) -> Belief:
+    def _combined(self, beliefs: Belief, used: Array, row: Tick) -> Belief:
         plant = self.plant
         # A state that an exact constraint fixes adds nothing, and the local filters' different tangents to that
         # constraint would cross in one point, as if the state were known exactly.
         free = ~is_algebraic(plant) | (diagonal(checks.square(plant.Q, len(plant.states))) > 0)
-        mean, cov = combine(beliefs.mean, beliefs.cov, self._weights(used), free)
+        mean, cov = combine(on_one_turn(plant, beliefs.mean, jnp.argmax(used)), beliefs.cov, self._weights(used), free)
         status = jnp.max(jnp.where(used, beliefs.status, 0))
         status = first_failure(status, (jnp.all(jnp.isfinite(mean) & jnp.isfinite(diagonal(cov))), Status.COVARIANCE))
-        return Belief(jnp.where(status != 0, np.nan, plant.clip(mean)), cov, status)
+        return Belief(jnp.where(status != 0, np.nan, confined(plant, mean, row.u, row.t)), cov, status)
 
 
 class Federated(Decentralized):

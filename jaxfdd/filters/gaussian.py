@@ -12,12 +12,14 @@ from jax import Array, lax
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.moments import Affine, Cubature, Linearised, MomentRule, Moments, Unscented
-from jaxfdd.model import checks, motion
+from jaxfdd.model import checks, motion, sensors
+from jaxfdd.model.angles import periods_of, without_jumps, wrapped_outputs
+from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import warn_of_rounding
 from jaxfdd.model.structure import dynamics_role, function_of, layout_of
-from jaxfdd.numerics.linalg import diagonal, mirrored, rounding, whitener
+from jaxfdd.numerics.linalg import diagonal, diagonal_matrix, mirrored, rounding, whitener
 from jaxfdd.numerics.linearity import is_affine
 from jaxfdd.running.block import Block, first_failure, row_step
 from jaxfdd.running.clock import Clock, Gap, Tick
@@ -57,6 +59,8 @@ class Correction(NamedTuple):
     whitening: Array  # white = whitening @ innovation
     white_gain: Array  # The mean moved by white_gain @ white.
     jacobian: Array  # Of the outputs with respect to the state.
+    expected: Array  # The predicted outputs.
+    blur: Array | None  # See `sensors.Reading`. None if no sensor saturates or has a resolution.
 
 
 class FilterState(NamedTuple):
@@ -105,7 +109,7 @@ class GaussianFilter(Block):
     def __init__(self, plant: Plant, rule: MomentRule) -> None:
         if not isinstance(plant, Plant):
             raise InputError(f"A filter needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
-        self.plant, self.rule, self.clock = plant, rule, Clock()
+        self.plant, self.rule, self.clock = with_delay_lines(plant), rule, Clock()
         warn_of_rounding(plant)
 
     def init(self) -> FilterState:
@@ -117,7 +121,7 @@ class GaussianFilter(Block):
     @row_step
     def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, Estimate]:
         tick, gap = self.clock.tick(self.plant, state.tick, u, t)
-        correction = self.correct(self.predict(state.belief, gap).belief, y, u, tick.t)
+        correction = self.correct(self.predict(state.belief, gap).belief, y, gap.row.u, tick.t)
         return FilterState(correction.belief, tick), estimate(correction, y)
 
     def predict(self, belief: Belief, gap: Gap, extra_noise: Array | float = 0.0) -> Prediction:
@@ -125,16 +129,16 @@ class GaussianFilter(Block):
         plant, layout = self.plant, layout_of(self.plant)
         physical, elapsed, belief = layout.physical, gap.spans * plant.dt, belief._replace(cov=mirrored(belief.cov))
         # The first row's result is dropped, but a NaN in it, as from a wide P0, would still reach gradients.
-        used = plant.params, function_of(plant, dynamics_role(plant)), self.rule, belief, gap.u, gap.start
-        params, dynamics, rule, before, u, start = _constant_unless(gap.started, used)
+        used = plant.params, function_of(plant, dynamics_role(plant)), self.rule, belief, gap.u, gap.start, gap.switch
+        params, dynamics, rule, before, u, start, switch = _constant_unless(gap.started, used)
         model = eqx.tree_at(lambda whole: whole.params, plant, params) if params else plant
         if jax.tree.leaves(dynamics):
             model = eqx.tree_at(lambda whole: function_of(whole, dynamics_role(plant)), model, dynamics)
 
         def move(x: Array) -> Array:
-            return motion.move(model, x, u, start, gap.spans)
+            return motion.move(model, x, u, start, gap.spans, switch)
 
-        moved, jacobian = _moments(rule, move, before)
+        moved, jacobian = _moments(rule, move, before, periods_of(plant, plant.states))
         mean, cov, cross = moved.mean, moved.cov, moved.cross
         if layout.sites:
             # Appended faults move linearly, so their moments are exact without the rule.
@@ -166,14 +170,15 @@ class GaussianFilter(Block):
         belief = moved.belief._replace(mean=mean, cov=jnp.where(gap.started, moved.belief.cov, first_cov))
 
         def whole(x: Array) -> Array:
-            return jnp.concatenate([motion.settle(plant, x, before.mean, gap.row.u, gap.row.t), x[physical:]])
+            return jnp.concatenate([motion.settle(plant, x, before.mean, u, gap.row.t), x[physical:]])
 
-        settled, jacobian = _moments(self.rule, whole, belief)
+        u = sensors.usable_inputs(plant, gap.row.u)
+        settled, jacobian = _moments(self.rule, whole, belief, periods_of(plant, plant.states))
         # At the first row, x0 and P0 stand as given unless they leave the algebraic states to the constraint.
         used = gap.started | jnp.all(jnp.where(solved, diagonal(before.cov), 0) == 0)
         status = first_failure(
             belief.status,
-            (jnp.all(jnp.isfinite(gap.row.u)), Status.INPUT),
+            (jnp.all(jnp.isfinite(u)), Status.INPUT),
             (settled.sound | ~used, Status.COVARIANCE),
             (_finite(settled.mean, settled.jacobian) | ~used, Status.ROOT),
         )
@@ -185,25 +190,29 @@ class GaussianFilter(Block):
     def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
         """Condition `prior` on the channels of `y` that are not NaN."""
         plant = self.plant
+        u, periods = sensors.usable_inputs(plant, u, y), periods_of(plant, plant.outputs)
         # Every rule is exact for an affine function, so the cheapest will do.
         if is_affine(lambda x: plant.observe(x, u, t), prior.mean):
-            seen, jacobian = _moments(Affine(), lambda x: plant.observe(x, u, t), prior)
+            seen, jacobian = _moments(Affine(), lambda x: plant.observe(x, u, t), prior, periods)
         else:
-            seen, jacobian = _moments(self.rule, lambda x: plant.observe(plant.clip(x), u, t), prior)
-        noise = checks.square(plant.R, len(y))
-        innovation_cov = mirrored(seen.cov + noise)
+            seen, jacobian = _moments(self.rule, lambda x: plant.observe(plant.clip(x), u, t), prior, periods)
+        noise, measured = sensors.sensor_noise(plant, u), ~jnp.isnan(y)
+        innovation = wrapped_outputs(plant, jnp.where(measured, y - seen.mean, 0))
+        innovation_cov, coarse = mirrored(seen.cov + noise), None
+        if sensors.is_coarse(plant):
+            coarse = _as_plain_readings(plant, y, seen.mean, innovation_cov)
+            innovation, innovation_cov, noise = coarse.innovation, coarse.innovation_cov, noise + coarse.noise
 
         # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
-        measured = ~jnp.isnan(y)
-        innovation = jnp.where(measured, y - seen.mean, 0)
         whitening, pivots = whitener(jnp.where(measured[:, None] & measured[None, :], innovation_cov, np.eye(len(y))))
         whitening = jnp.where(measured[None, :], whitening, 0)
         white = whitening @ innovation
-        white_gain = (whitening @ seen.cross).T
-        gain = white_gain @ whitening
-        mean = plant.clip(prior.mean + white_gain @ white)
-        cov = mirrored(seen.remainder(gain, noise))
         log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
+        if coarse is not None:
+            whitening, log_likelihood = whitening * coarse.trust[None, :], log_likelihood + coarse.log_likelihood
+        white_gain = (whitening @ seen.cross).T
+        mean = motion.confined(plant, prior.mean + white_gain @ white, u, t)
+        cov = mirrored(seen.remainder(white_gain @ whitening, noise))
 
         variances = diagonal(cov)
         slack = math.sqrt(rounding(cov)) * (jnp.abs(diagonal(prior.cov)) + diagonal(checks.square(plant.P0, len(mean))))
@@ -226,7 +235,36 @@ class GaussianFilter(Block):
             whitening,
             white_gain,
             jacobian,
+            seen.mean,
+            None if coarse is None else coarse.blur,
         )
+
+
+class _PlainReadings(NamedTuple):
+    """Ordinary readings that would have told as much. Each is scaled by `trust`, which keeps its predicted variance."""
+
+    innovation: Array
+    innovation_cov: Array
+    noise: Array  # To add to R, unscaled.
+    trust: Array
+    blur: Array
+    log_likelihood: Array  # To add to theirs.
+
+
+def _as_plain_readings(plant: Plant, y: Array, expected: Array, cov: Array) -> _PlainReadings:
+    """A reading that leaves the share v of its variance S is as good as one with the extra noise S v / (1 - v)."""
+    variance, measured = diagonal(cov), ~jnp.isnan(y)
+    shift, blur, log_density = sensors.weigh_readings(plant, y, expected, variance)
+    trust = jnp.sqrt(jnp.maximum(1 - blur, math.sqrt(rounding(cov))))
+    white = jnp.where(measured, shift / trust, 0)
+    return _PlainReadings(
+        white * jnp.sqrt(variance),
+        jnp.where(np.eye(len(y), dtype=bool), cov, cov * trust[:, None] * trust[None, :]),
+        diagonal_matrix(variance * (1 / trust**2 - 1)),
+        trust,
+        blur,
+        jnp.sum(jnp.where(measured, log_density + (white**2 + jnp.log(2 * math.pi * variance)) / 2, 0)),
+    )
 
 
 def estimate(correction: Correction, y: Array) -> Estimate:
@@ -240,8 +278,11 @@ def estimate(correction: Correction, y: Array) -> Estimate:
     return Estimate(belief.mean, cov, innovation, innovation_cov, correction.log_likelihood, nis, dof, belief.status)
 
 
-def _moments(rule: MomentRule, function: Callable[[Array], Array], belief: Belief) -> tuple[Moments, Array]:
-    moments = rule(function, belief.mean, belief.cov)
+def _moments(
+    rule: MomentRule, function: Callable[[Array], Array], belief: Belief, periods: np.ndarray
+) -> tuple[Moments, Array]:
+    averages = not isinstance(rule, Affine | Linearised)
+    moments = rule(without_jumps(function, belief.mean, periods) if averages else function, belief.mean, belief.cov)
     return moments, jax.jacfwd(function)(belief.mean) if moments.jacobian is None else moments.jacobian
 
 
@@ -271,7 +312,7 @@ class UKF(GaussianFilter):
     def __init__(self, plant: Plant, *, alpha: Any = 1.0, beta: Any = 2.0, kappa: Any = 0.0) -> None:
         settings = checks.positive(alpha, "alpha"), checks.scalar(beta, "beta"), checks.scalar(kappa, "kappa")
         super().__init__(plant, Unscented(*map(checks.stored, settings)))
-        checks.positive(len(plant.states) + settings[2], "kappa plus the number of states")
+        checks.positive(len(self.plant.states) + settings[2], "kappa plus the number of states")
         if not checks.is_traced(alpha) and alpha**2 < 100 * jnp.finfo(jnp.result_type(float)).eps:
             raise InputError(
                 f"alpha = {alpha:g} is lost to rounding in {jnp.result_type(float)}. Raise it, or switch on "

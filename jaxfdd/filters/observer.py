@@ -9,7 +9,7 @@ from jax import Array
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper
-from jaxfdd.model import checks
+from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
@@ -62,7 +62,8 @@ class Observer(Wrapper):
         shape = len(plant.states), len(plant.outputs)
         if gain.shape != shape and not (gain.size == 1 and shape == (1, 1)):
             raise InputError(f"gain needs a row per state and a column per output, {shape}, but is {gain.shape}.")
-        self.gain = checks.stored(gain.reshape(shape))
+        # The values that are still on their way from a delayed output get no correction.
+        self.gain = checks.stored(np.eye(len(self.plant.states), shape[0]) @ gain.reshape(shape))
         if checks.under_transformation(plant, gain):
             return
         radius = self.spectral_radius()
@@ -89,9 +90,10 @@ class Observer(Wrapper):
         tick, gap = self.filter.clock.tick(plant, state.tick, u, t)
         # The covariance of this prediction is not used, so the compiler removes it.
         prior = self.filter.predict(Belief(state.mean, jnp.zeros((size, size)), state.status), gap).belief
+        u = sensors.usable_inputs(plant, gap.row.u)
         expected, measured = plant.observe(prior.mean, u, tick.t), ~jnp.isnan(y)
-        residual = jnp.where(measured, y - expected, 0)
-        mean = plant.clip(prior.mean + self.gain @ residual)
+        residual = jnp.where(measured, sensors.residual(plant, y, expected), 0)
+        mean = motion.confined(plant, prior.mean + self.gain @ residual, u, tick.t)
         status = first_failure(
             prior.status,
             (jnp.all(jnp.isfinite(u)) & ~jnp.any(jnp.isinf(y)), Status.INPUT),

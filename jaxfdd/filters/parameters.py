@@ -12,6 +12,7 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
+from jaxfdd.model.angles import wrapped_states
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import appended_states
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
@@ -95,11 +96,11 @@ class ParameterEstimator(Wrapper):
         others = jnp.where(chosen[:, None] | chosen[None, :], 0, checks.square(plant.Q, len(chosen)))
         predictor = eqx.tree_at(lambda whole: whole.plant.Q, self.filter, others)
         prior = predictor.predict(state.belief, gap, state.noise).belief
-        correction = self.filter.correct(prior, y, u, tick.t)
+        correction = self.filter.correct(prior, y, gap.row.u, tick.t)
         belief, waited, measured = correction.belief, state.waited + gap.spans, jnp.any(~jnp.isnan(y))
 
         kept = jnp.where(self._decay > 0, jnp.where(self._decay > 0, self._decay, 1) ** waited, 0)
-        moves = diagonal_matrix((belief.mean - prior.mean) ** 2) / jnp.where(waited > 0, waited, 1)
+        moves = diagonal_matrix(wrapped_states(plant, belief.mean - prior.mean) ** 2) / jnp.where(waited > 0, waited, 1)
         fresh = self._from_corrections * (1 - kept) * moves + self._from_covariance * belief.cov
         noise = jnp.where(measured, kept * state.noise + self._parameter_block(fresh), state.noise)
 

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper, require_gaussian
 from jaxfdd.model import checks
+from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import SWITCH
 from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, rounding, symmetric
@@ -54,6 +55,8 @@ class _Filtered(NamedTuple):
     white: Array
     white_gain: Array
     status: Array
+    u: Array
+    t: Array
 
 
 class _ForwardState(NamedTuple):
@@ -78,7 +81,7 @@ class _Forward(Wrapper):
     def _filtered(self, state: _ForwardState, y: Array, u: Array, t: Array | None) -> tuple[_ForwardState, _Filtered]:
         tick, gap = self.filter.clock.tick(self.plant, state.filter.tick, u, t)
         prediction = self.filter.predict(state.filter.belief, gap)
-        correction = self.filter.correct(prediction.belief, y, u, tick.t)
+        correction = self.filter.correct(prediction.belief, y, gap.row.u, tick.t)
         belief, cross = correction.belief, jnp.where(gap.started, prediction.cross, 0)
         row = _Filtered(
             belief.mean,
@@ -88,6 +91,8 @@ class _Forward(Wrapper):
             correction.white,
             correction.white_gain,
             belief.status,
+            gap.row.u,
+            tick.t,
         )
         return state._replace(filter=FilterState(belief, tick)), row
 
@@ -153,7 +158,7 @@ def _backward(plant: Plant, rows: _Filtered) -> Smoothed:
         root, whitener = _root_and_whitener(row.cov)
         correlation = link @ whitener.T
         shift, explained = correlation.T @ shift, correlation.T @ explained @ correlation
-        mean = plant.clip(row.mean + root @ shift)
+        mean = confined(plant, row.mean + root @ shift, row.u, row.t)
         cov = symmetric(row.cov - root @ explained @ root.T)
         cov = jnp.where(np.eye(size, dtype=bool) & (cov < 0), 0, cov)
 

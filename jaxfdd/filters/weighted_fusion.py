@@ -13,7 +13,7 @@ from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
 from jaxfdd.filters.wrapping import Wrapper, fused_estimate, require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Function, Wrapping
-from jaxfdd.model.plant import derived
+from jaxfdd.model.plant import derived, with_params
 from jaxfdd.model.structure import equations_of
 from jaxfdd.numerics.combination import masked_whitener
 from jaxfdd.running.block import first_failure, row_step
@@ -44,6 +44,12 @@ class WeightedFusion(Wrapper):
         named = owners_of(filter.plant, checks.by_name(quantities, "quantities"))
         if not named:
             raise InputError("Name the outputs to average, as in {'h1': ('h1_a', 'h1_b')}.")
+        declared = {*self.plant.angles, *self.plant.saturation, *self.plant.resolution, *self.plant.accuracy}
+        if special := [name for name in named if name in declared]:
+            raise InputError(
+                f"{special[0]!r} wraps, saturates, is rounded or reports its accuracy, so a fixed average would "
+                "misread it. Leave it out of quantities, or use the filter by itself."
+            )
         labels = [f"mean of {named[output]}" if output in named else output for output in filter.plant.outputs]
         names = tuple(dict.fromkeys(labels))
         self._quantities = Groups(names, tuple(map(names.index, labels)))
@@ -54,7 +60,7 @@ class WeightedFusion(Wrapper):
     @row_step
     def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, Estimate]:
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
-        prior = self.filter.predict(state.belief, gap).belief
+        prior, u = self.filter.predict(state.belief, gap).belief, gap.row.u
         # Averaged, infinities could turn into a NaN and pass for a missing value.
         prior = prior._replace(status=first_failure(prior.status, (~jnp.any(jnp.isinf(y)), Status.INPUT)))
         averages, weights, noise = self._average(y)
@@ -73,9 +79,11 @@ class WeightedFusion(Wrapper):
         return jnp.where(seen, weights @ jnp.where(measured, y, 0), np.nan), weights, noise
 
     def _filter_on_averages(self, weights: Array, noise: Array) -> GaussianFilter:
-        plant = eqx.tree_at(lambda whole: whole.params, self.plant, {**self.plant.params, _WEIGHTS: weights})
+        plant = with_params(self.plant, {_WEIGHTS: weights})
         measure = _Averaged(equations_of(plant, "measure"))
-        plant = derived(plant, outputs=self._quantities.names, measure=measure, R=noise, faults=(), limits=None)
+        plant = derived(
+            plant, outputs=self._quantities.names, measure=measure, R=noise, faults=(), limits=None, healthy_fit=None
+        )
         return eqx.tree_at(lambda whole: whole.plant, self.filter, plant)
 
 

@@ -1,21 +1,23 @@
 """Storing a tuning as readable JSON, and applying a stored one to a plant."""
 
-import json
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
+from jaxfdd.io.stored import read_stored
+from jaxfdd.model.correction import CORRECTION, with_correction
+from jaxfdd.model.parameters import as_plain_data, checked_parameter, from_plain_data
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.tuning.results import Tuning
 
 FORMAT, VERSION = "jaxfdd-tuning", 2
 _UNNAMED = "plant"
-# What "values" must hold, by version. From version 2 it also holds x0, if that was fitted.
+# What "values" must hold, by version, and what it holds from version 2 if the plant has them or they were fitted.
 _VALUES = {1: ("Q", "R", "params", "alarm_level"), 2: ("Q", "R", "params", "alarm_level", "levels")}
+_OPTIONAL = ("x0", "delays")
 
 
 def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
@@ -27,34 +29,31 @@ def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
     values = {
         "Q": _readable(plant.Q),
         "R": _readable(plant.R),
-        "params": {name: np.asarray(value).tolist() for name, value in plant.params.items()},
+        "params": {name: as_plain_data(value) for name, value in plant.params.items()},
         "alarm_level": None if plant.alarm_level is None else float(plant.alarm_level),
         "levels": None if plant.levels is None else plant.levels.to_dict(),
     }
     if "x0" in tuning.fitted:
         values["x0"] = np.asarray(plant.x0).tolist()
+    if plant.delays:
+        values["delays"] = {name: float(delay) for name, delay in plant.delays.items()}
     header = {"format": FORMAT, "version": VERSION, "plant": {"name": plant.name, **_structure(plant)}}
     write_json(path, {**header, "values": values, "report": tuning.to_dict()})
 
 
 def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
     """`plant` with the values in a file from `save_tuning` or `jaxfdd tune`. One for another plant is refused."""
-    try:
-        stored = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({error}). Make it again with `jaxfdd tune`.") from None
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise InputError(f"{path} is not a tuning. Make one with `jaxfdd tune`.")
-    if isinstance(version := stored.get("version"), int) and version > VERSION:
-        raise InputError(f"{path} has format version {version}, but this jaxfdd reads up to {VERSION}. Upgrade jaxfdd.")
+    stored = read_stored(path, FORMAT, VERSION, "a tuning", "jaxfdd tune")
     if flaw := _flaw(stored, plant):
         raise InputError(f"{path} is damaged: {flaw}. Mend it, or make it again with `jaxfdd tune`.")
     _check_same_plant(path, stored["plant"], plant)
     values = {"levels": None} | stored["values"]
     try:
-        return derived(plant, **values)
+        params = dict(values.pop("params"))
+        if CORRECTION in params:
+            plant = with_correction(plant, checked_parameter(CORRECTION, params.pop(CORRECTION)))
+        params = {name: from_plain_data(name, value, plant.params.get(name)) for name, value in params.items()}
+        return derived(plant, params=params, **values)
     except InputError as error:
         raise InputError(f"In {path}, made for {stored['plant']['name']!r}: {error}") from None
 
@@ -71,7 +70,7 @@ def _flaw(stored: dict[str, Any], plant: Plant) -> str | None:
     for part, keys in (("plant", ("name", *_structure(plant))), ("values", needed)):
         if lacking := [key for key in keys if not isinstance(stored.get(part), dict) or key not in stored[part]]:
             return f"{part!r} lacks {', '.join(lacking)}"
-    if unknown := [key for key in stored["values"] if key not in (*needed, "x0")]:
+    if unknown := [key for key in stored["values"] if key not in (*needed, *_OPTIONAL)]:
         return f"'values' has {unknown[0]!r:.40}, which is none of {', '.join(needed)}"
     return None if isinstance(stored["values"]["params"], dict) else "'params' must give each parameter by name"
 

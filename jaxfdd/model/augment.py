@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
+from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.equations import Equations, Layout
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
@@ -40,7 +41,7 @@ def augment(
     starts with the variance `size`², and by default wanders by `size` in 10,000 rows.
 
     Args:
-        faults: names of declared faults, or `Fault` objects. All declared faults by default.
+        faults: names of declared faults, or `Fault` objects. By default all that are additive or gains.
         time_constant, variance: one number, or a dict by fault name. A variance is per dt.
         rule: "paper" turns time constants into variances by eqs. 31-32 of El Sayed et al. (2021). These hold
             only where the states are measured almost exactly, and are undefined for sensor faults.
@@ -48,7 +49,8 @@ def augment(
             filter settles. The filter then responds from its first row as it would after a long healthy run.
     """
     position(rule, ("exact", "paper"), "rule")
-    chosen = chosen_faults(require_plant(plant, "augment"), faults)
+    plant = with_delay_lines(require_plant(plant, "augment"))
+    chosen = chosen_faults(plant, faults)
     variances = per_fault(variance, chosen, "variance", or_zero=True)
     betas = per_fault(time_constant, chosen, "time_constant", or_zero=False)
     timed = {
@@ -101,6 +103,7 @@ def append_faults(
     plant: Plant, faults: Sequence[Fault], *, drifting: bool = False, prior: Any = 0.0, noise: Any = 0.0
 ) -> Plant:
     """Append a level per fault, and a slope if `drifting`, with the diagonal variances `prior` and `noise`."""
+    plant = with_delay_lines(plant)
     size, added = len(plant.states), [fault.name for fault in faults]
     layout = Layout(size, plant.dt, tuple(site_of(plant, fault) for fault in faults), drifting)
     states = [*added, *(f"{name}:rate" for name in added)] if drifting else added
@@ -134,17 +137,21 @@ def without_appended_faults(plant: Plant) -> Plant:
         x0=plant.x0[:size],
         P0=plant.P0[:size, :size],
         Q=plant.Q[:size, :size],
+        angles={name: period for name, period in plant.angles.items() if name not in appended},
         bounds={state: pair for state, pair in plant.bounds.items() if state not in appended},
         **{role: own[-1].function for role, own in layers.items()},
     )
 
 
 def chosen_faults(plant: Plant, faults: str | Fault | Iterable[str | Fault] | None) -> list[Fault]:
-    """The faults that were named or given; by default all the declared ones."""
+    """The faults that were named or given; by default all the declared ones that a filter can estimate."""
     if faults is None:
-        return list(plant.faults)
+        return [fault for fault in plant.faults if fault.is_shift]
     given = [faults] if isinstance(faults, str | Fault) else faults
-    return [fault if isinstance(fault, Fault) else plant.fault(fault) for fault in given]
+    chosen = [fault if isinstance(fault, Fault) else plant.fault(fault) for fault in given]
+    if other := [fault.name for fault in chosen if not fault.is_shift]:
+        raise InputError(f"{other[0]} is no bias or gain, so only a Monitor can follow it. Leave it out here.")
+    return chosen
 
 
 def per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool) -> dict[str, Any]:

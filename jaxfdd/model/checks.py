@@ -161,8 +161,8 @@ def covariance(value: Any, labels: Sequence[str], what: str, *, definite: bool =
     """A covariance matrix from a scalar, a diagonal or a matrix of variances."""
     if callable(value) or getattr(value, "ndim", 0) == 3:
         raise InputError(
-            f"{what} is the same in every row. For noise that varies, make its standard deviation an input, multiply "
-            "that in the equations by a parameter of zero, and give the parameter a variance of 1 in NonAdditive."
+            f"{what} is the same in every row. For noise that varies, make its standard deviation an input. Name "
+            "that in accuracy= for a sensor, or use NonAdditive for the process."
         )
     array, size = finite(matrix_in_order(value, labels, labels, what), what), len(labels)
     if array.shape not in ((), (size,), (size, size)):

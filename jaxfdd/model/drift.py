@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from jaxfdd.errors import InputError
@@ -11,7 +10,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.augment import WANDER_ROWS, append_faults, chosen_faults, per_fault
 from jaxfdd.model.equations import ONSET, KnownOnset
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.plant import Plant, derived, require_plant
+from jaxfdd.model.plant import Plant, derived, require_plant, with_params
 from jaxfdd.model.structure import equations_of, roles_of
 
 # A fault that declares no rate is taken to reach its typical size in this many rows.
@@ -57,6 +56,5 @@ def augment_drift(
 def _with_onset(wide: Plant, onset: Any) -> Plant:
     if ONSET in wide.params:
         raise InputError(f"The plant already has a parameter {ONSET!r}. Append all faults with an onset in one call.")
-    # `replace` changes parameters but adds none.
-    wide = eqx.tree_at(lambda whole: whole.params, wide, {**wide.params, ONSET: onset})
+    wide = with_params(wide, {ONSET: onset})
     return derived(wide, **{role: KnownOnset(equations_of(wide, role)) for role in roles_of(wide)})

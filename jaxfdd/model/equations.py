@@ -11,7 +11,7 @@ from jax import Array
 Params = Mapping[str, Array]
 Function = Callable[[Array, Array, Any, Array], Any]
 """The signature of `derivative`, `transition` and `measure`: (x, u, p, t)."""
-Role = Literal["derivative", "transition", "measure", "constraint"]
+Role = Literal["derivative", "transition", "measure", "constraint", "project"]
 
 ONSET = "drift_onset"
 """The parameter that holds a known onset."""
@@ -22,7 +22,7 @@ class Site(NamedTuple):
 
     category: str
     target: Any
-    gain: bool
+    kind: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +65,8 @@ class Equations(Wrapping):
                 p[site.target] = _disturb(p[site.target], carried[i], site)
         values = self.function(x, self._disturb_vector(u, carried, "actuator"), p, t)
         values = jnp.atleast_1d(jnp.asarray(values, dtype=x.dtype))
-        return self._disturb_vector(
-            values, carried, {"measure": "sensor", "constraint": "constraint"}.get(self.role, "state")
-        )
+        category = {"derivative": "state", "transition": "state", "measure": "sensor"}.get(self.role, self.role)
+        return self._disturb_vector(values, carried, category)
 
     def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
         x, layout = jnp.asarray(x, dtype=float), self.layout
@@ -75,6 +74,8 @@ class Equations(Wrapping):
         values = self.physical(x[: layout.physical], carried, jnp.asarray(u, dtype=float), p, t)
         if self.role in ("measure", "constraint"):
             return values
+        if self.role == "project":
+            return jnp.concatenate([values, carried])
         if self.role == "transition":
             return jnp.concatenate([values, layout.carry(carried, layout.dt)])
         slopes = carried[len(layout.sites) :]
@@ -102,8 +103,11 @@ class KnownOnset(Wrapping):
         values = self.equations.physical(x[: layout.physical], faults, u, own, t)
         if role in ("measure", "constraint"):
             return values
-        return jnp.concatenate([values, carried if role == "transition" else jnp.zeros_like(carried)])
+        return jnp.concatenate([values, jnp.zeros_like(carried) if role == "derivative" else carried])
 
 
 def _disturb(value: Array, level: Array, site: Site) -> Array:
-    return value * (1 + level) if site.gain else value + level
+    """A stuck actuator is off its command by `level`. A stuck or noisy sensor changes readings, not equations."""
+    if site.category == "sensor" and site.kind in ("stuck", "noise"):
+        return value
+    return value * (1 + level) if site.kind == "gain" else value + level

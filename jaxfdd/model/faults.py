@@ -11,6 +11,9 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 
 MIN_SIZE_FRACTION = 0.2
+_KINDS = {"sensor": ("additive", "gain", "stuck", "noise"), "actuator": ("additive", "gain", "stuck")}
+# Three times as noisy, and stuck or not.
+_SENSOR_SIZES = {"noise": 2.0, "stuck": 1.0}
 
 
 class Fault(eqx.Module):
@@ -19,13 +22,15 @@ class Fault(eqx.Module):
     Args:
         target: the output, input, parameter or state that it acts on.
         size: a typical magnitude of f. It sets the prior and what a campaign injects by default.
-        kind: "additive" adds f to the target; "gain" multiplies the target by 1 + f.
+        kind: "additive" adds f to the target; "gain" multiplies the target by 1 + f. "noise" multiplies the standard
+            deviation of a sensor's noise by 1 + f, with a `size` of 2 by default. A "stuck" sensor repeats its reading,
+            and needs no `size`. A "stuck" actuator stays where it is, and f is how far that is from its command.
         min_size: the smallest magnitude worth an alarm; a fifth of `size` by default. The monitor absorbs
             anything smaller as model error.
         rate: a typical drift of f per unit of time, for a fault that comes as a ramp more often than as a step.
             It sets the prior on ramps, and makes a campaign inject one by default.
         time_constant: the time in which an estimate of f should cover 63 % of a step.
-        name: replaces the default name, such as "sensor:level". Two faults on one target need it.
+        name: replaces the default name, such as "sensor:level" or "stuck:level". Two such faults on one target need it.
         bounds: the (low, high) range that f cannot leave, such as (-1, 0) for a gain that can only be lost. None
             leaves a side open. The monitor looks for the fault, and a campaign draws it, only within them.
     """
@@ -43,9 +48,9 @@ class Fault(eqx.Module):
     def __init__(
         self,
         target: str,
-        size: ArrayLike,
+        size: ArrayLike | None = None,
         *,
-        kind: Literal["additive", "gain"] = "additive",
+        kind: Literal["additive", "gain", "stuck", "noise"] = "additive",
         min_size: ArrayLike | None = None,
         rate: ArrayLike | None = None,
         time_constant: ArrayLike | None = None,
@@ -55,10 +60,17 @@ class Fault(eqx.Module):
         if type(self) is Fault:
             raise InputError("Use SensorFault, ActuatorFault, ParameterFault or StateFault, not Fault itself.")
         self.target = target
-        self.name = f"{self.category}:{target}" if name is None else name
-        if kind not in ("additive", "gain"):
-            raise InputError(f"The kind of {self.name} must be 'additive' or 'gain', not {kind!r}.")
+        self.name = f"{kind if kind in ('stuck', 'noise') else self.category}:{target}" if name is None else name
+        if kind not in (kinds := _KINDS.get(self.category, ("additive", "gain"))):
+            raise InputError(f"The kind of {self.name} must be {' or '.join(map(repr, kinds))}, not {kind!r}.")
         self.kind = kind
+        unusable = {"rate": rate, "time_constant": time_constant, "bounds": bounds if kind == "stuck" else None}
+        if self.spoils_readings and kind == "stuck":
+            unusable |= {"size": size, "min_size": min_size}
+        if not self.is_shift and (given := [key for key, value in unusable.items() if value is not None]):
+            raise InputError(f"{given[0]} has no meaning for {self.name}. Leave it out.")
+        if (size := _SENSOR_SIZES[kind] if size is None and self.spoils_readings else size) is None:
+            raise InputError(f"{self.name} needs a typical size, in the units of {target}: size=...")
         typical = checks.positive(size, f"The size of {self.name} (a magnitude, without sign)")
         min_size = MIN_SIZE_FRACTION * typical if min_size is None else min_size
         self.size = checks.stored(typical)
@@ -79,6 +91,16 @@ class Fault(eqx.Module):
                 )
 
     @property
+    def is_shift(self) -> bool:
+        """Whether it is additive or a gain, which any filter can estimate as a state."""
+        return self.kind in ("additive", "gain")
+
+    @property
+    def spoils_readings(self) -> bool:
+        """Whether it is a sensor's sticking or noise, which no equation shows."""
+        return self.category == "sensor" and not self.is_shift
+
+    @property
     def range(self) -> tuple[Any, Any]:
         """The bounds, with infinity for an open side."""
         low, high = self.bounds or (None, None)
@@ -87,7 +109,7 @@ class Fault(eqx.Module):
 
 # Each subclass names its __init__, or type checkers would make one up from the fields, as for a dataclass.
 class SensorFault(Fault):
-    """A bias or gain error in one output. See `Fault` for the arguments."""
+    """A bias or gain error in one output, or a sensor that sticks or grows noisy. See `Fault` for the arguments."""
 
     category: ClassVar[str] = "sensor"
     __init__ = Fault.__init__

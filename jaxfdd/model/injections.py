@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.faults import FAULT_TYPES, Fault
+from jaxfdd.model.faults import FAULT_TYPES, ActuatorFault, Fault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import site_of
 from jaxfdd.numerics.linalg import rounding
@@ -70,7 +70,7 @@ class Step(Injection):
     """A constant `size`. By default it is drawn from 0.5 to 1.5 times the declared size, of either sign.
 
     A parameter that is zero when healthy, such as a leak, is by default only raised. The draw stays within the
-    fault's `bounds`.
+    fault's `bounds`. An actuator that is declared to stick does so `size` from where it was, and by default there.
     """
 
     size: Drawn | None = None
@@ -108,7 +108,14 @@ class Intermittent(Step):
 
 @dataclasses.dataclass(frozen=True)
 class Stuck(Injection):
-    """A sensor that repeats its last reading."""
+    """A sensor that repeats its last reading, or an actuator that stays where it is, or else `at` a position."""
+
+    at: Drawn | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.at is not None:
+            checks.scalar(_least(self.at), f"The position of {self.fault}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,22 +128,52 @@ def injected_fault(plant: Plant, injection: Injection) -> Fault:
     if not isinstance(injection, Injection):
         raise InputError(f"Injected faults must be like Step('sensor:level', 0.05, onset=60), not {injection!r:.80}.")
     category, _, target = str(injection.fault).partition(":")
-    if injection.fault in plant.fault_names or category not in FAULT_TYPES:
+    if injection.fault in plant.fault_names or category not in (*FAULT_TYPES, "stuck", "noise"):
         fault = plant.fault(injection.fault)
     else:
-        fault = FAULT_TYPES[category](target, size=1.0)
+        fault = FAULT_TYPES[category](target, 1.0) if category in FAULT_TYPES else _of_kind(plant, category, target)
         site_of(plant, fault)
-        if isinstance(injection, Step) and injection.size is None:
+        if isinstance(injection, Step) and injection.size is None and fault.is_shift:
             raise InputError(f"The plant does not declare {injection.fault}, so give the size to inject.")
-    if isinstance(injection, Stuck | Dropout) and fault.category != "sensor":
-        raise InputError(f"Only a sensor can be stuck or drop out, and {injection.fault} is not one.")
+    if isinstance(injection, Stuck) and fault.kind != "stuck" and fault.category in ("sensor", "actuator"):
+        # A sensor that is not declared to stick counts as the fault that it was named by.
+        sticking = _of_kind(plant, "stuck", fault.target)
+        fault = sticking if fault.category == "actuator" or sticking.name in plant.fault_names else fault
+    if fault.category == "learnt":
+        raise InputError(f"{fault.name} is known only from logs, so it cannot be injected. Diagnose such logs instead.")
+    _check_shape(injection, fault)
     return fault
+
+
+def _of_kind(plant: Plant, kind: Any, target: str) -> Fault:
+    """The declared fault of that kind on a signal, or a new one."""
+    if declared := [fault for fault in plant.faults if (fault.kind, fault.target) == (kind, target)]:
+        return declared[0]
+    sticks = kind == "stuck" and target in plant.inputs
+    return ActuatorFault(target, 1.0, kind=kind) if sticks else SensorFault(target, kind=kind)
+
+
+def _check_shape(injection: Injection, fault: Fault) -> None:
+    name, size = injection.fault, getattr(injection, "size", None)
+    if isinstance(injection, Stuck) and fault.category not in ("sensor", "actuator"):
+        raise InputError(f"Only a sensor or an actuator can be stuck, and {name} is neither.")
+    if isinstance(injection, Dropout) and fault.category != "sensor":
+        raise InputError(f"Only a sensor can drop out, and {name} is not one.")
+    if isinstance(injection, Stuck) and injection.at is not None and fault.category == "sensor":
+        raise InputError(f"{name} repeats its last reading. For a jump before that, inject a Step a row earlier too.")
+    if isinstance(injection, Ramp) and fault.kind == "stuck":
+        raise InputError(f"{name} cannot come as a ramp. Inject it with Stuck.")
+    if fault.kind == "noise" and size is not None and _least(size) < -1:
+        raise InputError(f"{name} multiplies the noise by 1 + size, so its size cannot be below -1.")
 
 
 def reach(plant: Plant, fault: Fault) -> dict[int, float]:
     """The signs with which `fault` is injected by default, and how large it can be with each."""
+    if fault.spoils_readings and fault.range[1] > 0:
+        return {1: 1.0 if fault.kind == "stuck" else float(fault.range[1])}
     from_zero = fault.bounds is None and fault.category == "parameter" and float(plant.params[fault.target]) == 0
     room = {1: float(fault.range[1]), -1: 0.0 if from_zero else -float(fault.range[0])}
+    room[-1] = min(room[-1], 1.0) if fault.kind == "noise" else room[-1]
     needed = min(0.5 * float(fault.size), max(room.values()))
     return {sign: most for sign, most in room.items() if most >= needed}
 
@@ -162,6 +199,7 @@ class Plan(NamedTuple):
     stuck: Array  # One-hot over the outputs.
     dropped: Array
     bounds: Array  # Low and high, at which a ramp stops.
+    in_place: Array  # Whether a stuck actuator's size counts from where it was.
 
 
 class Drawing(NamedTuple):
@@ -179,18 +217,26 @@ class Effect(NamedTuple):
     carried: Array  # The fault levels, then their slopes.
     stuck: Array
     dropped: Array
+    on: Array  # For each fault.
+    in_place: Array
 
 
 def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str], rows: int, onset: Drawn) -> Plan:
     """The plan for `injections`, padded to `rows` rows. `sites` names the simulated fault states."""
     ranges, period, duty = np.zeros((rows, 4, 3)), np.ones(rows), np.full(rows, 2.0)
     site, (stuck, dropped) = np.zeros((rows, len(sites))), np.zeros((2, rows, len(plant.outputs)), bool)
-    bounds = np.zeros((rows, 2))
+    bounds, in_place = np.zeros((rows, 2)), np.zeros(rows, bool)
     for row, injection in enumerate(injections):
         fault = injected_fault(plant, injection)
         bounds[row] = fault.range
         size = getattr(injection, "size", 0.0)
-        if size is None:
+        sticks = isinstance(injection, Stuck) or (fault.kind == "stuck" and not isinstance(injection, Dropout))
+        if sticks and fault.category == "actuator":
+            at = getattr(injection, "at", None)
+            size, in_place[row] = (size or 0.0) if at is None else at, at is None
+        elif sticks and fault.kind == "stuck":
+            size = 1.0
+        elif size is None:
             size = around(plant, fault)
         start = onset if injection.onset is None else injection.onset
         numbers = (size, getattr(injection, "rate", 0.0), start, injection.duration or math.inf)
@@ -198,10 +244,10 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
         site[row, sites.index(fault.name)] = 1
         if isinstance(injection, Intermittent) and injection.duty < 1:
             period[row], duty[row] = injection.period, injection.duty
-        if isinstance(injection, Stuck | Dropout):
-            (stuck if isinstance(injection, Stuck) else dropped)[row, site_of(plant, fault).target] = True
+        if fault.category == "sensor" and (sticks or isinstance(injection, Dropout)):
+            (stuck if sticks else dropped)[row, site_of(plant, fault).target] = True
     arrays = map(checks.stored, (ranges, period, duty, site))
-    return Plan._make([*arrays, *jax.device_put((stuck, dropped)), checks.stored(bounds)])
+    return Plan._make([*arrays, *jax.device_put((stuck, dropped)), checks.stored(bounds), jax.device_put(in_place)])
 
 
 def draw(plan: Plan, key: Array) -> Drawing:
@@ -227,4 +273,5 @@ def effect(plan: Plan, drawing: Drawing, t: Array, dt: float) -> Effect:
     levels = jnp.where(on, drawing.size + within, 0) @ plan.site
     slopes = jnp.where(on & (drawing.rate * (drift - within) <= 0), drawing.rate, 0) @ plan.site
     stuck, dropped = (jnp.any(on[:, None] & hit, axis=0) for hit in (plan.stuck, plan.dropped))
-    return Effect(jnp.concatenate([levels, slopes]), stuck, dropped)
+    acting, in_place = (jnp.any(these[:, None] & (plan.site > 0), axis=0) for these in (on, on & plan.in_place))
+    return Effect(jnp.concatenate([levels, slopes]), stuck, dropped, acting, in_place)

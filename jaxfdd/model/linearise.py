@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.model import checks, motion
+from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
@@ -46,7 +46,9 @@ def linearise_at(plant: Plant, u: Array, step: Array) -> Linear:
     if plant.algebraic:
         spread = jax.jacfwd(settled)(jnp.where(is_algebraic(plant), 0, x))
         noise = spread @ noise @ spread.T
-    return Linear(slopes(plant.advance), slopes(plant.observe), noise, checks.square(plant.R, len(plant.outputs)))
+    # While a signal moves, its rounding errors are as good as noise.
+    rounding = jnp.diag(sensors.per_output(plant, plant.resolution, 0) ** 2 / 12)
+    return Linear(slopes(plant.advance), slopes(plant.observe), noise, sensors.sensor_noise(plant, u) + rounding)
 
 
 def operating_inputs(plant: Plant) -> Array:

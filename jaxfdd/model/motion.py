@@ -5,6 +5,8 @@ then replaces w by the root of constraint(x) + w = 0. A filter that takes its mo
 turn is the modified extended Kalman filter of Fathi, Korbicz and Ramirez, or its sigma-point counterpart.
 """
 
+import functools
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -12,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.model import checks
-from jaxfdd.model.structure import dynamics_role, equations_of, layout_of
+from jaxfdd.model.angles import periods_of, wrapped, wrapped_states
+from jaxfdd.model.delays import WHOLE, Switch, of_delayed, stretches, with_delayed
+from jaxfdd.model.structure import dynamics_role, equations_of, function_of, is_in_transit, layout_of
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.roots import find_root
@@ -21,10 +25,13 @@ if TYPE_CHECKING:
     from jaxfdd.model.plant import Plant
 
 
-def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0) -> Array:
+def move(
+    plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0, switch: Switch | None = None
+) -> Array:
     """The physical states `spans` × dt after time `t`, without noise and with `u` held. `spans` is about 1 at most.
 
-    A discrete plant interpolates linearly within its step. The places of algebraic states are left zero, for `settle`.
+    A discrete plant interpolates linearly within its step, and gets the mean of an input that has a `switch`. The
+    places of algebraic states are left zero, for `settle`.
     """
     layout, equations = layout_of(plant), equations_of(plant, dynamics_role(plant))
     start, carried = x[: layout.physical], x[layout.physical :]
@@ -38,20 +45,58 @@ def move(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.
             noisy, equations_of(plant, "constraint").physical(plant.clip(start), carried, u, plant.params, t), 0
         )
 
-    def model(state: Array, elapsed: Array) -> Array:
+    def model(u: Array, state: Array, elapsed: Array) -> Array:
         faults = layout.carry(carried, elapsed)
         if plant.algebraic:
             state = _solved(plant, state, slack, algebraic, faults, u, t + elapsed)
         return equations.physical(plant.clip(state), faults, u, plant.params, t + elapsed)
 
-    now = jnp.zeros((), x.dtype)
-    if plant.derivative is not None:
-        moved = plant.integrator.integrate(model, dynamic, now, jnp.asarray(spans * plant.dt, x.dtype))
+    def stepped(u: Array) -> Array:
+        whole = model(u, dynamic, jnp.zeros((), x.dtype))
+        if isinstance(spans, float) and spans == 1:
+            return whole
+        return jnp.where(spans == 1, whole, dynamic + spans * wrapped(whole - dynamic, periods_of(plant, names)))
+
+    def rates(u: Array, state: Array, elapsed: Array) -> Array:
+        return jnp.where(transit, 0, model(u, state, elapsed)) if transit.any() else model(u, state, elapsed)
+
+    is_dynamic = ~is_algebraic(plant)[: layout.physical]
+    names, transit = list(compress(plant.states, is_dynamic)), is_in_transit(plant)[: layout.physical][is_dynamic]
+    if plant.derivative is None:
+        moved = stepped(u if switch is None else _mean_inputs(plant, u, switch, spans))
     else:
-        moved = model(dynamic, now)
-        if not (isinstance(spans, float) and spans == 1):
-            moved = jnp.where(spans == 1, moved, dynamic + spans * (moved - dynamic))
-    return _joined(plant, moved, jnp.zeros_like(algebraic))
+        moved, parts = dynamic, [(0.0, spans, u)] if switch is None else stretches(plant, u, switch, spans)
+        for begin, end, held in parts:
+            since, length = (jnp.asarray(part * plant.dt, x.dtype) for part in (begin, end - begin))
+            moved = plant.integrator.integrate(functools.partial(rates, held), moved, since, length)
+        if transit.any():
+            first = u if switch is None else with_delayed(plant, u, _at_start(plant, u, switch))
+            moved = jnp.where(transit, stepped(first), moved)
+    moved = _joined(plant, moved, jnp.zeros_like(algebraic))
+    return moved if plant.algebraic else _projected(plant, moved, carried, u, t + spans * plant.dt)
+
+
+def _mean_inputs(plant: "Plant", u: Array, switch: Switch, spans: Array | float) -> Array:
+    after = of_delayed(plant, u)
+    return with_delayed(plant, u, after + switch.at / jnp.where(spans > 0, spans, 1) * (switch.before - after))
+
+
+def _at_start(plant: "Plant", u: Array, switch: Switch) -> Array:
+    return jnp.where(switch.at > WHOLE, switch.before, of_delayed(plant, u))
+
+
+def confined(plant: "Plant", x: Array, u: Array, t: Array) -> Array:
+    """The whole state within its bounds and on its constraint, with its angles wrapped."""
+    x, size = plant.clip(x), layout_of(plant).physical
+    if function_of(plant, "project") is not None:
+        x = plant.clip(jnp.concatenate([_projected(plant, x[:size], x[size:], u, t), x[size:]]))
+    return wrapped_states(plant, x)
+
+
+def _projected(plant: "Plant", physical: Array, carried: Array, u: Array, t: Array) -> Array:
+    if function_of(plant, "project") is None:
+        return physical
+    return equations_of(plant, "project").physical(physical, carried, u, plant.params, t)
 
 
 def settle(plant: "Plant", x: Array, near: Array, u: Array, t: Array) -> Array:

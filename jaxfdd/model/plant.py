@@ -12,9 +12,14 @@ from jax import Array
 from jaxfdd.display import printable
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks, motion
+from jaxfdd.model.angles import checked_angles
+from jaxfdd.model.delays import DeadTime, checked_delays, with_kept_rows
 from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.levels import Levels, as_levels
+from jaxfdd.model.parameters import checked_parameter
+from jaxfdd.model.patterns import HealthyFit, LearntFault, check_patterns
+from jaxfdd.model.sensors import checked_accuracy, checked_steps
 from jaxfdd.model.structure import equations_of, function_of, roles_of, site_of
 from jaxfdd.model.times import SECONDS
 from jaxfdd.model.tracing import AsItWas, as_given, prepared
@@ -37,7 +42,7 @@ class Plant(eqx.Module):
 
     Args:
         states, inputs, outputs: names, in the order of the flat arrays x, u and y.
-        params: named numbers or arrays, passed to the functions as the dict p.
+        params: named numbers, arrays or other pytrees, such as a network. The functions get them as the dict p.
         derivative: dx/dt, for a continuous plant.
         transition: the state one `dt` later, for a discrete plant. Give this or `derivative`.
         measure: the outputs.
@@ -63,12 +68,19 @@ class Plant(eqx.Module):
         time_unit: what t and dt are counted in: "ms", "s", "min", "h" or "d". Dates in logs are converted to it.
         units: the unit of some signals and parameters, as text for the labels of pictures.
         name: a label for messages and stored results.
+        delays: the dead time of some inputs and outputs, which need not be whole rows.
+        angles: the states and outputs that wrap at 2π, or a dict of their periods.
+        project: a function of (x, u, p, t) that puts x back on its constraint, as by normalising a quaternion.
+        saturation: for some outputs, the (low, high) range of the sensor. A reading at a limit says "this or beyond".
+        resolution: for some outputs, the step that the sensor rounds to. R is the noise before the rounding.
+        accuracy: for some outputs, the input that holds the standard deviation of each reading. Its square adds to R.
+        healthy_fit: set by `identify`. Past these limits a monitor reports a change that no declared fault explains.
     """
 
     states: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
-    params: dict[str, Array]
+    params: dict[str, Any]
     _derivative: Function | None
     _transition: Function | None
     _measure: Function
@@ -89,6 +101,13 @@ class Plant(eqx.Module):
     time_unit: str = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    _delays: dict[str, DeadTime]
+    _angles: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    _project: Function | None
+    saturation: dict[str, Interval]
+    resolution: dict[str, Array]
+    _accuracy: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    healthy_fit: HealthyFit | None
 
     def __init__(
         self,
@@ -117,6 +136,13 @@ class Plant(eqx.Module):
         units: Mapping[str, str] | None = None,
         name: str = "plant",
         levels: Levels | Mapping[str, Any] | None = None,
+        delays: Mapping[str, Any] | None = None,
+        angles: Iterable[str] | Mapping[str, float] = (),
+        project: Function | None = None,
+        saturation: Mapping[str, Interval] | None = None,
+        resolution: Mapping[str, Any] | None = None,
+        accuracy: Mapping[str, str] | None = None,
+        healthy_fit: HealthyFit | None = None,
     ) -> None:
         position(time_unit, list(SECONDS), "time_unit")
         self.name, self.time_unit = name, time_unit
@@ -127,10 +153,7 @@ class Plant(eqx.Module):
         if not self.states or not self.outputs:
             raise InputError("A plant needs at least one state and one output.")
         checks.names(self.inputs + self.outputs, "inputs and outputs, which share a log's columns")
-        self.params = {
-            key: checks.stored(checks.finite(value, f"The parameter {key!r}"))
-            for key, value in checks.by_name(params, "params").items()
-        }
+        self.params = {key: checked_parameter(key, value) for key, value in checks.by_name(params, "params").items()}
         self.dt = float(checks.duration(dt, time_unit, "dt"))
         self.x0 = checks.vector(x0, self.states, "x0")
         self.u0 = None if u0 is None else checks.vector(u0, self.inputs, "u0")
@@ -139,6 +162,11 @@ class Plant(eqx.Module):
         self.R = checks.covariance(R, self.outputs, "R", definite=True)
         self.limits = checks.intervals(limits, self.outputs, "limits", "output")
         self.bounds = checks.intervals(bounds, self.states, "bounds", "state")
+        self._delays = checked_delays(delays, self)
+        self._angles = tuple(checked_angles(angles or (), self.states + self.outputs).items())
+        self.saturation = checks.intervals(saturation, self.outputs, "saturation", "output")
+        self.resolution = checked_steps(resolution, self.outputs)
+        self._accuracy = tuple(checked_accuracy(accuracy, self.outputs, self.inputs).items())
         if not isinstance(integrator, Integrator):
             position(integrator, list(_INTEGRATORS), "integrator")
             integrator = _INTEGRATORS[integrator]
@@ -160,14 +188,21 @@ class Plant(eqx.Module):
         self._transition = None if transition is None else prepared(transition, "transition", dynamic, self)
         self._constraint = None if constraint is None else prepared(constraint, "constraint", self.algebraic, self)
         self._measure = prepared(measure, "measure", self.outputs, self)
-        self.faults = (faults,) if isinstance(faults, Fault) else tuple(faults)
+        self._project = None if project is None else prepared(project, "project", self.states, self)
+        # Learnt faults come last, as they do in a monitor's findings.
+        self.faults = tuple(sorted([faults] if isinstance(faults, Fault) else faults, key=_is_learnt))
+        self.healthy_fit = healthy_fit
 
     def __check_init__(self) -> None:
         for fault in self.faults:
             if not isinstance(fault, Fault):
                 raise InputError(f"faults must be like SensorFault('level', size=0.05), not {fault!r:.80}.")
-            site_of(self, fault)
+            if not _is_learnt(fault):
+                site_of(self, fault)
+        check_patterns(self.healthy_fit, self.faults, len(self.outputs))
         checks.names(self.fault_names, "faults (two on one target need name=...)")
+        if both := [name for name in self.angles if name in self.bounds or name in self.saturation]:
+            raise InputError(f"{both[0]!r} is an angle, and also has bounds or saturates. What wraps has no ends.")
         for state, (low, high) in self.bounds.items():
             if not checks.is_traced((self.x0, low, high)):
                 start = np.asarray(self.x0)[self.states.index(state)]
@@ -184,9 +219,10 @@ class Plant(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some arguments changed. `params` may name only the parameters that change."""
         arguments = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
-        arguments["units"] = self.units
+        arguments |= {"units": self.units, "angles": self.angles, "accuracy": self.accuracy}
         for key in changes:
             position(key, list(arguments), "argument of Plant")
+        changes["delays"] = with_kept_rows(changes.get("delays", self._delays), self._delays)
         changed = checks.by_name(changes.pop("params", None), "params")
         for key in changed:
             position(key, list(self.params), "parameter")
@@ -211,6 +247,26 @@ class Plant(eqx.Module):
     def constraint(self) -> Function | None:
         """The equations of the algebraic states, as they were given."""
         return as_given(self._constraint)
+
+    @property
+    def project(self) -> Function | None:
+        """What puts a state back on its constraint, as it was given."""
+        return as_given(self._project)
+
+    @property
+    def delays(self) -> dict[str, Array]:
+        """The dead times, by name."""
+        return {name: delay.time for name, delay in self._delays.items()}
+
+    @property
+    def angles(self) -> dict[str, float]:
+        """The period of each state and output that wraps."""
+        return dict(self._angles)
+
+    @property
+    def accuracy(self) -> dict[str, str]:
+        """For each output that reports its accuracy, the input that holds it."""
+        return dict(self._accuracy)
 
     @property
     def units(self) -> dict[str, str]:
@@ -250,6 +306,21 @@ def derived(plant: Plant, **changes: Any) -> Plant:
     """`plant.replace`, but its functions stay as they were frozen. It is for the package's own variants of a plant."""
     functions = {role: changes.get(role, function_of(plant, role)) for role in roles_of(plant)}
     return plant.replace(**changes | {role: AsItWas(function) for role, function in functions.items()})
+
+
+def with_params(plant: Plant, added: Mapping[str, Any]) -> Plant:
+    """`plant` with more parameters, which `replace` would refuse. Its functions must be replaced next."""
+    return eqx.tree_at(lambda whole: whole.params, plant, {**plant.params, **added})
+
+
+def without_learnt(plant: Plant) -> Plant:
+    """`plant` with only the faults that act on its equations or its sensors."""
+    declared = [fault for fault in plant.faults if not _is_learnt(fault)]
+    return plant if len(declared) == len(plant.faults) else derived(plant, faults=declared)
+
+
+def _is_learnt(fault: Any) -> bool:
+    return isinstance(fault, LearntFault)
 
 
 def require_plant(plant: Any, user: str) -> Plant:

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.errors import InputError, Status, position
-from jaxfdd.model import checks, motion
+from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.augment import append_faults
 from jaxfdd.model.controllers import Controller, control_law
+from jaxfdd.model.delay_lines import at_rest, with_own_start
+from jaxfdd.model.hardware import Actuation, Actuators, actuate, idle_actuators, noise_factors
 from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
 from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
@@ -21,7 +23,7 @@ from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.rounding import warn_of_drift
 from jaxfdd.model.scenario import Scenario, default_onset, signals
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.structure import is_in_transit, layout_of
 from jaxfdd.numerics.frozen import Frozen
 from jaxfdd.numerics.linalg import cholesky
 from jaxfdd.numerics.precision import full_products
@@ -60,6 +62,7 @@ class TruthState(NamedTuple):
     drawing: Drawing
     roots: tuple[Array, Array]  # Square roots of the true Q and R.
     key: Array
+    actuators: Actuators
 
 
 class Row(NamedTuple):
@@ -71,6 +74,7 @@ class Row(NamedTuple):
     x: Array
     faults: Array
     status: Array
+    acting: Array  # The inputs that reach the plant.
 
 
 class Truth(eqx.Module):
@@ -96,16 +100,22 @@ class Truth(eqx.Module):
         plant, size = self.plant, layout_of(self.plant).physical
         start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)
         x = plant.x0[:size] + cholesky(plant.P0[:size, :size])[0] @ jax.random.normal(start_key, (size,))
+        x, u = jnp.where(is_algebraic(plant)[:size], 0, x), _at(self.inputs, jnp.zeros(()))
+        if is_in_transit(plant).any():
+            healthy = jnp.zeros(len(plant.states) - size)
+            start = motion.settle(plant, jnp.concatenate([x, healthy]), plant.x0, u, self.start)
+            x = at_rest(plant, x, motion.move(plant, jnp.concatenate([start, healthy]), u, self.start))
         return TruthState(
-            x=jnp.where(is_algebraic(plant)[:size], 0, x),
+            x=x,
             near=plant.x0[:size],
             controller=None if self.controller is None else self.controller.init(),
             y=jnp.zeros(len(plant.outputs)),
-            u=_at(self.inputs, jnp.zeros(())),
+            u=u,
             status=jnp.int8(Status.OK),
             drawing=draw(self.plan, fault_key),
             roots=(cholesky(plant.Q[:size, :size])[0], cholesky(self.R)[0]),
             key=noise_key,
+            actuators=idle_actuators(plant),
         )
 
     def step(self, state: TruthState, row: Array) -> tuple[TruthState, Row]:
@@ -115,12 +125,22 @@ class Truth(eqx.Module):
         noise = jax.random.normal(jax.random.fold_in(state.key, row), (size + len(plant.outputs),))
         faults = effect(self.plan, state.drawing, t, plant.dt)
 
-        def read(u: Array) -> tuple[Array, Array, Array]:
-            x = motion.settle(plant, jnp.concatenate([state.x, faults.carried]), state.near, u, t)
-            whole = jnp.concatenate([plant.clip(x), faults.carried])
-            clean = plant.observe(whole, u, t)
-            y = jnp.where(faults.stuck & (row > 0), state.y, clean + state.roots[1] @ noise[size:])
-            return jnp.where(faults.dropped, np.nan, y), clean, whole
+        def read(command: Array) -> tuple[Array, Array, Array, Actuation]:
+            # A forecast's first row is the one that its actuators have last seen.
+            acted = actuate(plant, state.actuators, faults, command, row > 0, (jnp.where(row > 0, 1.0, 0.0), 1.0))
+            x = motion.settle(plant, jnp.concatenate([state.x, acted.carried]), state.near, acted.u, t)
+            whole = motion.confined(plant, jnp.concatenate([x, acted.carried]), acted.u, t)
+            clean, error = plant.observe(whole, acted.u, t), state.roots[1] @ noise[size:]
+            if plant.accuracy:
+                own = jax.random.normal(jax.random.split(jax.random.fold_in(state.key, row))[1], error.shape)
+                error += sensors.reported_accuracy(plant, acted.u) * own
+            y = sensors.as_read(plant, clean + noise_factors(plant, faults) * error)
+            return (
+                jnp.where(faults.dropped, np.nan, jnp.where(faults.stuck & (row > 0), state.y, y)),
+                clean,
+                whole,
+                acted,
+            )
 
         u, control = _at(self.inputs, t), state.controller
         if self.controller is not None:
@@ -133,16 +153,15 @@ class Truth(eqx.Module):
             for place, i in enumerate(driven):
                 commands[i] = command[place]
             u = jnp.stack(commands)
-        y, clean, whole = read(u)
+        y, clean, whole, acted = read(u)
         sound = jnp.isfinite(jnp.sum(whole) + jnp.sum(clean) + jnp.sum(u))
         rootless = jnp.isfinite(jnp.sum(state.x)) & ~jnp.isfinite(jnp.sum(whole))
         cause = jnp.where(rootless, jnp.int8(Status.ROOT), jnp.int8(Status.MODEL))
         status = jnp.where(sound | (state.status != 0), state.status, cause)
-        x, now = motion.move(plant, whole, u, t) + state.roots[0] @ noise[:size], whole[:size]
-        levels = faults.carried[: len(layout_of(plant).sites)]
-        return state._replace(x=x, near=now, controller=control, y=y, u=u, status=status), Row(
-            t, y, u, now, levels, status
-        )
+        x = motion.move(plant, whole, acted.ahead[0], t, 1.0, acted.ahead[1]) + state.roots[0] @ noise[:size]
+        now = whole[:size]
+        state = state._replace(x=x, near=now, controller=control, y=y, u=u, status=status, actuators=acted.actuators)
+        return state, Row(t, y, u, now, acted.sizes, status, acted.u)
 
 
 def _at(functions: Sequence[Callable[[Array], Array]], t: Array) -> Array:
@@ -154,6 +173,7 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
     if not isinstance(plant, Plant) or not isinstance(scenario, Scenario):
         raise InputError(f"Expected a Plant and a Scenario, not {type(plant).__name__} and {type(scenario).__name__}.")
     real = {key: value for key in ("x0", "P0", "Q") if (value := getattr(scenario, key)) is not None}
+    real = with_own_start(plant, **real)
     faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
     true_plant = append_faults(derived(plant, params=scenario.params, **real), list(faults.values()), drifting=True)
     noise = checks.covariance(plant.R if scenario.R is None else scenario.R, plant.outputs, "The scenario's R")
@@ -211,10 +231,14 @@ def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
     """Every row of one run."""
     if rows > MOST_STORED_ROWS:
         raise InputError(f"{rows:,} rows are more than a log may hold ({MOST_STORED_ROWS:,}). Shorten the duration.")
-    result = recorded_rows(truth, rows, seed, run)
-    faults = {name: result.faults[:, i] for i, name in enumerate(truth.fault_names)}
-    t = np.arange(rows) * truth.plant.dt
-    return Simulation(t=t, y=result.y, u=result.u, x=result.x, faults=faults, status=result.status)
+    return as_simulation(truth, recorded_rows(truth, rows, seed, run)._replace(t=np.arange(rows) * truth.plant.dt))
+
+
+def as_simulation(source: Any, rows: Any) -> Simulation:
+    """The `rows` of a `Truth`, or of another source of them, with the states that the user declared."""
+    faults, own = dict(zip(source.fault_names, rows.faults.T, strict=True)), ~is_in_transit(source.plant)
+    x = rows.x if own.all() else rows.x[:, own[: rows.x.shape[1]]]
+    return Simulation(t=rows.t, y=rows.y, u=rows.u, x=x, faults=faults, status=rows.status)
 
 
 def recorded_rows(source: Any, rows: int, seed: int, run: int) -> Any:

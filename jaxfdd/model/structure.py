@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
+import numpy as np
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model.equations import Equations, Function, KnownOnset, Layout, Role, Site
@@ -10,6 +10,9 @@ from jaxfdd.model.faults import Fault
 
 if TYPE_CHECKING:
     from jaxfdd.model.plant import Plant
+
+DELAY = "delay:"
+"""With a signal's name, the label of its dead time. That of an output is a parameter of the plant that blocks run."""
 
 
 def dynamics_role(plant: "Plant") -> Role:
@@ -19,7 +22,8 @@ def dynamics_role(plant: "Plant") -> Role:
 
 def roles_of(plant: "Plant") -> tuple[Role, ...]:
     """The functions that the plant has."""
-    return (dynamics_role(plant), "measure", "constraint") if plant.algebraic else (dynamics_role(plant), "measure")
+    optional: tuple[Role, ...] = ("constraint", "project")
+    return (dynamics_role(plant), "measure", *(role for role in optional if function_of(plant, role) is not None))
 
 
 def function_of(plant: "Plant", role: Role) -> Function:
@@ -58,6 +62,11 @@ def appended_states(plant: "Plant") -> tuple[str, ...]:
     return plant.states[layers[-1].layout.physical :] if layers else ()
 
 
+def is_in_transit(plant: "Plant") -> np.ndarray:
+    """Whether each state is an earlier value of a delayed output."""
+    return np.array([DELAY + name.rpartition("[-")[0] in plant.params for name in plant.states])
+
+
 def sensor_fault_states(plant: "Plant") -> list[int]:
     """The places in the state of the appended sensor faults, and of their slopes."""
     places = []
@@ -69,18 +78,18 @@ def sensor_fault_states(plant: "Plant") -> list[int]:
 
 def site_of(plant: "Plant", fault: Fault) -> Site:
     """Where in the plant's equations `fault` acts. Refuses a target that the plant lacks."""
-    gain = fault.kind == "gain"
+    kind = fault.kind
     if fault.category == "sensor":
-        return Site("sensor", position(fault.target, plant.outputs, "output"), gain)
+        return Site("sensor", position(fault.target, plant.outputs, "output"), kind)
     if fault.category == "actuator":
-        return Site("actuator", position(fault.target, plant.inputs, "input"), gain)
+        return Site("actuator", position(fault.target, plant.inputs, "input"), kind)
     if fault.category == "parameter":
         position(fault.target, list(plant.params), "parameter")
-        if jnp.ndim(plant.params[fault.target]):
+        if getattr(plant.params[fault.target], "shape", None) != ():
             raise InputError(f"{fault.name} needs a scalar parameter. Split {fault.target!r} into scalars.")
-        return Site("parameter", fault.target, gain)
+        return Site("parameter", fault.target, kind)
     # It acts on the state's own equation, which is numbered among those of its kind.
     position(fault.target, plant.states, "state")
     solved = fault.target in plant.algebraic
     alike = [name for name in plant.states if (name in plant.algebraic) == solved]
-    return Site("constraint" if solved else "state", alike.index(fault.target), gain)
+    return Site("constraint" if solved else "state", alike.index(fault.target), kind)

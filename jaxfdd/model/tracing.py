@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +42,7 @@ def prepared(given: Any, role: Role, results: Sequence[str], plant: "Plant") -> 
     function = given.function if isinstance(given, AsItWas) else given
     if not callable(function):
         raise InputError(f"{role} must be a function of (x, u, p, t), not {function!r:.80}.")
-    params = {name: _blank(*jnp.shape(value)) for name, value in plant.params.items()}
+    params = jax.tree.map(lambda leaf: _blank(*leaf.shape) if eqx.is_inexact_array(leaf) else _like(leaf), plant.params)
     blanks = _blank(len(plant.states)), _blank(len(plant.inputs)), params, _blank()
     fits = isinstance(function, Frozen) and function.signature == Signature.of(blanks)
     try:
@@ -66,6 +67,10 @@ def prepared(given: Any, role: Role, results: Sequence[str], plant: "Plant") -> 
 
 def _blank(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+
+
+def _like(array: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
 @jax.jit

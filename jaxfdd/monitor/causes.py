@@ -1,5 +1,6 @@
 """What could have changed: each declared fault, then each state's equation and each output that none stands for."""
 
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.model import checks
+from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import is_in_transit
 
 
 class Causes(eqx.Module):
@@ -30,7 +33,7 @@ class Causes(eqx.Module):
         faults, physical = plant.faults, len(plant.states)
         covered = {(fault.category, fault.target) for fault in faults if fault.kind == "additive"}
         # An algebraic state is solved for, so nothing can be added to it.
-        covered |= {("state", name) for name in plant.algebraic}
+        covered |= {("state", name) for name in (*plant.algebraic, *compress(plant.states, is_in_transit(plant)))}
         sites = [("state", name) for name in plant.states] + [("sensor", name) for name in plant.outputs]
         others = [i for i, site in enumerate(sites) if site not in covered]
         self.undeclared = tuple(":".join(sites[i]) for i in others)
@@ -41,7 +44,7 @@ class Causes(eqx.Module):
         self.levels = checks.stored(numbers.pad(numbers.diag(sizes), ((0, 0), (0, len(others)))))
         self.states, self.outputs = checks.stored(effects[:physical]), checks.stored(effects[physical:])
         self.sizes = checks.stored(sizes)
-        self.min_sizes = checks.stored(numbers.array([fault.min_size for fault in faults]))
+        self.min_sizes = checks.stored(numbers.array([_dead_zone(plant, fault, numbers) for fault in faults]))
         self.bounds = None
         if any(fault.bounds is not None for fault in faults):
             self.bounds = checks.stored(numbers.array([fault.range for fault in faults]).T)
@@ -58,6 +61,13 @@ class Causes(eqx.Module):
         (low, high), others = self.room(mean), (0, len(steps) - len(self.sizes))
         low, high = jnp.pad(low, others, constant_values=-np.inf), jnp.pad(high, others, constant_values=np.inf)
         return jnp.clip(steps, low, high)
+
+
+def _dead_zone(plant: Plant, fault: Fault, numbers: Any) -> Any:
+    """A logger may round or cut off, so an offset within half a sensor's step is no fault."""
+    if (fault.category, fault.kind) != ("sensor", "additive") or fault.target not in plant.resolution:
+        return fault.min_size
+    return numbers.where(fault.min_size > 0, numbers.maximum(fault.min_size, plant.resolution[fault.target] / 2), 0)
 
 
 def level_places(faults: int) -> slice:

@@ -17,8 +17,8 @@ from jaxfdd.numerics.branches import each_needed, in_any_run
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
 
-# A name or an alarm is withdrawn when the probability behind it falls below this.
-_WITHDRAWN_BELOW = 0.02
+WITHDRAWN_BELOW = 0.02
+"""A name or an alarm is withdrawn when the probability behind it falls below this."""
 # An unexplained event lists each signal that it acts on with this probability.
 _INVOLVED_FROM = 0.2
 # A fault counts as present in a hypothesis once its size is this many standard deviations beyond its dead zone.
@@ -83,8 +83,13 @@ def deviations(sizes: Sizes) -> Array:
     return safe_sqrt(jax.vmap(diagonal)(sizes.cov))
 
 
-def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: Array) -> History:
-    """Note which faults each hypothesis now holds to be present. A fault must halve to end, so it cannot flicker."""
+def update_presence(
+    history: History, sizes: Sizes, thresholds: Thresholds, t: Array, sticking: np.ndarray | None
+) -> History:
+    """Note which faults each hypothesis now holds to be present. A fault must halve to end, so it cannot flicker.
+
+    An actuator that is `sticking` stays so when its command happens to come back to it.
+    """
     size, deviation = jnp.abs(sizes.mean), deviations(sizes)
     inflated, margin = deviation * jnp.sqrt(thresholds.inflation), _PRESENT_SIGMAS * deviation
     undeclared, behind = np.arange(size.shape[1]) == size.shape[1] - 1, np.arange(len(size)) > 0
@@ -95,6 +100,7 @@ def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: A
     peak = jnp.where(starts, size - margin, peak)
     harmless = jnp.where(undeclared, 0, thresholds.min_sizes)[None]
     ends = history.present & (size <= jnp.maximum(harmless, margin)) & (size + deviation < peak / 2)
+    ends = ends if sticking is None else ends & ~np.append(sticking, False)[None]
     # Should it return without a jump of its own, it has begun no earlier than now.
     onset = jnp.where(ends, t, history.onset)
     return history._replace(present=(history.present | starts) & ~ends, peak=peak, onset=onset)
@@ -132,7 +138,7 @@ def decide(
 
     def stands(holds: Array) -> Array:
         """Caution delays a claim, and must not prolong one."""
-        return chance(holds, jax.nn.softmax(history.log_odds / thresholds.temperature)) >= _WITHDRAWN_BELOW
+        return chance(holds, jax.nn.softmax(history.log_odds / thresholds.temperature)) >= WITHDRAWN_BELOW
 
     holding = alive[:, None] & history.present
     probability, undeclared = chance(holding[:, :-1]), chance(holding[:, -1])

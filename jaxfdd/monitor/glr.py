@@ -22,7 +22,7 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
 from jaxfdd.numerics.branches import each, in_any_run
 from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.numerics.ranking import exceeds
+from jaxfdd.numerics.ranking import exceeds, is_largest
 from jaxfdd.running.clock import Gap
 
 
@@ -142,6 +142,20 @@ def update(glr: GLRState, causes: Causes, row: Innovation, plant: Plant, *, rest
     estimating = restart | jnp.any(diagonal(prediction.belief.cov)[physical:] > 0)
     new = lax.cond(in_any_run(estimating), lambda: all_slots(estimating=True), lambda: all_slots(estimating=False))
     return new._replace(row=glr.row + 1)
+
+
+def with_scores(glr: GLRState, faults: np.ndarray, scores: Array, ages: Array) -> GLRState:
+    """The test as if other tests were steps of typical size. `faults`, [others, faults], says whose they are."""
+    own = np.pad(faults, ((0, 0), (0, glr.step.shape[1] - faults.shape[1])))
+    places = own.any(axis=0)[None] & (np.arange(len(glr.step)) == 0)[:, None]
+    best = is_largest(scores)
+    score, age = (jnp.sum(jnp.where(best, part, 0), axis=1) @ own.astype(float) for part in (scores, ages))
+    return glr._replace(
+        step=jnp.where(places, 1, glr.step),
+        correlation=jnp.where(places, 2 * score[None], glr.correlation),
+        information=jnp.where(places, 2 * score[None], glr.information),
+        age=jnp.where(places, jnp.maximum(age[None] - 1, 0), glr.age),
+    )
 
 
 def _promoted(glr: GLRState, born: Array) -> GLRState:

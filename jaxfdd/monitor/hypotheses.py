@@ -67,10 +67,18 @@ def with_best(stack: Any, best: Any) -> Any:
     return jax.tree.map(put, stack, best)
 
 
-def branch(stack: Hypothesis, earlier_odds: Array, predicted: Array, jumps: Jumps, same_fault: Array) -> Hypothesis:
+def branch(
+    stack: Hypothesis,
+    earlier_odds: Array,
+    predicted: Array,
+    jumps: Jumps,
+    same_fault: Array,
+    sticking: np.ndarray | None,
+) -> Hypothesis:
     """The likeliest children of the hypotheses by a jump in one declared fault, as many as there are places.
 
-    `earlier_odds` and `predicted` are the parents' log odds and means before this row's measurement.
+    `earlier_odds` and `predicted` are the parents' log odds and means before this row's measurement. The faults
+    that are `sticking` end only here, by a repair.
     """
     places, kinds = len(earlier_odds), len(jumps.log_odds)
     faults, parents = kinds // 2, stack.estimate.belief
@@ -90,6 +98,11 @@ def branch(stack: Hypothesis, earlier_odds: Array, predicted: Array, jumps: Jump
     # A step that takes back most of a fault is a repair, which ends its drift too.
     repaired = own & (chosen % kinds < faults)[:, None] & (jnp.abs(level + step) < jnp.abs(level) / 2)
     kept = jnp.pad(~repaired, ((0, 0), (mean.shape[1] - faults, 0)), constant_values=True)
+    if sticking is not None:
+        # What is stuck cannot ramp. If it seems to, it follows its command again.
+        freed = own & sticking[None] & history.present[:, :-1] & (repaired | (chosen % kinds >= faults)[:, None])
+        kept &= jnp.pad(jnp.tile(~freed, (1, 2)), ((0, 0), (mean.shape[1] - kinds, 0)), constant_values=True)
+        history = history._replace(present=history.present & ~jnp.pad(freed, ((0, 0), (0, 1))))
     cov = jnp.where(kept[:, :, None] & kept[:, None, :], belief.cov + jump.spread, 0)
     return Hypothesis(
         Posterior(belief._replace(mean=jnp.where(kept, mean, 0), cov=cov), cause),

@@ -71,8 +71,14 @@ def magnitude_priors(plant: Plant, priors: Priors) -> Array:
     return checks.stored(numbers.stack([prior(fault) for fault in faults], axis=-1))
 
 
-def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, magnitudes: Array, dt: float) -> Jumps:
-    """Condition the estimate `mean` on each jump in turn, averaging over its onset and magnitude."""
+def weigh_jumps(
+    glr: GLRState, causes: Causes, mean: Array, magnitudes: Array, dt: float, coarseness: Array | None = None
+) -> Jumps:
+    """Condition the estimate `mean` on each jump in turn, averaging over its onset and magnitude.
+
+    A rounded reading shows the test only how far off its nearer edge is. The variance of a size is then more by the
+    multiple `coarseness`.
+    """
     sizes, faults = causes.sizes, len(causes.sizes)
     # Axes: [prior component, step or ramp, fault, slot]
     correlation, information, multiplicity, length = (
@@ -92,6 +98,8 @@ def weigh_jumps(glr: GLRState, causes: Causes, mean: Array, magnitudes: Array, d
     within, odds = jax.nn.softmax(odds, axis=0), jax.nn.logsumexp(odds, axis=0)
     slot_size = jnp.sum(within * size, axis=0)
     slot_variance = jnp.sum(within * (variance + (size - slot_size[None]) ** 2), axis=0)
+    if coarseness is not None:
+        slot_variance += jnp.minimum(coarseness * slot_variance, 1)
 
     # Axes: [step or ramp, fault, state, slot]
     error = jnp.concatenate(glr.error, axis=1)[..., :faults].T[None]

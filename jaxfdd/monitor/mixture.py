@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter, Prediction
-from jaxfdd.model import checks
+from jaxfdd.model import checks, sensors
 from jaxfdd.monitor import disturbance, hypotheses, noise, undeclared
 from jaxfdd.monitor.causes import Causes, fault_levels, level_places
 from jaxfdd.monitor.glr import GLRState
 from jaxfdd.monitor.hypotheses import History, Hypothesis, Posterior, pick, with_best
 from jaxfdd.monitor.jumps import Jumps, Pushes, weigh_jumps, weigh_pushes
 from jaxfdd.monitor.priors import Priors
+from jaxfdd.monitor.sensor_faults import SensorFaults, Tests
 from jaxfdd.monitor.start import relinearised
+from jaxfdd.monitor.stuck_actuators import StuckActuators
 from jaxfdd.monitor.undeclared import Undeclared
 from jaxfdd.numerics.branches import each, each_needed, rarely, usually
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
@@ -40,6 +42,7 @@ class Row(NamedTuple):
     t: Array
     gap: Gap
     noise_level: Array
+    if_stuck: Array | None  # The log density of each reading, were its sensor stuck.
 
 
 class Filtered(NamedTuple):
@@ -67,6 +70,7 @@ class Change(NamedTuple):
     pending: Array  # By how much a change that has not reached its level has passed the threshold.
     recent: Array  # Whether the last change was still being explained.
     temperature: Array
+    sensor_tests: Tests | None
 
 
 class MixtureState(NamedTuple):
@@ -87,6 +91,8 @@ class Mixture(eqx.Module):
     mimicked: Array  # The score that healthy logs have given each undeclared cause.
     knee: Array | None
     wander: Array | None  # The process noise of each fault's level while it is present.
+    sensor_faults: SensorFaults | None
+    stuck_actuators: StuckActuators | None
 
     def init(self, places: int) -> MixtureState:
         """The healthy plant alone."""
@@ -116,18 +122,28 @@ class Mixture(eqx.Module):
         if self.wander is not None:
             levels = jnp.where(history.present[:-1], self.wander, 0)
             wander = diagonal_matrix(jnp.pad(levels, (physical, len(levels))))
-        prediction = self.filter.predict(estimate.belief, row.gap, wander)
+        if self.stuck_actuators is None:
+            prediction = self.filter.predict(estimate.belief, row.gap, wander)
+        else:
+            prediction = self.stuck_actuators.predict(self.filter, estimate.belief, row.gap, wander, history.present)
         cause, prediction = undeclared.predict(estimate.cause, plant, prediction, row.gap)
 
-        y, scale = row.y - cause.effect[physical:], jnp.sqrt(row.noise_level)
-        sensor_noise = checks.square(plant.R, len(y))
-        surprise = y - plant.observe(prediction.belief.mean, row.u, row.t)
+        (gaussian, y), scale = self._as_assumed(Posterior(prediction.belief, cause), row), jnp.sqrt(row.noise_level)
+        sensor_noise = sensors.sensor_noise(gaussian.plant, row.u)
+        surprise = sensors.residual(gaussian.plant, y, plant.observe(prediction.belief.mean, row.u, row.t))
         extra = disturbance.widened(history.disturbance, surprise / scale, diagonal(sensor_noise))
-        disturbed = eqx.tree_at(lambda own: own.plant.R, self.filter, sensor_noise + diagonal_matrix(extra))
+        disturbed = _with_more_noise(gaussian, diagonal_matrix(extra))
         correction = disturbed.correct(prediction.belief, y, row.u, row.t)
         if iterated:
             correction = relinearised(disturbed, prediction.belief, correction, y, row.u, row.t)
         spread = _log_spread(correction)
+        if self.sensor_faults is not None and row.if_stuck is not None:
+            seen = correction, y, sensor_noise, row.noise_level, row.if_stuck
+            belief, density, freed = self.sensor_faults.learnt(gaussian.plant, *seen)
+            correction, spread = (
+                correction._replace(belief=belief),
+                spread - density - freed * jnp.log(self.priors.again),
+            )
         cause, correction, cost = undeclared.correct(cause, correction)
         quiet = diagonal(correction.innovation_cov) - extra
         return Filtered(
@@ -138,6 +154,21 @@ class Mixture(eqx.Module):
             quiet,
             disturbance.update(history.disturbance, correction.innovation / scale, quiet),
         )
+
+    def _as_assumed(self, estimate: Posterior, row: Row) -> tuple[GaussianFilter, Array]:
+        """The filter and the readings, less what a hypothesis assumes of the sensors beside the equations."""
+        gaussian, plant, offset = self.filter, self.filter.plant, estimate.cause.effect[len(self.causes.states) :]
+        y = row.y - offset
+        if plant.saturation:
+            limits = {
+                name: tuple(None if side is None else side - offset[plant.outputs.index(name)] for side in pair)
+                for name, pair in plant.saturation.items()
+            }
+            gaussian = eqx.tree_at(lambda own: own.plant.saturation, gaussian, limits)
+        if self.sensor_faults is not None and row.if_stuck is not None:
+            ignored, noise = self.sensor_faults.assumed(plant, estimate.belief.mean, row.u, row.if_stuck)
+            gaussian, y = _with_more_noise(gaussian, noise), jnp.where(ignored, np.nan, y)
+        return gaussian, y
 
     def _within_bounds(self, belief: Belief) -> Belief:
         """The likeliest mean with each fault within its bounds. The states move with the fault that is cut."""
@@ -169,11 +200,17 @@ class Mixture(eqx.Module):
         def reordered() -> MixtureState:
             stack = stepped.stack._replace(estimate=with_best(estimates, stepped.best))
             predicted = with_best(predictions, best.prediction.belief.mean)
-            jumps = weigh_jumps(change.glr, self.causes, predicted[0], self.magnitudes, self.filter.plant.dt)
-            parent = pick(stack, 0)
+            plant, coarseness = self.filter.plant, None
+            if plant.resolution:
+                coarseness = jnp.max(sensors.per_output(plant, plant.resolution, 0) ** 2 / 3 / best.quiet_variance)
+            jumps = weigh_jumps(change.glr, self.causes, predicted[0], self.magnitudes, plant.dt, coarseness)
+            if self.sensor_faults is not None:
+                shiftless = np.tile(self.sensor_faults.among_faults.any(axis=0), 2)
+                jumps = jumps._replace(log_odds=jnp.where(shiftless, -np.inf, jumps.log_odds))
+            parent, sticking = pick(stack, 0), None if self.stuck_actuators is None else self.stuck_actuators.faults
             children = [
-                hypotheses.branch(stack, before.log_odds, predicted, jumps, self.priors.same_fault),
-                self._other_children(parent, row, best, jumps, change),
+                hypotheses.branch(stack, before.log_odds, predicted, jumps, self.priors.same_fault, sticking),
+                *self._other_children(parent, row, best, jumps, change),
                 *self._undeclared_children(parent, change),
             ]
             odds = jnp.where(change.found, jnp.where(change.recent, jnp.log(self.priors.again), 0), -np.inf)
@@ -187,19 +224,28 @@ class Mixture(eqx.Module):
 
         return rarely(change.found | hypotheses.is_overtaken(history, change.pending), reordered, stepped)
 
-    def _other_children(self, parent: Hypothesis, row: Row, best: Filtered, jumps: Jumps, change: Change) -> Hypothesis:
-        """The best's children that are no single jump: several faults at once, a disturbance, a lone outlier."""
+    def _other_children(
+        self, parent: Hypothesis, row: Row, best: Filtered, jumps: Jumps, change: Change
+    ) -> list[Hypothesis]:
+        """The best's children that are no single jump: several at once, a disturbance, an outlier, a spoilt sensor."""
         prior, seen, history = best.prediction.belief, best.correction, parent.history
-        y = row.y - best.cause.effect[len(self.causes.states) :]
-        opened = self.filter.correct(self._all_faults_open(best.prediction, row, jumps), y, row.u, row.t)
+        gaussian, y = self._as_assumed(Posterior(prior, best.cause), row)
+        opened = gaussian.correct(self._all_faults_open(best.prediction, row, jumps), y, row.u, row.t)
         fit = -noise.misfit(opened.white, row.noise_level, self.knee) - _log_spread(opened)
+        if row.if_stuck is not None:
+            fit += jnp.sum(jnp.where(jnp.isnan(y), row.if_stuck, 0))
         several = fit - best.log_likelihood + jnp.log(self.priors.several)
         misfit = noise.misfit(seen.white, row.noise_level, self.knee)
         variance, cost = disturbance.start(seen.innovation / jnp.sqrt(row.noise_level), best.quiet_variance)
         disturbed = misfit - cost + change.temperature * jnp.log(self.priors.disturbance)
         # If this row alone holds the evidence, skipping it ties with the best other child. One wild row then
         # raises no alarm, and the next row decides.
-        skipped = jnp.maximum(disturbed, jnp.minimum(misfit - 3, jnp.fmax(jnp.max(jumps.log_odds), several) - 1))
+        rival = jnp.fmax(jnp.max(jumps.log_odds), several)
+        if change.sensor_tests is not None:
+            rival = jnp.fmax(rival, jnp.max(change.sensor_tests.scores) - np.log(change.sensor_tests.scores.shape[1]))
+        skipped = jnp.maximum(disturbed, jnp.minimum(misfit - 3, rival - 1))
+        if self.sensor_faults is not None:
+            disturbed = jnp.where(self.sensor_faults.stands_for(variance / best.quiet_variance), -np.inf, disturbed)
         onset = jnp.where(history.present, history.onset, row.t)
         children = (
             Hypothesis(Posterior(opened.belief, best.cause), history._replace(log_odds=several, onset=onset)),
@@ -209,18 +255,31 @@ class Mixture(eqx.Module):
             ),
             Hypothesis(Posterior(prior, best.cause), history._replace(log_odds=skipped)),
         )
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *children)
+        stacks = [jax.tree.map(lambda *parts: jnp.stack(parts), *children)]
+        if self.sensor_faults is None or change.sensor_tests is None:
+            return stacks
+
+        def spoilt(log_odds: Array, belief: Belief, onset: Array, own: Array | np.ndarray) -> Hypothesis:
+            log_odds += jnp.where(jnp.any(own & history.present), jnp.log(self.priors.same_fault), 0)
+            onsets = jnp.where(own & ~history.present, onset, history.onset)
+            return Hypothesis(Posterior(belief, best.cause), history._replace(log_odds=log_odds, onset=onsets))
+
+        found = self.sensor_faults.children(change.sensor_tests, prior, seen, row.t, skipped)
+        return [*stacks, jax.vmap(spoilt)(*found, np.pad(self.sensor_faults.among_faults, ((0, 0), (0, 1))))]
 
     def _all_faults_open(self, prediction: Prediction, row: Row, jumps: Jumps) -> Belief:
         """The prediction if every fault may have stepped, at this row or at the last."""
         prior, physical, sizes = prediction.belief, len(self.causes.states), self.causes.sizes
-        faults = len(sizes)
+        faults, shifts = (
+            len(sizes),
+            True if self.sensor_faults is None else ~self.sensor_faults.among_faults.any(axis=0),
+        )
         now, held = prediction.jump_directions()[:, :faults], np.eye(len(prior.mean), faults, -physical)
         moved = jnp.pad(fault_levels(prediction.jacobian, faults), ((0, 2 * faults), (0, 0)))
         steps = jnp.concatenate([now, held + jnp.where(row.gap.started, moved, 0)], axis=1)
         # As wide as the likeliest single step is large, so that faults far above their typical size fit too.
         reach = jnp.max(jnp.abs(fault_levels(jumps.shift[largest(jumps.log_odds, 1)[1][0]], faults)) / sizes)
-        steps *= jnp.clip(reach, 1.5, 25) * jnp.tile(sizes, 2)[None]
+        steps *= jnp.clip(reach, 1.5, 25) * jnp.tile(jnp.where(shifts, sizes, 0), 2)[None]
         return prior._replace(cov=prior.cov + steps @ steps.T)
 
     def _undeclared_children(self, parent: Hypothesis, change: Change) -> list[Hypothesis]:
@@ -255,6 +314,10 @@ class Mixture(eqx.Module):
             )
 
         return [jax.vmap(child)(log_odds, pick(pushes, chosen), same[chosen])]
+
+
+def _with_more_noise(gaussian: GaussianFilter, extra: Array) -> GaussianFilter:
+    return eqx.tree_at(lambda own: own.plant.R, gaussian, checks.square(gaussian.plant.R, len(extra)) + extra)
 
 
 def _log_spread(correction: Correction) -> Array:

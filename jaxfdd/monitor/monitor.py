@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import EKF, GaussianFilter
+from jaxfdd.filters.gaussian import EKF, Belief, Correction, GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
-from jaxfdd.model import checks
+from jaxfdd.model import checks, sensors
 from jaxfdd.model.augment import append_faults, augment
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.plant import Plant, without_learnt
 from jaxfdd.monitor import disturbance, glr, hypotheses, noise
 from jaxfdd.monitor.causes import Causes, fault_levels
 from jaxfdd.monitor.decision import (
@@ -30,7 +31,10 @@ from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.inflation import Inflation, inflation_of, mimicked_scores, starting_noise
 from jaxfdd.monitor.jumps import magnitude_priors
 from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
+from jaxfdd.monitor.patterns import PatternState, PatternTest
 from jaxfdd.monitor.priors import Priors
+from jaxfdd.monitor.sensor_faults import Tests, sensor_faults_of
+from jaxfdd.monitor.stuck_actuators import stuck_actuators_of
 from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.numerics.branches import in_any_run
 from jaxfdd.numerics.ranking import is_largest
@@ -62,6 +66,7 @@ class Trigger(NamedTuple):
     found: Array  # A change has passed its level.
     forced: Array  # Its fault has no dead zone, so that is an alarm.
     pending: Array  # See `Change`.
+    misfit: Array  # Even the best hypothesis fits so badly that it must name nothing.
 
 
 class MonitorState(NamedTuple):
@@ -73,6 +78,8 @@ class MonitorState(NamedTuple):
     change: LastChange
     mixture: MixtureState
     decision: Decision
+    sensor_tests: Tests | None = None
+    patterns: PatternState | None = None
 
 
 class Monitor(Block):
@@ -100,6 +107,7 @@ class Monitor(Block):
     inflation: Inflation
     confidence: Array
     slots: int = eqx.field(static=True)
+    patterns: PatternTest | None
 
     def __init__(
         self,
@@ -112,8 +120,10 @@ class Monitor(Block):
         threshold: Any = None,
         priors: Priors | None = None,
     ) -> None:
-        if not isinstance(plant, Plant) or not plant.faults:
+        if not isinstance(plant, Plant) or not without_learnt(plant).faults:
             raise InputError("A monitor needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
+        self.plant = with_delay_lines(plant)
+        plant = without_learnt(self.plant)
         if (size := len(plant.states) + 2 * len(plant.faults)) > _MOST_STATES:
             raise InputError(
                 f"A monitor carries the plant's states and two more for each fault: {size} here, and the most is "
@@ -125,7 +135,6 @@ class Monitor(Block):
             raise InputError(f"confidence must lie between 0.5 and 1, not {confidence:g}.")
         if not isinstance(priors := Priors() if priors is None else priors, Priors):
             raise InputError(f"priors must be like Priors(ramp=0.5), not {priors!r:.80}.")
-        self.plant = plant
         self.confidence = checks.stored(confidence)
         rows = (
             DEFAULT_WINDOW if window is None else float(checks.duration(window, plant.time_unit, "window")) / plant.dt
@@ -148,7 +157,11 @@ class Monitor(Block):
             mimicked_scores(plant, causes.undeclared) ** 2 / self.threshold,
             priors.knee if plant.levels is not None and plant.levels.heavy_tails else None,
             checks.stored(wander) if any(fault.time_constant is not None for fault in plant.faults) else None,
+            sensor_faults_of(plant),
+            stuck_actuators_of(plant),
         )
+        from_logs = plant.healthy_fit is not None or plant is not self.plant
+        self.patterns = PatternTest(built_filter(filter, plant), self.plant) if from_logs else None
 
     @property
     def filter(self) -> GaussianFilter:
@@ -166,7 +179,7 @@ class Monitor(Block):
         return float(2 ** (self.slots - 1) * self.plant.dt)
 
     def init(self) -> MonitorState:
-        plant, faults, zero, one = self.plant, len(self.plant.faults), jnp.zeros(()), jnp.ones(())
+        plant, faults, zero, one = self.plant, len(self.mixture.causes.sizes), jnp.zeros(()), jnp.ones(())
         return MonitorState(
             self.filter.init().tick,
             noise.start_tracker(starting_noise(plant)),
@@ -174,35 +187,52 @@ class Monitor(Block):
             LastChange(zero, zero, one),
             self.mixture.init(min(2 * faults + 5, _MOST_HYPOTHESES)),
             all_clear(faults, len(plant.states) + len(plant.outputs)),
+            None if self.mixture.sensor_faults is None else self.mixture.sensor_faults.start(),
+            None if self.patterns is None else self.patterns.init(),
         )
 
     @row_step
     def step(self, state: MonitorState, y: Array, u: Array, t: Array | None) -> tuple[MonitorState, Finding]:
         mixture, last, causes = self.mixture, state.mixture, self.mixture.causes
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
-        row = Row(y, u, tick.t, gap, state.noise.level(1 if mixture.knee is None else self.priors.least_noise))
+        level = state.noise.level(1 if mixture.knee is None else self.priors.least_noise)
+        row = Row(y, sensors.usable_inputs(self.plant, gap.row.u, y), tick.t, gap, level, None)
+        spoilt, sensor_tests = mixture.sensor_faults, state.sensor_tests
+        if spoilt is not None and sensor_tests is not None:
+            level = spoilt.capped(level, starting_noise(self.plant))
+            row = row._replace(noise_level=level, if_stuck=spoilt.if_stuck(self.plant, sensor_tests, y))
         best = mixture.filter_best(last, row)
         correction = best.correction
         weights = noise.weights(correction.white, row.noise_level, mixture.knee)
         seen = glr.Innovation(tick.t, gap, best.prediction, correction, weights)
         test = glr.update(state.glr, causes, seen, self.plant, restart=last.replaced)
+        shown = test
+        if spoilt is not None and sensor_tests is not None:
+            sensor_tests = spoilt.update(self.plant, sensor_tests, correction, y, row.u, row.t, level, last.replaced)
+            shown = glr.with_scores(test, spoilt.among_faults, sensor_tests.scores, sensor_tests.age)
 
         # Equation 8. Only declared faults are tested: the others have no dead zone and no level.
         declared = slice(len(causes.sizes))
-        scores = test.scores[:, declared] * (1 / self.inflation.of_level(test.age[:, declared]))
+        scores = shown.scores[:, declared] * (1 / self.inflation.of_level(shown.age[:, declared]))
         statistic = jnp.max(scores)
         found = (statistic > self.threshold) & (correction.belief.status == 0)
-        pending = jnp.maximum(jnp.max(test.scores[:, declared]) - self.threshold, 0)
+        patterns, misfit, resting = state.patterns, jnp.asarray(False), jnp.asarray(False)
+        if self.patterns is not None and state.patterns is not None:
+            disturbed, alarm = jnp.any(best.disturbance > 0), state.decision.undecided | jnp.any(state.decision.named)
+            patterns = self.patterns.step(state.patterns, row, correction, disturbed, alarm, self.confidence)
+            misfit = self.patterns.contests(patterns)
+            resting = self.patterns.rests_mixture(state.patterns, patterns)
+            found &= ~resting
+        pending = jnp.maximum(jnp.max(shown.scores[:, declared]) - self.threshold, 0)
         older = state.change._replace(
             until_lasting=state.change.until_lasting - 1, until_settled=state.change.until_settled - 1
         )
 
         def with_several() -> tuple[LastChange, MixtureState]:
-            change, harmless = self._note_change(older, test, scores, found)
+            change, harmless = self._note_change(older, shown, scores, found)
             caution = change.inflation**self.priors.caution
-            return change, mixture.step(
-                last, row, best, Change(found, test, harmless, pending, older.until_settled > 0, caution)
-            )
+            news = Change(found, test, harmless, pending, older.until_settled > 0, caution, sensor_tests)
+            return change, mixture.step(last, row, best, news)
 
         # Most of the time there is one hypothesis, and on a healthy plant there is nothing to decide either.
         several = found | jnp.any(jnp.isfinite(last.stack.history.log_odds[1:]))
@@ -212,7 +242,7 @@ class Monitor(Block):
         followed = jnp.any(last.stack.history.disturbance[0] > 0) | (last.best.cause.variance > 0)
 
         def among(now: MixtureState) -> tuple[hypotheses.History, Decision]:
-            return self._decide(state.decision, now, change, row, best, Trigger(found, forced, pending))
+            return self._decide(state.decision, now, change, row, best, Trigger(found, forced, pending, misfit))
 
         def for_best_alone() -> tuple[hypotheses.History, Decision]:
             history, decision = among(now._replace(stack=hypotheses.pick(now.stack, slice(1))))
@@ -223,28 +253,49 @@ class Monitor(Block):
             lambda: lax.cond(in_any_run(several), lambda: among(now), for_best_alone),
             lambda: (now.stack.history, state.decision),
         )
+        now, told = now._replace(stack=now.stack._replace(history=history)), decision
+        detectable = self._detectable_size(test, sensor_tests, correction)
+        if self.patterns is not None and state.patterns is not None and patterns is not None:
+            healthy = self._healthy(patterns.belief, state.decision)
+            now, decision = jax.tree.map(lambda *pair: jnp.where(resting, *pair), healthy, (now, decision))
+            told = self.patterns.told(state.patterns, patterns, decision)
+            detectable = jnp.pad(detectable, (0, len(patterns.named)), constant_values=1)
         finding = Finding(
-            alarm=decision.undecided | jnp.any(decision.named) | (now.best.belief.status != 0),
+            alarm=told.undecided | jnp.any(told.named) | (now.best.belief.status != 0),
             statistic=statistic,
             innovation=correction.innovation,
             innovation_cov=correction.innovation_cov,
             log_likelihood=correction.log_likelihood,
             noise_level=row.noise_level,
-            detectable_size=self._detectable_size(test),
-            **decision._asdict(),
+            detectable_size=detectable,
+            **told._asdict(),
             **now.best.belief._asdict(),
         )
-        tracker = noise.track(state.noise, correction.white, ~jnp.isnan(y), self.priors.noise_memory)
-        now = now._replace(stack=now.stack._replace(history=history))
-        return MonitorState(tick, tracker, test, change, now, decision), finding
+        tracker = noise.track(state.noise, correction, self.priors.noise_memory)
+        return MonitorState(tick, tracker, test, change, now, decision, sensor_tests, patterns), finding
 
-    def _detectable_size(self, test: glr.GLRState) -> Array:
+    def _healthy(self, belief: Belief, last: Decision) -> tuple[MixtureState, Decision]:
+        """The mixture that holds only this `belief` of the healthy plant, and the decision that withdraws all names."""
+        start, added = self.init(), (0, 2 * len(last.named))
+        best = start.mixture.best._replace(
+            belief=Belief(jnp.pad(belief.mean, added), jnp.pad(belief.cov, added), belief.status)
+        )
+        return start.mixture._replace(best=best, replaced=jnp.asarray(True)), start.decision._replace(
+            retracted=last.named
+        )
+
+    def _detectable_size(self, test: glr.GLRState, sensor_tests: Tests | None, seen: Correction) -> Array:
         causes = self.mixture.causes
         information, ages = (part[:, : len(causes.sizes)] for part in (test.information, test.age))
         deviation, widening = causes.sizes[None] * lax.rsqrt(information), jnp.sqrt(self.inflation.of_level(ages))
         passing = jnp.sqrt(2 * self.threshold) * widening * deviation
         beyond = causes.min_sizes[None] + self.priors.lasting_margin * widening * deviation
-        return lax.stop_gradient(jnp.min(jnp.fmax(passing, beyond) + _NINE_IN_TEN * deviation, axis=0))
+        sizes = jnp.min(jnp.fmax(passing, beyond) + _NINE_IN_TEN * deviation, axis=0)
+        if (spoilt := self.mixture.sensor_faults) is not None and sensor_tests is not None:
+            rows = jnp.max(ages, axis=0) + 1
+            needed = self.threshold * self.inflation.of_level(rows) / rows
+            sizes = spoilt.detectable(self.plant, sensor_tests, seen, needed, sizes, causes.min_sizes)
+        return lax.stop_gradient(sizes)
 
     def _note_change(
         self, last: LastChange, test: glr.GLRState, scores: Array, found: Array
@@ -269,7 +320,7 @@ class Monitor(Block):
         best: Filtered,
         trigger: Trigger,
     ) -> tuple[hypotheses.History, Decision]:
-        causes, priors, faults = self.mixture.causes, self.priors, len(self.plant.faults)
+        causes, priors, faults = self.mixture.causes, self.priors, len(self.mixture.causes.sizes)
         estimates = hypotheses.with_best(now.stack.estimate, now.best)
         sizes, jacobian = hypotheses.read_sizes(estimates, faults), best.correction.jacobian
         evidence, direct_effect = DEAD_ZONE_SHARE * self.threshold, fault_levels(jacobian, faults)
@@ -281,11 +332,12 @@ class Monitor(Block):
         pending = jnp.isfinite(history.log_odds)[:, None] & history.present[:, :-1] & ~last.named[None]
         kappa = jnp.maximum(change.inflation, jnp.max(jnp.where(pending, inflation, 1)))
         caution, model_error = kappa**priors.caution, jnp.any(self.inflation.level > 1)
+        # At the change itself the odds rest on the linearised test alone, so a name needs more.
+        confidence = jnp.where(trigger.found, 1 - (1 - self.confidence) ** 1.5, self.confidence)
         thresholds = Thresholds(
             min_sizes=jnp.append(causes.min_sizes, 1),
             evidence=evidence,
-            # At the change itself the odds rest on the linearised test alone, so a name needs more.
-            confidence=jnp.where(trigger.found, 1 - (1 - self.confidence) ** 1.5, self.confidence),
+            confidence=jnp.where(trigger.misfit, np.inf, confidence),
             alarm_temperature=jnp.where(model_error, priors.temperature * caution, 1),
             name_temperature=priors.temperature * caution,
             temperature=priors.temperature,
@@ -298,7 +350,8 @@ class Monitor(Block):
                 change.inflation * best.quiet_variance, direct_effect, causes.min_sizes
             ),
         )
-        history = update_presence(history, sizes, thresholds, row.t)
+        stuck = self.mixture.stuck_actuators
+        history = update_presence(history, sizes, thresholds, row.t, None if stuck is None else stuck.faults)
         history = hypotheses.prune(
             history,
             deviations(sizes) > 0,
@@ -320,6 +373,12 @@ class Monitor(Block):
         )
         spread = self.inflation.of_size(jnp.maximum(row.t - decision.onset, 0) / self.plant.dt) * noise_level[:-1]
         return history, decision._replace(size_std=decision.size_std * jnp.sqrt(spread))
+
+
+def declared_only(monitor: Monitor) -> Monitor:
+    """`monitor` as its mixture is: with a plant that has no learnt faults."""
+    plant = without_learnt(monitor.plant)
+    return monitor if plant is monitor.plant else eqx.tree_at(lambda own: own.plant, monitor, plant)
 
 
 def as_monitor(plant: Plant | Monitor) -> Monitor:

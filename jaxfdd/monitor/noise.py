@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfdd.filters.gaussian import Correction
+
 # A row counts as at most this many times the level, so that a step or a glitch hardly raises it.
 _CLIPPED_AT = 9.0
 # The average of Gaussian noise strays by about this much (over two standard deviations at the default memory).
@@ -30,11 +32,18 @@ def start_tracker(level: Array) -> NoiseTracker:
     return NoiseTracker(jnp.where(level > 1, level + DEAD_BAND, 1), jnp.zeros_like(level))
 
 
-def track(tracker: NoiseTracker, white: Array, measured: Array, memory: Array) -> NoiseTracker:
+def track(tracker: NoiseTracker, seen: Correction, memory: Array) -> NoiseTracker:
     """Equation 2. Successive differences are used, since a fault shifts the innovations and is no noise."""
+    white, measured = seen.white, shows_noise(seen)
     latest = jnp.minimum((white - tracker.last) ** 2 / 2, _CLIPPED_AT * tracker.level(1))
     variance = tracker.variance + (latest - tracker.variance) / memory
     return NoiseTracker(jnp.where(measured, variance, tracker.variance), jnp.where(measured, white, tracker.last))
+
+
+def shows_noise(seen: Correction) -> Array:
+    """Whether each output was measured, and not so coarsely that its noise is hidden."""
+    measured = ~jnp.isnan(seen.innovation)
+    return measured if seen.blur is None else measured & (seen.blur < 0.5)
 
 
 def weights(white: Array, level: Array, knee: Array | None) -> Array:

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter
 from jaxfdd.filters.moments import Linearised
-from jaxfdd.model import checks
+from jaxfdd.model import checks, sensors
+from jaxfdd.model.angles import wrapped_states
 from jaxfdd.numerics.branches import rarely
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.linearity import is_affine
@@ -24,14 +25,14 @@ def relinearised(
     plant = gaussian.plant
     if not isinstance(gaussian.rule, Linearised) or is_affine(lambda x: plant.observe(x, u, t), prior.mean):
         return first
-    process = checks.square(plant.Q, len(prior.mean))
-    noise = diagonal(checks.square(plant.R, len(y))) + jnp.sum((first.jacobian @ process) * first.jacobian, axis=1)
+    u, process = sensors.usable_inputs(plant, u), checks.square(plant.Q, len(prior.mean))
+    noise = diagonal(sensors.sensor_noise(plant, u)) + jnp.sum((first.jacobian @ process) * first.jacobian, axis=1)
 
     def size(errors: Array) -> Array:
         return jnp.sum(jnp.where(jnp.isnan(y), 0, errors) ** 2 / noise)
 
     def residual(x: Array) -> Array:
-        return y - plant.observe(plant.clip(x), u, t)
+        return sensors.residual(plant, y, plant.observe(plant.clip(x), u, t))
 
     def about(x: Array) -> Correction:
         """The correction with the outputs linearised at `x`. Its innovation is that of the tangent there."""
@@ -56,8 +57,8 @@ def relinearised(
     def again() -> Correction:
         return lax.scan(iterate, (prior.mean, jnp.ones(()), first), length=_ITERATIONS)[0][2]
 
-    moved = first.belief.mean - prior.mean
-    error = size(residual(first.belief.mean) - first.innovation + first.jacobian @ moved)
+    moved = wrapped_states(plant, first.belief.mean - prior.mean)
+    error = size(residual(first.belief.mean) - sensors.residual(plant, y, first.expected + first.jacobian @ moved))
     # Only doubt about the state is resolved in this way. An innovation beyond it is a fault's, or an outlier.
     wide = jnp.any(diagonal(first.innovation_cov) > 2 * noise)
     return rarely(wide & (error > 1), again, first)

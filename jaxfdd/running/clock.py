@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError
+from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.sensors import usable_inputs
 from jaxfdd.numerics.linalg import rounding
 
 STRETCH = 1.1
@@ -36,11 +38,13 @@ class Tick(NamedTuple):
     started: Array
     t: Array
     u: Array
+    past: Past | None = None  # Only for inputs with a dead time.
 
 
 class Gap(NamedTuple):
     """The stretch of time that leads up to a row: `spans` × dt from `start`, with the input `u` held.
 
+    Its inputs are those that reach the plant, which is later than they are logged if they have a dead time.
     It is never much longer than dt, because `row_step` fills a longer one with rows that measure nothing.
     """
 
@@ -50,6 +54,8 @@ class Gap(NamedTuple):
     u: Array
     valid: Array | bool
     row: Tick  # The row that it leads to.
+    last_u: Array  # At the row before.
+    switch: Switch | None
 
 
 class Clock(eqx.Module):
@@ -59,18 +65,33 @@ class Clock(eqx.Module):
 
     def init(self, plant: Plant) -> Tick:
         """The tick before the first row."""
-        return Tick(jnp.asarray(False), jnp.zeros(()), jnp.zeros(len(plant.inputs)))
+        return Tick(jnp.asarray(False), jnp.zeros(()), jnp.zeros(len(plant.inputs)), no_past(plant))
 
     def tick(self, plant: Plant, last: Tick, u: Array, t: Array | None) -> tuple[Tick, Gap]:
         """This row's tick, and the gap that led to it."""
         regular = t is None or self.spacing is Spacing.REGULAR
         t = jnp.where(last.started, last.t + plant.dt, 0) if t is None else t
-        start, held = jnp.where(last.started, last.t, t), jnp.where(last.started, last.u, u)
-        now = Tick(jnp.asarray(True), t, u)
-        if regular:
-            return now, Gap(last.started, start, 1.0, held, True, now)
-        spans, valid = gap_length(plant, last, t, longest=2 * STRETCH)
-        return now, Gap(last.started, start, spans, held, valid, now)
+        start, held = jnp.where(last.started, last.t, t), usable_inputs(plant, jnp.where(last.started, last.u, u))
+        spans, valid = (1.0, True) if regular else gap_length(plant, last, t, longest=2 * STRETCH)
+        now = Tick(jnp.asarray(True), t, u, noted(plant, last.past, u, spans))
+        row, (during, switch) = Tick(now.started, t, arriving(plant, now.past, u)), ahead(plant, last.past, held, spans)
+        before = held if last.past is None else jnp.where(last.started, arriving(plant, last.past, held), row.u)
+        if switch is not None:
+            during = jnp.where(last.started, during, held)
+        return now, Gap(last.started, start, spans, during, valid, row, before, switch)
+
+
+def tick_after(plant: Plant, u: np.ndarray, t: np.ndarray) -> Tick:
+    """What a block remembers after rows with these inputs and times."""
+    reach = max((float(delay) for delay in plant.delays.values()), default=0.0) + 3 * plant.dt
+    past, first = no_past(plant), int(np.searchsorted(t, t[-1] - reach))
+    if past is not None:
+        for now, spans in zip(u[first:], np.diff(t[first:], prepend=t[first]) / plant.dt, strict=True):
+            past = _noted(plant, past, now, spans)
+    return Tick(np.asarray(True), t[-1], u[-1], past)  # type: ignore[arg-type]
+
+
+_noted = jax.jit(noted)
 
 
 def gap_length(plant: Plant, last: Tick, t: Array, longest: float = LONGEST_GAP) -> tuple[Array, Array]:

@@ -12,13 +12,13 @@ from jaxfdd.errors import InputError, RunError, position, raise_on_failure
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.plant import Plant
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.likelihood import Fit, evaluate
 from jaxfdd.tuning.search import Search, maximise, trusted_step
-from jaxfdd.tuning.unknowns import Unknowns, plant_changes
+from jaxfdd.tuning.unknowns import Unknowns, with_values
 
 
 class Problem(NamedTuple):
@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
 
     def plant(self, step: np.ndarray | float = 0.0) -> Plant:
         """The plant at the best point, or a `step` from it."""
-        return derived(self.problem.plant, **plant_changes(self.unknowns.values(self.search.theta + step)))
+        return with_values(self.problem.plant, self.unknowns.values(self.search.theta + step))
 
     @property
     def estimates(self) -> dict[str, float]:

@@ -15,7 +15,6 @@ from jaxfdd.monitor.causes import Causes
 from jaxfdd.monitor.peaks import ChangeTest, Scores
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import PIECE, Rows, joined, run_pieces
-from jaxfdd.tuning.likelihood import folds_of
 
 # Tails are heavy if significantly more innovations than Gaussian noise would have lie beyond this many deviations.
 _TAIL, _SIGNIFICANCE = 3.3, 1e-4
@@ -40,6 +39,7 @@ class HealthyLogs(NamedTuple):
     logs: Sequence[Rows]
     spacing: Spacing
     filter: FilterKind
+    folds: Sequence[np.ndarray]  # Of each row of each log.
 
     def scores(self, plant: Plant, rows: Rows) -> Iterator[Scores]:
         """The test on `rows`, piece by piece, under the noise of `plant.levels`."""
@@ -82,16 +82,16 @@ def _held_out(
     fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyLogs, noise: Any
 ) -> Iterator[tuple[int, np.ndarray, Scores]]:
     """For each fold of each log: the log's number, the fold's times, and their scores."""
-    for number, (log, folds) in enumerate(zip(healthy.logs, folds_of(healthy.logs), strict=True)):
+    for number, (log, folds) in enumerate(zip(healthy.logs, healthy.folds, strict=True)):
         for fold in np.unique(folds):
-            first, last = np.flatnonzero(folds == fold)[[0, -1]]
+            last = (own := np.flatnonzero(folds == fold))[-1]
             # A fold that alone excites some parameter leaves a plant that may not even run.
             for plant in (without_fold[fold], fitted):
                 whole = joined(list(healthy.scores(derived(plant, levels=noise), log.part(0, last + 1))))
                 if not whole.status.any():
                     break
             raise_on_failure(whole.status, log.t, f"The test for a change on log {number + 1}")
-            yield number, log.t[first : last + 1], Scores(*(part[first:] for part in whole))
+            yield number, log.t[own], Scores(*(part[own] for part in whole))
 
 
 def filled_scales(logs: Sequence[Rows]) -> int:

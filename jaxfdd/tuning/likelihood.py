@@ -5,6 +5,8 @@ logs of any length share one compiled program. The same pass gives the derivativ
 covariance S, and so the information
 
     I[a, b] = Σ over rows of  ∂ₐνᵀ S⁻¹ ∂ᵦν + ½ tr(S⁻¹ ∂ₐS S⁻¹ ∂ᵦS).
+
+Readings that stand for intervals are not normal. For them it is the sum of the outer products of the rows' gradients.
 """
 
 import math
@@ -18,14 +20,14 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
-from jaxfdd.model.plant import derived
+from jaxfdd.model.sensors import is_coarse
 from jaxfdd.numerics.branches import each
 from jaxfdd.numerics.linalg import whitener
 from jaxfdd.running.block import initial_state
 from jaxfdd.running.pieces import SHORT_PIECE, Rows, pieces, scan
 from jaxfdd.running.tiles import Tiled
 from jaxfdd.running.workers import worker_count
-from jaxfdd.tuning.unknowns import INPUT_GAINS, plant_changes
+from jaxfdd.tuning.unknowns import INPUT_GAINS, with_values
 
 FOLDS = 5
 _SAVED = ("innovation", "innovation_cov", "log_likelihood")
@@ -74,7 +76,7 @@ def _differentiate(
     gaussian, values, start, rows = shared
 
     def run(values: Mapping[str, Any], mean: Any, cov: Any) -> tuple[Any, Any]:
-        changed = eqx.tree_at(lambda own: own.plant, gaussian, derived(gaussian.plant, **plant_changes(values)))
+        changed = eqx.tree_at(lambda own: own.plant, gaussian, with_values(gaussian.plant, values))
         driven = rows._replace(u=rows.u * values[INPUT_GAINS][None]) if INPUT_GAINS in values else rows
         state, out = scan(changed, start._replace(belief=start.belief._replace(mean=mean, cov=cov)), driven, _SAVED)
         return (state.belief[:2], (out.innovation, out.innovation_cov, out.log_likelihood)), (state, out)
@@ -82,6 +84,8 @@ def _differentiate(
     primals, tangents = (values, *start.belief[:2]), (lane.direction, *lane.moved)
     _, (moved, slopes), (state, out) = jax.jvp(run, primals, tangents, has_aux=True)
     white, scores = each(_whiten, out.innovation, out.innovation_cov, *slopes[:2])
+    if is_coarse(gaussian.plant):
+        scores = slopes[2][:, None]
     return lane._replace(moved=moved), state, _Seen(out.status, out.log_likelihood, white, slopes[2], scores)
 
 
@@ -96,8 +100,11 @@ def evaluate(
     values, tangents = jax.tree.map(lambda leaf: np.asarray(leaf, precision), (dict(values), dict(tangents)))
     start = jax.tree.map(np.asarray, initial_state(gaussian))
     still = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), precision), start.belief[:2])
-    start = start._replace(belief=start.belief._replace(mean=values.get("x0", start.belief.mean)))
-    lanes = _Lane(tangents, (tangents.get("x0", still[0]), still[1]))
+    if "x0" in values:
+        mean, own = np.array(start.belief.mean), len(values["x0"])
+        mean[:own], still[0][:, :own] = values["x0"], tangents["x0"]
+        start = start._replace(belief=start.belief._replace(mean=mean))
+    lanes = _Lane(tangents, still)
 
     total, gradients, informations = 0.0, np.zeros((FOLDS, count)), np.zeros((FOLDS, count, count))
     whites: list[np.ndarray] = []
@@ -115,7 +122,7 @@ def evaluate(
             if seen.status[0].any() or not np.isfinite(seen.slope).all():
                 statuses.append(np.concatenate(status))
                 return fit(-np.inf)
-            own, folds = np.split(folds, [len(status[-1])])
+            own, folds = folds[: len(status[-1])], folds[len(status[-1]) :]
             for fold, first, length in zip(*np.unique(own, return_index=True, return_counts=True), strict=True):
                 part = seen.scores[:, first : first + length].reshape(count, -1).astype(float)
                 gradients[fold] += seen.slope[:, first : first + length].sum(axis=1, dtype=float)

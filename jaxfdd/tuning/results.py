@@ -17,7 +17,7 @@ class Tuning(Displayed):
 
     Attributes:
         plant: with the best values found, and with its `alarm_level` and `levels` set.
-        fitted: what was fitted: "Q", "R", "x0", or "parameter:" and a name.
+        fitted: what was fitted: "Q", "R", "x0", or "parameter:" or "delay:" and a name.
         converged: whether the search reached a maximum. If not, `warnings` says why.
         estimates, standard_errors: by label, such as "Q[level]". An error is infinite if the data leave it open.
         inseparable: groups of labels of which the data determine only a combination.
@@ -29,6 +29,7 @@ class Tuning(Displayed):
         lowered: the likeliest value of each process variance that was lowered from it, so as not to hide faults.
         sensitivity: by fault, what is found when it is added to the logs.
         interrupted: whether Ctrl-C ended a step early.
+        training: for a network or a table, its "steps" and the "held_out_gain" in log-likelihood per row.
     """
 
     plant: Plant
@@ -45,6 +46,7 @@ class Tuning(Displayed):
     lowered: dict[str, float] = dataclasses.field(default_factory=dict)
     sensitivity: dict[str, Sensitivity] = dataclasses.field(default_factory=dict)
     interrupted: bool = False
+    training: dict[str, float] | None = None
 
     def _account(self) -> Account:
         return tuning_account(self)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfdd.model.parameters import is_structured
 from jaxfdd.running.block import default_inputs
 from jaxfdd.tuning.fitting import Fitted
 from jaxfdd.tuning.likelihood import evaluate
@@ -31,8 +32,11 @@ def suggestions(fitted: Fitted) -> list[Suggestion]:
     """The few that promise most, with the fitted quantities free to follow."""
     plant, unknowns, theta = fitted.plant(), fitted.unknowns, fitted.search.theta
     values, own = unknowns.values(theta), unknowns.tangents(theta)
-    held = [name for name, value in plant.params.items() if not value.ndim and not _moves(own, f"parameter:{name}")]
-    candidates = [(name, False) for name in held] + [(name, True) for name in plant.inputs]
+    scalars = [name for name, value in plant.params.items() if not is_structured(value) and not value.ndim]
+    held = [name for name in scalars if not _moves(own, f"parameter:{name}")]
+    candidates = [(name, False) for name in held] + [
+        (name, True) for name in plant.inputs if name not in plant.accuracy.values()
+    ]
     if not candidates:
         return []
     values |= {f"parameter:{name}": np.asarray(plant.params[name], float) for name in held}

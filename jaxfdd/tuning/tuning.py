@@ -10,19 +10,26 @@ import numpy as np
 
 from jaxfdd.campaigns.sensitivity import measure_sensitivity
 from jaxfdd.diagnosis.doubts import log_warnings
+from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
+from jaxfdd.model.correction import CORRECTION
 from jaxfdd.model.log import Log
-from jaxfdd.model.plant import Plant, derived, require_plant
+from jaxfdd.model.parameters import is_structured
+from jaxfdd.model.plant import Plant, derived, require_plant, without_learnt
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.progress import status_line
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.tuning import wording
 from jaxfdd.tuning.consistency import check_innovations, standard_errors
+from jaxfdd.tuning.dead_times import fitted_delays, located, with_each_delay
 from jaxfdd.tuning.detectability import lowered, process_noise_factors
 from jaxfdd.tuning.fitting import Fitted, Problem, solve, wider_start
+from jaxfdd.tuning.grey_box import compared, ready_to_learn
+from jaxfdd.tuning.learning import Trained, train
 from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels, noise_levels
+from jaxfdd.tuning.likelihood import folds_of
 from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.search import INTERRUPTED
 from jaxfdd.tuning.suggestions import suggestions
@@ -43,6 +50,7 @@ def tune(
     priors: Mapping[str, tuple[Any, Any]] | None = None,
     sensitivity: bool = True,
     progress: bool = False,
+    learn: bool = False,
 ) -> Tuning:
     """Fit noise and parameters to logs of the healthy plant, set its levels, and measure what it can then see.
 
@@ -53,7 +61,8 @@ def tune(
         logs: of any lengths, with or without gaps. Each starts from the plant's x0 and P0.
         fit: "Q" or "R" for each variance that is not zero, "Q:full" for the correlations too, "Q:scale" for one
             common factor; "x0"; parameters by name ("parameter:R" for one called R); and single entries by their
-            labels, such as "R[level]" or "x0[level]".
+            labels, such as "R[level]" or "x0[level]". "delay:heat" is a dead time, and "delays" all that are declared.
+            A parameter that is a pytree, such as a network, is trained with optax until held-out rows gain no more.
         bounds: (low, high) for anything that is fitted, with None for an open side. Without bounds, a parameter keeps
             its sign, unless it starts at zero.
         filter: whose likelihood to maximise.
@@ -65,73 +74,123 @@ def tune(
         priors: (mean, standard deviation) of a Gaussian prior, by label.
         sensitivity: whether to add each declared fault to the logs, and so measure the smallest size that is found.
         progress: whether to show on standard error what is being done.
+        learn: whether to add a small network to the equations, and train it on what they leave out. It is kept only
+            if it predicts held-out rows better, and does not merely hide the faults that are added to the logs.
 
     Raises:
         RunError: if the filter breaks down at the starting values, so that there is no point to improve on.
     """
     rows, spacing = checked_logs(require_plant(plant, "tune"), logs, "tune")
+    if without_learnt(plant) is not plant:
+        raise InputError("Learnt faults hold only for the noise and parameters that they were learnt with. Tune first.")
     margin = default_margin(len(rows)) if margin is None else float(checks.positive(margin, "margin"))
     problem = Problem(
         derived(plant, alarm_level=None, levels=None) if plant.faults else plant,
         rows,
         spacing,
         filter,
-        checks.names(fit, "quantities to fit"),
+        with_each_delay(plant, checks.names(fit, "quantities to fit")),
         checks.names(hold, "quantities to hold"),
         checks.by_name(bounds, "bounds"),
         checks.by_name(priors, "priors"),
         checks.whole(max_evaluations, "max_evaluations", 1),
     )
     with status_line(progress) as say:
-        fitted, doubts = _fitted(problem, say)
-        result = _result(fitted, plant, doubts)
-        steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
-        if plant.faults:
-            steps.append(("Measuring the levels", lambda known: _with_levels(known, fitted, margin)))
-        if fitted.search.trouble != INTERRUPTED:
-            steps.append(("Looking for what else to fit", lambda known: _with_suggestions(known, fitted)))
-            if plant.faults and sensitivity:
-                steps.append(("Adding faults to the logs", lambda known: _with_sensitivity(known, problem)))
-        for doing, step in steps:
-            try:
-                say(doing)
-                result = step(result)
-            except KeyboardInterrupt:
-                without_levels = bool(plant.faults) and result.healthy_peak is None
-                return _warned(result, [wording.interrupted(doing, without_levels)], interrupted=True)
+        result = _tuned(problem, margin, sensitivity, say)
+        return (
+            _with_correction(result, problem, margin, sensitivity, say) if learn and not result.interrupted else result
+        )
+
+
+def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say) -> Tuning:
+    plant, (fitted, trained, doubts) = problem.plant, _fitted(problem, say)
+    result = _result(fitted, trained, plant, doubts)
+    steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
+    if plant.faults:
+        steps.append(("Measuring the levels", lambda known: _with_levels(known, fitted, trained, margin)))
+    if fitted.search.trouble != INTERRUPTED:
+        steps.append(("Looking for what else to fit", lambda known: _with_suggestions(known, fitted)))
+        if plant.faults and sensitivity:
+            steps.append(("Adding faults to the logs", lambda known: _with_sensitivity(known, problem)))
+    for doing, step in steps:
+        try:
+            say(doing)
+            result = step(result)
+        except KeyboardInterrupt:
+            without_levels = bool(plant.faults) and result.healthy_peak is None
+            return _warned(result, [wording.interrupted(doing, without_levels)], interrupted=True)
     return result
 
 
-def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, list[str]]:
-    """The fit, and doubts about the logs."""
-    passes = itertools.count(1)
+def _with_correction(plain: Tuning, problem: Problem, margin: float, sensitivity: bool, say: _Say) -> Tuning:
+    """The tuning with a learnt correction if that is of use, and otherwise the `plain` one."""
+    try:
+        start = ready_to_learn(problem, derived(plain.plant, alarm_level=None, levels=None))
+        result = _tuned(problem._replace(plant=start, fit=(*problem.fit, CORRECTION)), margin, sensitivity, say)
+    except KeyboardInterrupt:
+        return _warned(plain, [wording.interrupted("Training", False)], interrupted=True)
+    better, worse = compared(plain.sensitivity, result.sensitivity)
+    if result.training is None or not result.training["steps"]:
+        return _warned(plain, [wording.NOTHING_LEARNT])
+    if worse and not better:
+        return _warned(plain, [wording.hidden(worse, kept=False)])
+    return _warned(result, [wording.hidden(worse, kept=True)] if worse else [])
+
+
+def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[str]]:
+    """The fit, what was trained for it, and doubts about the logs."""
+    passes, trained, unsure = itertools.count(1), None, list[str]()
 
     def report(log_likelihood: float) -> None:
         say(f"Fitting: pass {next(passes)}, log-likelihood {log_likelihood:.6g}")
 
+    def refit(plant: Plant) -> Fitted:
+        nonlocal unsure
+        own = problem._replace(plant=plant)
+        if fitted_delays(problem):
+            say("Scanning for dead times")
+            own, unsure = located(problem, plant)
+        return solve(own, report)
+
     say("Compiling")
-    fitted = solve(problem, report)
+    structured = {name: name.removeprefix("parameter:") for name in problem.fit}
+    structured = {name: key for name, key in structured.items() if is_structured(problem.plant.params.get(key))}
+    # With nothing else named, the noise still follows what is trained.
+    problem = problem._replace(fit=[name for name in problem.fit if name not in structured] or ["R"] * bool(structured))
+    fitted = refit(problem.plant)
     doubts = [
         f"Log {number}: " * (len(problem.logs) > 1) + warning
         for number, (rows, white) in enumerate(zip(problem.logs, fitted.search.fit.white, strict=True), 1)
         for warning in log_warnings(fitted.plant(), rows, white[0])
     ]
-    fits_start = any(part.key == "x0" for part in fitted.unknowns.parts)
-    if fitted.search.trouble != INTERRUPTED and not fits_start and (wider := wider_start(fitted)) is not None:
-        with contextlib.suppress(KeyboardInterrupt):
-            return solve(problem._replace(plant=derived(problem.plant, P0=wider)), report), [*doubts, wording.WIDENED]
-    return fitted, doubts
+    if fitted.search.trouble == INTERRUPTED:
+        return fitted, None, doubts
+    with contextlib.suppress(KeyboardInterrupt):
+        if all(part.key != "x0" for part in fitted.unknowns.parts) and (wider := wider_start(fitted)) is not None:
+            fitted, doubts = refit(derived(problem.plant, P0=wider)), [*doubts, wording.WIDENED]
+        # The first scan had only guesses of all else.
+        if fitted_delays(problem):
+            again = refit(fitted.plant())
+            fitted = max(fitted, again, key=lambda each: each.search.fit.log_likelihood)
+        if structured:
+            trained = train(problem.gaussian(fitted.plant()), problem.logs, list(structured.values()), say)
+            start = derived(fitted.plant(), params=trained.params)
+            fitted = solve(fitted.problem._replace(plant=start), report)
+    return fitted, trained, doubts + [wording.long_delay(name) for name in unsure]
 
 
-def _result(fitted: Fitted, declared: Plant, doubts: list[str]) -> Tuning:
+def _result(fitted: Fitted, trained: Trained | None, declared: Plant, doubts: list[str]) -> Tuning:
     unknowns, search, labels = fitted.unknowns, fitted.search, fitted.unknowns.labels
     slopes = unknowns.reported(unknowns.tangents(search.theta))
     errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
     inseparable = [[labels[i] for i in group] for group in groups]
     innovations = check_innovations(search.fit.white, declared.outputs)
     return Tuning(
-        plant=derived(fitted.plant(), P0=declared.P0),
-        fitted=tuple(part.key for part in unknowns.parts),
+        plant=derived(fitted.plant(), P0=declared.P0, delays=fitted.plant().delays),
+        fitted=(
+            *(part.key for part in unknowns.parts),
+            *(f"parameter:{name}" for name in (trained.params if trained else ())),
+        ),
         converged=search.trouble is None,
         estimates=fitted.estimates,
         standard_errors=dict(zip(labels, errors.tolist(), strict=True)),
@@ -141,6 +200,7 @@ def _result(fitted: Fitted, declared: Plant, doubts: list[str]) -> Tuning:
         innovations=innovations,
         warnings=doubts + wording.fit_warnings(search.trouble, inseparable, innovations),
         interrupted=search.trouble == INTERRUPTED,
+        training=None if trained is None else {"steps": trained.steps, "held_out_gain": trained.gain},
     )
 
 
@@ -148,9 +208,14 @@ def _warned(known: Tuning, first: Sequence[str] = (), last: Sequence[str] = (), 
     return dataclasses.replace(known, warnings=[*first, *known.warnings, *last], **changes)
 
 
-def _with_levels(known: Tuning, fitted: Fitted, margin: float) -> Tuning:
+def _with_levels(known: Tuning, fitted: Fitted, trained: Trained | None, margin: float) -> Tuning:
     problem, plant, folds = fitted.problem, fitted.plant(), fitted.without_each_fold()
-    healthy, factors = HealthyLogs(problem.logs, problem.spacing, problem.filter), np.ones(len(plant.states))
+    healthy = HealthyLogs(
+        problem.logs, problem.spacing, problem.filter, trained.folds if trained else folds_of(problem.logs)
+    )
+    if trained is not None:
+        folds = [derived(plant, params=params) for params in trained.without_fold]
+    factors = np.ones(len(plant.states))
     if not known.innovations.consistent and (least := fitted.least_process_noise()):
         factors = process_noise_factors(
             derived(plant, levels=noise_levels(plant, folds, healthy)), least, healthy, margin

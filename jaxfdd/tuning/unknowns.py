@@ -12,7 +12,11 @@ import numpy as np
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.delay_lines import with_own_start
+from jaxfdd.model.delays import DeadTime
+from jaxfdd.model.parameters import is_structured
+from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.structure import DELAY
 
 INPUT_GAINS = "input gains"
 """The key of factors on the logged inputs, which are no part of a plant."""
@@ -25,7 +29,7 @@ _Limits = Mapping[str, tuple[Any, Any]]
 class _Part(NamedTuple):
     """One covariance, parameter or initial state."""
 
-    key: str  # "Q", "R", "x0", or "parameter:" and the name.
+    key: str  # "Q", "R", "x0", or "parameter:" or "delay:" and a name.
     name: str  # As in `fit`.
     labels: list[str]  # One per coordinate.
     entries: list[tuple[int, ...]]  # The entry of the value that each label reports.
@@ -80,10 +84,17 @@ class Unknowns:
         return np.stack(entries, axis=-1)[..., self._free]
 
 
-def plant_changes(values: Mapping[str, Any]) -> dict[str, Any]:
-    """`values` as arguments of `Plant.replace`."""
-    params = {key.partition(":")[2]: value for key, value in values.items() if ":" in key}
-    return {**{key: value for key, value in values.items() if key in ("Q", "R", "x0")}, "params": params}
+def with_values(plant: Plant, values: Mapping[str, Any]) -> Plant:
+    """`plant`, or the one that a filter has made of it, with these `values`."""
+    params = {key.removeprefix("parameter:"): value for key, value in values.items() if key.startswith("parameter:")}
+    delays = dict(plant._delays)
+    for key in (key for key in values if key.startswith(DELAY)):
+        if (name := key.removeprefix(DELAY)) in delays:
+            delays[name] = DeadTime(checks.stored(values[key]), delays[name].rows)
+        else:
+            params[key] = values[key]
+    start = with_own_start(plant, **{key: values[key] for key in ("Q", "x0") if key in values})
+    return derived(plant, params=params, delays=delays, R=values.get("R", plant.R), **start)
 
 
 def _wholes(names: Sequence[str]) -> list[str]:
@@ -100,7 +111,10 @@ def _known_names(plant: Plant) -> dict[str, str]:
     known |= {"x0": "x0"}
     for key, channels in (("Q", plant.states), ("R", plant.outputs), ("x0", plant.states)):
         known |= {f"{key}[{channel}]": key for channel in channels}
+    known |= {DELAY + name: DELAY + name for name in plant.delays}
     for name, value in plant.params.items():
+        if is_structured(value):
+            continue
         whole = f"parameter:{name}"
         known |= {label: whole for label in (name, whole, *_element_labels(name, value.shape)) if label not in known}
     # A parameter called x0 keeps its name; the states then go by "x0[state]".
@@ -113,6 +127,8 @@ def _part(plant: Plant, name: str, limits: _Limits) -> _Part:
         start = np.asarray(plant.params[form], float)
         signs = [(0, None) if value > 0 else (None, 0) if value < 0 else (None, None) for value in start.ravel()]
         return _elements(name, start, _element_labels(form, start.shape), signs, limits)
+    if name.startswith(DELAY):
+        return _elements(name, np.asarray(plant.delays[form], float), [name], [(0, None)], limits)
     if key == "x0":
         labels, start = [f"x0[{state}]" for state in plant.states], np.asarray(plant.x0, float)
         # A state that starts on its bound could not leave it, so the filter's own clipping is relied on instead.

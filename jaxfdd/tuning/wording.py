@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxfdd.tuning.results import Tuning
 
 WIDENED = "The fit and the levels assumed a wider P0, so that the start does not spoil them. The plant keeps its own."
+NOTHING_LEARNT = "A learnt correction predicts held-out rows no better than the equations alone, so it is left out."
 
 # A healthy log that scores this high holds an event, not just model error.
 _SUSPICIOUS_PEAK = 200.0
@@ -42,6 +43,11 @@ def tuning_account(result: Tuning) -> Account:
         f"{label} is lowered from its likeliest value, {number(value)}, which would hide faults."
         for label, value in result.lowered.items()
     ]
+    if result.training is not None:
+        gain = number(result.training["held_out_gain"], 2)
+        lines.append(
+            f"Trained for {result.training['steps']} steps, which gave a held-out row {gain} more log-likelihood."
+        )
     values = [
         [name, number(value, 5), number(result.standard_errors[name], 2)] for name, value in result.estimates.items()
     ]
@@ -156,6 +162,17 @@ def suggestion(found: Suggestion) -> str:
     if found.is_input:
         return f"A {change} gain on the input {found.name} {gain}. Multiply it by a parameter, and fit that."
     return f"A {change} value of {found.name} {gain}. Add it to what is fitted."
+
+
+def long_delay(name: str) -> str:
+    """A warning that a scan ended at its longest delay."""
+    return f"The likeliest delay of {name} is the longest that was tried. If it may be longer, give bounds for it."
+
+
+def hidden(faults: list[str], *, kept: bool) -> str:
+    """A warning that a learnt correction explains faults away."""
+    outcome = "It shows others better, and is kept." if kept else "It shows none better, so it is left out."
+    return f"With a learnt correction, {', '.join(faults)} must be larger to be found. {outcome}"
 
 
 def interrupted(doing: str, without_levels: bool) -> str:

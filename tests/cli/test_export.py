@@ -8,19 +8,13 @@ import jax
 import numpy as np
 import pytest
 import two_tanks
-from generated import SANITIZED, STRICT, built, needs_cc
+from generated import SANITIZED, STRICT, built, needs_cc, printed
 from support import assert_close, pendulum, random_log, walk
 
 import jaxfdd as fdd
 from jaxfdd.io.logs import write_log
 
 pytestmark = needs_cc
-
-
-def printed(program, text, status=0):
-    done = subprocess.run([program], input=text, capture_output=True, text=True)
-    assert done.returncode == status, done.stderr
-    return done.stderr if status else done.stdout
 
 
 def as_csv(log, plant, folder):

@@ -1,6 +1,7 @@
 """The dead zone, the noise level and the undeclared cause, each against an independent reference."""
 
 import itertools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ def test_twins_whose_sum_is_known_cannot_both_hide_in_their_zones():
 @jax.jit
 def levels_in_use(white):
     def step(tracker, row):
-        return noise.track(tracker, row, jnp.ones(1, bool), 30.0), tracker.level(1)[0]
+        return noise.track(tracker, SimpleNamespace(white=row, innovation=row, blur=None), 30.0), tracker.level(1)[0]
 
     return jax.lax.scan(step, noise.start_tracker(jnp.ones(1)), white[:, None])[1]
 
@@ -78,7 +79,7 @@ def test_an_undeclared_cause_is_estimated_and_weighed_as_by_a_filter_that_carrie
 
     def step(carry, row):
         tick, gap = mixture.filter.clock.tick(plant, carry[1], row[1], None)
-        passed = mixture.filter_row(carry[0], history, Row(*row, tick.t, gap, jnp.ones(2)))
+        passed = mixture.filter_row(carry[0], history, Row(*row, tick.t, gap, jnp.ones(2), None))
         return (passed.estimate, tick), passed.log_likelihood
 
     ((belief, cause), _), fits = jax.lax.scan(step, (start.best._replace(cause=cause), first), (log.y, log.u))

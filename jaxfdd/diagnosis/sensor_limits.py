@@ -1,0 +1,49 @@
+"""How soon a sensor's sticking or a change in its noise is found, from the mean gain per row of its cumulative sum."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfdd.diagnosis.limits import Curve, StepTest
+from jaxfdd.monitor.sensor_faults import RATIOS
+
+# Without a declared resolution, a sensor's step is taken to be this share of its noise.
+_FINE_STEP = 0.01
+
+
+class SensorTest:
+    """The test for one such fault, at the levels of `step`. `noise` is the covariance of the sensors."""
+
+    def __init__(self, step: StepTest, noise: np.ndarray) -> None:
+        plant = step.monitor.plant
+        self.levels, self.fault = step, plant.faults[step.index]
+        output = plant.outputs.index(self.fault.target)
+        self.deviation = float(step.settled.innovation_std[output])
+        self.share = float(noise[output, output]) / self.deviation**2
+        self.step = float(plant.resolution.get(self.fault.target, _FINE_STEP * self.deviation))
+
+    def _gain(self, size: float) -> float:
+        if self.fault.kind == "stuck":
+            return -math.log(math.erf(self.step / self.deviation / math.sqrt(8)))
+        true, tested = 1 + self.share * ((1 + size) ** 2 - 1), 1 + self.share * (RATIOS[RATIOS > 1] - 1)
+        return float(np.max(true * (1 - 1 / tested) - np.log(tested))) / 2
+
+    def _passes(self, size: float, age: int) -> bool:
+        return (age + 1) * self._gain(size) >= self.levels.level(age)
+
+    def detection_age(self) -> int | None:
+        """The rows after its onset at which a fault of typical size passes its level."""
+        return next((age for age in range(self.levels.oldest + 1) if self._passes(float(self.fault.size), age)), None)
+
+    def size_curves(self, ages: Sequence[int]) -> dict[str, Curve]:
+        """The lists of `FaultLimits`, by name. A stuck sensor has the size one, and no doubt about it."""
+        stuck, size = self.fault.kind == "stuck", float(self.fault.size)
+        sizes = [1.0] if stuck else np.geomspace(0.1, 100, 145).tolist()
+        found: Curve = [next((each for each in sizes if self._passes(each, age)), None) for age in ages]
+        stds: Curve = [None if stuck else (1 + size) / self.share / math.sqrt(2 * (age + 1)) for age in ages]
+        return {
+            "detectable_size": found,
+            "alarming_size": [each and max(each, float(self.fault.min_size)) for each in found],
+            **dict.fromkeys(("size_std", "size_std_unknown_onset", "size_std_together"), stds),
+        }

@@ -1,0 +1,70 @@
+"""Storing a linear plant whole, as readable JSON."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.files import write_json
+from jaxfdd.io.stored import read_stored
+from jaxfdd.model import linear
+from jaxfdd.model.faults import FAULT_TYPES, Fault
+from jaxfdd.model.patterns import HealthyFit, LearntFault
+from jaxfdd.model.plant import Plant, require_plant
+
+FORMAT, VERSION = "jaxfdd-plant", 1
+_AS_THEY_ARE = (
+    *("name", "states", "inputs", "outputs", "dt", "time_unit", "units", "params", "x0", "u0", "P0", "Q", "R"),
+    *("limits", "bounds", "delays", "angles", "saturation", "resolution", "accuracy", "alarm_level"),
+)
+_OF_FAULTS = ("target", "size", "kind", "min_size", "rate", "time_constant", "name", "bounds")
+
+
+def save_plant(path: str | os.PathLike[str], plant: Plant) -> None:
+    """Write a plant from `identify` or `from_system`, with its faults and levels, atomically."""
+    functions = require_plant(plant, "save_plant").transition, plant.measure, plant.project
+    if functions != (linear.dynamics, linear.measure, None):
+        raise InputError(
+            "Only a plant from identify or from_system can be saved whole. Keep other equations in a Python file, and "
+            "their numbers with save_tuning."
+        )
+    fit = plant.healthy_fit
+    values = {key: getattr(plant, key) for key in _AS_THEY_ARE} | {
+        "faults": list(map(_fault_as_data, plant.faults)),
+        "levels": None if plant.levels is None else plant.levels.to_dict(),
+        "healthy_fit": None if fit is None else {"misfit": fit.misfit, "repeats": fit.repeats},
+    }
+    plain = jax.tree.map(lambda leaf: np.asarray(leaf).tolist() if hasattr(leaf, "shape") else leaf, values)
+    write_json(path, {"format": FORMAT, "version": VERSION, "plant": {key: plain[key] for key in values}})
+
+
+def load_plant(path: str | os.PathLike[str]) -> Plant:
+    """The plant in a file from `save_plant` or `jaxfdd identify`, at the current precision."""
+    stored = read_stored(path, FORMAT, VERSION, "a plant", "jaxfdd identify")
+    try:
+        values = dict(stored["plant"])
+        if stored["version"] != VERSION or set(values) != {*_AS_THEY_ARE, "faults", "levels", "healthy_fit"}:
+            raise InputError("its version or its list of settings is wrong.")
+        values["faults"] = list(map(_fault_from_data, values["faults"]))
+        values["healthy_fit"] = values["healthy_fit"] and HealthyFit(**values["healthy_fit"])
+        return Plant(**values, transition=linear.dynamics, measure=linear.measure)
+    except (InputError, KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}."
+        raise InputError(f"{path} is damaged: {cause} Mend it, or make it again with `jaxfdd identify`.") from None
+
+
+def _fault_as_data(fault: Fault) -> dict[str, Any]:
+    if isinstance(fault, LearntFault):
+        return {key: getattr(fault, key) for key in ("category", "name", "mean", "whitener", "frozen")}
+    sizeless = fault.spoils_readings and fault.kind == "stuck"
+    return {"category": fault.category} | {
+        key: getattr(fault, key) for key in _OF_FAULTS if not (sizeless and "size" in key)
+    }
+
+
+def _fault_from_data(data: dict[str, Any]) -> Fault:
+    arguments = {key: value for key, value in data.items() if key != "category"}
+    kinds: dict[str, Any] = FAULT_TYPES | {LearntFault.category: LearntFault}
+    return kinds[data["category"]](**arguments)

@@ -1,0 +1,78 @@
+"""What lies between a simulated plant and its log, if actuators are delayed or stick, or sensors grow noisy."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted, of_delayed
+from jaxfdd.model.injections import Effect
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of
+
+
+class Actuators(NamedTuple):
+    """What the actuators remember. Each part is None on a plant that does not need it."""
+
+    past: Past | None
+    free: Array | None  # Where each last stood before it stuck.
+    stuck: Array | None  # Those that are stuck whatever is injected, as in a forecast.
+
+
+class Actuation(NamedTuple):
+    """What reaches the plant in one row."""
+
+    actuators: Actuators
+    u: Array  # At the row.
+    ahead: tuple[Array, Switch | None]  # Until the next.
+    carried: Array  # The faults, as the equations take them.
+    sizes: Array  # The faults, as they are reported.
+
+
+def _places(plant: Plant, category: str, kind: str) -> list[tuple[int, int]]:
+    """The number and the target of each such fault that is appended."""
+    sites = enumerate(layout_of(plant).sites)
+    return [(i, site.target) for i, site in sites if (site.category, site.kind) == (category, kind)]
+
+
+def idle_actuators(plant: Plant, stuck: Array | None = None) -> Actuators:
+    """The actuators before the first row."""
+    sticking = stuck is not None or _places(plant, "actuator", "stuck")
+    return Actuators(no_past(plant), jnp.zeros(len(plant.inputs)) if sticking else None, stuck)
+
+
+def actuate(
+    plant: Plant, last: Actuators, faults: Effect, command: Array, started: Array, spans: tuple[Array | float, ...]
+) -> Actuation:
+    """Pass a row's `command` on. `spans` are the gaps before and after the row."""
+    past, sizes = noted(plant, last.past, command, spans[0]), faults.carried[: len(faults.on)]
+    u, (later, switch) = arriving(plant, past, command), ahead(plant, past, command, spans[1])
+    if last.free is None:
+        return Actuation(last._replace(past=past), u, (later, switch), faults.carried, sizes)
+    carried, free = faults.carried, jnp.where(started, last.free, u)
+    stuck, position = jnp.zeros(len(u), bool) if last.stuck is None else last.stuck, free
+    for i, target in _places(plant, "actuator", "stuck"):
+        hit, at = (
+            faults.on[i] & (np.arange(len(u)) == target),
+            sizes[i] + jnp.where(faults.in_place[i], free[target], 0),
+        )
+        stuck, position = stuck | hit, jnp.where(hit, at, position)
+        sizes, carried = sizes.at[i].set(jnp.where(faults.on[i], at - u[target], 0)), carried.at[i].set(0)
+    if switch is not None:
+        switch = switch._replace(before=jnp.where(of_delayed(plant, stuck), of_delayed(plant, position), switch.before))
+    now = Actuators(past, jnp.where(stuck, free, u), last.stuck)
+    return Actuation(now, jnp.where(stuck, position, u), (jnp.where(stuck, position, later), switch), carried, sizes)
+
+
+def has_noise_faults(plant: Plant) -> bool:
+    """Whether a fault in some sensor's noise is appended."""
+    return bool(_places(plant, "sensor", "noise"))
+
+
+def noise_factors(plant: Plant, faults: Effect) -> Array | float:
+    """The factor on the standard deviation of each sensor's noise."""
+    factors: Array | float = 1.0
+    for i, target in _places(plant, "sensor", "noise"):
+        factors *= jnp.where(np.arange(len(plant.outputs)) == target, jnp.maximum(1 + faults.carried[i], 0), 1)
+    return factors

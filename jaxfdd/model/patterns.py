@@ -1,0 +1,64 @@
+"""What is known of a plant only from its logs: how badly its model fits while it is healthy, and faults by example."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jax import Array
+
+from jaxfdd.errors import InputError
+from jaxfdd.model import checks
+from jaxfdd.model.faults import Fault
+
+PHASES = 2
+"""A learnt fault is known as it was in all rows of its examples, and as it was once it had settled."""
+
+
+class HealthyFit(eqx.Module):
+    """The limits past which a monitor reports a change, whatever it is. `identify` sets them.
+
+    Attributes:
+        misfit: for the recent mean square of the whitened innovations, which is one on average.
+        repeats: for each output, how many times on end a reading may repeat.
+    """
+
+    misfit: Array
+    repeats: Array
+
+    def __init__(self, misfit: Any, repeats: Any) -> None:
+        self.misfit = checks.stored(checks.within(misfit, 1, float("inf"), "The healthy misfit"))
+        self.repeats = checks.stored(checks.finite(repeats, "The healthy repeats"))
+
+
+class LearntFault(Fault):
+    """A fault that is known by the whitened innovations that it gives the healthy filter. See `learn_faults`.
+
+    Attributes:
+        mean, whitener: for each of its phases, their mean, and the inverse of the Cholesky factor of their covariance.
+        frozen: one for each output that stands still under it, and else zero.
+    """
+
+    category: ClassVar[str] = "learnt"
+    mean: Array
+    whitener: Array
+    frozen: Array
+
+    def __init__(self, name: str, mean: Any, whitener: Any, frozen: Any) -> None:
+        [self.name] = checks.names([name], "learnt faults")
+        self.target, self.kind = name, "learnt"
+        self.size, self.min_size = checks.stored(1), checks.stored(0)
+        self.rate = self.time_constant = self.bounds = None
+        self.mean = checks.stored(checks.finite(mean, f"The mean of {name}"))
+        self.whitener = checks.stored(checks.finite(whitener, f"The whitener of {name}"))
+        self.frozen = checks.stored(checks.finite(frozen, f"The frozen outputs of {name}"))
+        shapes = (PHASES, self.frozen.size), (PHASES, self.frozen.size, self.frozen.size)
+        if (self.mean.shape, self.whitener.shape) != shapes:
+            raise InputError(f"The mean and the whitener of {name} do not fit each other. Learn it again.")
+
+
+def check_patterns(fit: Any, faults: tuple[Fault, ...], outputs: int) -> None:
+    """Refuse those that were made for other outputs."""
+    if fit is not None and not (isinstance(fit, HealthyFit) and fit.repeats.shape == (outputs,)):
+        raise InputError("healthy_fit must be that of a plant from identify with the same outputs, or None.")
+    for fault in faults:
+        if isinstance(fault, LearntFault) and fault.frozen.shape != (outputs,):
+            raise InputError(f"{fault.name} was learnt for other outputs. Learn it again on this plant.")

@@ -1,0 +1,109 @@
+"""Logs made ready for identification: whole stretches of whitened signals, or an error that names the unfit signal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfdd.errors import InputError
+from jaxfdd.model.plant import Plant
+from jaxfdd.running.pieces import Rows
+from jaxfdd.tuning.likelihood import FOLDS
+from jaxfdd.tuning.orders import ROWS_PER_COEFFICIENT, usable_lags
+from jaxfdd.tuning.subspace import Stretch
+
+_FEWEST_ROWS = 60
+# Signals are copies of each other if a combination of them has less than this share of their variance.
+_DUPLICATE = 1e-10
+
+
+class Scaling(NamedTuple):
+    """A signal is `mean` + `root` @ its whitened form."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+
+class Signals(NamedTuple):
+    """The logs in the form that the subspace method takes."""
+
+    stretches: list[Stretch]
+    folds: list[np.ndarray]  # Of each row of each log.
+    outputs: Scaling
+    inputs: Scaling
+
+
+def prepare(plant: Plant, logs: Sequence[Rows]) -> Signals:
+    """`plant` has only the names and dt. The logs have their gaps filled with empty rows."""
+    names, outputs = plant.outputs + plant.inputs, len(plant.outputs)
+    if plant.inputs and any(log.u is None for log in logs):
+        raise InputError(f"A log has no values of {', '.join(plant.inputs)}. Give it u, or leave those inputs out.")
+    tables = [np.c_[log.y, log.u if plant.inputs else np.zeros((len(log.y), 0))] for log in logs]
+    every = np.concatenate(tables)
+    for name, column in zip(names, every.T, strict=True):
+        if np.isinf(column).any():
+            raise InputError(f"{name} is infinite in some rows. Mark those as missing.")
+    whole = every[~np.isnan(every).any(axis=1)]
+    if len(whole) < (needed := max(_FEWEST_ROWS, 2 * ROWS_PER_COEFFICIENT * len(names) + 1)):
+        raise _too_short(names, every, f"have {len(whole):,} whole rows, and {len(names)} signal(s) need {needed}")
+    _require_distinct(names, whole)
+    scalings = [Scaling(part.mean(axis=0), _root(part)) for part in np.hsplit(whole, [outputs])]
+
+    # By position, so that logs of any number and length fill every fold.
+    complete = np.cumsum(~np.isnan(every).any(axis=1)) - 1
+    folds = np.split(np.maximum(complete, 0) * FOLDS // len(whole), np.cumsum([len(table) for table in tables])[:-1])
+    stretches = []
+    for table, fold in zip(tables, folds, strict=True):
+        edges = np.flatnonzero(np.diff(~np.isnan(table).any(axis=1), prepend=False, append=False))
+        for start, stop in edges.reshape(-1, 2):
+            parts = zip(np.hsplit(table[start:stop], [outputs]), scalings, strict=True)
+            y, u = (np.linalg.solve(scale.root, (part - scale.mean).T).T for part, scale in parts)
+            stretches.append(Stretch(y, u, fold[start:stop]))
+    if not usable_lags(stretches):
+        raise _too_short(names, every, "have too few whole rows that follow each other")
+    return Signals(stretches, folds, *scalings)
+
+
+def longest_repeats(y: np.ndarray) -> np.ndarray:
+    """How many times on end each column repeats a reading, at most."""
+
+    def longest(readings: np.ndarray) -> int:
+        return int(np.diff(np.flatnonzero(np.r_[True, np.diff(readings) != 0, True])).max()) - 1
+
+    return np.array([longest(column[~np.isnan(column)]) for column in y.T])
+
+
+def _root(values: np.ndarray) -> np.ndarray:
+    """A Cholesky factor of the covariance, but for signs. It is taken from the values, which keeps twice the digits."""
+    return np.linalg.qr(values - values.mean(axis=0), mode="r").T / np.sqrt(len(values))
+
+
+def _too_short(names: Sequence[str], every: np.ndarray, problem: str) -> InputError:
+    missing = np.isnan(every).sum(axis=0)
+    if missing.max() > missing.min():
+        cure = f"{names[int(missing.argmax())]} is missing in {missing.max():,} of {len(every):,} rows. "
+        cure += "Leave it out, or raise dt"
+    else:
+        cure = "Give more rows, or check dt" if missing.any() else "Give more rows"
+    return InputError(f"The logs are too short to identify {_listed(names)} from: they {problem}. {cure}.")
+
+
+def _require_distinct(names: Sequence[str], whole: np.ndarray) -> None:
+    if constant := [
+        name for name, column in zip(names, whole.T, strict=True) if np.ptp(column) <= 1e-13 * abs(column[0])
+    ]:
+        raise InputError(
+            f"{_listed(constant)} {'is' if len(constant) == 1 else 'are'} constant in the logs, which teaches nothing. "
+            "Leave that out, or give logs in which it moves."
+        )
+    strengths, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(whole.T)))
+    if strengths[0] < _DUPLICATE:
+        weights = np.linalg.norm(directions[:, strengths < _DUPLICATE], axis=1)
+        tied = [name for name, weight in zip(names, weights, strict=True) if weight > 0.01]
+        raise InputError(
+            f"{_listed(tied)} duplicate each other: one follows exactly from the rest. Leave that one out."
+        )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -1,0 +1,132 @@
+"""Predictor-based subspace identification (Chiuso, 2007), which also holds in closed loop. All in NumPy.
+
+    x[k+1] = A x[k] + B u[k] + b + K e[k]        y[k] = C x[k] + D u[k] + d + e[k]
+
+A long autoregression gives what the past predicts of the future. Its leading singular vectors are the states, and a
+regression on those gives the matrices. Each step needs only the sums of products of lagged rows, so leaving out a fold
+is a subtraction.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+# In the units of whitened signals, where sums are of order one.
+_TINY = 1e-12
+
+
+class Stretch(NamedTuple):
+    """Evenly spaced rows without a missing value."""
+
+    y: np.ndarray
+    u: np.ndarray
+    fold: np.ndarray
+
+
+class Model(NamedTuple):
+    """A model in innovation form. Its states have about unit variance."""
+
+    A: np.ndarray
+    B: np.ndarray  # With b as a last column.
+    C: np.ndarray
+    D: np.ndarray  # With d as a last column.
+    K: np.ndarray
+    noise: np.ndarray  # The covariance of e.
+
+    def whitened_errors(self, stretch: Stretch) -> np.ndarray:
+        """e as unit normals, from a predictor that starts at zero. Infinite if that is unstable."""
+        u = np.c_[stretch.u, np.ones(len(stretch.u))]
+        triangle, basis = scipy.linalg.schur(self.A - self.K @ self.C, output="complex")
+        if np.abs(np.diag(triangle)).max() >= 1:
+            return np.full(stretch.y.shape, np.inf)
+        left = stretch.y - u @ self.D.T
+        modes = basis.conj().T @ (self.B @ u.T + self.K @ left.T)
+        for i in reversed(range(len(modes))):
+            modes[i] = scipy.signal.lfilter(
+                [0, 1], [1, -triangle[i, i]], modes[i] + triangle[i, i + 1 :] @ modes[i + 1 :]
+            )
+        return np.linalg.solve(np.linalg.cholesky(self.noise), left.T - (self.C @ basis @ modes).real).T
+
+
+class Sums(NamedTuple):
+    """The sums of products of (1, y[k], u[k], y[k-1], u[k-1], …) over some rows."""
+
+    products: np.ndarray
+    outputs: int
+    inputs: int
+
+    @property
+    def rows(self) -> float:
+        """How many rows they are over."""
+        return float(self.products[0, 0])
+
+    def lagged(self, first: int, count: int) -> np.ndarray:
+        """The places of all signals at `count` lags from `first`."""
+        signals = self.outputs + self.inputs
+        return 1 + first * signals + np.arange(count * signals)
+
+    def known(self, lags: int, feedthrough: bool) -> np.ndarray:
+        """The places of what y[k] is predicted from: the past, then 1, then perhaps u[k]."""
+        return np.r_[self.lagged(1, lags), 0, self.lagged(0, 1)[self.outputs :] if feedthrough else []].astype(int)
+
+    def regression(self, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of the entries `targets` on the entries `sources`, and the covariance of what is left."""
+        places = np.r_[targets, sources]
+        return _regression(self.products[np.ix_(places, places)] / self.rows, len(targets), self.rows)
+
+
+def _regression(moments: np.ndarray, targets: int, rows: float) -> tuple[np.ndarray, np.ndarray]:
+    cross, sources = moments[:targets, targets:], moments[targets:, targets:]
+    weights = np.linalg.solve(sources + _TINY * len(sources) * np.eye(len(sources)), cross.T).T
+    left = (moments[:targets, :targets] - weights @ cross.T) * rows / max(rows - len(sources), 1)
+    values, vectors = np.linalg.eigh((left + left.T) / 2)
+    return weights, (vectors * np.maximum(values, _TINY)) @ vectors.T
+
+
+def sums_by_fold(stretches: Sequence[Stretch], lags: int, folds: int) -> list[Sums]:
+    """The sums over each fold's rows that have `lags` rows before them."""
+    outputs, inputs = stretches[0].y.shape[1], stretches[0].u.shape[1]
+    products = np.zeros((folds, *[1 + (lags + 1) * (outputs + inputs)] * 2))
+    for stretch in (stretch for stretch in stretches if len(stretch.y) > lags):
+        windows = np.lib.stride_tricks.sliding_window_view(np.c_[stretch.y, stretch.u], lags + 1, axis=0)
+        for fold in np.unique(stretch.fold[lags:]):
+            own = np.flatnonzero(stretch.fold[lags:] == fold)
+            for part in np.array_split(own, len(own) // 4096 + 1):
+                rows = np.c_[np.ones(len(part)), windows[part, :, ::-1].swapaxes(1, 2).reshape(len(part), -1)]
+                products[fold] += rows.T @ rows
+    return [Sums(own, outputs, inputs) for own in products]
+
+
+def total(sums: Sequence[Sums], without: int | None = None) -> Sums:
+    """The sums over all folds, or all but one."""
+    return sums[0]._replace(products=np.sum([own.products for i, own in enumerate(sums) if i != without], axis=0))
+
+
+def state_map(sums: Sums, lags: int, feedthrough: bool) -> np.ndarray:
+    """The rows that take the last `lags` rows to the states, the most telling first."""
+    outputs, past = sums.outputs, sums.lagged(1, lags)
+    weights, noise = sums.regression(1 + np.arange(outputs), sums.known(lags, feedthrough))
+    weights, signals = np.linalg.solve(np.linalg.cholesky(noise), weights[:, : len(past)]), len(past) // lags
+    ahead = np.vstack([np.pad(weights[:, lead * signals :], ((0, 0), (0, lead * signals))) for lead in range(lags)])
+    strengths, directions = np.linalg.eigh(ahead @ sums.regression(past, np.array([0]))[1] @ ahead.T)
+    kept = np.flatnonzero(strengths > _TINY * strengths[-1])[::-1]
+    return (directions[:, kept] / np.sqrt(strengths[kept])).T @ ahead
+
+
+def model_of(sums: Sums, states: np.ndarray, feedthrough: bool) -> Model:
+    """The model whose states are the rows `states` of a `state_map`."""
+    order, outputs, inputs = len(states), sums.outputs, sums.inputs
+    lags, picks = states.shape[1] // (outputs + inputs), np.eye(len(sums.products))
+    after, now = (states @ picks[sums.lagged(first, lags)] for first in (0, 1))
+    y, u = np.split(picks[sums.lagged(0, 1)], [outputs])
+
+    def regression(targets: np.ndarray, *sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.vstack([targets, *sources])
+        return _regression(rows @ sums.products @ rows.T / sums.rows, len(targets), sums.rows)
+
+    reading, noise = regression(y, now, feedthrough * u, picks[:1])
+    error = y - reading @ np.vstack([now, feedthrough * u, picks[:1]])
+    A, B, K = np.hsplit(regression(after, now, u, picks[:1], error)[0], [order, order + inputs + 1])
+    return Model(A, B, reading[:, :order], reading[:, order:], K, noise)
