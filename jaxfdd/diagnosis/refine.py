@@ -18,7 +18,7 @@ from scipy import special
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
-from jaxfdd.model.augment import append_faults
+from jaxfdd.model.augment import append_faults, with_some_faults
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, declared_only
 from jaxfdd.running.block import default_inputs
@@ -181,13 +181,15 @@ def _narrowed(monitor: Monitor, belief: Belief, fault: int) -> tuple[GaussianFil
     mean, cov, physical = np.asarray(belief.mean), np.asarray(belief.cov), len(belief.mean) - 2 * count
     held = ((mean != 0) | (np.diag(cov) != 0))[physical:].reshape(2, count).any(axis=0)
     kept = [i for i in range(count) if held[i] or i == fault]
+    # One program then serves for all faults, and for several numbers of them.
+    spare = max(2, 1 << (len(kept) - 1).bit_length()) - len(kept)
+    kept += [i for i in range(count) if i not in kept][:spare]
     # A function that the user gave for the filter may have changed the plant.
     if count - len(kept) < _FEWEST_LEFT_OUT or not eqx.tree_equal(
         monitor.filter.plant, append_faults(plant, plant.faults, drifting=True)
     ):
         return monitor.filter, belief, list(range(count))
-    narrow = append_faults(plant, [plant.faults[i] for i in kept], drifting=True)
-    places = np.r_[:physical, physical + np.array(kept), physical + count + np.array(kept)]
+    narrow, places = with_some_faults(monitor.filter.plant, kept)
     belief = Belief._make([mean[places], cov[np.ix_(places, places)], belief.status])
     return eqx.tree_at(lambda own: own.plant, monitor.filter, narrow), belief, kept
 

@@ -1,5 +1,6 @@
 """Appending faults to a plant's state, so that any filter estimates them."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
@@ -11,12 +12,12 @@ from jax import Array
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.equations import Equations, Layout
+from jaxfdd.model.equations import Equations, Layout, Site, SomeFaults
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.observability import fault_model, invisible_directions
 from jaxfdd.model.plant import Plant, derived, require_plant
-from jaxfdd.model.structure import appended_states, function_of, layers_of, layout_of, roles_of, site_of
+from jaxfdd.model.structure import appended_states, equations_of, function_of, layers_of, layout_of, roles_of, site_of
 from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_covariance
 from jaxfdd.model.unobservable import warn_if_unobservable
 
@@ -122,6 +123,23 @@ def append_faults(
         faults=[fault for fault in plant.faults if fault.name not in added],
         **{role: Equations(function_of(plant, role), role, layout) for role in roles_of(plant)},
     )
+
+
+def with_some_faults(wide: Plant, kept: Sequence[int]) -> tuple[Plant, np.ndarray]:
+    """A drifting plant from `append_faults` with only the faults of these numbers, and the places of its states."""
+    whole = layout_of(wide)
+    layout = dataclasses.replace(whole, sites=(Site("any", None, "additive"),) * len(kept))
+    levels, numbers = whole.physical + np.array(kept), checks.stored(kept)
+    places = np.r_[: whole.physical, levels, levels + len(whole.sites)]
+    narrow = derived(
+        wide,
+        states=(*wide.states[: whole.physical], *(f"fault:{i}" for i in range(2 * len(kept)))),
+        x0=np.asarray(wide.x0)[places],
+        P0=np.asarray(wide.P0)[np.ix_(places, places)],
+        Q=np.asarray(wide.Q)[np.ix_(places, places)],
+        **{role: SomeFaults(equations_of(wide, role), role, layout, numbers) for role in roles_of(wide)},
+    )
+    return narrow, places
 
 
 def without_appended_faults(plant: Plant) -> Plant:

@@ -91,6 +91,18 @@ class Equations(Wrapping):
         return jnp.stack(entries)
 
 
+class SomeFaults(Equations):
+    """Equations that carry only some of the faults of `function`. Which is data, so another choice compiles nothing."""
+
+    function: Equations
+    numbers: Array  # Of those that are carried.
+
+    def physical(self, x: Array, carried: Array, u: Array, p: Params, t: Array) -> Array:
+        chosen = jnp.arange(len(self.function.layout.sites))[:, None] == self.numbers[None]
+        levels = jnp.sum(jnp.where(chosen, carried[None, : len(self.numbers)], 0), axis=1)
+        return self.function.physical(x, levels, u, p, t)
+
+
 class KnownOnset(Wrapping):
     """Drifting equations in which levels and slopes stand still, and the fault is a + b (t - onset)."""
 

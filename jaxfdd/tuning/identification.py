@@ -34,6 +34,7 @@ _TYPICAL_BIAS = (5.0, 0.5)
 # A reading may repeat this many times as long as in the logs, and so many rows more.
 _REPEATS = (3, 6)
 _UNEVEN_SHARE = 0.1
+_FEWEST_LOGS = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -178,6 +179,11 @@ def _warnings(blank: Plant, logs: Sequence[Rows], poles: np.ndarray, optimism: f
         found.append(
             f"{uneven:.0%} of the rows are far from dt = {blank.dt:g} apart, but were fitted as if they were. "
             "Resample the logs."
+        )
+    if len(logs) < _FEWEST_LOGS:
+        found.append(
+            f"{counted(len(logs), 'log')} cannot show what differs from day to day, such as the ambient temperature. "
+            f"Such a difference may raise an alarm. Give logs of {_FEWEST_LOGS} or more days."
         )
     if np.abs(poles).max() > 1:
         found.append(

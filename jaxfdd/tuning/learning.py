@@ -24,9 +24,11 @@ from jaxfdd.tuning.likelihood import FOLDS
 _WINDOW, _FEWEST_WINDOWS = 32, 2 * FOLDS
 # A single log is dealt out in so many stretches. Each fold then has some from every part of it.
 _STRETCHES = 4 * FOLDS
-_WINDOWS_PER_STEP, _STEPS_PER_ROUND, _MOST_ROUNDS = 16, 25, 60
-# Relative to the spread of each array. It is halved after a round that gains nothing on the held-out rows.
-_LEARNING_RATE, _MOST_HALVINGS, _WEIGHT_DECAY = 0.03, 4, 0.01
+_WINDOWS_PER_STEP, _STEPS_PER_ROUND, _MOST_ROUNDS = 16, 25, 40
+# Relative to the spread of each array.
+_LEARNING_RATE, _WEIGHT_DECAY = 0.03, 0.3
+# After so many rounds that gain nothing on the held-out rows, training goes back to the best and slows down, so often.
+_PATIENCE, _SLOWING, _MOST_RETURNS = 5, 3, 2
 # In log-likelihood per row.
 _LEAST_GAIN = 1e-3
 
@@ -76,18 +78,19 @@ def train(gaussian: GaussianFilter, logs: Sequence[Rows], names: Sequence[str], 
         return states, total if np.isfinite(np.asarray(fits)).all() else -np.inf
 
     states, first = held_out(change)
-    best, rate, misses = (first, 0, change, memory, states), _LEARNING_RATE, 0
+    best, rate, steps, returns = (first, 0, change, memory, states), _LEARNING_RATE, 0, 0
     try:
         for number in range(_MOST_ROUNDS):
             say(f"Training: step {best[1]}, held-out log-likelihood {best[0]:.4g} a row")
             change, memory = _round(shared, change, memory, states, np.asarray(rate, float), jax.random.key(number))
             states, fit = held_out(change)
+            steps += _STEPS_PER_ROUND
             if fit > best[0] + _LEAST_GAIN:
-                best = fit, (number + 1) * _STEPS_PER_ROUND, change, memory, states
-                continue
-            if (misses := misses + 1) > _MOST_HALVINGS:
-                break
-            rate, (change, memory, states) = rate / 2, best[2:]
+                best = fit, steps, change, memory, states
+            elif steps - best[1] >= _PATIENCE * _STEPS_PER_ROUND or fit == -np.inf:
+                if (returns := returns + 1) > _MOST_RETURNS:
+                    break
+                rate, (steps, change, memory, states) = rate / _SLOWING, best[1:]
     except KeyboardInterrupt:
         pass
     copies = [_changed(gaussian, spreads, jax.tree.map(lambda leaf, i=i: leaf[i], best[2])) for i in range(FOLDS + 1)]

@@ -10,17 +10,18 @@ from jaxfdd.io.logs import write_log
 @pytest.fixture
 def logs(tmp_path):
     board, steps = fdd.plants.tclab(), {"Q1": lambda t: t // 130 % 2 * 60, "Q2": lambda t: t // 210 % 2 * 40}
-    for name, faults in (("healthy", ()), ("biased", fdd.Step("sensor:T1", 5, onset=300))):
-        log = fdd.simulate(board, fdd.Scenario(duration=2000, inputs=steps, faults=faults), seed=len(name))
-        write_log(tmp_path / f"{name}.csv", log, board)
-    return tmp_path / "healthy.csv", tmp_path / "biased.csv"
+    paths = [tmp_path / f"{day}.csv" for day in range(4)]
+    for day, path in enumerate(paths):
+        faults = [fdd.Step("sensor:T1", 5, onset=300)] * (day == 3)
+        write_log(path, fdd.simulate(board, fdd.Scenario(duration=2000, inputs=steps, faults=faults), seed=day), board)
+    return paths
 
 
 @pytest.mark.slow
 def test_every_command_takes_the_file(jaxfdd, logs, tmp_path):
-    (healthy, biased), plant = logs, tmp_path / "board.json"
-    found = jaxfdd("identify", healthy, "--outputs", "T1,T2", "--inputs", "Q1,Q2", "--out", plant, "--json").json
-    assert found["order"] >= 2
+    (healthy, *more, biased), plant = logs, tmp_path / "board.json"
+    found = jaxfdd("identify", healthy, *more, "--outputs", "T1,T2", "--inputs", "Q1,Q2", "--out", plant, "--json").json
+    assert found["order"] >= 4 and not found["warnings"]
     assert [event["fault"] for event in jaxfdd("diagnose", plant, biased, "--json").json["events"]] == ["sensor:T1"]
     for command in (
         ("check", plant),

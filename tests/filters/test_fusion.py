@@ -93,7 +93,7 @@ def test_an_exact_curved_constraint_is_not_taken_for_certainty():
     tangents = np.array([[1.0, 2.0], [1.0, 2.4]])
     local = Belief(np.array([[1, 1], [1.2, 1.44]]), tangents[:, :, None] * tangents[:, None, :], np.zeros(2, np.int8))
     block = fdd.CovarianceIntersection(fdd.EKF(curved), {"a": "a", "b": "b"})
-    fused = jax.jit(type(block)._combined)(block, local, np.ones(2, bool))
+    fused = jax.jit(type(block)._combined)(block, local, np.ones(2, bool), block.filter.init().tick)
     assert_close(fused.mean[0], 1.1)
     assert_close(fused.cov[0, 0], 1.0)
 

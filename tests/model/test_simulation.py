@@ -175,7 +175,7 @@ def test_a_run_depends_only_on_its_seed_and_index():
         (lambda: fdd.Intermittent("sensor:y", period=1, duty=2), "at most 1"),
         (lambda: fdd.simulate(tank(), quiet(fdd.Step("sensor:z", 1))), "Unknown output 'z'"),
         (lambda: fdd.simulate(tank(), quiet(fdd.Step("actuator:u"))), "give the size"),
-        (lambda: fdd.simulate(tank(), quiet(fdd.Stuck("actuator:u"))), "Only a sensor"),
+        (lambda: fdd.simulate(tank(), quiet(fdd.Dropout("actuator:u"))), "Only a sensor"),
         (lambda: fdd.simulate(tank(), quiet("sensor:y")), "must be like Step"),
         (lambda: fdd.simulate(tank(), quiet(fdd.Step("sensor:y", onset=5))), "after the run ends"),
         (lambda: fdd.simulate(tank(), quiet(inputs={"v": 1})), "Unknown input 'v'"),

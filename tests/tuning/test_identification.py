@@ -80,8 +80,9 @@ def test_the_plant_predicts_as_well_as_the_true_innovation_form():
     plant = found().plant
     log = fdd.read_log(recording(1), plant)
     out = fdd.run(fdd.EKF(plant), log.y, log.u)
-    true_errors = NOISE * np.random.default_rng(1).normal(size=(2000, 3))[:, :2]
-    assert plant.dt == 0.5 and np.std(out.innovation[20:] * np.array([1, 1e3]) - true_errors[20:]) < 0.15 * NOISE
+    true_errors = NOISE * np.random.default_rng(1).normal(size=(2000, 4))[:, :2]
+    assert plant.dt == 0.5 and np.std(out.innovation[20:] * np.array([[1, 1e3]]) - true_errors[20:]) < 0.15 * NOISE
+    assert "1 log cannot show" in found().warnings[0]
     assert out.nis[20:].mean() == pytest.approx(2, rel=0.1)
 
 
