@@ -51,7 +51,7 @@ class PatternState(NamedTuple):
     named: Array
 
 
-def student_fit(white: Array, count: Array | int) -> Array:
+def student_fit(white: Array | np.ndarray, count: Array | int) -> Array:
     """The log density of whitened vectors of `count` entries, but for a constant."""
     return -(_FREEDOM + count) / 2 * jnp.log1p(jnp.sum(white**2, axis=-1) / _FREEDOM)
 

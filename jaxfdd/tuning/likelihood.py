@@ -101,8 +101,8 @@ def evaluate(
     start = jax.tree.map(np.asarray, initial_state(gaussian))
     still = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), precision), start.belief[:2])
     if "x0" in values:
-        mean, own = np.array(start.belief.mean), len(values["x0"])
-        mean[:own], still[0][:, :own] = values["x0"], tangents["x0"]
+        mean, states = np.array(start.belief.mean), len(values["x0"])
+        mean[:states], still[0][:, :states] = values["x0"], tangents["x0"]
         start = start._replace(belief=start.belief._replace(mean=mean))
     lanes = _Lane(tangents, still)
 
@@ -115,14 +115,14 @@ def evaluate(
 
     outputs, rows = len(gaussian.plant.outputs), np.array([len(log.y) for log in logs])
     long = count * outputs**2 <= _MOST_SCORES_A_ROW and np.sum(-rows % _LONG_PIECE) <= rows.sum() / 3
-    for log, folds in zip(logs, folds_of(logs), strict=True):
+    for log, left in zip(logs, folds_of(logs), strict=True):
         white, status = [], []
         for seen in _differentiated_pieces((gaussian, values, start), log, lanes, _LONG_PIECE if long else SHORT_PIECE):
             status.append(seen.status[0].astype(int))
             if seen.status[0].any() or not np.isfinite(seen.slope).all():
                 statuses.append(np.concatenate(status))
                 return fit(-np.inf)
-            own, folds = folds[: len(status[-1])], folds[len(status[-1]) :]
+            own, left = left[: len(status[-1])], left[len(status[-1]) :]
             for fold, first, length in zip(*np.unique(own, return_index=True, return_counts=True), strict=True):
                 part = seen.scores[:, first : first + length].reshape(count, -1).astype(float)
                 gradients[fold] += seen.slope[:, first : first + length].sum(axis=1, dtype=float)
