@@ -182,6 +182,15 @@ def for_ever(x, u, p, t):
     return jax.lax.while_loop(lambda x: t[None][0] > 0, jnp.sin, x)
 
 
+@pytest.fixture
+def ctrl_c_heard():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, usual)
+
+
+@pytest.mark.usefixtures("ctrl_c_heard")
 def test_ctrl_c_stops_code_that_would_never_end():
     ukf = fdd.UKF(walk(transition=for_ever))
     expected = fdd.run(ukf, [1.0, 2.0])
