@@ -14,9 +14,9 @@ from comparison import Figure, compare
 from scipy.integrate import solve_ivp
 
 import jaxfdd as fdd
-from jaxfdd.diagnosis.sequential_thresholds import exact_threshold, paper_threshold, run_length
-from jaxfdd.model.simulation import bind, record
+from jaxfdd.detectors.sequential_thresholds import exact_threshold, paper_threshold, run_length
 from jaxfdd.plants.deaerator_loop import physics
+from jaxfdd.simulation.simulate import bind, record
 
 plant, parts = functools.cache(fdd.plants.deaerator), functools.cache(fdd.plants.deaerator_parts)
 REST = np.array([physics.ENTHALPY, physics.PRESSURE])

@@ -15,7 +15,7 @@ import numpy as np
 from prognosis_figures import CHECKS, CROSSINGS, FORECASTS, PLANT_CHECKS, SECOND_ORDER, TRACKING, WARNINGS
 
 import jaxfdd as fdd
-from jaxfdd.model.simulation import all_rows, bind, seed_key
+from jaxfdd.simulation.simulate import all_rows, bind, seed_key
 
 NORMAL_MEAN, NORMAL_STD = np.array([0.1, 383.78]), np.array([0.002, 0.46])
 LIMIT, HORIZON, ROWS = 393.0, 50, 402

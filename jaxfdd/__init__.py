@@ -1,26 +1,24 @@
 """Model-based fault detection and diagnosis on JAX. The names below are the whole public interface."""
 
 from jaxfdd import plants
+from jaxfdd.banks.likelihood import IMM, LikelihoodBank
+from jaxfdd.banks.rmse import RMSEBank
 from jaxfdd.campaigns.calibration import calibrate
 from jaxfdd.campaigns.campaign import campaign
 from jaxfdd.campaigns.folder import load_campaign
 from jaxfdd.campaigns.results import Campaign
 from jaxfdd.campaigns.sweep import sweep
 from jaxfdd.codegen.engines import engine
-from jaxfdd.diagnosis.banks import IMM, LikelihoodBank
-from jaxfdd.diagnosis.detectors import EWMA, ChiSquare
+from jaxfdd.detectors.base import EWMA, ChiSquare
+from jaxfdd.detectors.drift import DriftDetector
+from jaxfdd.detectors.exclusion import Exclusion
+from jaxfdd.detectors.local_filters import LocalFilters
+from jaxfdd.detectors.sequential import SPRT, FeedbackSPRT
+from jaxfdd.detectors.signature_table import SignatureTable
+from jaxfdd.detectors.symptoms import Symptom
+from jaxfdd.diagnosability.check import Identifiability, check
 from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
-from jaxfdd.diagnosis.drift import DriftDetector
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.diagnosis.exclusion import Exclusion
-from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
-from jaxfdd.diagnosis.forecaster import Forecaster
-from jaxfdd.diagnosis.identifiability import Identifiability, check
-from jaxfdd.diagnosis.local_filters import LocalFilters
-from jaxfdd.diagnosis.rmse_bank import RMSEBank
-from jaxfdd.diagnosis.sequential import SPRT, FeedbackSPRT
-from jaxfdd.diagnosis.signature_table import SignatureTable
-from jaxfdd.diagnosis.symptoms import Symptom
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.filters.adaptive import StrongTracking
 from jaxfdd.filters.decentralized import CovarianceIntersection, Federated
@@ -30,31 +28,33 @@ from jaxfdd.filters.observer import Observer
 from jaxfdd.filters.parameters import ParameterEstimator
 from jaxfdd.filters.smoother import smooth
 from jaxfdd.filters.weighted_fusion import WeightedFusion
-from jaxfdd.io import plots
 from jaxfdd.io.export import export
 from jaxfdd.io.identifying import identify
 from jaxfdd.io.linear_plants import load_plant, save_plant
 from jaxfdd.io.logs import read_log
-from jaxfdd.io.report import save_report
 from jaxfdd.io.tunings import load_tuning, save_tuning
 from jaxfdd.model.augment import augment
-from jaxfdd.model.controllers import PID, Controller
 from jaxfdd.model.discrete import discretise
 from jaxfdd.model.drift import augment_drift
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
-from jaxfdd.model.injections import Dropout, Intermittent, Ramp, Step, Stuck, Uniform
 from jaxfdd.model.linear import from_system
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
-from jaxfdd.model.simulation import Simulation, simulate
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.numerics.adaptive import Adaptive
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
+from jaxfdd.prognosis.forecast import Crossing, Forecast, forecast
+from jaxfdd.prognosis.forecaster import Forecaster
+from jaxfdd.reports import plots
+from jaxfdd.reports.page import save_report
 from jaxfdd.running.block import Block
 from jaxfdd.running.driver import run, run_batch
+from jaxfdd.simulation.controllers import PID, Controller
+from jaxfdd.simulation.injections import Dropout, Intermittent, Ramp, Step, Stuck, Uniform
+from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.simulate import Simulation, simulate
 from jaxfdd.tuning.identification import Identification
 from jaxfdd.tuning.learnt_faults import learn_faults
 from jaxfdd.tuning.results import Tuning

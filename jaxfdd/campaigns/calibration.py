@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.diagnosis.detectors import quiet_rows
+from jaxfdd.detectors.base import quiet_rows
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.model import checks
 from jaxfdd.model.augment import without_appended_faults
-from jaxfdd.model.scenario import Scenario
-from jaxfdd.model.simulation import Truth, bind, seed_key
 from jaxfdd.running.block import Block, at_precision
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
+from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.simulate import Truth, bind, seed_key
 
 AnyBlock = TypeVar("AnyBlock", bound=Block)
 

@@ -15,20 +15,20 @@ from jaxfdd.campaigns.recordings import Recording, bind_logs, record_logs, spans
 from jaxfdd.campaigns.results import HEALTHY, Campaign
 from jaxfdd.campaigns.scoring import Case, Score
 from jaxfdd.campaigns.settings import Deal, Setup
-from jaxfdd.diagnosis.forecaster import Forecaster
-from jaxfdd.diagnosis.paths import limits_of
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.injections import Injection, Ramp, Step, around
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant, without_learnt
-from jaxfdd.model.scenario import Scenario, as_tuple
-from jaxfdd.model.simulation import Simulation, Truth, bind, record, seed_key
 from jaxfdd.monitor.monitor import Monitor, as_monitor
+from jaxfdd.prognosis.forecaster import Forecaster
+from jaxfdd.prognosis.paths import limits_of
 from jaxfdd.progress import progress_bar
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import put
+from jaxfdd.simulation.injections import Injection, Ramp, Step, around
+from jaxfdd.simulation.scenario import Scenario, as_tuple
+from jaxfdd.simulation.simulate import Simulation, Truth, bind, record, seed_key
 
 _DEFAULT_RUNS_PER_CASE = 32
 _MOST_RUNS = 20_000_000

@@ -11,12 +11,12 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxfdd.campaigns.scoring import Case
-from jaxfdd.model.scenario import Schedule
-from jaxfdd.model.simulation import Truth
 from jaxfdd.model.structure import function_of, roles_of
 from jaxfdd.model.tracing import as_given
 from jaxfdd.numerics.digests import own_numbers, without_places
 from jaxfdd.numerics.frozen import frozen_parts
+from jaxfdd.simulation.scenario import Schedule
+from jaxfdd.simulation.simulate import Truth
 
 _PROBES = 8
 _OWN_WRAPPERS = ("jaxfdd.model.discrete", "jaxfdd.model.equations")

@@ -14,10 +14,10 @@ import numpy as np
 from jaxfdd.campaigns.equations import equations, same_equations
 from jaxfdd.campaigns.first_generation import first_threshold
 from jaxfdd.campaigns.scoring import Case
-from jaxfdd.model.scenario import Schedule
-from jaxfdd.model.simulation import Truth
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.numerics.digests import without_places
+from jaxfdd.simulation.scenario import Schedule
+from jaxfdd.simulation.simulate import Truth
 
 
 def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:

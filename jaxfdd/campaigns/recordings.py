@@ -18,11 +18,8 @@ from jaxfdd.errors import InputError, Status, raise_on_failure
 from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.angles import wrapped_outputs, wrapped_states
 from jaxfdd.model.augment import append_faults
-from jaxfdd.model.hardware import Actuators, actuate, has_noise_faults, idle_actuators, noise_factors
-from jaxfdd.model.injections import Drawing, Effect, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.simulation import Row, Simulation, as_simulation, recorded_rows
 from jaxfdd.model.structure import layout_of
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.numerics.linalg import diagonal
@@ -30,6 +27,19 @@ from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import BRIEF, joined, padded, run_pieces
+from jaxfdd.simulation.hardware import Actuators, actuate, has_noise_faults, idle_actuators, noise_factors
+from jaxfdd.simulation.injections import (
+    Drawing,
+    Effect,
+    Injection,
+    Plan,
+    Uniform,
+    draw,
+    effect,
+    injected_fault,
+    make_plan,
+)
+from jaxfdd.simulation.simulate import Row, Simulation, as_simulation, recorded_rows
 
 # As shares of a log: the filter has settled by then, and there is time left to find the fault.
 _ONSETS = Uniform(0.2, 0.7)

@@ -15,8 +15,8 @@ from jaxfdd.campaigns.wording import campaign_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, Status
 from jaxfdd.model import checks
-from jaxfdd.model.simulation import Simulation
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.simulation.simulate import Simulation
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from jaxfdd.campaigns.recordings import Recording
 from jaxfdd.campaigns.warning_scores import Warnings, no_warnings, note_warnings
-from jaxfdd.diagnosis.forecaster import Forecaster
-from jaxfdd.model.injections import elapsed
-from jaxfdd.model.simulation import Row, Truth
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.running.block import at_precision
+from jaxfdd.simulation.injections import elapsed
+from jaxfdd.simulation.simulate import Row, Truth
 
 
 class Case(eqx.Module):

@@ -10,10 +10,10 @@ from jaxfdd.campaigns import metrics
 from jaxfdd.campaigns.campaign import campaign
 from jaxfdd.campaigns.results import HEALTHY
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.injections import Step, Uniform, reach
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.simulation.injections import Step, Uniform, reach
 
 if TYPE_CHECKING:
     import pandas as pd

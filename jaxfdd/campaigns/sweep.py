@@ -10,10 +10,10 @@ from jaxfdd.campaigns.campaign import carry_out, plan_campaign
 from jaxfdd.campaigns.wording import sweep_units
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-from jaxfdd.model.injections import Injection, Ramp, Step, injected_fault
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.simulation.injections import Injection, Ramp, Step, injected_fault
+from jaxfdd.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd

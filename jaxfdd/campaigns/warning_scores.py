@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.campaigns import metrics
-from jaxfdd.diagnosis.forecaster import Outlook
-from jaxfdd.diagnosis.paths import beyond_limits, limits_of, true_outputs
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.simulation import Row
 from jaxfdd.model.structure import layout_of
+from jaxfdd.prognosis.forecaster import Outlook
+from jaxfdd.prognosis.paths import beyond_limits, limits_of, true_outputs
+from jaxfdd.simulation.simulate import Row
 
 
 class Warnings(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 from jaxfdd.campaigns.settings import GENERATION, Setup
 from jaxfdd.diagnosis.wording import fault_unit
 from jaxfdd.display import Account, Table, counted, number
-from jaxfdd.model.injections import Injection, Ramp, injected_fault
 from jaxfdd.model.plant import Plant
+from jaxfdd.simulation.injections import Injection, Ramp, injected_fault
 
 
 def campaign_account(result: dict[str, Any], setup: Setup) -> Account:

@@ -11,12 +11,12 @@ from jaxfdd.campaigns.campaign import campaign as run_campaign
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.cli.log_options import reads_logs
-from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.files import to_json
 from jaxfdd.io.logs import read_log
-from jaxfdd.io.results import check_folder, save_campaign_report
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.prognosis.forecaster import Forecaster
+from jaxfdd.reports.folders import check_folder, save_campaign_report
 
 
 @reads_logs

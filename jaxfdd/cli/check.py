@@ -8,7 +8,7 @@ import typer
 from jaxfdd.cli import options
 from jaxfdd.cli.loading import load
 from jaxfdd.cli.log_options import reads_logs
-from jaxfdd.diagnosis.identifiability import check as check_plant
+from jaxfdd.diagnosability.check import check as check_plant
 from jaxfdd.files import to_json
 from jaxfdd.io.logs import read_log
 from jaxfdd.monitor.monitor import Monitor

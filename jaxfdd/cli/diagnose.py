@@ -12,12 +12,12 @@ from jaxfdd.cli.live import watch_standard_input
 from jaxfdd.cli.loading import load
 from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.diagnosis.diagnose import diagnose as diagnose_log
-from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.errors import InputError
 from jaxfdd.files import to_json
 from jaxfdd.io.logs import read_log
-from jaxfdd.io.results import check_folder, save_diagnosis
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.prognosis.forecaster import Forecaster
+from jaxfdd.reports.folders import check_folder, save_diagnosis
 
 
 @reads_logs

@@ -17,8 +17,6 @@ from typing import Any, cast
 import numpy as np
 
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.diagnosis.forecast import as_crossings
-from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.live import Watch
 from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.diagnosis.wording import describe_crossing, describe_event
@@ -29,6 +27,8 @@ from jaxfdd.io.live.state_file import Progress, StateFile
 from jaxfdd.io.stream import LiveRow, read_rows
 from jaxfdd.model.times import SECONDS
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.prognosis.forecast import as_crossings
+from jaxfdd.prognosis.forecaster import Forecaster
 
 # These are in seconds on this computer's clock. No row shows that the rows have stopped.
 SAVE_EVERY, LEAST_STALL = 1.0, 60.0

@@ -12,10 +12,10 @@ from jaxfdd.cli.compile_cache import keep_compiled_code
 from jaxfdd.errors import InputError
 from jaxfdd.io.linear_plants import load_plant
 from jaxfdd.io.tunings import load_tuning
-from jaxfdd.model.injections import Uniform
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.plants import CATALOGUE
+from jaxfdd.simulation.injections import Uniform
+from jaxfdd.simulation.scenario import Scenario
 
 
 def set_up(*, float32: bool) -> None:

@@ -8,7 +8,7 @@ import typer
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
-from jaxfdd.model.injections import Drawn, Dropout, Injection, Intermittent, Ramp, Step, Stuck, Uniform
+from jaxfdd.simulation.injections import Drawn, Dropout, Injection, Intermittent, Ramp, Step, Stuck, Uniform
 
 PlantName = Annotated[
     str,

@@ -11,7 +11,7 @@ from jaxfdd.cli.loading import load
 from jaxfdd.errors import raise_on_failure
 from jaxfdd.files import check_writable
 from jaxfdd.io.logs import write_log
-from jaxfdd.model import simulation
+from jaxfdd.simulation.simulate import simulate as simulate_run
 
 
 def simulate(
@@ -30,7 +30,7 @@ def simulate(
     plant, scenario = load(name, tuned=tuned, float32=float32, duration=duration)
     if fault:
         scenario = scenario.replace(faults=[injection for text in fault for injection in options.parse_faults(text)])
-    log = simulation.simulate(plant, scenario, seed=seed)
+    log = simulate_run(plant, scenario, seed=seed)
     raise_on_failure(log.status, log.t, "The simulation")
     write_log(out, log, plant)
     print(f"Wrote {len(log):,} rows to {out}; injected: {', '.join(log.faults) or 'no fault'}.", file=sys.stderr)

@@ -12,8 +12,8 @@ from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, to_json
 from jaxfdd.io.logs import read_log
-from jaxfdd.io.results import save_tuning_report
 from jaxfdd.io.tunings import save_tuning
+from jaxfdd.reports.folders import save_tuning_report
 from jaxfdd.tuning.tuning import tune as tune_plant
 
 

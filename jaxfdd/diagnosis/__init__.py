@@ -1,1 +1,1 @@
-"""From a log to events, and the other ways to diagnose, check and forecast."""
+"""From a log or a live stream to events, with their smoothed onsets and sizes."""

@@ -7,27 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfdd.diagnosis.doubts import log_warnings, noise_warnings
+from jaxfdd.diagnosability.integrator_check import coarse_integration_warning
 from jaxfdd.diagnosis.events import Event, find_events
-from jaxfdd.diagnosis.forecast import Crossing, Forecast, forecast
-from jaxfdd.diagnosis.integration import coarse_integration_warning
-from jaxfdd.diagnosis.refine import refine
+from jaxfdd.diagnosis.log_warnings import log_warnings, noise_warnings
+from jaxfdd.diagnosis.smoothing import refine
 from jaxfdd.diagnosis.wording import UNEXPLAINED_AHEAD, diagnosis_account, forecast_warnings
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
-from jaxfdd.model.injections import reach
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import rounding_warnings
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, as_monitor
+from jaxfdd.prognosis.forecast import Crossing, Forecast, forecast
 from jaxfdd.running.block import default_inputs, initial_state
 from jaxfdd.running.clock import with_spacing
 from jaxfdd.running.driver import checked_log, filled
 from jaxfdd.running.pieces import BRIEF, PIECE, run_pieces
 from jaxfdd.running.tiles import put
+from jaxfdd.simulation.injections import reach
+from jaxfdd.simulation.scenario import Scenario
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

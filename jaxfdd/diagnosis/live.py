@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfdd.diagnosis.doubts import start_warnings
 from jaxfdd.diagnosis.events import Event, find_events
-from jaxfdd.diagnosis.forecaster import Forecaster, Outlook
+from jaxfdd.diagnosis.log_warnings import start_warnings
 from jaxfdd.errors import RunError, Status
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.prognosis.forecaster import Forecaster, Outlook
 from jaxfdd.running.block import initial_state
 from jaxfdd.running.pieces import joined
 

@@ -9,10 +9,10 @@ from jaxfdd.display import Account, Table, counted, number, printable
 if TYPE_CHECKING:
     from jaxfdd.diagnosis.diagnose import Diagnosis
     from jaxfdd.diagnosis.events import Event
-    from jaxfdd.diagnosis.forecast import Crossing, Forecast
     from jaxfdd.model.faults import Fault
     from jaxfdd.model.log import Log
     from jaxfdd.model.plant import Plant
+    from jaxfdd.prognosis.forecast import Crossing, Forecast
 
 UNEXPLAINED_AHEAD = "The forecast leaves out the unexplained change, which is still acting. Declare it as a fault."
 

@@ -1,1 +1,1 @@
-"""Reading and writing files, and drawing results."""
+"""Reading logs and streams; stored tunings and plants; exported C."""

@@ -1,1 +1,1 @@
-"""Plants, faults, controllers, scenarios, simulation and the in-memory log."""
+"""Plants and their faults: augmentation, linearisation, and the in-memory log."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.plants.boiler import boiler, boiler_scenario
 from jaxfdd.plants.cstr import cstr, cstr_scenario
 from jaxfdd.plants.deaerator_loop.parts import deaerator_parts
@@ -15,6 +14,7 @@ from jaxfdd.plants.quadruple_tank import quadruple_tank, quadruple_tank_scenario
 from jaxfdd.plants.second_order import second_order, second_order_scenario
 from jaxfdd.plants.tclab import tclab, tclab_scenario
 from jaxfdd.plants.three_tank import three_tank, three_tank_scenario
+from jaxfdd.simulation.scenario import Scenario
 
 CATALOGUE: dict[str, tuple[Callable[[], Plant], Callable[[], Scenario]]] = {
     "three-tank": (three_tank, three_tank_scenario),

@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxfdd.errors import position
 from jaxfdd.model.faults import ActuatorFault, ParameterFault, SensorFault
-from jaxfdd.model.injections import Step
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.plants.suites import with_suites
+from jaxfdd.simulation.injections import Step
+from jaxfdd.simulation.scenario import Scenario
 
 HEADER_PRESSURE = 6306.0
 STEAM_PER_ROOT = 0.03

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfdd.model.faults import ParameterFault
-from jaxfdd.model.injections import Ramp
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.integrators import RK4
+from jaxfdd.simulation.injections import Ramp
+from jaxfdd.simulation.scenario import Scenario
 
 VOLUME = 100.0  # L
 HEAT_CAPACITY = 239.0  # J/(L K)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfdd.model.faults import ActuatorFault, SensorFault
-from jaxfdd.model.injections import Step, Uniform
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.adaptive import Adaptive
+from jaxfdd.simulation.injections import Step, Uniform
+from jaxfdd.simulation.scenario import Scenario
 
 DT = 0.5
 PARAMS = dict(p1=0.03333, p2=4.08e7, p3=25.347, p4=0.663, p5=1.45, p6=5.97, p7=5.97, p8=0.167, p9=1.33)  # noqa: C408

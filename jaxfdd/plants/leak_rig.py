@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxfdd.model.faults import ActuatorFault, ParameterFault, SensorFault
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.functions import signed_sqrt
+from jaxfdd.simulation.scenario import Scenario
 
 
 def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.model.faults import ActuatorFault, ParameterFault, SensorFault
-from jaxfdd.model.injections import Step
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.plants.suites import with_suites
+from jaxfdd.simulation.injections import Step
+from jaxfdd.simulation.scenario import Scenario
 
 GRAVITY = 981.0
 TANK_AREAS = np.array([28.0, 32.0, 28.0, 32.0])

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxfdd.model.faults import SensorFault
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.integrators import Euler
+from jaxfdd.simulation.scenario import Scenario
 
 
 def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxfdd.model.faults import ActuatorFault, SensorFault
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.integrators import RK4
+from jaxfdd.simulation.scenario import Scenario
 
 WATTS_PER_PERCENT = 0.032
 

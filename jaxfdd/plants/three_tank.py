@@ -9,13 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfdd.model.controllers import PID
 from jaxfdd.model.faults import ActuatorFault, SensorFault
-from jaxfdd.model.injections import Step
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import Euler
+from jaxfdd.simulation.controllers import PID
+from jaxfdd.simulation.injections import Step
+from jaxfdd.simulation.scenario import Scenario
 
 GRAVITY = 9.81
 PUMP_LIMIT = 1.2e-4

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfdd.diagnosis.doubts import FAR_START
+from jaxfdd.diagnosis.log_warnings import FAR_START
 from jaxfdd.errors import InputError, RunError, position, raise_on_failure
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter

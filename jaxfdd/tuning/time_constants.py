@@ -19,12 +19,12 @@ from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, append_walks
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.unobservable import warn_if_unobservable
 from jaxfdd.numerics.frozen import freeze
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.driver import run_batch
 from jaxfdd.running.tiles import compiler_options
+from jaxfdd.simulation.scenario import Scenario
 from jaxfdd.tuning.descent import Point, descend
 from jaxfdd.tuning.trials import Cases, Trials, default_cases, simulate_trials
 from jaxfdd.tuning.unknowns import Unknowns

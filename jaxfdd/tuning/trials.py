@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, raise_on_failure
-from jaxfdd.model.injections import Drawing, Injection, Step, elapsed
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario, as_tuple
-from jaxfdd.model.simulation import MOST_STORED_ROWS, Row, Truth, all_rows, bind, seed_key
+from jaxfdd.simulation.injections import Drawing, Injection, Step, elapsed
+from jaxfdd.simulation.scenario import Scenario, as_tuple
+from jaxfdd.simulation.simulate import MOST_STORED_ROWS, Row, Truth, all_rows, bind, seed_key
 
 Cases = Sequence[Injection | Sequence[Injection]]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfdd.campaigns.sensitivity import measure_sensitivity
-from jaxfdd.diagnosis.doubts import log_warnings
+from jaxfdd.diagnosis.log_warnings import log_warnings
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind

@@ -5,7 +5,7 @@ from scipy import special, stats
 from support import assert_close, kalman_filter, linear_plant, random_log, walk
 
 import jaxfdd as fdd
-from jaxfdd.diagnosis.run_length import ewma_run_length, ewma_threshold
+from jaxfdd.detectors.run_length import ewma_run_length, ewma_threshold
 from jaxfdd.numerics.chi_square import surprise
 
 PLANT = linear_plant()

@@ -5,8 +5,8 @@ import two_tanks
 from scipy import stats
 
 import jaxfdd as fdd
-from jaxfdd.diagnosis.paths import true_outputs
 from jaxfdd.model.augment import append_faults
+from jaxfdd.prognosis.paths import true_outputs
 
 PATHS = 4000
 INTEGRATOR = fdd.Plant(

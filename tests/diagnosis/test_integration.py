@@ -4,7 +4,7 @@ import pytest
 from support import walk, whole_state
 
 import jaxfdd as fdd
-from jaxfdd.diagnosis.integration import coarse_integration_warning
+from jaxfdd.diagnosability.integrator_check import coarse_integration_warning
 
 
 def decay(x, u, p, t):

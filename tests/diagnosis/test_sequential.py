@@ -4,7 +4,7 @@ from scipy import stats
 from support import assert_close, kalman_filter, linear_plant, random_log, walk
 
 import jaxfdd as fdd
-from jaxfdd.diagnosis.sequential_thresholds import exact_threshold, run_length
+from jaxfdd.detectors.sequential_thresholds import exact_threshold, run_length
 
 PLANT = linear_plant()
 ONE = fdd.EKF(walk())

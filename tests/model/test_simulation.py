@@ -5,8 +5,8 @@ import pytest
 from support import ROWS, assert_close, compilations, linear_plant, walk
 
 import jaxfdd as fdd
-from jaxfdd.model.scenario import signals
-from jaxfdd.model.simulation import all_rows, bind, seed_key
+from jaxfdd.simulation.scenario import signals
+from jaxfdd.simulation.simulate import all_rows, bind, seed_key
 
 K = np.arange(ROWS)
 

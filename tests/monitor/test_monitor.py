@@ -8,9 +8,9 @@ from support import compilations
 from two_tanks import ROWS, during, plant, recording
 
 import jaxfdd as fdd
-from jaxfdd.diagnosis.doubts import log_warnings
 from jaxfdd.diagnosis.live import Watch
-from jaxfdd.io.results import save_diagnosis
+from jaxfdd.diagnosis.log_warnings import log_warnings
+from jaxfdd.reports.folders import save_diagnosis
 from jaxfdd.running.pieces import Rows
 
 
@@ -261,7 +261,7 @@ def test_a_plant_past_the_stated_size_is_refused():
 def test_refining_without_the_absent_faults_changes_nothing(monkeypatch):
     log = recording(pump=during(-0.3, 150), lower=during(0.1, 400))
     whole = fdd.diagnose(plant, log).events
-    monkeypatch.setattr(sys.modules["jaxfdd.diagnosis.refine"], "_FEWEST_LEFT_OUT", 1)
+    monkeypatch.setattr(sys.modules["jaxfdd.diagnosis.smoothing"], "_FEWEST_LEFT_OUT", 1)
     with compilations() as seen:
         narrow = fdd.diagnose(plant, log).events
     assert seen and len(whole) == 2

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxfdd as fdd
-from jaxfdd.model.simulation import bind, record
 from jaxfdd.plants.deaerator_loop import physics
+from jaxfdd.simulation.simulate import bind, record
 
 PLANT, SCENARIO = fdd.plants.deaerator(), fdd.plants.deaerator_scenario()
 table, parts = functools.cache(fdd.plants.deaerator_table), functools.cache(fdd.plants.deaerator_parts)

@@ -21,18 +21,18 @@ from jaxfdd.campaigns.fingerprint import difference, fingerprint
 from jaxfdd.campaigns.scoring import Case
 from jaxfdd.campaigns.settings import GENERATION
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.diagnosis.forecaster import Forecaster
 from jaxfdd.diagnosis.live import Memory
 from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing
 from jaxfdd.io.live.bookmark import Bookmark
 from jaxfdd.io.reading.tables import warn
-from jaxfdd.model.scenario import Scenario
-from jaxfdd.model.simulation import bind
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.running.block import initial_state
+from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.simulate import bind
 
 FORMAT, VERSION = "jaxfdd-watch", 1
 _PROBED_ROWS = 1000  # The span of time over which the equations are compared.

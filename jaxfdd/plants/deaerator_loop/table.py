@@ -4,9 +4,9 @@ import math
 
 from jax import Array
 
-from jaxfdd.diagnosis.local_filters import LocalFilters, LocalRow
-from jaxfdd.diagnosis.signature_table import SignatureTable
-from jaxfdd.diagnosis.symptoms import Symptom
+from jaxfdd.detectors.local_filters import LocalFilters, LocalRow
+from jaxfdd.detectors.signature_table import SignatureTable
+from jaxfdd.detectors.symptoms import Symptom
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.plants.deaerator_loop import physics
 from jaxfdd.plants.deaerator_loop.parts import deaerator_parts

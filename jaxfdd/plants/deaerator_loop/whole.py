@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.model.controllers import Controller
 from jaxfdd.model.faults import ParameterFault, SensorFault
-from jaxfdd.model.injections import Step
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.numerics.integrators import RK4
 from jaxfdd.plants.deaerator_loop import physics
+from jaxfdd.simulation.controllers import Controller
+from jaxfdd.simulation.injections import Step
+from jaxfdd.simulation.scenario import Scenario
 
 NOISE = {"L": 0.29, "P": 0.28, "w_p": 7.3e4, "w_out": 9e4, "P_p": 7.72, "P_e": 2.0, "O_T": 0.002, "O": 0.002}
 """Standard deviations. Those of w_out, O_T and O are ours: the paper's 0.02 on O_T hides a fault in k_p."""

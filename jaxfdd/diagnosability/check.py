@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxfdd.diagnosis import limits
-from jaxfdd.diagnosis.check_wording import check_account
-from jaxfdd.diagnosis.integration import coarse_integration_warning, misled_states
-from jaxfdd.diagnosis.limits import FaultLimits, FaultPair
-from jaxfdd.diagnosis.operating_point import at_operating_point, at_typical_row
-from jaxfdd.diagnosis.sensor_limits import SensorTest
+from jaxfdd.diagnosability import detectability_bounds
+from jaxfdd.diagnosability.detectability_bounds import FaultLimits, FaultPair
+from jaxfdd.diagnosability.integrator_check import coarse_integration_warning, misled_states
+from jaxfdd.diagnosability.operating_point import at_operating_point, at_typical_row
+from jaxfdd.diagnosability.sensor_bounds import SensorTest
+from jaxfdd.diagnosability.wording import check_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
@@ -21,10 +21,10 @@ from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.log import Log
 from jaxfdd.model.observability import FaultModel, invisible_directions
 from jaxfdd.model.plant import Plant, without_learnt
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.model.unobservable import Direction, explain, explain_idle, named_directions
 from jaxfdd.monitor.monitor import Monitor, declared_only
 from jaxfdd.monitor.steady import SettledFilter, declared_model
+from jaxfdd.simulation.scenario import Scenario
 
 # When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
 # too little for a name at the default settings.
@@ -181,7 +181,7 @@ def _with_limits(
         return None if age is None else float(f"{age * plant.dt:.12g}")
 
     alone = [not invisible_directions(model.only(i))[:, -1].any() for i in indices]
-    tests = [limits.StepTest(monitor, settled, i) for i in indices]
+    tests = [detectability_bounds.StepTest(monitor, settled, i) for i in indices]
     spoilt = {i: SensorTest(tests[i], model.R) for i in indices if plant.faults[i].spoils_readings}
     detections = [spoilt.get(i, tests[i]).detection_age() for i in indices]
     ages = ages or _round_ages(detections, plant.dt)
@@ -194,7 +194,7 @@ def _with_limits(
             observable_together=not any(fault.name in direction.faults for direction in result.invisible),
             detection_time=time(detections[i]),
             level=tests[i].level(tests[i].oldest if (age := detections[i]) is None else age),
-            **(spoilt[i].size_curves(ages) if i in spoilt else limits.size_curves(tests[i], ages)),
+            **(spoilt[i].size_curves(ages) if i in spoilt else detectability_bounds.size_curves(tests[i], ages)),
         )
         for i, fault in enumerate(plant.faults)
     }
@@ -203,9 +203,9 @@ def _with_limits(
         both_seen = max((age for age in (detections[i], detections[j]) if age is not None), default=max(ages))
         return FaultPair(
             faults=(names[i], names[j]),
-            transient_angle=limits.transient_angle(settled, (i, j), both_seen),
-            long_run_angle=limits.long_run_angle(settled, (i, j)) if alone[i] and alone[j] else None,
-            separation_time=time(limits.separation_age(settled, (i, j), naming_odds)),
+            transient_angle=detectability_bounds.transient_angle(settled, (i, j), both_seen),
+            long_run_angle=detectability_bounds.long_run_angle(settled, (i, j)) if alone[i] and alone[j] else None,
+            separation_time=time(detectability_bounds.separation_age(settled, (i, j), naming_odds)),
         )
 
     def likeness(pair: FaultPair) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from jaxfdd.diagnosis.hypotheses import Bank, Hypotheses, bank_status
+from jaxfdd.banks.base import Bank, Hypotheses, bank_status
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF, Belief, Correction
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies

@@ -11,7 +11,7 @@ from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.display import number
 from jaxfdd.files import check_writable, replacing, spreadsheet_text, write_json
-from jaxfdd.io.report import save_report
+from jaxfdd.reports.page import save_report
 from jaxfdd.tuning.results import Tuning
 
 FORMAT_VERSION = 1

@@ -5,15 +5,15 @@ import numpy as np
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.model.delay_lines import with_own_start
-from jaxfdd.model.injections import Uniform
 from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.scenario import Scenario, default_onset
-from jaxfdd.model.simulation import simulate
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.driver import checked_log
 from jaxfdd.running.pieces import BRIEF, joined, run_pieces
+from jaxfdd.simulation.injections import Uniform
+from jaxfdd.simulation.scenario import Scenario, default_onset
+from jaxfdd.simulation.simulate import simulate
 
 
 def at_operating_point(plant: Plant, scenario: Scenario | None) -> Plant:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfdd.diagnosis.limits import Curve, StepTest
+from jaxfdd.diagnosability.detectability_bounds import Curve, StepTest
 from jaxfdd.monitor.sensor_faults import RATIOS
 
 # Without a declared resolution, a sensor's step is taken to be this share of its noise.

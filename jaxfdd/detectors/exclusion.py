@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.diagnosis.detectors import DEFAULT_AVERAGED_ROWS, quiet_rows
+from jaxfdd.detectors.base import DEFAULT_AVERAGED_ROWS, quiet_rows
 from jaxfdd.errors import InputError
 from jaxfdd.filters.decentralized import Decentralized
 from jaxfdd.filters.gaussian import Estimate, FilterState

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis import sequential_thresholds as thresholds
-from jaxfdd.diagnosis.detectors import Detection, Detector, at_most_one, quiet_rows
+from jaxfdd.detectors import sequential_thresholds as thresholds
+from jaxfdd.detectors.base import Detection, Detector, at_most_one, quiet_rows
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.wrapping import require_block
 from jaxfdd.model import checks

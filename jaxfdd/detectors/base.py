@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.run_length import ewma_threshold
+from jaxfdd.detectors.run_length import ewma_threshold
 from jaxfdd.errors import InputError
 from jaxfdd.filters.wrapping import Wrapper, require_block, require_fields
 from jaxfdd.model import checks

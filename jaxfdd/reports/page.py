@@ -15,8 +15,8 @@ from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.display import number
 from jaxfdd.errors import InputError
 from jaxfdd.files import replacing
-from jaxfdd.io import plots
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.reports import plots
 from jaxfdd.tuning.results import Tuning
 
 _MOST_PICTURES_OF_A_KIND = 12
@@ -38,7 +38,7 @@ def save_report(path: str | os.PathLike[str], result: Diagnosis | Campaign | Tun
         raise InputError(
             f"save_report takes a path, then the result of diagnose, campaign or tune, not {type(result).__name__}."
         )
-    template = jinja2.Template(resources.files(__package__).joinpath("report.html").read_text("utf-8"), autoescape=True)
+    template = jinja2.Template(resources.files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True)
     with replacing(path) as stream:
         stream.write(template.render(title=title, account=result._repr_html_(), pictures=pictures))
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted, of_delayed
-from jaxfdd.model.injections import Effect
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
+from jaxfdd.simulation.injections import Effect
 
 
 class Actuators(NamedTuple):

@@ -13,20 +13,20 @@ from jax import Array, lax
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.augment import append_faults
-from jaxfdd.model.controllers import Controller, control_law
 from jaxfdd.model.delay_lines import at_rest, with_own_start
-from jaxfdd.model.hardware import Actuation, Actuators, actuate, idle_actuators, noise_factors
-from jaxfdd.model.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
 from jaxfdd.model.linearise import operating_inputs
 from jaxfdd.model.log import Log
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.rounding import warn_of_drift
-from jaxfdd.model.scenario import Scenario, default_onset, signals
 from jaxfdd.model.structure import is_in_transit, layout_of
 from jaxfdd.numerics.frozen import Frozen
 from jaxfdd.numerics.linalg import cholesky
 from jaxfdd.numerics.precision import full_products
+from jaxfdd.simulation.controllers import Controller, control_law
+from jaxfdd.simulation.hardware import Actuation, Actuators, actuate, idle_actuators, noise_factors
+from jaxfdd.simulation.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
+from jaxfdd.simulation.scenario import Scenario, default_onset, signals
 
 MOST_STORED_ROWS = 20_000_000
 

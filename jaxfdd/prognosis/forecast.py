@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.forecaster import Forecaster, ForecasterState
-from jaxfdd.diagnosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
 from jaxfdd.diagnosis.wording import forecast_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError
@@ -18,12 +16,14 @@ from jaxfdd.model import checks
 from jaxfdd.model.angles import periods_of
 from jaxfdd.model.log import named_rows
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
-from jaxfdd.model.simulation import seed_key
 from jaxfdd.model.times import in_unit
 from jaxfdd.monitor.monitor import Monitor, MonitorState
+from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState
+from jaxfdd.prognosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
 from jaxfdd.running.block import at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
+from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.simulate import seed_key
 
 _MOST_NUMBERS = 200_000_000
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.local_filters import LocalRow
+from jaxfdd.detectors.local_filters import LocalRow
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 

@@ -13,15 +13,15 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.delays import Past
-from jaxfdd.model.hardware import idle_actuators
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.scenario import Scenario, Schedule
-from jaxfdd.model.simulation import Truth, bind
 from jaxfdd.model.structure import sensor_fault_states
 from jaxfdd.monitor.hypotheses import with_best
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.numerics.linalg import cholesky
+from jaxfdd.simulation.hardware import idle_actuators
+from jaxfdd.simulation.scenario import Scenario, Schedule
+from jaxfdd.simulation.simulate import Truth, bind
 
 _MOST_ROWS = 100_000
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from jaxfdd.display import Account, Table, counted, number
 
 if TYPE_CHECKING:
-    from jaxfdd.diagnosis.identifiability import Identifiability
+    from jaxfdd.diagnosability.check import Identifiability
 
 _MOST_PAIRS = 10
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.local_filters import LocalFilters, LocalRow
-from jaxfdd.diagnosis.symptoms import Symptom, SymptomState, follow, has_lasted, no_symptom
+from jaxfdd.detectors.local_filters import LocalFilters, LocalRow
+from jaxfdd.detectors.symptoms import Symptom, SymptomState, follow, has_lasted, no_symptom
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant

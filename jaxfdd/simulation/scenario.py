@@ -12,10 +12,10 @@ from jax import Array
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-from jaxfdd.model.controllers import Controller
-from jaxfdd.model.injections import Drawn, Injection, check_time
 from jaxfdd.numerics.frozen import Frozen, freeze
 from jaxfdd.numerics.linalg import rounding
+from jaxfdd.simulation.controllers import Controller
+from jaxfdd.simulation.injections import Drawn, Injection, check_time
 
 Signal = float | Mapping[float, float] | Callable[[Array], Any]
 """A constant, a schedule {time: value from then on}, or a JAX function of time."""

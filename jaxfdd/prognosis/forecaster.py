@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.paths import Future, first_crossings, limits_of, monitor_origin
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.scenario import Scenario
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState, as_monitor
 from jaxfdd.numerics.branches import rarely
+from jaxfdd.prognosis.paths import Future, first_crossings, limits_of, monitor_origin
 from jaxfdd.running.block import Block, row_step
+from jaxfdd.simulation.scenario import Scenario
 
 
 class Outlook(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.hypotheses import Bank, Hypotheses, bank_status
+from jaxfdd.banks.base import Bank, Hypotheses, bank_status
 from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies

@@ -1,0 +1,1 @@
+"""Banks of filters, one for each hypothesis about the faults."""

@@ -1,0 +1,1 @@
+"""What can be detected and isolated, before there are any data: `check`."""

@@ -1,0 +1,1 @@
+"""Plots, HTML pages, and the folders that the commands write them to."""
