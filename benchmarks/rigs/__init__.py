@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 import jaxfdd as fdd
-from rigs import models
-from rigs.aircraft import aircraft
-from rigs.scoring import Split, Trial
+from benchmarks.rigs import models
+from benchmarks.rigs.aircraft import aircraft
+from benchmarks.rigs.scoring import Split, Trial
 
 # As shares of a log.
 ONSETS = (0.2, 0.35, 0.5, 0.65, 0.8)

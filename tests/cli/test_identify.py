@@ -1,9 +1,9 @@
 """`jaxfdd identify`, and its file in the other commands."""
 
 import pytest
-from tennessee_eastman import SIGNALS
 
 import jaxfdd as fdd
+from benchmarks.tuning.tennessee_eastman import SIGNALS
 from jaxfdd.io.logs import write_log
 
 

@@ -2,13 +2,12 @@
 
 import io
 
-import fuzz_logs
 import hypothesis
-import log_forms
 import numpy as np
 import pytest
 
 import jaxfdd as fdd
+from benchmarks.io import fuzz_logs, log_forms
 from jaxfdd.io.stream import read_rows
 
 

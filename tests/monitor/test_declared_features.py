@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from declared_features import CASES, sticking
 from generated import SANITIZED, built, needs_cc, printed
 from support import assert_close
 
 import jaxfdd as fdd
+from benchmarks.monitor.declared_features import CASES, sticking
 from jaxfdd.io.logs import write_log
 
 STICKING, SWAYING = sticking()

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from fusion_paper import SECTIONS
 
 import jaxfdd as fdd
+from benchmarks.papers.fusion import SECTIONS
 
 
 @pytest.mark.parametrize("section", ["tank_checks", "observability", "boiler_checks"])

@@ -5,10 +5,10 @@ import functools
 import jax
 import numpy as np
 import pytest
-from prognosis_figures import CHECKS, PLANT_CHECKS
-from prognosis_paper import ase, filter_plant, paper_filter, ripple, temperature_states
 
 import jaxfdd as fdd
+from benchmarks.papers.prognosis import ase, filter_plant, paper_filter, ripple, temperature_states
+from benchmarks.papers.prognosis_figures import CHECKS, PLANT_CHECKS
 
 advance = jax.jit(fdd.Plant.advance)
 

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import pytest
-from declared_features import heater, tank
 
 import jaxfdd as fdd
+from benchmarks.monitor.declared_features import heater, tank
 
 
 def recorded_with(delays):

@@ -1,4 +1,4 @@
-"""The figures that prognosis_paper.py compares with. Pairs are AUKF and FAUKF; triples add the UKF first."""
+"""The figures that prognosis.py compares with. Pairs are AUKF and FAUKF; triples add the UKF first."""
 
 # fault, row, CA, T, from SciPy's DOP853
 PLANT_CHECKS = (

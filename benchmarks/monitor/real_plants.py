@@ -1,6 +1,6 @@
 """The scoreboard: tune on healthy recordings of five real rigs, then diagnose rows that the tuning did not see.
 
-    python benchmarks/real_plants.py --data FOLDER [--only flights cell]
+    python -m benchmarks.monitor.real_plants --data FOLDER [--only flights cell]
 
 The flights' faults and the leak are real. On the other rigs, faults of the declared size are added to the healthy
 recordings, with each sign at several onsets. docs/plants.md says where the recordings come from.
@@ -12,8 +12,8 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from rigs import add_options, tuned_splits  # noqa: E402
-from rigs.scoring import board, outcomes_by_rig  # noqa: E402
+from benchmarks.rigs import add_options, tuned_splits  # noqa: E402
+from benchmarks.rigs.scoring import board, outcomes_by_rig  # noqa: E402
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -1,6 +1,6 @@
 """The cubature Kalman filter bank of Ahmad Nazri, Ismail and Yusof, on the jacketed reactor.
 
-    python benchmarks/ckf_bank_paper.py [--seeds 25] [--mismatch-seeds 2]
+    python -m benchmarks.papers.ckf_bank [--seeds 25] [--mismatch-seeds 2]
 
 Prints published or reference figures beside those obtained. docs/papers/ckf-bank.md discusses them.
 """

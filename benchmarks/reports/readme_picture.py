@@ -16,4 +16,4 @@ if __name__ == "__main__":
     left, right = figure.subplots(1, 2)
     fdd.plots.measurements(result, "h2", left)
     fdd.plots.fault_size(result, result.events[0].fault, right)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "leak.png", dpi=110)
+    figure.savefig(Path(__file__).parents[2] / "docs" / "leak.png", dpi=110)

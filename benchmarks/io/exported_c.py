@@ -1,6 +1,6 @@
 """Exported monitors on the real leak and the flights, against Python; and their size on a Cortex-M4.
 
-    python benchmarks/exported_c.py [--only leak flights] [--tunings FOLDER]
+    python -m benchmarks.io.exported_c [--only leak flights] [--tunings FOLDER]
 
 It needs cc, and arm-none-eabi-gcc for the sizes. Every program is built with the address and undefined-behaviour
 sanitizers, and with all warnings as errors.
@@ -15,9 +15,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from rigs import add_options, tuned_splits
 
 import jaxfdd as fdd
+from benchmarks.rigs import add_options, tuned_splits
 from jaxfdd.io.logs import write_log
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]

@@ -9,12 +9,20 @@ import functools
 import sys
 from typing import NamedTuple
 
-import comparison
 import jax
 import numpy as np
-from prognosis_figures import CHECKS, CROSSINGS, FORECASTS, PLANT_CHECKS, SECOND_ORDER, TRACKING, WARNINGS
 
 import jaxfdd as fdd
+from benchmarks.papers import comparison
+from benchmarks.papers.prognosis_figures import (
+    CHECKS,
+    CROSSINGS,
+    FORECASTS,
+    PLANT_CHECKS,
+    SECOND_ORDER,
+    TRACKING,
+    WARNINGS,
+)
 from jaxfdd.simulation.simulate import all_rows, bind, seed_key
 
 NORMAL_MEAN, NORMAL_STD = np.array([0.1, 383.78]), np.array([0.002, 0.46])

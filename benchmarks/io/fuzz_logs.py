@@ -1,6 +1,6 @@
 """Feed the log reader damaged logs. Only a result or an InputError may come out, from a file and from a stream.
 
-    python benchmarks/fuzz_logs.py [--minutes 10] [--seed 0]
+    python -m benchmarks.io.fuzz_logs [--minutes 10] [--seed 0]
 
 Hypothesis writes a log in one of its forms, damages it, and draws the options. A failure is shrunk and printed.
 """
@@ -17,11 +17,11 @@ import zipfile
 from pathlib import Path
 
 import hypothesis
-import log_forms
 import numpy as np
 from hypothesis import strategies as st
 
 import jaxfdd as fdd
+from benchmarks.io import log_forms
 from jaxfdd.io.stream import read_rows
 
 PIECES = (

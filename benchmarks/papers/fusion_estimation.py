@@ -1,11 +1,13 @@
-"""The sections of fusion_paper.py on the plants, and on estimating and detecting their faults with one filter."""
+"""The sections of fusion.py on the plants, and on estimating and detecting their faults with one filter."""
 
 import itertools
 
 import jax
 import numpy as np
-from comparison import Figure
-from fusion_setup import (
+
+import jaxfdd as fdd
+from benchmarks.papers.comparison import Figure
+from benchmarks.papers.fusion_setup import (
     LEAKS,
     ONSET,
     SETTLED,
@@ -20,8 +22,6 @@ from fusion_setup import (
     tank_runs,
     weighted,
 )
-
-import jaxfdd as fdd
 from jaxfdd.model.observability import fault_model, invisible_directions
 
 

@@ -1,6 +1,6 @@
 """The Tennessee Eastman process with no equations: identified from its healthy run, with no setting.
 
-python benchmarks/tennessee_eastman.py [--data FOLDER]
+python -m benchmarks.tuning.tennessee_eastman [--data FOLDER]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time and memory to read a log with many unused columns, beside another checkout of jaxfdd if one is given.
 
-    python benchmarks/reading.py [--rows 1000000] [--unused 200] [--forms csv gz parquet] [--against FOLDER]
+    python -m benchmarks.io.reading [--rows 1000000] [--unused 200] [--forms csv gz parquet] [--against FOLDER]
 
 Each reading runs in a process of its own. Its peak memory includes Python and JAX.
 """
@@ -98,7 +98,7 @@ def main():
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=["csv"])
     parser.add_argument("--against", type=Path, help="a folder that holds another version's jaxfdd package")
     parser.add_argument("--call", type=json.loads, help=argparse.SUPPRESS)
-    options, here = parser.parse_args(), Path(__file__).resolve().parent.parent
+    options, here = parser.parse_args(), Path(__file__).resolve().parents[2]
     if options.call:
         name, path, *rest = options.call
         print(json.dumps(read(path) if name == "read" else write(Path(path), *rest)))

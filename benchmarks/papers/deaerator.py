@@ -10,10 +10,10 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from comparison import Figure, compare
 from scipy.integrate import solve_ivp
 
 import jaxfdd as fdd
+from benchmarks.papers.comparison import Figure, compare
 from jaxfdd.detectors.sequential_thresholds import exact_threshold, paper_threshold, run_length
 from jaxfdd.plants.deaerator_loop import physics
 from jaxfdd.simulation.simulate import bind, record

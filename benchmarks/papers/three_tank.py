@@ -8,9 +8,9 @@ import functools
 import warnings
 
 import numpy as np
-from comparison import Figure, compare
 
 import jaxfdd as fdd
+from benchmarks.papers.comparison import Figure, compare
 
 L1, L2, L3, Q1, Q2 = "sensor:L1", "sensor:L2", "sensor:L3", "actuator:q1", "actuator:q2"
 DT, ONSET = 0.1, 250.0

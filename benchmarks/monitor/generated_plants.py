@@ -1,6 +1,6 @@
 """Are the monitor's probabilities honest? Names and size intervals on random plants that match their models.
 
-    python benchmarks/generated_plants.py [--plants 24] [--logs 40] [--first-seed 1000]
+    python -m benchmarks.monitor.generated_plants [--plants 24] [--logs 40] [--first-seed 1000]
 
 Each plant is a stable network with saturating couplings, driven by random steps. Its faults are a bias on each sensor,
 a bias on one input, a gain on the other, and a change in one parameter. Each is sized to take 3 to 60 rows to detect.

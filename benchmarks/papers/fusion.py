@@ -8,9 +8,18 @@ the others in fusion_estimation.py, and the curves behind them in fusion_setup.p
 import functools
 
 import numpy as np
-from comparison import Figure, compare, table
-from fusion_estimation import boiler_checks, boiler_drift, noise_schemes, observability, tank_checks, tank_drift
-from fusion_setup import (
+
+import jaxfdd as fdd
+from benchmarks.papers.comparison import Figure, compare, table
+from benchmarks.papers.fusion_estimation import (
+    boiler_checks,
+    boiler_drift,
+    noise_schemes,
+    observability,
+    tank_checks,
+    tank_drift,
+)
+from benchmarks.papers.fusion_setup import (
     GROUPS,
     SETTLED,
     errors_of,
@@ -24,8 +33,6 @@ from fusion_setup import (
     tank_runs,
     weighted,
 )
-
-import jaxfdd as fdd
 
 # MSE of levels, MSE of leaks and NEES, in the columns of `COLUMNS`.
 COLUMNS = ("matched", "healthy sensors", "bias", "stuck")

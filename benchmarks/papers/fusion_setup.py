@@ -1,13 +1,13 @@
-"""The set-up of fusion_paper.py: its models, simulated runs, ways of fusing and scores."""
+"""The set-up of fusion.py: its models, simulated runs, ways of fusing and scores."""
 
 import functools
 
 import equinox as eqx
 import jax
 import numpy as np
-from comparison import Figure
 
 import jaxfdd as fdd
+from benchmarks.papers.comparison import Figure
 
 GROUPS = {suite: [f"h{tank}_{suite}" for tank in "1234"] for suite in "abc"}
 LEAKS = {"healthy": (0, 0, 0, 0), "I": (0.3, 0, 0, 0), "II": (0, 0.6, 0.2, 0)}

@@ -1,6 +1,6 @@
 """What a learnt correction does on the cell and the cascaded tanks, on logs that the tuning has not seen.
 
-python benchmarks/grey_box.py [--only cell tanks]
+python -m benchmarks.tuning.grey_box [--only cell tanks]
 """
 
 import argparse
@@ -9,9 +9,9 @@ import time
 import jax
 import numpy as np
 import pandas as pd
-from rigs import RIGS, add_options
 
 import jaxfdd as fdd
+from benchmarks.rigs import RIGS, add_options
 from jaxfdd.campaigns.sensitivity import measure_sensitivity
 
 # The first rows depend on where the log starts, and not on the model.

@@ -1,6 +1,6 @@
 """What each of the monitor's priors does: the real rigs and some generated plants, with one prior changed at a time.
 
-    python benchmarks/priors.py --data FOLDER [--tunings FOLDER] [--prior ramp knee]
+    python -m benchmarks.monitor.priors --data FOLDER [--tunings FOLDER] [--prior ramp knee]
 
 The rigs are tuned once, under the default priors.
 """
@@ -12,11 +12,11 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 import pandas as pd  # noqa: E402
-from generated_plants import generated  # noqa: E402
-from rigs import add_options, tuned_splits  # noqa: E402
-from rigs.scoring import board, outcomes_by_rig  # noqa: E402
 
 import jaxfdd as fdd  # noqa: E402
+from benchmarks.monitor.generated_plants import generated  # noqa: E402
+from benchmarks.rigs import add_options, tuned_splits  # noqa: E402
+from benchmarks.rigs.scoring import board, outcomes_by_rig  # noqa: E402
 
 TRIED = {
     "ramp": (0.003, 0.3),

@@ -1,6 +1,6 @@
 """Campaigns on small plants with dead time, angles, coarse sensors, and faults that are no bias.
 
-python benchmarks/declared_features.py [--runs 64] [--only NAME ...]
+python -m benchmarks.monitor.declared_features [--runs 64] [--only NAME ...]
 """
 
 import argparse

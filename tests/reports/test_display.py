@@ -1,4 +1,4 @@
-"""How results print. Those that need a monitor to be compiled are in io/test_pictures.py."""
+"""How results print. Those that need a monitor to be compiled are in reports/test_pictures.py."""
 
 from xml.etree import ElementTree
 
