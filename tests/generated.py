@@ -40,7 +40,7 @@ def in_c(folder, function, *arguments):
     programs = standalone(routine, None, arguments)
     results = jax.tree.leaves(programs.output)
     names = [f"array{i}" for i in range(len(arguments) + len(results))]
-    printer = c_text.Printer(programs.step, names, "work_{}")
+    printer = c_text.CPrinter(programs.step, names, "work_{}")
     lines = ["#include <math.h>\n#include <stdbool.h>\n#include <stdint.h>\n#include <stdio.h>"]
     for name, array in zip(names, [*arguments, *(np.zeros(each.shape, each.dtype) for each in results)], strict=True):
         lines.append(

@@ -13,10 +13,10 @@ from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import chosen_faults
 from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.equations import Equations, Layout, Params, Wrapping
+from jaxfdd.model.equations import Equations, Params, StateLayout, Wrapping
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.structure import function_of, roles_of, site_of
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.running.block import Block
 
 MOST_FAULTS = 8
@@ -59,7 +59,7 @@ class Hypotheses(eqx.Module):
     def inputs(self, u: Array, t: Array, dt: float) -> Array:
         """For each hypothesis, `u` followed by the sizes of its faults at time `t`: the inputs of `driven`."""
         # Nudged as in a simulation, so that rounding cannot put the onset one row late.
-        begun = True if self.onset is None else t + 1e-6 * dt + 4 * rounding(t) * jnp.abs(t) >= self.onset
+        begun = True if self.onset is None else t + 1e-6 * dt + 4 * eps_of(t) * jnp.abs(t) >= self.onset
         levels = jnp.where(self.holds & begun, self.sizes[None, :], 0)
         return jnp.concatenate([jnp.broadcast_to(u, (len(levels), len(u))), levels], axis=1)
 
@@ -69,7 +69,9 @@ class Hypotheses(eqx.Module):
         All hypotheses are then one filter with different inputs, and have no more states than the plant.
         """
         plant = with_delay_lines(plant)
-        layout = Layout(len(plant.states), plant.dt, tuple(site_of(plant, plant.fault(name)) for name in self.faults))
+        layout = StateLayout(
+            len(plant.states), plant.dt, tuple(site_of(plant, plant.fault(name)) for name in self.faults)
+        )
         return derived(
             plant,
             inputs=(*plant.inputs, *(f"size of {name}" for name in self.faults)),

@@ -38,7 +38,7 @@ _CHECKPOINTS = 32
 _OUT_OF_REACH = 1e30
 
 
-class _Trial(eqx.Module):
+class _HealthyRuns(eqx.Module):
     block: Block
     truth: Truth
     key: Array
@@ -80,7 +80,7 @@ def calibrate(
 
     checkpoints = np.ceil(np.linspace(0, rows, _CHECKPOINTS + 1)[1:]).astype(np.int32)
     deaf = with_spacing(_with_threshold(block, _OUT_OF_REACH), Spacing.REGULAR)
-    trial = _Trial(deaf, truth, seed_key(seed), jnp.asarray(checkpoints), rows)
+    trial = _HealthyRuns(deaf, truth, seed_key(seed), jnp.asarray(checkpoints), rows)
     width = tile_width(deaf, math.ceil(runs / worker_count()))
     peaks, status = map(np.asarray, gather_tiles(_tiled_peaks, trial, np.arange(runs, dtype=np.uint32), width))
     if len(failed := np.flatnonzero(status)):
@@ -135,7 +135,7 @@ def _with_threshold(block: AnyBlock, threshold: float) -> AnyBlock:
     return eqx.tree_at(lambda whole: whole.threshold, block, checks.stored(threshold))
 
 
-def _peaks(trial: _Trial, run: Array) -> tuple[Array, Array]:
+def _peaks(trial: _HealthyRuns, run: Array) -> tuple[Array, Array]:
     """One run's largest statistic up to each checkpoint, and its status. Memory does not depend on the rows."""
     block, truth = at_precision((trial.block, trial.truth))
 

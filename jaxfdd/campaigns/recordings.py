@@ -39,7 +39,7 @@ from jaxfdd.simulation.injections import (
     injected_fault,
     make_plan,
 )
-from jaxfdd.simulation.simulate import Row, Simulation, as_simulation, recorded_rows
+from jaxfdd.simulation.simulate import SimulatedRow, Simulation, as_simulation, recorded_rows
 
 # As shares of a log: the filter has settled by then, and there is time left to find the fault.
 _ONSETS = Uniform(0.2, 0.7)
@@ -101,7 +101,7 @@ class Recording(eqx.Module):
         """Whether `row` is in the log, and not padding."""
         return row < self.logs.lengths[state.log]
 
-    def step(self, state: RecordingState, row: Array) -> tuple[RecordingState, Row]:
+    def step(self, state: RecordingState, row: Array) -> tuple[RecordingState, SimulatedRow]:
         """The recording's row, as it would have been with the faults."""
         plant, (t, spans, y, u, x) = self.plant, (part[state.log, row] for part in self.logs[:5])
         faults = effect(self.plan, state.drawing, t, plant.dt)
@@ -129,7 +129,9 @@ class Recording(eqx.Module):
             y=jnp.where(jnp.isnan(y), state.y, y),
             actuators=(faulty.actuators, healthy.actuators),
         )
-        return state, Row(t, jnp.where(faults.dropped, np.nan, y), command, now[0], faulty.sizes, status, faulty.u)
+        return state, SimulatedRow(
+            t, jnp.where(faults.dropped, np.nan, y), command, now[0], faulty.sizes, status, faulty.u
+        )
 
     def _added_noise(self, faults: Effect, y: Array, estimate: Array, u: Array, key: Array) -> Array:
         """More noise is drawn. Less can only be had by moving the reading towards its `estimate`."""

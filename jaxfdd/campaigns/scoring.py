@@ -16,7 +16,7 @@ from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.running.block import at_precision
 from jaxfdd.simulation.injections import elapsed
-from jaxfdd.simulation.simulate import Row, Truth
+from jaxfdd.simulation.simulate import SimulatedRow, Truth
 
 
 class Case(eqx.Module):
@@ -71,7 +71,7 @@ def score_run(case: Case, run: Array) -> Score:
     targets = truth.plan.site @ case.declared > 0
     nameable = jnp.any(injected) & jnp.all(jnp.any(targets, axis=1) == injected)
 
-    def keep_score(progress: _Progress, row: Row, finding: Finding) -> _Progress:
+    def keep_score(progress: _Progress, row: SimulatedRow, finding: Finding) -> _Progress:
         score = progress.score
 
         def first(time: Array, happens: Array) -> Array:

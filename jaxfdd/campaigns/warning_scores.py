@@ -11,7 +11,7 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
 from jaxfdd.prognosis.forecaster import Outlook
 from jaxfdd.prognosis.paths import beyond_limits, limits_of, true_outputs
-from jaxfdd.simulation.simulate import Row
+from jaxfdd.simulation.simulate import SimulatedRow
 
 
 class Warnings(NamedTuple):
@@ -28,7 +28,7 @@ def no_warnings(plant: Plant) -> Warnings:
     return Warnings(*[jnp.full(len(limits_of(plant)), np.inf, float)] * 4)
 
 
-def note_warnings(record: Warnings, real: Plant, row: Row, outlook: Outlook, level: Array) -> Warnings:
+def note_warnings(record: Warnings, real: Plant, row: SimulatedRow, outlook: Outlook, level: Array) -> Warnings:
     """The record after a row of the simulated plant `real`. A probability above `level` is a warning."""
     # A stuck actuator is already part of the inputs that act.
     levels = jnp.where(np.array([site.kind == "stuck" for site in layout_of(real).sites], bool), 0, row.faults)

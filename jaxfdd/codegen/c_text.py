@@ -53,7 +53,7 @@ def quoted(text: str) -> str:
     )
 
 
-class Printer:
+class CPrinter:
     """The statements of a program, in `text`, with the arrays that it reads and writes at the `addresses` given.
 
     It needs `room[dtype]` numbers of each type, in the array that `work` gives when it is formatted with that name.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxfdd.codegen import engines, machine, store
 from jaxfdd.codegen.graph import Graph, Unsupported
-from jaxfdd.codegen.llvm_text import Printer
+from jaxfdd.codegen.llvm_text import LLVMPrinter
 from jaxfdd.codegen.routines import Form, Routine, Traced, build, traced
 from jaxfdd.codegen.schedule import scheduled
 from jaxfdd.numerics import programs
@@ -95,7 +95,7 @@ def _made(parts: Traced, form: Form, order: _Order, *, keep: bool) -> tuple[dict
             graph.largest_products = _LARGEST_IN_A_BATCH if order.lanes > 1 else _LARGEST_ALONE
             graph.most_nodes = _MOST_WORTH_COMPILING
         build(graph, parts, form)
-        printer = Printer(program := scheduled(graph), order.precision.itemsize, machine.host().triple)
+        printer = LLVMPrinter(program := scheduled(graph), order.precision.itemsize, machine.host().triple)
         if printer.scratch_bytes > _MOST_SCRATCH_BYTES:
             raise Unsupported("its arrays are too large")
         level = 0 if order.brief and len(program.nodes) > _MOST_ALWAYS_OPTIMISED else 2

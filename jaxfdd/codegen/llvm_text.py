@@ -23,7 +23,7 @@ ret void
 }"""
 
 
-class Printer(Values):
+class LLVMPrinter(Values):
     """The function `kernel(addresses, scratch, stopped, first run, last run, rows)`, in `text`.
 
     It needs `scratch_bytes` of scratch memory, aligned to 64, and the functions of the C library in `calls`.

@@ -80,7 +80,7 @@ def _described(value: Any) -> str:
         return f"{_own_name(kind)}({','.join(map(_described, value))})"
     if isinstance(value, enum.Enum):
         return f"{_own_name(kind)}.{value.name}"
-    if isinstance(value, frozen.Program) and (text := value.lasting_text()):
+    if isinstance(value, frozen.FrozenProgram) and (text := value.lasting_text()):
         return text
     if dataclasses.is_dataclass(value):
         return _described((kind, *(getattr(value, field.name) for field in dataclasses.fields(value))))

@@ -20,7 +20,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import DEFAULT_QUIET_ROWS
 from jaxfdd.numerics.chi_square import surprise
-from jaxfdd.numerics.linalg import whitener
+from jaxfdd.numerics.linalg import inverse_cholesky
 from jaxfdd.running.block import Block, row_step
 
 DEFAULT_AVERAGED_ROWS = 10
@@ -70,7 +70,7 @@ class Detector(Wrapper):
 
     def _standardise(self, innovation: Array, cov: Array) -> Array:
         """The innovation as the unit normals that `_weigh` takes. By default they are independent."""
-        return whitener(cov)[0] @ innovation
+        return inverse_cholesky(cov)[0] @ innovation
 
     def _report(self, detection: Detection, memory: Any) -> Any:
         """The row's output, for a subclass that has more to say than `detection`."""

@@ -36,7 +36,7 @@ _REACH = (3, 20)
 _FEWEST_LEFT_OUT = 8
 
 
-class _Trial(NamedTuple):
+class _KnownJump(NamedTuple):
     """A filter that is told when the fault jumps, and roughly by how much."""
 
     belief: Belief
@@ -47,10 +47,10 @@ class _Trial(NamedTuple):
     log_likelihood: Array
 
 
-def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _Trial) -> _Trial:
+def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _KnownJump) -> _KnownJump:
     gaussian, rows, count = shared
 
-    def step(number: Array, trial: _Trial) -> _Trial:
+    def step(number: Array, trial: _KnownJump) -> _KnownJump:
         row = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, number, keepdims=False), rows)
         u = default_inputs(gaussian.plant) if row.u is None else row.u
         tick, gap = gaussian.clock.tick(gaussian.plant, trial.tick, u, row.t)
@@ -169,7 +169,7 @@ def _suspect(event: Event, monitor: Monitor) -> int:
     return monitor.plant.fault_names.index(next(iter(event.candidates)))
 
 
-def _through(gaussian: GaussianFilter, trials: _Trial, rows: Rows) -> _Trial:
+def _through(gaussian: GaussianFilter, trials: _KnownJump, rows: Rows) -> _KnownJump:
     for piece, count in pieces(rows, gaussian.plant.dt):
         [trials] = _trials.each([((gaussian, piece, np.int32(count)), trials)])
     return trials
@@ -212,7 +212,7 @@ def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Liv
         shift[1, :, slope], variance[1, :, slope] = change / lasting, (width / lasting) ** 2
         alike = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (2 * _ONSETS, *np.shape(leaf))), (belief, tick))
         jumps = (part.reshape(2 * _ONSETS, -1) for part in (shift, variance))
-        trials = _Trial._make([*alike, onsets.ravel(), *jumps, np.zeros(2 * _ONSETS)])
+        trials = _KnownJump._make([*alike, onsets.ravel(), *jumps, np.zeros(2 * _ONSETS)])
         at_alarm = _through(gaussian, trials, rows.part(0, latest + 1))
         trials = _through(gaussian, at_alarm, rows.part(latest + 1))
         odds = np.nan_to_num(np.asarray(trials.log_likelihood, dtype=float), nan=-np.inf).reshape(2, _ONSETS)

@@ -19,7 +19,7 @@ from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import warn_of_rounding
 from jaxfdd.model.structure import dynamics_role, function_of, layout_of
-from jaxfdd.numerics.linalg import diagonal, diagonal_matrix, mirrored, rounding, whitener
+from jaxfdd.numerics.linalg import diagonal, diagonal_matrix, eps_of, inverse_cholesky, mirrored
 from jaxfdd.numerics.linearity import is_affine
 from jaxfdd.running.block import Block, first_failure, row_step
 from jaxfdd.running.clock import Clock, Gap, Tick
@@ -60,7 +60,7 @@ class Correction(NamedTuple):
     white_gain: Array  # The mean moved by white_gain @ white.
     jacobian: Array  # Of the outputs with respect to the state.
     expected: Array  # The predicted outputs.
-    blur: Array | None  # See `sensors.Reading`. None if no sensor saturates or has a resolution.
+    blur: Array | None  # See `sensors.ReadingMoments`. None if no sensor saturates or has a resolution.
 
 
 class FilterState(NamedTuple):
@@ -204,7 +204,9 @@ class GaussianFilter(Block):
             innovation, innovation_cov, noise = coarse.innovation, coarse.innovation_cov, noise + coarse.noise
 
         # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
-        whitening, pivots = whitener(jnp.where(measured[:, None] & measured[None, :], innovation_cov, np.eye(len(y))))
+        whitening, pivots = inverse_cholesky(
+            jnp.where(measured[:, None] & measured[None, :], innovation_cov, np.eye(len(y)))
+        )
         whitening = jnp.where(measured[None, :], whitening, 0)
         white = whitening @ innovation
         log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
@@ -215,7 +217,7 @@ class GaussianFilter(Block):
         cov = mirrored(seen.remainder(white_gain @ whitening, noise))
 
         variances = diagonal(cov)
-        slack = math.sqrt(rounding(cov)) * (jnp.abs(diagonal(prior.cov)) + diagonal(checks.square(plant.P0, len(mean))))
+        slack = math.sqrt(eps_of(cov)) * (jnp.abs(diagonal(prior.cov)) + diagonal(checks.square(plant.P0, len(mean))))
         status = first_failure(
             prior.status,
             (jnp.all(jnp.isfinite(u)) & ~jnp.any(jnp.isinf(y)), Status.INPUT),
@@ -255,7 +257,7 @@ def _as_plain_readings(plant: Plant, y: Array, expected: Array, cov: Array) -> _
     """A reading that leaves the share v of its variance S is as good as one with the extra noise S v / (1 - v)."""
     variance, measured = diagonal(cov), ~jnp.isnan(y)
     shift, blur, log_density = sensors.weigh_readings(plant, y, expected, variance)
-    trust = jnp.sqrt(jnp.maximum(1 - blur, math.sqrt(rounding(cov))))
+    trust = jnp.sqrt(jnp.maximum(1 - blur, math.sqrt(eps_of(cov))))
     white = jnp.where(measured, shift / trust, 0)
     return _PlainReadings(
         white * jnp.sqrt(variance),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.numerics.linalg import cholesky, diagonal, rounding
+from jaxfdd.numerics.linalg import cholesky, diagonal, eps_of
 
 
 class Moments(NamedTuple):
@@ -100,7 +100,7 @@ class Unscented(MomentRule):
 def _offsets(cov: Array, reach: Array | float) -> tuple[Array, Array]:
     root, pivots = cholesky(cov)
     # Nearly dependent states amplify rounding in the pivots, so only a plainly negative one is a failure.
-    sound = jnp.all(pivots >= -(rounding(cov) ** 0.2) * diagonal(cov))
+    sound = jnp.all(pivots >= -(eps_of(cov) ** 0.2) * diagonal(cov))
     return reach * jnp.concatenate([root, -root], axis=1), sound
 
 

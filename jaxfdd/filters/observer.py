@@ -13,7 +13,7 @@ from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Tick
 
@@ -67,7 +67,7 @@ class Observer(Wrapper):
         if checks.under_transformation(plant, gain):
             return
         radius = self.spectral_radius()
-        if not radius < 1 - shape[0] * rounding(self.gain):
+        if not radius < 1 - shape[0] * eps_of(self.gain):
             raise InputError(
                 f"With this gain the observer's error does not die out: (I - K H) F has a spectral radius of "
                 f"{radius:.6g} at x0, and needs one below 1. Lower a gain that overshoots, and give some to every "

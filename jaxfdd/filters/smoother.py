@@ -23,7 +23,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import SWITCH
-from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, rounding, symmetric
+from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, eps_of, symmetric
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import at_precision, row_step
 from jaxfdd.running.clock import Spacing
@@ -124,7 +124,7 @@ def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoo
 def _warn_of_cancellation(plant: Plant, filtered: Array, smoothed: Array) -> None:
     """A smoothed variance is the filter's less what later rows explain, so it keeps the filter's rounding error."""
     before, after = (np.diagonal(np.asarray(cov), axis1=1, axis2=2) for cov in (filtered, smoothed))
-    lost = after < _LEAST_ROUNDINGS * rounding(smoothed) * before
+    lost = after < _LEAST_ROUNDINGS * eps_of(smoothed) * before
     if lost.any():
         rows, states = np.nonzero(lost)
         cure = f", or switch on float64: {SWITCH}" if smoothed.dtype == np.float32 else ""

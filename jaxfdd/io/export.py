@@ -77,7 +77,7 @@ def _facts(programs: Standalone, plant: Plant) -> dict[str, Any]:
     state = {f"part{number}": blank for number, blank in enumerate(programs.state)}
     addresses = [*(_address(f"state->{name}", each) for name, each in state.items()), "y", "u", "(&t)"]
     addresses += [_address(f"out->{name}", each) for name, each in fields.items()]
-    start, step = (c_text.Printer(each, addresses, "state->work_{}") for each in (programs.start, programs.step))
+    start, step = (c_text.CPrinter(each, addresses, "state->work_{}") for each in (programs.start, programs.step))
     room = {dtype: max(start.room.get(dtype, 0), step.room.get(dtype, 0)) for dtype in start.room | step.room}
     work = [f"{c_text.type_name(dtype)} work_{dtype.name}[{max(size, 1)}];" for dtype, size in room.items()]
     names = {"state": plant.states, "input": plant.inputs, "output": plant.outputs, "fault": plant.fault_names}

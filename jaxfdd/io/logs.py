@@ -15,10 +15,10 @@ from jaxfdd.io.reading.layout import Arranger
 from jaxfdd.io.reading.matching import Columns, Matcher
 from jaxfdd.io.reading.ordering import in_order, merged
 from jaxfdd.io.reading.places import Places
-from jaxfdd.io.reading.signals import Signals, suspects
+from jaxfdd.io.reading.signals import SignalReader, suspects
 from jaxfdd.io.reading.sources import opened
-from jaxfdd.io.reading.stamps import Clock, Stamps, read_stamps
-from jaxfdd.io.reading.tables import ABSENT, Table, is_text, listed, warn
+from jaxfdd.io.reading.stamps import Stamps, TimeColumn, read_stamps
+from jaxfdd.io.reading.tables import ABSENT, RawTable, is_text, listed, warn
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 
@@ -55,8 +55,8 @@ def read_log(
         encoding: the code page, if a header needs one other than Windows-1252.
         sheet: which sheet of a workbook, or which file of a .zip.
     """
-    matcher, clock = Matcher(plant, columns), Clock.of(plant, time_unit, timezone, day_first)
-    signals = Signals(plant, decimal, missing)
+    matcher, clock = Matcher(plant, columns), TimeColumn.of(plant, time_unit, timezone, day_first)
+    signals = SignalReader(plant, decimal, missing)
     with opened(source, matcher, encoding, sheet) as (head, read):
         arranger = Arranger(head, matcher, where)
         layout = arranger.arrange(read(arranger.needed))
@@ -98,7 +98,7 @@ def write_log(path: str | os.PathLike[str], log: Log, plant: Plant) -> None:
             writer.writerow([f"{t:.15g}", *("" if value != value else repr(value) for value in row.tolist())])
 
 
-def warn_of_no_time(table: Table, plant: Plant, matcher: Matcher) -> None:
+def warn_of_no_time(table: RawTable, plant: Plant, matcher: Matcher) -> None:
     """Say what is assumed of a log without times, unless the user has asked for that."""
     if not matcher.ignores_time:
         warn(
@@ -107,7 +107,7 @@ def warn_of_no_time(table: Table, plant: Plant, matcher: Matcher) -> None:
         )
 
 
-def _report_gaps(table: Table, places: Places, name: str, values: np.ndarray, *, held: bool) -> None:
+def _report_gaps(table: RawTable, places: Places, name: str, values: np.ndarray, *, held: bool) -> None:
     column, gaps, suspect = table.columns[places.values[name]], np.isnan(values), suspects(values)
     others = values[~gaps & ~suspect]
     if suspect.any():  # A signal may also pass through such a value, and then has others near it.

@@ -15,9 +15,9 @@ from jaxfdd.io.logs import warn_of_no_time
 from jaxfdd.io.reading.devices import Where
 from jaxfdd.io.reading.matching import Columns, Matcher
 from jaxfdd.io.reading.packing import unpacked
-from jaxfdd.io.reading.signals import Signals, suspects
+from jaxfdd.io.reading.signals import SignalReader, suspects
 from jaxfdd.io.reading.sources import text_table
-from jaxfdd.io.reading.stamps import Clock
+from jaxfdd.io.reading.stamps import TimeColumn
 from jaxfdd.io.reading.tables import Unusable, warn
 from jaxfdd.model.plant import Plant
 
@@ -53,8 +53,8 @@ def read_rows(
     A watch should outlast a garbled line, so a row that cannot be read, or comes out of order, is skipped with a
     warning. The `bookmark` is kept at the last row that was given; rows go on from where it stands at first.
     """
-    matcher, signals = Matcher(plant, columns), Signals(plant, decimal, missing)
-    clock, bookmark = Clock.of(plant, time_unit, timezone, day_first)._replace(live=True), bookmark or Bookmark()
+    matcher, signals = Matcher(plant, columns), SignalReader(plant, decimal, missing)
+    clock, bookmark = TimeColumn.of(plant, time_unit, timezone, day_first)._replace(live=True), bookmark or Bookmark()
     found, lines = text_table(unpacked(chunks, _SOURCE), matcher, encoding, _SOURCE, live=True)
     readings, rows = Readings(found.accepted(), matcher, signals, where), _Rows(plant, matcher, bookmark)
     if readings.arranger.places.time is None:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.equations import Equations, Layout, Site, SomeFaults
+from jaxfdd.model.equations import Equations, Site, SomeFaults, StateLayout
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.observability import fault_model, invisible_directions
@@ -106,7 +106,7 @@ def append_faults(
     """Append a level per fault, and a slope if `drifting`, with the diagonal variances `prior` and `noise`."""
     plant = with_delay_lines(plant)
     size, added = len(plant.states), [fault.name for fault in faults]
-    layout = Layout(size, plant.dt, tuple(site_of(plant, fault) for fault in faults), drifting)
+    layout = StateLayout(size, plant.dt, tuple(site_of(plant, fault) for fault in faults), drifting)
     states = [*added, *(f"{name}:rate" for name in added)] if drifting else added
     numbers: Any = jnp if checks.is_traced((plant, prior, noise)) else np
 

@@ -20,7 +20,7 @@ from jaxfdd.model.structure import DELAY, function_of, is_in_transit, roles_of
 from jaxfdd.numerics.precision import full_products
 
 
-class _Line(NamedTuple):
+class _DelayLine(NamedTuple):
     key: str  # Of its dead time among the parameters.
     output: int
     start: int  # Its first state.
@@ -34,7 +34,7 @@ class _Delayed(Wrapping):
     function: Function
     measure: Function
     role: Role = eqx.field(static=True)
-    lines: tuple[_Line, ...] = eqx.field(static=True)
+    lines: tuple[_DelayLine, ...] = eqx.field(static=True)
     dt: float = eqx.field(static=True)
 
     def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
@@ -70,7 +70,9 @@ def with_delay_lines(plant: Plant) -> Plant:
         return plant
     states, lines, angles = list(plant.states), [], plant.angles
     for name, delay in delays.items():
-        lines.append(_Line(DELAY + name, plant.outputs.index(name), len(states), delay.rows, angles.get(name, 0.0)))
+        lines.append(
+            _DelayLine(DELAY + name, plant.outputs.index(name), len(states), delay.rows, angles.get(name, 0.0))
+        )
         states += (added := [f"{name}[-{age}]" for age in range(1, delay.rows + 1)])
         angles |= dict.fromkeys(added, angles[name]) if name in angles else {}
     x0, P0, Q = _starts(plant, tuple(line.output for line in lines for _ in range(line.rows)))

@@ -26,7 +26,7 @@ class Site(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StateLayout:
     """The order of a state vector: `physical` states, a level per fault site, then their slopes if drifting.
 
     Levels and slopes are *carried*: they move linearly and by themselves, so filters need not push them
@@ -55,7 +55,7 @@ class Equations(Wrapping):
 
     function: Function
     role: Role = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
+    layout: StateLayout = eqx.field(static=True)
 
     def physical(self, x: Array, carried: Array, u: Array, p: Params, t: Array) -> Array:
         """The function's own values, at physical states `x` and under the faults in `carried`."""

@@ -104,7 +104,7 @@ def residual(plant: "Plant", y: Array, expected: Array) -> Array:
     return jnp.where((low & (expected < y)) | (high & (expected > y)), 0, wrapped_outputs(plant, y - expected))
 
 
-class Reading(NamedTuple):
+class ReadingMoments(NamedTuple):
     """What each reading says of its output, in standard deviations of the prediction."""
 
     shift: Array  # The mean. For an ordinary sensor, the innovation.
@@ -112,12 +112,12 @@ class Reading(NamedTuple):
     log_density: Array  # In the output's own units, or the log probability for a reading at a limit.
 
 
-def weigh_readings(plant: "Plant", y: Array, expected: Array, variance: Array) -> Reading:
+def weigh_readings(plant: "Plant", y: Array, expected: Array, variance: Array) -> ReadingMoments:
     """Each reading by itself, against a prediction of this mean and variance. NaN is taken as a perfect match."""
     y, deviation = jnp.where(jnp.isnan(y), expected, y), jnp.sqrt(variance)
     centre = wrapped_outputs(plant, y - expected) / deviation
     if not is_coarse(plant):
-        return Reading(centre, jnp.zeros_like(centre), -(centre**2 + jnp.log(2 * np.pi * variance)) / 2)
+        return ReadingMoments(centre, jnp.zeros_like(centre), -(centre**2 + jnp.log(2 * np.pi * variance)) / 2)
     width, log_unit = per_output(plant, plant.resolution, 0) / deviation, -jnp.log(deviation)
     if plant.saturation:
         (below, above), (low, high) = at_limits(plant, y), sensor_range(plant)
@@ -128,4 +128,4 @@ def weigh_readings(plant: "Plant", y: Array, expected: Array, variance: Array) -
         centre, width = jnp.where(cut, outwards * (edge + length / 2), centre), jnp.where(cut, length, width)
         log_unit = jnp.where(cut, jnp.log(length), log_unit)
     within = truncated_normal(centre, width)
-    return Reading(within.mean, within.variance, within.log_density + log_unit)
+    return ReadingMoments(within.mean, within.variance, within.log_density + log_unit)

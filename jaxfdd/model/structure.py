@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.model.equations import Equations, Function, KnownOnset, Layout, Role, Site
+from jaxfdd.model.equations import Equations, Function, KnownOnset, Role, Site, StateLayout
 from jaxfdd.model.faults import Fault
 
 if TYPE_CHECKING:
@@ -36,10 +36,10 @@ def equations_of(plant: "Plant", role: Role) -> Equations:
     function = function_of(plant, role)
     if isinstance(function, Equations):
         return function
-    return Equations(function, role, Layout(len(plant.states), plant.dt))
+    return Equations(function, role, StateLayout(len(plant.states), plant.dt))
 
 
-def layout_of(plant: "Plant") -> Layout:
+def layout_of(plant: "Plant") -> StateLayout:
     """How the state vector divides into physical states and appended faults."""
     return equations_of(plant, dynamics_role(plant)).layout
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxfdd.model.linearise import Linear
 from jaxfdd.numerics.functions import safe_sqrt
-from jaxfdd.numerics.linalg import rounding, symmetric
+from jaxfdd.numerics.linalg import eps_of, symmetric
 from jaxfdd.numerics.precision import full_products
 
 _DOUBLINGS = 40
@@ -33,7 +33,7 @@ def _steady_state(model: Linear) -> tuple[Array, Array, Array]:
 
     (_, _, prior), variances = lax.scan(double, (F.T, information, Q), length=_DOUBLINGS)
     kept = jnp.linalg.inv(identity + prior @ information)  # I - K H
-    settled = jnp.all(jnp.abs(jnp.diag(prior) - variances[-1]) <= 0.01 * variances[-1] + rounding(prior))
+    settled = jnp.all(jnp.abs(jnp.diag(prior) - variances[-1]) <= 0.01 * variances[-1] + eps_of(prior))
     return symmetric(kept @ prior), kept @ F, settled
 
 
@@ -51,7 +51,7 @@ def _balanced(model: Linear, prior: Array, unknown: Array) -> tuple[Linear, Arra
     scale = jnp.minimum(resolution, jnp.where((spread > 0) & ~unknown, spread, np.inf))
     scale = jnp.where(jnp.isfinite(scale), scale, jnp.where(spread > 0, spread, 1))
     # A trace of noise keeps an unstable, noise-free state from overflowing the doubling.
-    trace = jnp.diag(jnp.where(unknown, 0, rounding(F) ** 2))
+    trace = jnp.diag(jnp.where(unknown, 0, eps_of(F) ** 2))
     noise = jnp.sqrt(jnp.diag(R))
     return Linear(
         model.F * scale[None, :] / scale[:, None],

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.numerics.linalg import diagonal, rounding, whitener
+from jaxfdd.numerics.linalg import diagonal, eps_of, inverse_cholesky
 
 _ROUNDS = 4
 
@@ -20,13 +20,13 @@ def joint_excess(mean: Array, cov: Array, zones: Array, tested: Array) -> Array:
     scale = jnp.where(tested, lax.rsqrt(jnp.where(tested, diagonal(cov), 1)), 0)
     mean, zones, identity = mean * scale, zones * scale, np.eye(len(mean))
     # Exact twins have a singular covariance.
-    cov = cov * scale[:, None] * scale[None, :] + 100 * rounding(cov) * identity
+    cov = cov * scale[:, None] * scale[None, :] + 100 * eps_of(cov) * identity
 
     def improve(multipliers: Array, _: None) -> tuple[Array, Array]:
         """Hold the faults that are outside, or press on an edge, at that edge; the others follow."""
         free_size = mean - cov @ multipliers + multipliers
         held = tested & (jnp.abs(free_size) > zones)
-        root = whitener(jnp.where(held[:, None] & held[None, :], cov, identity))[0]
+        root = inverse_cholesky(jnp.where(held[:, None] & held[None, :], cov, identity))[0]
         multipliers = root.T @ (root @ jnp.where(held, mean - jnp.sign(free_size) * zones, 0))
         gain = multipliers @ mean - jnp.abs(multipliers) @ zones
         # The best multiple of λ, which is one at the solution.

@@ -34,7 +34,7 @@ _UNDECLARED_CHILDREN = 2
 _NARROWEST_ZONE = 1e-3
 
 
-class Row(NamedTuple):
+class MonitorInput(NamedTuple):
     """A row of data, the gap before it, and the noise level of each output."""
 
     y: Array
@@ -101,7 +101,7 @@ class Mixture(eqx.Module):
         stack = hypotheses.healthy_stack(best, outputs, len(self.causes.sizes), places)
         return MixtureState(best, stack, jnp.asarray(False))
 
-    def filter_best(self, last: MixtureState, row: Row) -> Filtered:
+    def filter_best(self, last: MixtureState, row: MonitorInput) -> Filtered:
         """Take the best through a row. It usually holds no fault, no undeclared cause and no disturbance."""
         (belief, cause), history = last.best, pick(last.stack.history, 0)
         own = np.arange(len(belief.mean)) < len(self.causes.states)
@@ -115,7 +115,9 @@ class Mixture(eqx.Module):
             (Posterior(healthy, no_cause), calm),
         )
 
-    def filter_row(self, estimate: Posterior, history: History, row: Row, *, iterated: bool = False) -> Filtered:
+    def filter_row(
+        self, estimate: Posterior, history: History, row: MonitorInput, *, iterated: bool = False
+    ) -> Filtered:
         """Take one hypothesis through a row."""
         plant, physical = self.filter.plant, len(self.causes.states)
         wander: Array | float = 0.0
@@ -155,7 +157,7 @@ class Mixture(eqx.Module):
             disturbance.update(history.disturbance, correction.innovation / scale, quiet),
         )
 
-    def _as_assumed(self, estimate: Posterior, row: Row) -> tuple[GaussianFilter, Array]:
+    def _as_assumed(self, estimate: Posterior, row: MonitorInput) -> tuple[GaussianFilter, Array]:
         """The filter and the readings, less what a hypothesis assumes of the sensors beside the equations."""
         gaussian, plant, offset = self.filter, self.filter.plant, estimate.cause.effect[len(self.causes.states) :]
         y = row.y - offset
@@ -182,7 +184,7 @@ class Mixture(eqx.Module):
         mean = jnp.concatenate([mean[: places.start], inside, mean[places.stop :]])
         return belief._replace(mean=self.filter.plant.clip(mean))
 
-    def step(self, last: MixtureState, row: Row, best: Filtered, change: Change) -> MixtureState:
+    def step(self, last: MixtureState, row: MonitorInput, best: Filtered, change: Change) -> MixtureState:
         """Take all hypotheses through the row that the `best` has just passed."""
         before = last.stack.history
 
@@ -225,7 +227,7 @@ class Mixture(eqx.Module):
         return rarely(change.found | hypotheses.is_overtaken(history, change.pending), reordered, stepped)
 
     def _other_children(
-        self, parent: Hypothesis, row: Row, best: Filtered, jumps: Jumps, change: Change
+        self, parent: Hypothesis, row: MonitorInput, best: Filtered, jumps: Jumps, change: Change
     ) -> list[Hypothesis]:
         """The best's children that are no single jump: several at once, a disturbance, an outlier, a spoilt sensor."""
         prior, seen, history = best.prediction.belief, best.correction, parent.history
@@ -267,7 +269,7 @@ class Mixture(eqx.Module):
         found = self.sensor_faults.children(change.sensor_tests, prior, seen, row.t, skipped)
         return [*stacks, jax.vmap(spoilt)(*found, np.pad(self.sensor_faults.among_faults, ((0, 0), (0, 1))))]
 
-    def _all_faults_open(self, prediction: Prediction, row: Row, jumps: Jumps) -> Belief:
+    def _all_faults_open(self, prediction: Prediction, row: MonitorInput, jumps: Jumps) -> Belief:
         """The prediction if every fault may have stepped, at this row or at the last."""
         prior, physical, sizes = prediction.belief, len(self.causes.states), self.causes.sizes
         faults, shifts = (

@@ -30,7 +30,7 @@ from jaxfdd.monitor.decision import (
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.inflation import Inflation, inflation_of, mimicked_scores, starting_noise
 from jaxfdd.monitor.jumps import magnitude_priors
-from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, Row, alone
+from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, MonitorInput, alone
 from jaxfdd.monitor.patterns import PatternState, PatternTest
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.monitor.sensor_faults import Tests, sensor_faults_of
@@ -196,7 +196,7 @@ class Monitor(Block):
         mixture, last, causes = self.mixture, state.mixture, self.mixture.causes
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
         level = state.noise.level(1 if mixture.knee is None else self.priors.least_noise)
-        row = Row(y, sensors.usable_inputs(self.plant, gap.row.u, y), tick.t, gap, level, None)
+        row = MonitorInput(y, sensors.usable_inputs(self.plant, gap.row.u, y), tick.t, gap, level, None)
         spoilt, sensor_tests = mixture.sensor_faults, state.sensor_tests
         if spoilt is not None and sensor_tests is not None:
             level = spoilt.capped(level, starting_noise(self.plant))
@@ -316,7 +316,7 @@ class Monitor(Block):
         last: Decision,
         now: MixtureState,
         change: LastChange,
-        row: Row,
+        row: MonitorInput,
         best: Filtered,
         trigger: Trigger,
     ) -> tuple[hypotheses.History, Decision]:

@@ -17,7 +17,7 @@ from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter
 from jaxfdd.model.patterns import PHASES, LearntFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.decision import WITHDRAWN_BELOW, Decision
-from jaxfdd.monitor.mixture import Row
+from jaxfdd.monitor.mixture import MonitorInput
 from jaxfdd.numerics.linalg import diagonal
 
 MISFIT_WEIGHT = 0.2
@@ -82,7 +82,7 @@ class PatternTest(eqx.Module):
         )
 
     def step(
-        self, last: PatternState, row: Row, best: Correction, disturbed: Array, alarm: Array, confidence: Array
+        self, last: PatternState, row: MonitorInput, best: Correction, disturbed: Array, alarm: Array, confidence: Array
     ) -> PatternState:
         """Take a row that the mixture's `best` has passed. `alarm` is the mixture's."""
         seen = self.filter.correct(self.filter.predict(last.belief, row.gap).belief, row.y, row.u, row.t)

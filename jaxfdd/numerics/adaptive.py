@@ -17,21 +17,21 @@ from jax import Array, lax
 from jaxfdd.errors import InputError, position
 from jaxfdd.numerics.derivatives import forwards_only
 from jaxfdd.numerics.integrators import Field, Integrator
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 
 
-class _Method(NamedTuple):
+class _Solver(NamedTuple):
     diffrax_name: str
     error_order: int
     stable: float  # The longest step that damps a mode well, in units of that mode's time constant.
 
 
 _METHODS = {
-    "tsit5": _Method("Tsit5", 5, 2.8),
-    "dopri5": _Method("Dopri5", 5, 2.8),
-    "bosh3": _Method("Bosh3", 3, 2.0),
-    "kvaerno3": _Method("Kvaerno3", 3, math.inf),
-    "kvaerno5": _Method("Kvaerno5", 5, math.inf),
+    "tsit5": _Solver("Tsit5", 5, 2.8),
+    "dopri5": _Solver("Dopri5", 5, 2.8),
+    "bosh3": _Solver("Bosh3", 3, 2.0),
+    "kvaerno3": _Solver("Kvaerno3", 3, math.inf),
+    "kvaerno5": _Solver("Kvaerno5", 5, math.inf),
 }
 
 # A mode is followed well by steps of this many time constants, or by this many steps across the span.
@@ -42,7 +42,7 @@ _STEP_FROM_ZERO = 1e-4
 _RUNAWAY = 1e18
 
 
-class _Progress(NamedTuple):
+class _Stepping(NamedTuple):
     x: Array
     done: Array  # The share of the span that has been crossed.
     h: Array  # The next step to try, as a share of the span.
@@ -93,20 +93,20 @@ class Adaptive(Integrator):
         def slope(state: Array, share: Array) -> Array:
             return span * field(state, start + share * span)
 
-        def unfinished(at: _Progress) -> Array:
+        def unfinished(at: _Stepping) -> Array:
             return (at.done < 1) & (at.tries < self.max_steps) & (at.h > 0)
 
         def solve(first: Array) -> Array:
-            begun = _Progress(first, jnp.zeros((), x.dtype), jnp.ones((), x.dtype), jnp.int32(0))
+            begun = _Stepping(first, jnp.zeros((), x.dtype), jnp.ones((), x.dtype), jnp.int32(0))
             end = lax.while_loop(unfinished, lambda at: self._attempt(slope, at), begun)
             # A product, so that the derivatives of a failure are NaN too.
             return end.x * jnp.where(end.done < 1, np.nan, 1)
 
         return forwards_only(solve, x)
 
-    def _attempt(self, slope: Field, at: _Progress) -> _Progress:
+    def _attempt(self, slope: Field, at: _Stepping) -> _Stepping:
         """Try one step, keep it if its error is within the tolerance, and size the next."""
-        method, eps = _METHODS[self.solver], rounding(at.x)
+        method, eps = _METHODS[self.solver], eps_of(at.x)
         rtol, here = max(self.rtol, 10 * eps), lax.stop_gradient(at.x)
         coupling, rates = lax.stop_gradient(jax.jacfwd(lambda x: (slope(x, at.done),) * 2, has_aux=True)(here))
         smooth = jnp.all(jnp.isfinite(coupling))
@@ -129,7 +129,7 @@ class Adaptive(Integrator):
         # Where the model is not finite at the state itself, no shorter step will help.
         next_h = jnp.where(jnp.all(jnp.isfinite(rates)), h * factor, 0)
         done = jnp.where(h >= 1 - at.done, 1, at.done + h)
-        return _Progress(jnp.where(kept, moved, at.x), jnp.where(kept, done, at.done), next_h, at.tries + 1)
+        return _Stepping(jnp.where(kept, moved, at.x), jnp.where(kept, done, at.done), next_h, at.tries + 1)
 
     def _step(self, slope: Field, unit: Array, smooth: Array) -> tuple[Array, Array]:
         """The change over one step of length one, and its error, which is infinite if the step failed."""
@@ -140,7 +140,7 @@ class Adaptive(Integrator):
         settings: dict[str, Any] = {"scan_kind": "lax"}
         if implicit:
             # Newton's iteration works in `unit`, the tolerance, so that its test too is free of units.
-            settings["root_finder"] = diffrax.VeryChord(rtol=10 * rounding(unit), atol=1.0)
+            settings["root_finder"] = diffrax.VeryChord(rtol=10 * eps_of(unit), atol=1.0)
         else:
             unit = jnp.ones_like(unit)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.numerics.linalg import diagonal, rounding, symmetric, whitener
+from jaxfdd.numerics.linalg import diagonal, eps_of, inverse_cholesky, symmetric
 
 
 def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple[Array, Array]:
@@ -38,7 +38,7 @@ def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple
 def masked_whitener(cov: Array, kept: Array) -> Array:
     """The whitener of the `kept` channels, with zero rows and columns for the others."""
     both = kept[:, None] & kept[None, :]
-    return jnp.where(both, whitener(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
+    return jnp.where(both, inverse_cholesky(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
 
 
 def _singular_whitener(matrix: Array) -> Array:
@@ -49,7 +49,7 @@ def _singular_whitener(matrix: Array) -> Array:
         j, variance = at
         row = lax.dynamic_index_in_dim(rest, j, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, j, keepdims=False)
-        usable = (pivot > size * rounding(matrix) * variance) & (variance > 0)
+        usable = (pivot > size * eps_of(matrix) * variance) & (variance > 0)
         row = jnp.where(usable, row * lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
         return rest - row[:size, None] * row[None, :], row[size:]
 
@@ -64,7 +64,7 @@ def new_components(columns: Array, vector: Array) -> tuple[Array, Array]:
         j, original = at
         column = lax.dynamic_index_in_dim(rest, j, keepdims=False)
         squared = jnp.sum(column**2)
-        new = squared > rounding(columns) * original
+        new = squared > eps_of(columns) * original
         direction = jnp.where(new, column * lax.rsqrt(jnp.where(new, squared, 1)), 0)
         lengths = rest @ direction
         return rest - lengths[:, None] * direction[None, :], (lengths[-1], new)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfdd.numerics import programs
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.numerics.precision import full_products
 
 Mode = Literal["forward", "reverse", "differences"]
@@ -103,7 +103,7 @@ def _differences(function: _Function, arguments: Sequence[Array], moving: Sequen
     def block(place: int) -> Any:
         at, size = arguments[place], math.prod(arguments[place].shape)
         # This step balances the rounding of the values against their curvature.
-        steps = rounding(at) ** (1 / 3) * (
+        steps = eps_of(at) ** (1 / 3) * (
             jnp.abs(at) + np.asarray(scales[place] if place < len(scales) else 1, at.dtype)
         )
 

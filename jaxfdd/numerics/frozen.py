@@ -55,7 +55,7 @@ class _Trace(NamedTuple):
     text: str  # Of its digest.
 
 
-class Program:
+class FrozenProgram:
     """The static part of a frozen function. Two are equal if they certainly compute the same."""
 
     def __init__(self, function: Callable[..., Any], signature: Signature, scales: Any) -> None:
@@ -92,13 +92,13 @@ class Program:
         return hash(self.trace.text)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.trace.key == other.trace.key
+        return isinstance(other, FrozenProgram) and self.trace.key == other.trace.key
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A traced program cannot travel, so it is traced again where it arrives.
-        return Program, (self.function, self.signature, self.scales)
+        return FrozenProgram, (self.function, self.signature, self.scales)
 
-    def __deepcopy__(self, memo: Any) -> "Program":
+    def __deepcopy__(self, memo: Any) -> "FrozenProgram":
         return self
 
 
@@ -134,7 +134,7 @@ class Frozen(eqx.Module):
     It can be differentiated in every mode, whatever is inside it, and batched.
     """
 
-    _program: Program = eqx.field(static=True)
+    _program: FrozenProgram = eqx.field(static=True)
     captured: tuple[Any, ...]
 
     @property
@@ -188,7 +188,7 @@ def _transformable(evaluate: Callable[..., Any], trace: _Trace, scales: Any) -> 
 
 def freeze(function: Callable[..., Any], arguments: tuple[Any, ...], scales: tuple[Any, ...] = ()) -> Frozen:
     """`function` as it now is, for `arguments` of these shapes. `scales` are as in `by_any_means`, one per leaf."""
-    program = Program(function, Signature.of(arguments), scales)
+    program = FrozenProgram(function, Signature.of(arguments), scales)
     constants = programs.constants(program.trace.program)
     return Frozen(program, tuple(value for value in constants if isinstance(value, jax.core.Tracer)))
 

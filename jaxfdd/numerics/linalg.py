@@ -36,7 +36,7 @@ def diagonal_matrix(entries: Array) -> Array:
     return jnp.where(np.eye(len(entries), dtype=bool), entries[None, :], 0)
 
 
-def rounding(array: Array) -> float:
+def eps_of(array: Array) -> float:
     """The relative size below which a difference of such numbers is taken for rounding error."""
     return float(jnp.finfo(array.dtype).eps)
 
@@ -51,7 +51,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
     index = np.arange(size)
 
     def scaled(column: Array, pivot: Array, variance: Array, j: Array | int) -> Array:
-        usable = pivot > size * rounding(matrix) * variance
+        usable = pivot > size * eps_of(matrix) * variance
         return jnp.where(usable & (index >= j), column * lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
 
     if size <= _LARGEST_UNROLLED:
@@ -76,7 +76,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
     return transposed.T, all_pivots
 
 
-def whitener(matrix: Array) -> tuple[Array, Array]:
+def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
     """A lower-triangular W with W `matrix` Wᵀ = I, and the pivots, whose product is the determinant.
 
     W turns a vector of that covariance into independent unit normals, and Wᵀ W is the inverse. The matrix

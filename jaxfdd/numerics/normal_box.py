@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf, ndtr, ndtri
 
-from jaxfdd.numerics.linalg import cholesky, diagonal, rounding
+from jaxfdd.numerics.linalg import cholesky, diagonal, eps_of
 
 # Gauss-Legendre nodes per axis, by the number of axes. With more axes a product rule would be too large.
 _NODES = {1: 32, 2: 20, 3: 10}
@@ -31,7 +31,7 @@ def box_probability(half_widths: Array, cov: Array, counted: Array, *, independe
     # An entry that does not count is made independent of the rest, which is the same as integrating it out.
     root = cholesky(jnp.where(counted[:, None] & counted[None, :], cov, np.eye(size)))[0]
     points, weights = _cube_rule(size - 1)
-    mass, shift, margin = jnp.asarray(weights, cov.dtype), jnp.zeros((size, len(weights)), cov.dtype), rounding(cov)
+    mass, shift, margin = jnp.asarray(weights, cov.dtype), jnp.zeros((size, len(weights)), cov.dtype), eps_of(cov)
     for i in range(size):
         low, high = (ndtr((side * half_widths[i] - shift[i]) / root[i, i]) for side in (-1, 1))
         mass = mass * jnp.where(counted[i], high - low, 1)

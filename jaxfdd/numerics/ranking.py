@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 
 
 def exceeds(value: Array, other: Array) -> Array:
     """Whether the log-likelihood `value` is larger than `other` by more than rounding explains."""
-    slack = rounding(value) ** 0.75
+    slack = eps_of(value) ** 0.75
     return jnp.minimum(value * (1 - slack), value * (1 + slack)) - slack > other
 
 

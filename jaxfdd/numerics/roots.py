@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 
 _MOST_TRIALS = 80
 
@@ -47,7 +47,7 @@ def _search(function: Callable[[Array], Array], guess: Array, scale: Array) -> A
 
     def converged(at: _Newton) -> Array:
         # The error after this last step is about the square of its length.
-        return length(at.step, at.x) <= rounding(guess) ** 0.6
+        return length(at.step, at.x) <= eps_of(guess) ** 0.6
 
     def attempt(at: _Newton) -> _Newton:
         first = at.trials == 0

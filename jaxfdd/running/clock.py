@@ -14,7 +14,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.sensors import usable_inputs
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 
 STRETCH = 1.1
 """A gap of up to this many dt is crossed in one step, so jitter in the time stamps costs nothing."""
@@ -98,7 +98,7 @@ def gap_length(plant: Plant, last: Tick, t: Array, longest: float = LONGEST_GAP)
     """The time from `last` to `t` in units of dt, and whether that is valid. If not, and at the first row, it is 1."""
     spans = jnp.where(last.started, (t - last.t) / plant.dt, 1)
     # A gap that is a whole number of dt but for the rounding of its stamps counts as exactly that.
-    whole, blur = jnp.round(spans), stamp_error(t, plant.dt, rounding(t))
+    whole, blur = jnp.round(spans), stamp_error(t, plant.dt, eps_of(t))
     spans = jnp.where(jnp.abs(spans - whole) <= blur, whole, spans)
     valid = (spans >= 0) & (spans <= longest) & (blur <= COARSEST_STAMP)
     return jnp.where(valid, spans, 1), valid

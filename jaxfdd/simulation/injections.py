@@ -15,7 +15,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.faults import FAULT_TYPES, ActuatorFault, Fault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import site_of
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -260,7 +260,7 @@ def draw(plan: Plan, key: Array) -> Drawing:
 
 def elapsed(drawing: Drawing, t: Any, dt: float) -> Array:
     """The time since each onset, nudged up so that rounding cannot put an onset one row late."""
-    return t - drawing.onset + (1e-6 * dt + 4 * rounding(t) * t)
+    return t - drawing.onset + (1e-6 * dt + 4 * eps_of(t) * t)
 
 
 def effect(plan: Plan, drawing: Drawing, t: Array, dt: float) -> Effect:

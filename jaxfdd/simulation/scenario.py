@@ -13,7 +13,7 @@ from jax import Array
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.numerics.frozen import Frozen, freeze
-from jaxfdd.numerics.linalg import rounding
+from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.simulation.controllers import Controller
 from jaxfdd.simulation.injections import Drawn, Injection, check_time
 
@@ -98,7 +98,7 @@ class Schedule(eqx.Module):
 
     def __call__(self, t: Array) -> Array:
         # Nudged up, because late in a float32 run the rounding of t outgrows any fixed share of a row.
-        return self.values[jnp.sum(t + 4 * rounding(t) * t >= self.starts) - 1]
+        return self.values[jnp.sum(t + 4 * eps_of(t) * t >= self.starts) - 1]
 
 
 class _Formula(eqx.Module):

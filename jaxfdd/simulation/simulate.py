@@ -65,7 +65,7 @@ class TruthState(NamedTuple):
     actuators: Actuators
 
 
-class Row(NamedTuple):
+class SimulatedRow(NamedTuple):
     """One simulated row."""
 
     t: Array
@@ -118,7 +118,7 @@ class Truth(eqx.Module):
             actuators=idle_actuators(plant),
         )
 
-    def step(self, state: TruthState, row: Array) -> tuple[TruthState, Row]:
+    def step(self, state: TruthState, row: Array) -> tuple[TruthState, SimulatedRow]:
         """Measure, control, then move on by dt."""
         plant, size = self.plant, len(state.x)
         t = self.start + jnp.asarray(row, dtype=float) * plant.dt
@@ -161,7 +161,7 @@ class Truth(eqx.Module):
         x = motion.move(plant, whole, acted.ahead[0], t, 1.0, acted.ahead[1]) + state.roots[0] @ noise[:size]
         now = whole[:size]
         state = state._replace(x=x, near=now, controller=control, y=y, u=u, status=status, actuators=acted.actuators)
-        return state, Row(t, y, u, now, acted.sizes, status, acted.u)
+        return state, SimulatedRow(t, y, u, now, acted.sizes, status, acted.u)
 
 
 def _at(functions: Sequence[Callable[[Array], Array]], t: Array) -> Array:
@@ -247,7 +247,7 @@ def recorded_rows(source: Any, rows: int, seed: int, run: int) -> Any:
 
 
 @full_products()
-def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> Row:
+def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> SimulatedRow:
     """Every row of one run, as a pure function."""
     numbers = jnp.arange(rows, dtype=jnp.int32)
     return lax.scan(lambda state, row: truth.step(state, row), truth.init(key, run), numbers)[1]

@@ -21,7 +21,7 @@ from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels
 from jaxfdd.tuning.orders import MOST_ORDER, Choice, choose
-from jaxfdd.tuning.signals import Signals, longest_repeats, prepare
+from jaxfdd.tuning.signals import WhitenedSignals, longest_repeats, prepare
 from jaxfdd.tuning.subspace import Model
 from jaxfdd.tuning.wording import peak_warnings
 
@@ -138,7 +138,7 @@ def identify_logs(
     )
 
 
-def _as_plant(blank: Plant, model: Model, signals: Signals) -> Plant:
+def _as_plant(blank: Plant, model: Model, signals: WhitenedSignals) -> Plant:
     """The noise that a row's outputs share with the next state becomes states w, which are drawn anew in each row."""
     order, outputs, inputs = len(model.A), signals.outputs, signals.inputs
     root = np.linalg.cholesky(model.noise)

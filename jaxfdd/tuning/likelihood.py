@@ -22,7 +22,7 @@ from jax import Array
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.model.sensors import is_coarse
 from jaxfdd.numerics.branches import each
-from jaxfdd.numerics.linalg import whitener
+from jaxfdd.numerics.linalg import inverse_cholesky
 from jaxfdd.running.block import initial_state
 from jaxfdd.running.pieces import SHORT_PIECE, Rows, pieces, scan
 from jaxfdd.running.tiles import Tiled
@@ -155,7 +155,7 @@ def _whiten(innovation: Array, cov: Array, innovation_slope: Array, cov_slope: A
     """A row's whitened innovation, and its scores."""
     measured = ~jnp.isnan(innovation)
     both = measured[:, None] & measured[None, :]
-    whitening = jnp.where(both, whitener(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
+    whitening = jnp.where(both, inverse_cholesky(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
     white, of_mean = (whitening @ jnp.where(measured, part, 0) for part in (innovation, innovation_slope))
     of_cov = whitening @ cov_slope @ whitening.T / math.sqrt(2)
     return jnp.where(measured, white, np.nan), jnp.concatenate([of_mean, of_cov.ravel()])

@@ -24,7 +24,7 @@ class Scaling(NamedTuple):
     root: np.ndarray
 
 
-class Signals(NamedTuple):
+class WhitenedSignals(NamedTuple):
     """The logs in the form that the subspace method takes."""
 
     stretches: list[Stretch]
@@ -33,7 +33,7 @@ class Signals(NamedTuple):
     inputs: Scaling
 
 
-def prepare(plant: Plant, logs: Sequence[Rows]) -> Signals:
+def prepare(plant: Plant, logs: Sequence[Rows]) -> WhitenedSignals:
     """`plant` has only the names and dt. The logs have their gaps filled with empty rows."""
     names, outputs = plant.outputs + plant.inputs, len(plant.outputs)
     if plant.inputs and any(log.u is None for log in logs):
@@ -61,7 +61,7 @@ def prepare(plant: Plant, logs: Sequence[Rows]) -> Signals:
             stretches.append(Stretch(y, u, fold[start:stop]))
     if not usable_lags(stretches):
         raise _too_short(names, every, "have too few whole rows that follow each other")
-    return Signals(stretches, folds, *scalings)
+    return WhitenedSignals(stretches, folds, *scalings)
 
 
 def longest_repeats(y: np.ndarray) -> np.ndarray:

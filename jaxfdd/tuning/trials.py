@@ -11,7 +11,7 @@ from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.model.plant import Plant
 from jaxfdd.simulation.injections import Drawing, Injection, Step, elapsed
 from jaxfdd.simulation.scenario import Scenario, as_tuple
-from jaxfdd.simulation.simulate import MOST_STORED_ROWS, Row, Truth, all_rows, bind, seed_key
+from jaxfdd.simulation.simulate import MOST_STORED_ROWS, SimulatedRow, Truth, all_rows, bind, seed_key
 
 Cases = Sequence[Injection | Sequence[Injection]]
 
@@ -61,5 +61,5 @@ def simulate_trials(
 
 
 @jax.jit(static_argnums=1)
-def _simulate(truth: Truth, rows: int, key: Array, runs: Array) -> tuple[Row, Drawing]:
+def _simulate(truth: Truth, rows: int, key: Array, runs: Array) -> tuple[SimulatedRow, Drawing]:
     return jax.vmap(lambda run: (all_rows(truth, rows, key, run), truth.init(key, run).drawing))(runs)

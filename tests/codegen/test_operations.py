@@ -13,7 +13,7 @@ from jax.scipy import special
 from jaxfdd.codegen import machine
 from jaxfdd.codegen.calls import Arrays, form_of
 from jaxfdd.codegen.graph import Graph
-from jaxfdd.codegen.llvm_text import Printer
+from jaxfdd.codegen.llvm_text import LLVMPrinter
 from jaxfdd.codegen.routines import Routine, build, traced
 from jaxfdd.codegen.schedule import scheduled
 from jaxfdd.numerics.branches import each, each_needed, rarely, usually
@@ -217,6 +217,6 @@ def test_other_processors_get_vectors_of_their_own_width(triple, processor, feat
     host = machine.Host(triple, processor, features, ())
     form, graph = form_of(Arrays(None), Arrays([each[0] for each in arrays((3, 4), 1)])), Graph(host.vector_bytes // 8)
     build(graph, traced(Routine(lambda shared, own: by_control(*own)), form), form)
-    module = llvm.parse_assembly(Printer(scheduled(graph), 8, triple).text)
+    module = llvm.parse_assembly(LLVMPrinter(scheduled(graph), 8, triple).text)
     target = llvm.Target.from_triple(triple).create_target_machine(cpu=processor, features=features)
     assert instruction in target.emit_assembly(module)

@@ -14,7 +14,7 @@ from two_tanks import A, B, during, plant, recording
 import jaxfdd as fdd
 from jaxfdd.monitor import hypotheses, noise
 from jaxfdd.monitor.dead_zone import joint_excess
-from jaxfdd.monitor.mixture import Row
+from jaxfdd.monitor.mixture import MonitorInput
 
 excess = jax.jit(joint_excess)
 
@@ -79,7 +79,7 @@ def test_an_undeclared_cause_is_estimated_and_weighed_as_by_a_filter_that_carrie
 
     def step(carry, row):
         tick, gap = mixture.filter.clock.tick(plant, carry[1], row[1], None)
-        passed = mixture.filter_row(carry[0], history, Row(*row, tick.t, gap, jnp.ones(2), None))
+        passed = mixture.filter_row(carry[0], history, MonitorInput(*row, tick.t, gap, jnp.ones(2), None))
         return (passed.estimate, tick), passed.log_likelihood
 
     ((belief, cause), _), fits = jax.lax.scan(step, (start.best._replace(cause=cause), first), (log.y, log.u))

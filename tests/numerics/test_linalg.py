@@ -7,7 +7,7 @@ from support import assert_close, central_difference, random_covariance
 
 from jaxfdd.numerics import linalg
 
-cholesky, whitener = jax.jit(linalg.cholesky), jax.jit(linalg.whitener)
+cholesky, whitener = jax.jit(linalg.cholesky), jax.jit(linalg.inverse_cholesky)
 
 # Either side of the size at which unrolled code gives way to a loop.
 every_size = pytest.mark.parametrize("size", [1, 4, linalg._LARGEST_UNROLLED + 1])

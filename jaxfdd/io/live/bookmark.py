@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfdd.io.reading.tables import Table
+from jaxfdd.io.reading.tables import RawTable
 
 OPENING = 64
 """So many of the first rows are remembered, by which a log that is sent again from its start is known."""
@@ -17,7 +17,7 @@ _MOST_STARTS = 64
 class Line(NamedTuple):
     """One line's cells and values, and in a long table the signal that it is of."""
 
-    cells: Table
+    cells: RawTable
     values: np.ndarray
     signal: str | None
 
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     """A row whose values are read, and whose time is still text."""
 
     values: np.ndarray
-    time: Table  # Its one column is the time, if there is one.
+    time: RawTable  # Its one column is the time, if there is one.
     point: str
     lines: tuple[Line, ...] = ()  # Several in a long table.
 

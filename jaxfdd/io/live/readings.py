@@ -7,11 +7,11 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.io.live.bookmark import Line, Reading
 from jaxfdd.io.reading.devices import Where
-from jaxfdd.io.reading.layout import Arranger, Layout
+from jaxfdd.io.reading.layout import Arranger, DataRows
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.rows import OtherHeader, RowReader
-from jaxfdd.io.reading.signals import Signals
-from jaxfdd.io.reading.tables import Table, Unusable, warn
+from jaxfdd.io.reading.signals import SignalReader
+from jaxfdd.io.reading.tables import RawTable, Unusable, warn
 from jaxfdd.io.reading.text import Lines
 
 _LINES_FOR_ALL_TAGS = 1000
@@ -20,14 +20,14 @@ _LINES_FOR_ALL_TAGS = 1000
 class Readings:
     """Reads one line after another, under the table's header or under the one that has replaced it."""
 
-    def __init__(self, head: Table, matcher: Matcher, signals: Signals, where: Where | None) -> None:
+    def __init__(self, head: RawTable, matcher: Matcher, signals: SignalReader, where: Where | None) -> None:
         self._matcher, self._signals, self._where = matcher, signals, where
-        self._latest: dict[str, Layout] = {}  # Each signal's last line.
+        self._latest: dict[str, DataRows] = {}  # Each signal's last line.
         self._told = False
         self.unit: float | None = None
         self._begin(head)
 
-    def _begin(self, head: Table) -> None:
+    def _begin(self, head: RawTable) -> None:
         self._head, self.arranger = head, Arranger(head, self._matcher, self._where, live=True)
         self._reader = RowReader(head, self.arranger.needed, self._matcher)
         self._signals.forget()

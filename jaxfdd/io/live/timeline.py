@@ -8,7 +8,7 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.io.live.bookmark import Bookmark, Reading
 from jaxfdd.io.live.replay import unseen
-from jaxfdd.io.reading.stamps import Clock, read_stamps
+from jaxfdd.io.reading.stamps import TimeColumn, read_stamps
 from jaxfdd.io.reading.tables import TEXT, Unusable, warn
 from jaxfdd.running.clock import LONGEST_GAP
 
@@ -40,7 +40,7 @@ class _Timing(NamedTuple):
 class Timeline:
     """Gives rows their times. Stamps are read in pairs, since a gap shows their unit and the order of a date."""
 
-    def __init__(self, clock: Clock, outputs: int, bookmark: Bookmark, skip: Callable[[InputError], None]) -> None:
+    def __init__(self, clock: TimeColumn, outputs: int, bookmark: Bookmark, skip: Callable[[InputError], None]) -> None:
         self._clock, self._dt, self._outputs = clock, clock.dt / clock.plant_unit, outputs
         self._bookmark, self._skip = bookmark, skip
         self._last: Reading | None = None

@@ -10,7 +10,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import is_label
 from jaxfdd.io.reading.headers import bare, folded
 from jaxfdd.io.reading.matching import column_numbered
-from jaxfdd.io.reading.tables import ABSENT, Table, Unusable, coded, is_filled, listed, warn
+from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, warn
 from jaxfdd.io.reading.values import cleaned
 
 Where = Mapping[str | int, Any]
@@ -34,7 +34,7 @@ _TELLING_ROWS = 24
 class Devices:
     """Keeps the rows that `where` asks for, and watches the other columns that could tell devices apart."""
 
-    def __init__(self, head: Table, used: Collection[int], where: Where | None) -> None:
+    def __init__(self, head: RawTable, used: Collection[int], where: Where | None) -> None:
         if not isinstance(where, Mapping | None):
             raise InputError(f"where must be like {{'device': 'A'}}, not {where!r:.80}.")
         self._wanted = {_place(head, str(title)): _spellings(values) for title, values in (where or {}).items()}
@@ -43,7 +43,7 @@ class Devices:
         self._header = head.header
         self.needed = {*self._wanted, *self.watched}
 
-    def chosen(self, table: Table, *, whole: bool) -> Table:
+    def chosen(self, table: RawTable, *, whole: bool) -> RawTable:
         """The rows that were asked for. A `whole` table must have some."""
         for place, wanted in self._wanted.items():
             cells, codes = coded(table.columns[place])
@@ -56,7 +56,7 @@ class Devices:
             table = table.rows(kept)
         return table
 
-    def check(self, table: Table, t: np.ndarray, readings: np.ndarray, dt: float, *, doubts: bool = True) -> None:
+    def check(self, table: RawTable, t: np.ndarray, readings: np.ndarray, dt: float, *, doubts: bool = True) -> None:
         """Refuse, or warn of, one signal's `readings` at the times `t` if they seem to come from several devices."""
         rows = np.flatnonzero(~np.isnan(readings) & ~np.isnan(t))
         rows = rows[np.argsort(t[rows], kind="stable")]
@@ -83,7 +83,7 @@ class Devices:
                 warn(f"{found}. Their rows are merged. If they are several devices, choose one, as with {option}.")
                 self.watched.remove(place)
 
-    def differ(self, lines: Sequence[Table], *, titled: bool = True) -> bool:
+    def differ(self, lines: Sequence[RawTable], *, titled: bool = True) -> bool:
         """Whether single `lines` differ in a watched column: any, or one that is `titled` as a device's."""
         for place in self.watched:
             names = {str(line.columns[place][0]) for line in lines if place in line.columns}
@@ -110,7 +110,7 @@ def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) ->
     return bool(shared), bool(change.mean() > 0.3), bool(crowded or zigzag)
 
 
-def _suspicion(head: Table, place: int) -> int:
+def _suspicion(head: RawTable, place: int) -> int:
     """How much a column is worth keeping, to judge from its first rows: from 0, not at all, to 3."""
     names, codes = coded(head.columns[place][is_filled(head.columns[place])])
     worded = bool(names) and _are_words(names)
@@ -143,7 +143,7 @@ def _is_titled(title: str, worded: bool) -> bool:
     return bool(_OF_DEVICES.fullmatch(word) or (worded and _OF_NAMES.fullmatch(word)))
 
 
-def _place(head: Table, title: str) -> int:
+def _place(head: RawTable, title: str) -> int:
     found = [i for i, each in enumerate(head.header) if each == title]
     found = found or [i for i, each in enumerate(head.header) if folded(title) in (folded(each), folded(bare(each)))]
     if not found and re.fullmatch(r"[0-9]{1,9}", title):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.shape import LOOKED_AT
-from jaxfdd.io.reading.tables import MOST_ROWS, TEXT, TOO_LARGE, Source, Table, cell_text
+from jaxfdd.io.reading.tables import MOST_ROWS, TEXT, TOO_LARGE, RawTable, Source, cell_text
 
 
 def from_frame(source: str, frame: Any) -> Source:
@@ -21,10 +21,10 @@ def from_frame(source: str, frame: Any) -> Source:
     ]
     header = [*index, *map(_title, frame.columns)]
 
-    def read(places: Sequence[int], rows: int | None = None) -> Table:
+    def read(places: Sequence[int], rows: int | None = None) -> RawTable:
         columns = {i: levels[i][:rows] if i < len(levels) else frame.iloc[:rows, i - len(levels)] for i in places}
         cells = {i: _cells(column) for i, column in columns.items()}
-        return Table(source, header, cells, np.arange(len(frame))[:rows], levels=len(levels))
+        return RawTable(source, header, cells, np.arange(len(frame))[:rows], levels=len(levels))
 
     return Source(read(range(len(header)), LOOKED_AT), read)
 
@@ -52,7 +52,7 @@ def from_parquet(source: str, stream: IO[bytes]) -> Source:
         raise InputError(f"{source} has over {MOST_ROWS:,} rows. {TOO_LARGE}")
     names = [name for name in file.schema_arrow.names if name not in indexed]
 
-    def read(places: Sequence[int]) -> Table:
+    def read(places: Sequence[int]) -> RawTable:
         kept = [*range(head.levels), *(i for i in places if i >= head.levels)]
         try:
             part = file.read([names[i - head.levels] for i in kept[head.levels :]], use_pandas_metadata=True)

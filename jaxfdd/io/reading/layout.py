@@ -10,14 +10,14 @@ from jaxfdd.io.reading.devices import Devices, Where
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.places import Places, find_places, with_whole_stamps
 from jaxfdd.io.reading.remarks import Remarks, is_cut
-from jaxfdd.io.reading.tables import TEXT, Table, as_text, warn
+from jaxfdd.io.reading.tables import TEXT, RawTable, as_text, warn
 from jaxfdd.io.reading.tags import Tags
 
 
-class Layout(NamedTuple):
+class DataRows(NamedTuple):
     """A table's rows of data, with the whole of each stamp in the column `places.time`."""
 
-    table: Table
+    table: RawTable
     places: Places
     unit: float | None  # Of time, in seconds, if the header or a row of units gives it.
     series: np.ndarray | None = None  # In a long table, the number of each row's signal.
@@ -26,7 +26,7 @@ class Layout(NamedTuple):
 class Arranger:
     """Decides from a table's `head` which columns are `needed`, and then arranges the rows that are read."""
 
-    def __init__(self, head: Table, matcher: Matcher, where: Where | None, *, live: bool = False) -> None:
+    def __init__(self, head: RawTable, matcher: Matcher, where: Where | None, *, live: bool = False) -> None:
         self._whole, self._day = not live, ""
         self.places = find_places(head, matcher)
         self.devices = Devices(head, self.places.needed(), where)
@@ -35,7 +35,7 @@ class Arranger:
         last = {len(head.header) - 1} if head.delimiter == " " else set()  # Only it shows that a cell is lost.
         self.needed = sorted(self.places.needed() | self.devices.needed | self._remarks.needed | last)
 
-    def arrange(self, table: Table) -> Layout:
+    def arrange(self, table: RawTable) -> DataRows:
         """The layout of a table with a column per signal, a time and a column per signal, or a tag in each row."""
         places, series = self.places, None
         if self.tags is None:
@@ -57,14 +57,14 @@ class Arranger:
             if self.has_own_times(table):
                 return self._stacked(table)
             table = with_whole_stamps(table, places)
-        return Layout(table, places, self._remarks.unit, series)
+        return DataRows(table, places, self._remarks.unit, series)
 
-    def has_own_times(self, table: Table) -> bool:
+    def has_own_times(self, table: RawTable) -> bool:
         """Whether the signals have time columns of their own, and these differ."""
         columns = [table.columns[i] for i in set(self.places.own_times)]
         return any(each.dtype != columns[0].dtype or not np.array_equal(each, columns[0]) for each in columns[1:])
 
-    def _without_cut_rows(self, table: Table) -> Table:
+    def _without_cut_rows(self, table: RawTable) -> RawTable:
         if not len(cut := np.flatnonzero(is_cut(table, self.places))):
             return table
         if cut[0] == len(table.lines) - 1 > 0:
@@ -78,11 +78,11 @@ class Arranger:
         warn(f"{table.place(cut[0])}: {len(cut):,} row(s) from here on end early. Their last values count as missing.")
         return table
 
-    def _stacked(self, table: Table) -> Layout:
+    def _stacked(self, table: RawTable) -> DataRows:
         """As a long table, one in which signals have time columns of their own."""
         places, width = self.places, len(table.header)
 
-        def part(own: Sequence[int | None]) -> Table:
+        def part(own: Sequence[int | None]) -> RawTable:
             empty = np.full(len(table.lines), "", TEXT)
             columns = {width + k: empty if i is None else table.columns[i].astype(TEXT) for k, i in enumerate(own)}
             header = [*table.header, table.header[own[0] or 0], "value", "quality"]
@@ -94,4 +94,4 @@ class Arranger:
         ]
         stacked = Places(dict.fromkeys(places.values, width + 1), dict.fromkeys(places.qualities, width + 2), width)
         series = np.repeat(np.arange(len(parts)), len(table.lines))
-        return Layout(parts[0].followed_by(*parts[1:]), stacked, self._remarks.unit, series)
+        return DataRows(parts[0].followed_by(*parts[1:]), stacked, self._remarks.unit, series)

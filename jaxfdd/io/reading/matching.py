@@ -19,7 +19,7 @@ from jaxfdd.io.reading.headers import (
     time_name,
     unit_in,
 )
-from jaxfdd.io.reading.tables import Table, Unusable, as_text, listed, warn
+from jaxfdd.io.reading.tables import RawTable, Unusable, as_text, listed, warn
 from jaxfdd.model.plant import Plant
 
 Columns = Mapping[str, str | int | None]
@@ -85,7 +85,7 @@ class Matcher:
         """Whether some of `titles` match only as numbers, which the user may have meant as those of columns."""
         return any(self.among(titles, list(self._numbers)).values())
 
-    def role(self, table: Table, role: str) -> list[int]:
+    def role(self, table: RawTable, role: str) -> list[int]:
         """The columns that may hold a long table's "tag" or "value"."""
         return self._in_table(table, [role])[role] if self.is_given(role) else self._role(table.header, role)
 
@@ -93,7 +93,7 @@ class Matcher:
         """Whether the user has said where the "tag" or "value" is."""
         return role in self.given and role not in self.signals
 
-    def times(self, table: Table, taken: Collection[int]) -> list[int]:
+    def times(self, table: RawTable, taken: Collection[int]) -> list[int]:
         """The columns that may hold the time, the likeliest first."""
         if self.clock not in self.given:
             return called(table.header, CLOCKS, taken)
@@ -104,11 +104,11 @@ class Matcher:
             raise Unusable(f"{table.source}: {title!r} is a signal's column, so it cannot be the time too.")
         return found
 
-    def has_columns(self, table: Table) -> bool:
+    def has_columns(self, table: RawTable) -> bool:
         """Whether every signal has a column, by name or by number."""
         return all(self._in_table(table, self.signals).values())
 
-    def columns(self, table: Table) -> dict[str, int]:
+    def columns(self, table: RawTable) -> dict[str, int]:
         """The column of every signal."""
         found = self._in_table(table, self.signals)
         if not table.named and not all(found.values()):
@@ -172,7 +172,7 @@ class Matcher:
     def _role(self, header: Sequence[str], role: str) -> list[int]:
         return self.among(header, [role])[role] if self.is_given(role) else called(header, ROLES[role])
 
-    def _in_table(self, table: Table, names: Sequence[str]) -> dict[str, list[int]]:
+    def _in_table(self, table: RawTable, names: Sequence[str]) -> dict[str, list[int]]:
         """As `among`, but a number is a column's own, unless the table has numbers for titles."""
         found = self.among(table.header, names)
         if not self.may_mean_places(table.header) and not any(map(_is_whole, table.header)):
@@ -188,7 +188,7 @@ class Matcher:
         return ({wanted, spreadsheet_text(wanted)} if rule in RULES[:2] else {folded(wanted)}) - {""}
 
 
-def column_numbered(table: Table, number: int) -> list[int]:
+def column_numbered(table: RawTable, number: int) -> list[int]:
     """The place of the column that a user counts as `number`, if there is one."""
     if number == 0:
         raise Unusable(f"{table.source} has no column 0: columns are counted from 1.")

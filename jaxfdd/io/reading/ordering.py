@@ -3,16 +3,16 @@
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.layout import Layout
+from jaxfdd.io.reading.layout import DataRows
 from jaxfdd.io.reading.stamps import Stamps
-from jaxfdd.io.reading.tables import Table, warn
+from jaxfdd.io.reading.tables import RawTable, warn
 from jaxfdd.model.plant import Plant
 
 # A row may be out of order by this many typical gaps. More is a clock that was reset, which sorting would hide.
 _DISORDER = 10
 
 
-def _timed(table: Table, stamps: Stamps, valued: np.ndarray) -> np.ndarray:
+def _timed(table: RawTable, stamps: Stamps, valued: np.ndarray) -> np.ndarray:
     """The rows that have a time. One that has values but no time is refused."""
     timeless = np.isnan(stamps.t)
     if (orphans := np.flatnonzero(timeless & valued)).size or timeless.all():
@@ -24,7 +24,7 @@ def _timed(table: Table, stamps: Stamps, valued: np.ndarray) -> np.ndarray:
     return np.flatnonzero(~timeless)
 
 
-def in_order(table: Table, stamps: Stamps, values: np.ndarray, dt: float) -> tuple[Stamps, np.ndarray]:
+def in_order(table: RawTable, stamps: Stamps, values: np.ndarray, dt: float) -> tuple[Stamps, np.ndarray]:
     """The rows from oldest to newest, without exact repeats."""
     rows = _timed(table, stamps, ~np.isnan(values).all(axis=1))
     if np.sum(np.sign(np.diff(stamps.t[rows]))) < 0:
@@ -57,7 +57,7 @@ def in_order(table: Table, stamps: Stamps, values: np.ndarray, dt: float) -> tup
     return stamps.rows(rows), values[rows]
 
 
-def _spread(table: Table, t: np.ndarray, dt: float) -> np.ndarray | None:
+def _spread(table: RawTable, t: np.ndarray, dt: float) -> np.ndarray | None:
     """Finer times for stamps that are coarser than the sampling, as when a spreadsheet has dropped the seconds."""
     ticks, first, counts = np.unique(t, return_index=True, return_counts=True)
     # The first and last ticks are seldom full.
@@ -75,7 +75,7 @@ def _spread(table: Table, t: np.ndarray, dt: float) -> np.ndarray | None:
     return t + tick * place / np.repeat(slots, counts)
 
 
-def merged(layout: Layout, stamps: Stamps, readings: list[np.ndarray], plant: Plant) -> tuple[Stamps, np.ndarray]:
+def merged(layout: DataRows, stamps: Stamps, readings: list[np.ndarray], plant: Plant) -> tuple[Stamps, np.ndarray]:
     """Signals with times of their own, as a row for every time at which one of them was recorded."""
     table, places, _, series = layout
     assert series is not None

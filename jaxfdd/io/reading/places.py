@@ -10,7 +10,7 @@ from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.cells import has_clock, has_date, is_figure, is_label, sample
 from jaxfdd.io.reading.headers import DATES, bare, called, folded
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import TEXT, Table, Unusable, as_text, coded, is_filled, listed
+from jaxfdd.io.reading.tables import TEXT, RawTable, Unusable, as_text, coded, is_filled, listed
 from jaxfdd.io.reading.values import cleaned, is_word, parse
 
 _QUALITIES = ("quality", "qualitycode", "validity", "dataintegrity", "status", "valid", "good", "qualität")
@@ -44,7 +44,7 @@ class Places(NamedTuple):
         return {*self.values.values(), *self.qualities.values(), *times, *self.own_times, *long}
 
 
-def find_places(head: Table, matcher: Matcher) -> Places:
+def find_places(head: RawTable, matcher: Matcher) -> Places:
     """The places in a table with a column per signal, a time and a column per signal, or a tag in each row."""
     if (tagged := _tagged(head, matcher)) is not None:
         marks = called(head.header, _QUALITIES, tagged.values)
@@ -65,7 +65,7 @@ def find_places(head: Table, matcher: Matcher) -> Places:
     return places._replace(own_times=_own_times(head, places))
 
 
-def _tagged(head: Table, matcher: Matcher) -> Tagged | None:
+def _tagged(head: RawTable, matcher: Matcher) -> Tagged | None:
     """Where a long table has its tags and values: under the usual titles, or where its cells show them."""
     told = matcher.is_given("tag") and matcher.is_given("value")
     if matcher.has_columns(head) and not matcher.is_long(head.header) and not (told and matcher.share(head.header) < 1):
@@ -96,7 +96,7 @@ def _tagged(head: Table, matcher: Matcher) -> Tagged | None:
     return Tagged(tags, values, called(head.header, ("unit", "units", "uom")), guessed) if tags and values else None
 
 
-def _with_times(head: Table, places: Places, matcher: Matcher, taken: Collection[int]) -> Places:
+def _with_times(head: RawTable, places: Places, matcher: Matcher, taken: Collection[int]) -> Places:
     """A column of dates or times of day is the time, whatever its header."""
     if matcher.ignores_time:
         return places
@@ -131,7 +131,7 @@ def _is_no_row_number(cell: str) -> bool:
     return value % 1 != 0 or value > 6e8
 
 
-def _own_times(head: Table, places: Places) -> tuple[int, ...]:
+def _own_times(head: RawTable, places: Places) -> tuple[int, ...]:
     """For each signal the nearest time column to its left, if that is not the same one for all."""
     if places.time is None or not head.named:
         return ()
@@ -148,7 +148,7 @@ def _own_times(head: Table, places: Places) -> tuple[int, ...]:
     return own if len(set(own)) > 1 else ()
 
 
-def with_whole_stamps(table: Table, places: Places, day: str = "") -> Table:
+def with_whole_stamps(table: RawTable, places: Places, day: str = "") -> RawTable:
     """The table with any separate date and milliseconds written into its time column. `day` is that of earlier rows."""
     if places.time is None or (places.date is None and places.milliseconds is None):
         return table

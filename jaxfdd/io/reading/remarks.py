@@ -18,7 +18,7 @@ from jaxfdd.io.reading.cells import (
 from jaxfdd.io.reading.headers import folded, seconds_in
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.places import Places
-from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED, Table, as_text, is_filled, is_text, warn
+from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED, RawTable, as_text, is_filled, is_text, warn
 from jaxfdd.io.reading.values import cleaned, is_word, parse
 
 _SUMMARY = re.compile(
@@ -29,7 +29,7 @@ _SUMMARY = re.compile(
 class Remarks:
     """Leaves out the rows that are not data, from a whole table or from one row of a stream after another."""
 
-    def __init__(self, head: Table, places: Places, matcher: Matcher, *, live: bool) -> None:
+    def __init__(self, head: RawTable, places: Places, matcher: Matcher, *, live: bool) -> None:
         self._places, self._matcher, self._live, self._first = places, matcher, live, head.levels
         # A setting has its name to the left of its values, where a row of data has a time, a count, or nothing.
         left = range(head.levels, min(head.levels + NAMED_WITHIN, *places.values.values()))
@@ -45,7 +45,7 @@ class Remarks:
         self.unit = None if places.time is None else seconds_in(head.header[places.time])
         """Of time, in seconds, if the header or a row of units gives it."""
 
-    def without(self, table: Table) -> Table:
+    def without(self, table: RawTable) -> RawTable:
         """The rows of data."""
         if not any(is_text(table.columns[i]) for i in (*self.needed, *self._places.needed())):
             return table
@@ -64,7 +64,7 @@ class Remarks:
             self._header = None
         return table if kept.all() else table.rows(kept)
 
-    def _doubtful(self, table: Table) -> np.ndarray:
+    def _doubtful(self, table: RawTable) -> np.ndarray:
         """The rows that are worth a look. Nearly all rows of data have a figure as their time, or else first."""
         time, doubtful = self._places.time, is_cut(table, self._places)
         keys = [time] if time is not None else self._counted or list(self._places.values.values())[:1]
@@ -74,7 +74,7 @@ class Remarks:
             doubtful = doubtful | odd
         return doubtful
 
-    def _is_remark(self, table: Table, row: int) -> bool:
+    def _is_remark(self, table: RawTable, row: int) -> bool:
         values, time = self._values(table, row), self._cell(table, self._places.time, row)
         numeric = any(STARTS_AS_NUMBER.match(cleaned(cell)) or cell == UNCOMPUTED for cell in values)
         if time == UNCOMPUTED or (self._worded_times and has_clock(time)):
@@ -101,7 +101,7 @@ class Remarks:
             return True
         return set(values) <= {"", ABSENT} and bool(re.search(r"[^\W\d]{3}\b", time)) and not _is_time(time)
 
-    def _name_of_setting(self, table: Table, row: int, time: str) -> int | None:
+    def _name_of_setting(self, table: RawTable, row: int, time: str) -> int | None:
         """The place of the name, if the row is a setting. Among rows of data, a name beside a time is only a note."""
         timed = bool(time) and is_figure(time)
         if timed and (self._started or has_clock(time)):
@@ -111,11 +111,11 @@ class Remarks:
         places = self._counted + ([] if timed or self._started else self._blank)
         return next((i for i in sorted(places) if is_label(self._cell(table, i, row))), None)
 
-    def _is_other_header(self, table: Table, row: int) -> bool:
+    def _is_other_header(self, table: RawTable, row: int) -> bool:
         values = self._values(table, row)
         return all(map(is_label, values)) and values not in self._units
 
-    def _note_units(self, table: Table, row: int) -> None:
+    def _note_units(self, table: RawTable, row: int) -> None:
         """Take the unit of time from a remark below the header, and check its other units against the plant's."""
         units, time = self._values(table, row), self._cell(table, self._places.time, row)
         self._units = [*self._units[-9:], units]
@@ -126,7 +126,7 @@ class Remarks:
         if not setting and len(time.split()) <= 2:
             self.unit = seconds_in(time) or self.unit
 
-    def _tell(self, table: Table, place: int, row: int) -> None:
+    def _tell(self, table: RawTable, place: int, row: int) -> None:
         found = f"{table.place(row)} begins with {self._cell(table, place, row)!r:.40}"
         if self._live and self._started:  # A stream counts the rows that it loses.
             raise InputError(f"{found}, as a setting would.")
@@ -134,16 +134,16 @@ class Remarks:
             warn(f"{found}, so it is left out as a setting, as is any like it.")
         self._told = True
 
-    def _values(self, table: Table, row: int) -> list[str]:
+    def _values(self, table: RawTable, row: int) -> list[str]:
         return [self._cell(table, place, row) for place in self._places.values.values()]
 
     @staticmethod
-    def _cell(table: Table, place: int | None, row: int) -> str:
+    def _cell(table: RawTable, place: int | None, row: int) -> str:
         cell = "" if place not in table.columns else table.columns[place][row]
         return cell if isinstance(cell, str) else "" if np.isnan(cell) else str(cell)
 
 
-def is_cut(table: Table, places: Places) -> np.ndarray:
+def is_cut(table: RawTable, places: Places) -> np.ndarray:
     """Which rows end before a column that is needed. Between blanks, a lost cell could have been any."""
     if table.delimiter is None:
         return np.zeros(len(table.lines), bool)

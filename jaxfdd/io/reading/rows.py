@@ -10,7 +10,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import COMMENT, STARTS_AS_NUMBER, is_label, starts_with_digit
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.shape import HEADER_WITHIN
-from jaxfdd.io.reading.tables import ABSENT, MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, WORTH_ARROW, Row, Table
+from jaxfdd.io.reading.tables import ABSENT, MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, WORTH_ARROW, RawTable, Row
 from jaxfdd.io.reading.text import Lines, rejoined, split
 
 _BYTES_AT_ONCE, _LINES_AT_ONCE = 1 << 21, 1 << 13
@@ -27,7 +27,7 @@ class OtherHeader(InputError):
 class RowReader:
     """Keeps the cells in `places` of the rows of data, but no blank row, comment or repeat of the header."""
 
-    def __init__(self, head: Table, places: Sequence[int], matcher: Matcher) -> None:
+    def __init__(self, head: RawTable, places: Sequence[int], matcher: Matcher) -> None:
         self._head, self._places, self._matcher = head, places, matcher
         self._width, self._titles = len(head.header), set(filter(None, head.header))
         self._numbered = any(map(STARTS_AS_NUMBER.match, self._titles)) and any(map(is_label, self._titles))
@@ -35,7 +35,7 @@ class RowReader:
         self._begun = False
         self._other_header: tuple[int, list[str]] | None = None
 
-    def from_cells(self, rows: Iterable[Row]) -> Table:
+    def from_cells(self, rows: Iterable[Row]) -> RawTable:
         """The table in rows that have been cut into cells."""
         kept = (row for row in rows if self._is_data(*row))
         parts = [
@@ -43,7 +43,7 @@ class RowReader:
         ]
         return self._head.filled([], self._places).followed_by(*parts)
 
-    def from_lines(self, lines: Lines) -> Table:
+    def from_lines(self, lines: Lines) -> RawTable:
         """The table in lines of text."""
         parts, size, source = [], 0, self._head.source
         for batch in self._batches(lines, len):
@@ -56,7 +56,7 @@ class RowReader:
                 raise InputError(f"{source} has over {MOST_BYTES / 1e9:g} GB in the columns that are used. {TOO_LARGE}")
         return self._head.filled([], self._places).followed_by(*parts)
 
-    def from_line(self, line: tuple[int, str]) -> Table:
+    def from_line(self, line: tuple[int, str]) -> RawTable:
         """The row, if any, in one line of a stream."""
         return self.from_cells(self._cut(iter([line]), iter(())))
 
@@ -125,7 +125,7 @@ class RowReader:
         """Whether a row with figures is the header again, as it can be if some titles are numbers."""
         return self._numbered and self._titles <= {cell.strip() for cell in cells}
 
-    def _regular(self, batch: list[tuple[int, str]]) -> Table | None:
+    def _regular(self, batch: list[tuple[int, str]]) -> RawTable | None:
         """The table in `batch` as Arrow cuts it, many times faster, or None if any line needs a closer look."""
         delimiter = self._head.delimiter or ","
         if batch[-1][0] < WORTH_ARROW or self._other_header is not None:

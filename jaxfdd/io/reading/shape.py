@@ -16,7 +16,7 @@ import numpy as np
 from jaxfdd.io.reading.cells import COMMENT, NAMED_WITHIN, has_clock, is_figure, is_label
 from jaxfdd.io.reading.headers import CLOCKS, called, names_a_quantity
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import Row, Table, Unusable, listed, warn
+from jaxfdd.io.reading.tables import RawTable, Row, Unusable, listed, warn
 from jaxfdd.io.reading.text import Lines, rejoined, split, titles_in
 from jaxfdd.io.reading.values import parse
 
@@ -35,13 +35,13 @@ _NAMED_ROWS, _UNNAMED_ROWS, _LABELLED_ROWS = 2, 10, 64
 class Found(NamedTuple):
     """A table's header over its first rows, and the line after which it begins."""
 
-    head: Table
+    head: RawTable
     after: int
     score: float  # See `Matcher.score`.
     doubt: str | None = None
     flaw: str | None = None
 
-    def accepted(self) -> Table:
+    def accepted(self) -> RawTable:
         """The head, once any doubt about it has been told."""
         if self.flaw is not None:
             raise Unusable(f"{self.head.source}: {self.flaw}")
@@ -270,7 +270,7 @@ class _Search:
             (row.number, rejoined(row.cells, len(titles), named=named) if delimiter == " " else row.cells)
             for row in rows
         ]
-        table = Table(self._source, titles, {}, np.empty(0, int), delimiter, named)
+        table = RawTable(self._source, titles, {}, np.empty(0, int), delimiter, named)
         return Found(table.filled(cut, range(len(titles))), after, score)
 
 

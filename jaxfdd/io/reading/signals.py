@@ -8,7 +8,7 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.headers import folded
 from jaxfdd.io.reading.places import Places
-from jaxfdd.io.reading.tables import ABSENT, Table, Unusable, coded, is_filled, listed, warn
+from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, warn
 from jaxfdd.io.reading.values import cleaned, is_word, likely_sign, numbers, shown_sign
 from jaxfdd.model.plant import Plant
 
@@ -29,7 +29,7 @@ _GOOD_QUALITY = re.compile(r"|good.*|ok|gut|bon|normal|valid|true|0|0e0")
 _BAD_QUALITY = re.compile(r"bad|schlecht|mauvais|invalid|error|fail|fault|uncertain|questionable|stale")
 
 
-class Signals:
+class SignalReader:
     """Reads columns of values. It remembers how they are written, which one row of a live stream may not show."""
 
     def __init__(self, plant: Plant, decimal: str | None, missing: Collection[str | float]) -> None:
@@ -44,7 +44,7 @@ class Signals:
         """Start afresh, under another header."""
         self._signs, self._classic_opc = {}, set()
 
-    def decimal_signs(self, table: Table, places: Places) -> dict[int, str]:
+    def decimal_signs(self, table: RawTable, places: Places) -> dict[int, str]:
         """The decimal sign of each column with numbers: the one given, its own, or that of the others."""
         needed = {*places.values.values(), *([] if places.time is None else [places.time])}
         for place in needed - set(self._signs):
@@ -53,7 +53,7 @@ class Signals:
         common = next(iter(self._signs.values())) if len(set(self._signs.values())) == 1 else None
         return {place: self._signs.get(place) or common or likely_sign(table, place) for place in needed}
 
-    def read(self, table: Table, places: Places, name: str, signs: dict[int, str]) -> np.ndarray:
+    def read(self, table: RawTable, places: Places, name: str, signs: dict[int, str]) -> np.ndarray:
         """One signal's values, NaN where they are missing."""
         place = places.values[name]
         values = numbers(table, place, signs[place], self._missing, _SWITCHES if name in self._inputs else _TRUTHS)
@@ -61,7 +61,7 @@ class Signals:
             values[self._of_bad_quality(table, places.qualities[name])] = np.nan
         return values
 
-    def no_reading(self, table: Table, places: Places, name: str) -> Unusable:
+    def no_reading(self, table: RawTable, places: Places, name: str) -> Unusable:
         """The error for an output that has no value in any row, with the likely cause."""
         place = places.values[name]
         title, filled = table.header[place], is_filled(table.columns[place])
@@ -84,7 +84,7 @@ class Signals:
             f"--column {name}=none to go on with the other outputs."
         )
 
-    def _of_bad_quality(self, table: Table, place: int) -> np.ndarray:
+    def _of_bad_quality(self, table: RawTable, place: int) -> np.ndarray:
         """Which rows a historian's column of qualities disowns, in words or by OPC's codes."""
         distinct, rows = np.unique(table.columns[place], return_inverse=True)
         marks = [cleaned(cell).casefold() if isinstance(cell, str) else f"{cell:.0f}" for cell in distinct.tolist()]

@@ -11,7 +11,7 @@ from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.cells import starts_with_digit
 from jaxfdd.io.reading.dates import DAY, HOUR, TIME_OF_DAY
 from jaxfdd.io.reading.headers import TIME_UNITS, seconds_in
-from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, Table, Unusable, is_text, warn
+from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, RawTable, Unusable, is_text, warn
 from jaxfdd.io.reading.values import cleaned, is_word, numbers, parse, uncomputed, unit_after
 from jaxfdd.model.plant import Plant
 
@@ -24,7 +24,7 @@ _NO_TIME = 1e30  # Instruments write such numbers for an overflow.
 _DIGITS_OF_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d([T_ -]\d{4}.*|\d{4}|\d{6}(\d{3}|\.\d+)?)")
 
 
-class Clock(NamedTuple):
+class TimeColumn(NamedTuple):
     """What is known about the time column before it is read."""
 
     dt: float  # In seconds, as are the units.
@@ -35,7 +35,7 @@ class Clock(NamedTuple):
     live: bool = False
 
     @classmethod
-    def of(cls, plant: Plant, time_unit: str | None, timezone: str | None, day_first: bool | None) -> "Clock":
+    def of(cls, plant: Plant, time_unit: str | None, timezone: str | None, day_first: bool | None) -> "TimeColumn":
         """The clock for a plant and a user's options, which are checked."""
         if time_unit is not None:
             position(time_unit, list(TIME_UNITS), "time unit")
@@ -57,7 +57,7 @@ class Stamps(NamedTuple):
         return self._replace(t=self.t[kept], labels=None if self.labels is None else self.labels[kept])
 
 
-def read_stamps(table: Table, place: int, point: str, clock: Clock, series: np.ndarray | None = None) -> Stamps:
+def read_stamps(table: RawTable, place: int, point: str, clock: TimeColumn, series: np.ndarray | None = None) -> Stamps:
     """The times in a column. In a long table, `series` numbers each row's signal, whose times run by themselves."""
     column = table.columns[place]
     if is_text(column) and (formulas := column == UNCOMPUTED).any():
@@ -88,7 +88,7 @@ def _typical_gap(values: np.ndarray, series: Sequence[np.ndarray]) -> float:
     return min((float(np.sort(each)[(len(each) - 1) // 2]) for each in steps if len(each)), default=np.nan)
 
 
-def _from_numbers(table: Table, values: np.ndarray, clock: Clock, series: np.ndarray) -> Stamps:
+def _from_numbers(table: RawTable, values: np.ndarray, clock: TimeColumn, series: np.ndarray) -> Stamps:
     if (absurd := np.abs(values) >= _NO_TIME).any():
         raise InputError(f"{table.place(np.argmax(absurd))}: {values[absurd][0]:g} is no time. Mend or delete the row.")
     own, gap = clock.plant_unit, _typical_gap(values, _each(series))
@@ -136,7 +136,7 @@ def _are_digits_of_a_clock(values: np.ndarray) -> bool:
     return bool(possible.all() and minutes > 1 and len(np.unique(values)) >= 4 * minutes)
 
 
-def _from_times_of_day(table: Table, clock: Clock, series: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
+def _from_times_of_day(table: RawTable, clock: TimeColumn, series: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
     labels = table.columns[0]
     seconds, two_fields, fractions = np.empty(len(labels)), True, False
     for row, label in enumerate(labels):
@@ -153,7 +153,9 @@ def _from_times_of_day(table: Table, clock: Clock, series: list[np.ndarray]) -> 
     return seconds, unit
 
 
-def _last_field(table: Table, seconds: np.ndarray, clock: Clock, series: list[np.ndarray], fractions: bool) -> float:
+def _last_field(
+    table: RawTable, seconds: np.ndarray, clock: TimeColumn, series: list[np.ndarray], fractions: bool
+) -> float:
     """The unit of the 34 in 12:34, given the `seconds` that such stamps would be as hours and minutes."""
     title, steps = table.header[0].lower(), np.concatenate([np.diff(seconds[rows]) for rows in series])
     if clock.unit in (1, 60):
@@ -171,7 +173,7 @@ def _last_field(table: Table, seconds: np.ndarray, clock: Clock, series: list[np
     return 1.0
 
 
-def _from_dates(table: Table, clock: Clock, series: list[np.ndarray]) -> tuple[np.ndarray, None]:
+def _from_dates(table: RawTable, clock: TimeColumn, series: list[np.ndarray]) -> tuple[np.ndarray, None]:
     labels = table.columns[0]
     written, which, time_of_day, offset = dates.split_stamps(labels)
     dotted = re.search(r"\d\. ?\d+\.", str(written[0]))
@@ -200,7 +202,7 @@ def _from_dates(table: Table, clock: Clock, series: list[np.ndarray]) -> tuple[n
     return (shortest[0] - offset if not np.isnan(offset[0]) else _elapsed(table, shortest, clock, series)), None
 
 
-def _elapsed(table: Table, readings: list[np.ndarray], clock: Clock, series: list[np.ndarray]) -> np.ndarray:
+def _elapsed(table: RawTable, readings: list[np.ndarray], clock: TimeColumn, series: list[np.ndarray]) -> np.ndarray:
     """True seconds for stamps without a zone, which hide any change of the clocks, whichever reading is right."""
     local = readings[0]
     series = [rows if clock.live or np.sum(np.sign(np.diff(local[rows]))) >= 0 else rows[::-1] for rows in series]

@@ -31,7 +31,7 @@ class Unusable(InputError):
     """The log as a whole needs an option or a change, as opposed to one bad row, which a stream can skip."""
 
 
-class Table(NamedTuple):
+class RawTable(NamedTuple):
     """A header and some of the columns below it. A column holds text, or numbers if its source knows them as such."""
 
     source: str
@@ -42,22 +42,22 @@ class Table(NamedTuple):
     named: bool = True  # False if the source has no header, so that the titles are made up.
     levels: int = 0  # How many of the first columns are a data frame's index, which has no number.
 
-    def rows(self, kept: Any) -> "Table":
+    def rows(self, kept: Any) -> "RawTable":
         """Some of the rows."""
         return self._replace(columns={i: column[kept] for i, column in self.columns.items()}, lines=self.lines[kept])
 
-    def only(self, place: int) -> "Table":
+    def only(self, place: int) -> "RawTable":
         """One column, in the first place."""
         return self._replace(header=[self.header[place]], columns={0: self.columns[place]})
 
-    def filled(self, rows: Sequence[Row], places: Collection[int]) -> "Table":
+    def filled(self, rows: Sequence[Row], places: Collection[int]) -> "RawTable":
         """This header over other rows, of which the cells in `places` are kept."""
         cells = [[row[i] if i < len(row) else ABSENT for i in places] for _, row in rows]
         stripped = np.strings.strip(np.array(cells, dtype=TEXT).reshape(len(rows), len(places)))
         lines = np.array([line for line, _ in rows], int)
         return self._replace(columns=dict(zip(places, stripped.T, strict=True)), lines=lines)
 
-    def followed_by(self, *others: "Table") -> "Table":
+    def followed_by(self, *others: "RawTable") -> "RawTable":
         """These rows, and then those of `others`."""
         tables = (self, *others)
         columns = {i: np.concatenate([table.columns[i] for table in tables]) for i in self.columns}
@@ -71,8 +71,8 @@ class Table(NamedTuple):
 class Source(NamedTuple):
     """A table that has been found, but not yet read. Its first rows show which columns are worth reading."""
 
-    head: Table
-    read: Callable[[Sequence[int]], Table]
+    head: RawTable
+    read: Callable[[Sequence[int]], RawTable]
 
 
 def is_text(column: np.ndarray) -> bool:

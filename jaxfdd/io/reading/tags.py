@@ -5,7 +5,7 @@ import numpy as np
 from jaxfdd.io.reading.cells import sample
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.places import Tagged
-from jaxfdd.io.reading.tables import Table, Unusable, coded, listed
+from jaxfdd.io.reading.tables import RawTable, Unusable, coded, listed
 from jaxfdd.io.reading.values import cleaned
 
 _MOST_LISTED = 100
@@ -22,7 +22,7 @@ class Tags:
         self._chosen: dict[str, str] = {}
         self._values: dict[str, int] = {}
 
-    def series(self, table: Table, *, whole: bool) -> np.ndarray:
+    def series(self, table: RawTable, *, whole: bool) -> np.ndarray:
         """For each row the number of its signal, or -1. A `whole` table must have them all."""
         matcher, choices = self._matcher, self._tagged.tags if self._place is None else [self._place]
         found = {i: coded(table.columns[i]) for i in choices}
@@ -39,14 +39,14 @@ class Tags:
         numbers = {tag: matcher.signals.index(name) for name, tag in self._chosen.items()}
         return np.array([numbers.get(tag, -1) for tag in spellings[place]], int)[found[place][1]]
 
-    def require_all(self, head: Table) -> None:
+    def require_all(self, head: RawTable) -> None:
         """Refuse a stream that has not brought every signal's tag."""
         if self._tagged.guessed and not self._chosen:
             self._matcher.columns(head)
         lacking: dict[str, list[int]] = {name: [] for name in self._matcher.signals if name not in self._chosen}
         self._matcher.checked(lacking, sorted(self._others), head.source, "tag")
 
-    def value_places(self, table: Table, series: np.ndarray) -> dict[str, int]:
+    def value_places(self, table: RawTable, series: np.ndarray) -> dict[str, int]:
         """The column of each signal's values. A database may keep whole numbers in one of their own."""
         for number, name in enumerate(self._matcher.signals):
             if name in self._values or not (own := series == number).any():

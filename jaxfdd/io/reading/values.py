@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.tables import UNCOMPUTED, Table, is_text, listed
+from jaxfdd.io.reading.tables import UNCOMPUTED, RawTable, is_text, listed
 
 _NUMBER = re.compile(r"([+-]?)\s*(\d[\d.,' ]*|[.,]\d+)((?:[eED][+-]?\d+)?)\s*([^\W\d_][^\d\s]{0,7}|°.?|%|m3/\w+)?")
 _DIGITS = {
@@ -65,7 +65,7 @@ def _separated(column: np.ndarray) -> Iterator[tuple[int, str]]:
             yield row, cell
 
 
-def likely_sign(table: Table, place: int) -> str:
+def likely_sign(table: RawTable, place: int) -> str:
     """The sign for a column that has only numbers such as 1.234 or 1,234."""
     for row, cell in _separated(table.columns[place]):
         if parse(cell, ".") == parse(cell, ","):
@@ -80,7 +80,7 @@ def likely_sign(table: Table, place: int) -> str:
 
 
 def numbers(
-    table: Table, place: int, point: str, missing: Collection[str], switches: Mapping[str, float]
+    table: RawTable, place: int, point: str, missing: Collection[str], switches: Mapping[str, float]
 ) -> np.ndarray:
     """A column as floats. Empty cells, words other than `switches`, and whatever is in `missing` give NaN."""
     column = table.columns[place]
@@ -119,7 +119,7 @@ def _plain_numbers(column: np.ndarray, point: str) -> tuple[np.ndarray, np.ndarr
     return values, np.flatnonzero(~plain)
 
 
-def _number(table: Table, place: int, row: int, point: str) -> float:
+def _number(table: RawTable, place: int, row: int, point: str) -> float:
     cell = table.columns[place][row]
     if (value := parse(cell, point)) is not None:
         return value
@@ -133,7 +133,7 @@ def _number(table: Table, place: int, row: int, point: str) -> float:
     )
 
 
-def uncomputed(table: Table, place: int, row: int) -> InputError:
+def uncomputed(table: RawTable, place: int, row: int) -> InputError:
     """The error for a formula that a script wrote, and that no spreadsheet has worked out yet."""
     return InputError(
         f"{table.place(row)}, column {table.header[place]!r}: the workbook holds a formula but not its value. Open "
@@ -141,7 +141,7 @@ def uncomputed(table: Table, place: int, row: int) -> InputError:
     )
 
 
-def _check_units(table: Table, place: int, cells: Iterable[str], some_plain: bool) -> None:
+def _check_units(table: RawTable, place: int, cells: Iterable[str], some_plain: bool) -> None:
     """Units after numbers are ignored only if that is safe: all alike, and no percentage of unknown scale."""
     units = set(map(unit_after, cells))
     units |= {""} if some_plain else set()

@@ -13,7 +13,7 @@ from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.packing import CHUNK
 from jaxfdd.io.reading.rows import RowReader
 from jaxfdd.io.reading.shape import LOOKED_AT, find_in_cells
-from jaxfdd.io.reading.tables import MOST_BYTES, UNCOMPUTED, Row, Source, Table, cell_text, listed
+from jaxfdd.io.reading.tables import MOST_BYTES, UNCOMPUTED, RawTable, Row, Source, cell_text, listed
 
 _FORMULA = re.compile(rb"<(\w{1,8}:)?f[ />]")
 _TO_BE_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
@@ -39,7 +39,7 @@ def from_workbook(source: str, stream: IO[bytes], matcher: Matcher, sheet: str |
         raise InputError(f"{source} has a log on each of the sheets {listed(fitting)}. Choose one with --sheet.")
     width = len(found.head.header)
 
-    def read(places: Sequence[int]) -> Table:
+    def read(places: Sequence[int]) -> RawTable:
         with _readable(source):
             rows = ((line, (row + [""] * width)[:width]) for line, row in book.rows(name) if line > found.after)
             return RowReader(found.accepted(), places, matcher).from_cells(rows)
