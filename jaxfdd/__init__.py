@@ -9,8 +9,10 @@ from jaxfdd.campaigns.folder import load_campaign
 from jaxfdd.campaigns.results import Campaign
 from jaxfdd.campaigns.sweep import sweep
 from jaxfdd.codegen.engines import engine
-from jaxfdd.detectors.base import EWMA, ChiSquare
+from jaxfdd.detectors.base import Detector
+from jaxfdd.detectors.chi_square import ChiSquare
 from jaxfdd.detectors.drift import DriftDetector
+from jaxfdd.detectors.ewma import EWMA
 from jaxfdd.detectors.exclusion import Exclusion
 from jaxfdd.detectors.local_filters import LocalFilters
 from jaxfdd.detectors.sequential import SPRT, FeedbackSPRT
@@ -21,11 +23,14 @@ from jaxfdd.diagnosis.diagnose import Diagnosis, diagnose
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.filters.adaptive import StrongTracking
+from jaxfdd.filters.base import Estimate, Filter
 from jaxfdd.filters.decentralized import CovarianceIntersection, Federated
-from jaxfdd.filters.gaussian import CKF, EKF, UKF
+from jaxfdd.filters.gaussian import CKF, EKF, UKF, GaussianFilter
+from jaxfdd.filters.moments import MomentRule, Moments, SigmaPointRule
 from jaxfdd.filters.non_additive import NonAdditive
 from jaxfdd.filters.observer import Observer
 from jaxfdd.filters.parameters import ParameterEstimator
+from jaxfdd.filters.particle import ParticleFilter
 from jaxfdd.filters.smoother import smooth
 from jaxfdd.filters.weighted_fusion import WeightedFusion
 from jaxfdd.io.export import export
@@ -45,11 +50,13 @@ from jaxfdd.monitor.priors import Priors
 from jaxfdd.numerics.adaptive import Adaptive
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
-from jaxfdd.prognosis.forecast import Crossing, Forecast, forecast
+from jaxfdd.prognosis.forecast import forecast
 from jaxfdd.prognosis.forecaster import Forecaster
+from jaxfdd.prognosis.results import Crossing, Forecast
 from jaxfdd.reports import plots
 from jaxfdd.reports.page import save_report
 from jaxfdd.running.block import Block
+from jaxfdd.running.clock import Gap
 from jaxfdd.running.driver import run, run_batch
 from jaxfdd.simulation.controllers import PID, Controller
 from jaxfdd.simulation.injections import Dropout, Intermittent, Ramp, Step, Stuck, Uniform
@@ -60,6 +67,8 @@ from jaxfdd.tuning.learnt_faults import learn_faults
 from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.time_constants import tune_time_constant
 from jaxfdd.tuning.tuning import tune
+
+__version__ = "0.2.0"
 
 __all__ = [
     "CKF",
@@ -78,17 +87,22 @@ __all__ = [
     "Controller",
     "CovarianceIntersection",
     "Crossing",
+    "Detector",
     "Diagnosis",
     "DriftDetector",
     "Dropout",
+    "Estimate",
     "Euler",
     "Event",
     "Exclusion",
     "Fault",
     "Federated",
     "FeedbackSPRT",
+    "Filter",
     "Forecast",
     "Forecaster",
+    "Gap",
+    "GaussianFilter",
     "Identifiability",
     "Identification",
     "InputError",
@@ -97,11 +111,14 @@ __all__ = [
     "LikelihoodBank",
     "LocalFilters",
     "Log",
+    "MomentRule",
+    "Moments",
     "Monitor",
     "NonAdditive",
     "Observer",
     "ParameterEstimator",
     "ParameterFault",
+    "ParticleFilter",
     "Plant",
     "Priors",
     "RMSEBank",
@@ -109,6 +126,7 @@ __all__ = [
     "RunError",
     "Scenario",
     "SensorFault",
+    "SigmaPointRule",
     "SignatureTable",
     "Simulation",
     "StateFault",

@@ -19,6 +19,7 @@ BLOCKS = {
     "Observer": lambda: fdd.Observer(PLANT, 0.3 * np.eye(2)),
     "Federated": lambda: fdd.Federated(fdd.EKF(PLANT.replace(R=0.1)), GROUPS),
     "CovarianceIntersection": lambda: fdd.CovarianceIntersection(fdd.EKF(PLANT.replace(R=0.1)), GROUPS),
+    "ParticleFilter": lambda: fdd.ParticleFilter(PLANT, particles=16),
     "EWMA": lambda: fdd.EWMA(fdd.EKF(PLANT), threshold=5.0),
     "SPRT": lambda: fdd.FeedbackSPRT(fdd.EKF(PLANT), threshold=5.0),
     "RMSEBank": lambda: fdd.RMSEBank(PLANT),

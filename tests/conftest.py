@@ -4,6 +4,10 @@ from pathlib import Path
 
 import jax
 import pytest
+import shapes
+
+if os.environ.get("JAXFDD_CHECK_SHAPES"):
+    shapes.check_on_import()
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -35,7 +35,8 @@ EXPORTED, RETURNED = map(entries, PAGE.split("\n## Types that are only returned\
 
 def signature(name, function):
     """A call as the page writes it: without annotations or `self`."""
-    own = inspect.signature(function.__init__ if inspect.isclass(function) else function).parameters.values()
+    has_init = inspect.isclass(function) and not issubclass(function, tuple)
+    own = inspect.signature(function.__init__ if has_init else function).parameters.values()
     text = str(inspect.Signature([each.replace(annotation=each.empty) for each in own if each.name != "self"]))
     return name + re.sub(r"<class '[\w.]+\.(\w+)'>", r"\1", text).replace("<factory>", "{}").replace("'", '"')
 

@@ -13,7 +13,8 @@ from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import chosen_faults
 from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.equations import Equations, Params, StateLayout, Wrapping
+from jaxfdd.model.equations import Equations, Params, Wrapping
+from jaxfdd.model.layout import StateLayout
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.structure import function_of, roles_of, site_of
 from jaxfdd.numerics.linalg import eps_of

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.detectors.base import quiet_rows
+from jaxfdd.detectors.false_alarms import quiet_rows
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.model import checks
 from jaxfdd.model.augment import without_appended_faults

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from jaxfdd.campaigns.settings import GENERATION, Setup
-from jaxfdd.diagnosis.wording import fault_unit
 from jaxfdd.display import Account, Table, counted, number
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.wording import fault_unit
 from jaxfdd.simulation.injections import Injection, Ramp, injected_fault
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.live import Watch
 from jaxfdd.diagnosis.silence import Pulse
-from jaxfdd.diagnosis.wording import describe_crossing, describe_event
+from jaxfdd.diagnosis.wording import describe_event
 from jaxfdd.display import counted, printable
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.io.live.bookmark import Bookmark
@@ -29,6 +29,7 @@ from jaxfdd.model.times import SECONDS
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecast import as_crossings
 from jaxfdd.prognosis.forecaster import Forecaster
+from jaxfdd.prognosis.results import describe_crossing
 
 # These are in seconds on this computer's clock. No row shows that the rows have stopped.
 SAVE_EVERY, LEAST_STALL = 1.0, 60.0

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfdd.detectors.base import DEFAULT_AVERAGED_ROWS, quiet_rows
+from jaxfdd.detectors.ewma import DEFAULT_AVERAGED_ROWS
+from jaxfdd.detectors.false_alarms import quiet_rows
 from jaxfdd.errors import InputError
+from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.decentralized import Decentralized
-from jaxfdd.filters.gaussian import Estimate, FilterState
+from jaxfdd.filters.gaussian import FilterState
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_block, require_fields
 from jaxfdd.model import checks, sensors
@@ -47,7 +49,7 @@ class ExclusionState(NamedTuple):
 
 
 @extends_estimate
-class Screened(NamedTuple):
+class Screened(Estimate):
     """The fields of a filter's `Estimate`, made without the excluded groups, and the verdict on each group.
 
     Attributes:

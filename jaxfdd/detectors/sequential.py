@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.detectors import sequential_thresholds as thresholds
-from jaxfdd.detectors.base import Detection, Detector, at_most_one, quiet_rows
+from jaxfdd.detectors.base import Detection, Detector
+from jaxfdd.detectors.false_alarms import at_most_one, quiet_rows
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.wrapping import require_block
 from jaxfdd.model import checks
@@ -79,13 +80,13 @@ class SequentialTest(Detector):
             false_alarm_time, lambda shift, rows: thresholds.exact_threshold(shift, tests * rows, lower)
         )
 
-    def _standardise(self, innovation: Array, cov: Array) -> Array:
+    def standardise(self, innovation: Array, cov: Array) -> Array:
         return innovation / jnp.sqrt(diagonal(cov))
 
-    def _blank(self) -> Array:
+    def initial_memory(self) -> Array:
         return jnp.zeros((len(self.outputs), len(self._signs)))
 
-    def _weigh(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+    def statistic(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
         places = [self.plant.outputs.index(name) for name in self.outputs]
         normal, seen = (jnp.stack([values[i] for i in places])[:, None] for values in (white, measured))
         signed = normal * np.array([self._signs], normal.dtype)
@@ -93,7 +94,7 @@ class SequentialTest(Detector):
         ratios = jnp.where(ended, 0, memory) + jnp.where(seen, self.shift * (signed - self.shift / 2), 0)
         return ratios, jnp.maximum(jnp.max(ratios), self.lower)
 
-    def _report(self, detection: Detection, memory: Any) -> SequentialDetection:
+    def report(self, detection: Detection, memory: Any) -> SequentialDetection:
         ratios = jnp.where(detection.status != 0, np.nan, jnp.maximum(memory, self.lower))
         signs = np.array([self._signs], np.int8)
         direction = jnp.sum(jnp.where(ratios > self.threshold, signs, np.int8(0)), axis=1, dtype=jnp.int8)

@@ -11,7 +11,7 @@ from jaxfdd.diagnosability.integrator_check import coarse_integration_warning
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.log_warnings import log_warnings, noise_warnings
 from jaxfdd.diagnosis.smoothing import refine
-from jaxfdd.diagnosis.wording import UNEXPLAINED_AHEAD, diagnosis_account, forecast_warnings
+from jaxfdd.diagnosis.wording import UNEXPLAINED_AHEAD, diagnosis_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
@@ -20,7 +20,8 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import rounding_warnings
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, as_monitor
-from jaxfdd.prognosis.forecast import Crossing, Forecast, forecast
+from jaxfdd.prognosis.forecast import forecast
+from jaxfdd.prognosis.results import Crossing, Forecast, forecast_warnings
 from jaxfdd.running.block import default_inputs, initial_state
 from jaxfdd.running.clock import with_spacing
 from jaxfdd.running.driver import checked_log, filled

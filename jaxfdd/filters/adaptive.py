@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError
+from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
@@ -26,7 +27,7 @@ class TrackingState(NamedTuple):
 
 
 @extends_estimate
-class AdaptedEstimate(NamedTuple):
+class AdaptedEstimate(Estimate):
     """The fields of a filter's `Estimate`, and what the adaptation did at this row.
 
     Attributes:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, Status, position
+from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
 from jaxfdd.filters.wrapping import Wrapper, copies, extends_estimate, fused_estimate, require_gaussian
@@ -32,7 +33,7 @@ class FusionState(NamedTuple):
 
 
 @extends_estimate
-class FusedEstimate(NamedTuple):
+class FusedEstimate(Estimate):
     """The fields of a filter's `Estimate` for the master, and each local filter's own estimate.
 
     The innovations are those of all sensors against the prediction from the master's last estimate.

@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfdd.errors import InputError, Status
+from jaxfdd.filters.base import Estimate, Filter
+from jaxfdd.filters.innovations import innovate
 from jaxfdd.filters.moments import Affine, Cubature, Linearised, MomentRule, Moments, Unscented
 from jaxfdd.model import checks, motion, sensors
-from jaxfdd.model.angles import periods_of, without_jumps, wrapped_outputs
-from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.angles import periods_of, without_jumps
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.rounding import warn_of_rounding
 from jaxfdd.model.structure import dynamics_role, function_of, layout_of
-from jaxfdd.numerics.linalg import diagonal, diagonal_matrix, eps_of, inverse_cholesky, mirrored
+from jaxfdd.numerics.linalg import diagonal, eps_of, mirrored
 from jaxfdd.numerics.linearity import is_affine
-from jaxfdd.running.block import Block, first_failure, row_step
-from jaxfdd.running.clock import Clock, Gap, Tick
+from jaxfdd.running.block import first_failure, row_step
+from jaxfdd.running.clock import Gap, Tick
 
 
 class Belief(NamedTuple):
@@ -70,59 +70,46 @@ class FilterState(NamedTuple):
     tick: Tick
 
 
-class Estimate(NamedTuple):
-    """A filter's output for one row.
-
-    Attributes:
-        mean, cov: the state, given this row and all before it.
-        innovation: measured minus predicted outputs; NaN where nothing was measured.
-        innovation_cov: the predicted covariance S of all the outputs.
-        log_likelihood: this row's own term; zero if nothing was measured.
-        nis: the normalised innovation squared, νᵀ S⁻¹ ν, over the measured channels.
-        dof: how many channels were measured, which is the expected value of `nis`.
-        status: zero, or the `Status` of the first failure. From then on the numbers are NaN.
-    """
-
-    mean: Array
-    cov: Array
-    innovation: Array
-    innovation_cov: Array
-    log_likelihood: Array
-    nis: Array
-    dof: Array
-    status: Array
-
-
-class GaussianFilter(Block):
+class GaussianFilter(Filter):
     """Predict with the plant, then correct with whichever outputs were measured.
 
         x⁻, P⁻ = moments of transition(x), P⁻ += Q        ŷ, S = moments of measure(x⁻), S += R
         K = Cov(x, y) S⁻¹        x = x⁻ + K (y - ŷ)        P = Cov(x - K y) + K R Kᵀ
 
     Work that a block does not use, such as a sigma-point filter's Jacobians, is removed by the compiler.
+
+    Args:
+        plant: the model.
+        rule: how the moments are taken. With a rule of your own, this filter works wherever the EKF does.
     """
 
-    plant: Plant
     rule: MomentRule
-    clock: Clock
 
     def __init__(self, plant: Plant, rule: MomentRule) -> None:
-        if not isinstance(plant, Plant):
-            raise InputError(f"A filter needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
-        self.plant, self.rule, self.clock = with_delay_lines(plant), rule, Clock()
-        warn_of_rounding(plant)
+        super().__init__(plant)
+        if not isinstance(rule, MomentRule):
+            raise InputError(f"rule must be an instance of a MomentRule, not {rule!r:.80}.")
+        self.rule = rule
 
+    def prior(self, mean: Array, cov: Array) -> Belief:
+        return Belief(mean, cov, jnp.int8(Status.OK))
+
+    def time_update(self, belief: Belief, gap: Gap) -> Belief:
+        return self.predict(belief, gap).belief
+
+    def measurement_update(self, belief: Belief, y: Array, u: Array, t: Array) -> tuple[Belief, Estimate]:
+        correction = self.correct(belief, y, u, t)
+        return correction.belief, estimate(correction, y)
+
+    # Its updates see to the first row and to failures themselves, since banks and monitors call them directly.
     def init(self) -> FilterState:
-        plant = self.plant
-        cov = checks.square(plant.P0, len(plant.states))
-        belief = Belief(jnp.asarray(plant.x0, dtype=float), jnp.asarray(cov, dtype=float), jnp.int8(Status.OK))
-        return FilterState(belief, self.clock.init(plant))
+        return FilterState(self._first_belief(), self.clock.init(self.plant))
 
     @row_step
     def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, Estimate]:
         tick, gap = self.clock.tick(self.plant, state.tick, u, t)
-        correction = self.correct(self.predict(state.belief, gap).belief, y, gap.row.u, tick.t)
-        return FilterState(correction.belief, tick), estimate(correction, y)
+        belief, output = self.measurement_update(self.time_update(state.belief, gap), y, gap.row.u, tick.t)
+        return FilterState(belief, tick), output
 
     def predict(self, belief: Belief, gap: Gap, extra_noise: Array | float = 0.0) -> Prediction:
         """Carry `belief` across `gap`, with `extra_noise` added to Q. At the first row it stays as it is."""
@@ -146,14 +133,11 @@ class GaussianFilter(Block):
             cross = jnp.concatenate([cross, layout.carry(belief.cov[physical:], elapsed)])
             lower = layout.carry(cross.T[physical:], elapsed)
             cov = jnp.concatenate([jnp.concatenate([cov, lower.T[:physical]], axis=1), lower])
-        # The noise on a constraint belongs to one row, and does not build up over a gap.
-        solved = is_algebraic(plant)
-        spans = jnp.where(solved[:, None] | solved[None, :], 1, gap.spans) if plant.algebraic else gap.spans
-        cov = mirrored(cov + (checks.square(plant.Q, len(mean)) + extra_noise) * spans)
+        cov = mirrored(cov + (checks.square(plant.Q, len(mean)) + extra_noise) * motion.noise_shares(plant, gap.spans))
         status = first_failure(
             belief.status,
             (gap.valid, Status.TIME),
-            (moved.sound | ~gap.started, Status.COVARIANCE),
+            (moved.is_psd | ~gap.started, Status.COVARIANCE),
             (_finite(moved.mean, moved.jacobian) | ~gap.started, Status.MODEL),
         )
         if plant.algebraic:
@@ -179,7 +163,7 @@ class GaussianFilter(Block):
         status = first_failure(
             belief.status,
             (jnp.all(jnp.isfinite(u)), Status.INPUT),
-            (settled.sound | ~used, Status.COVARIANCE),
+            (settled.is_psd | ~used, Status.COVARIANCE),
             (_finite(settled.mean, settled.jacobian) | ~used, Status.ROOT),
         )
         mean, cov = jnp.where(used, plant.clip(settled.mean), before.mean), jnp.where(used, settled.cov, before.cov)
@@ -196,77 +180,38 @@ class GaussianFilter(Block):
             seen, jacobian = _moments(Affine(), lambda x: plant.observe(x, u, t), prior, periods)
         else:
             seen, jacobian = _moments(self.rule, lambda x: plant.observe(plant.clip(x), u, t), prior, periods)
-        noise, measured = sensors.sensor_noise(plant, u), ~jnp.isnan(y)
-        innovation = wrapped_outputs(plant, jnp.where(measured, y - seen.mean, 0))
-        innovation_cov, coarse = mirrored(seen.cov + noise), None
-        if sensors.is_coarse(plant):
-            coarse = _as_plain_readings(plant, y, seen.mean, innovation_cov)
-            innovation, innovation_cov, noise = coarse.innovation, coarse.innovation_cov, noise + coarse.noise
-
-        # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
-        whitening, pivots = inverse_cholesky(
-            jnp.where(measured[:, None] & measured[None, :], innovation_cov, np.eye(len(y)))
-        )
-        whitening = jnp.where(measured[None, :], whitening, 0)
-        white = whitening @ innovation
-        log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
-        if coarse is not None:
-            whitening, log_likelihood = whitening * coarse.trust[None, :], log_likelihood + coarse.log_likelihood
-        white_gain = (whitening @ seen.cross).T
-        mean = motion.confined(plant, prior.mean + white_gain @ white, u, t)
-        cov = mirrored(seen.remainder(white_gain @ whitening, noise))
+        fit = innovate(plant, y, u, seen.mean, seen.cov)
+        white_gain = (fit.whitening @ seen.cross).T
+        mean = motion.confined(plant, prior.mean + white_gain @ fit.white, u, t)
+        if seen.joseph_update is None:
+            cov = mirrored(prior.cov - white_gain @ white_gain.T)
+        else:
+            cov = mirrored(seen.joseph_update(white_gain @ fit.whitening, fit.noise))
 
         variances = diagonal(cov)
         slack = math.sqrt(eps_of(cov)) * (jnp.abs(diagonal(prior.cov)) + diagonal(checks.square(plant.P0, len(mean))))
         status = first_failure(
             prior.status,
             (jnp.all(jnp.isfinite(u)) & ~jnp.any(jnp.isinf(y)), Status.INPUT),
-            (seen.sound & jnp.all(jnp.isfinite(variances) | jnp.isfinite(diagonal(prior.cov))), Status.COVARIANCE),
+            (seen.is_psd & jnp.all(jnp.isfinite(variances) | jnp.isfinite(diagonal(prior.cov))), Status.COVARIANCE),
             (_finite(seen.mean, seen.jacobian), Status.MODEL),
-            (jnp.all(pivots > 0) & jnp.all((variances >= -slack) & (variances < np.inf)), Status.COVARIANCE),
+            (jnp.all(fit.pivots > 0) & jnp.all((variances >= -slack) & (variances < np.inf)), Status.COVARIANCE),
         )
         failed = status != 0
         floor = np.where(np.eye(len(mean)), 0, -np.inf)
         cov = jnp.where(cov < floor, 0, cov)
         return Correction(
             Belief(jnp.where(failed, np.nan, mean), cov, status),
-            jnp.where(measured, innovation, np.nan),
-            innovation_cov,
-            jnp.where(failed, np.nan, log_likelihood),
-            white,
-            whitening,
+            jnp.where(jnp.isnan(y), np.nan, fit.innovation),
+            fit.cov,
+            jnp.where(failed, np.nan, fit.log_likelihood),
+            fit.white,
+            fit.whitening,
             white_gain,
             jacobian,
             seen.mean,
-            None if coarse is None else coarse.blur,
+            fit.blur,
         )
-
-
-class _PlainReadings(NamedTuple):
-    """Ordinary readings that would have told as much. Each is scaled by `trust`, which keeps its predicted variance."""
-
-    innovation: Array
-    innovation_cov: Array
-    noise: Array  # To add to R, unscaled.
-    trust: Array
-    blur: Array
-    log_likelihood: Array  # To add to theirs.
-
-
-def _as_plain_readings(plant: Plant, y: Array, expected: Array, cov: Array) -> _PlainReadings:
-    """A reading that leaves the share v of its variance S is as good as one with the extra noise S v / (1 - v)."""
-    variance, measured = diagonal(cov), ~jnp.isnan(y)
-    shift, blur, log_density = sensors.weigh_readings(plant, y, expected, variance)
-    trust = jnp.sqrt(jnp.maximum(1 - blur, math.sqrt(eps_of(cov))))
-    white = jnp.where(measured, shift / trust, 0)
-    return _PlainReadings(
-        white * jnp.sqrt(variance),
-        jnp.where(np.eye(len(y), dtype=bool), cov, cov * trust[:, None] * trust[None, :]),
-        diagonal_matrix(variance * (1 / trust**2 - 1)),
-        trust,
-        blur,
-        jnp.sum(jnp.where(measured, log_density + (white**2 + jnp.log(2 * math.pi * variance)) / 2, 0)),
-    )
 
 
 def estimate(correction: Correction, y: Array) -> Estimate:
@@ -284,7 +229,10 @@ def _moments(
     rule: MomentRule, function: Callable[[Array], Array], belief: Belief, periods: np.ndarray
 ) -> tuple[Moments, Array]:
     averages = not isinstance(rule, Affine | Linearised)
-    moments = rule(without_jumps(function, belief.mean, periods) if averages else function, belief.mean, belief.cov)
+    continuous = without_jumps(function, belief.mean, periods) if averages else function
+    moments = rule.transform(continuous, belief.mean, belief.cov)
+    if moments.cross.shape != (wanted := (len(moments.mean), len(belief.mean))):
+        raise InputError(f"{type(rule).__name__} must give Cov(y, x) the shape {wanted}, not {moments.cross.shape}.")
     return moments, jax.jacfwd(function)(belief.mean) if moments.jacobian is None else moments.jacobian
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter, Prediction
 from jaxfdd.filters.moments import Unscented
+from jaxfdd.filters.wrapping import require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault
@@ -47,7 +48,7 @@ class NonAdditive(GaussianFilter):
     ) -> None:
         if not isinstance(filter, GaussianFilter) or isinstance(filter, NonAdditive):
             raise InputError(f"NonAdditive needs an EKF, a UKF or a CKF, not {type(filter).__name__}.")
-        super().__init__(filter.plant, filter.rule)
+        super().__init__(filter.plant, require_gaussian(filter, "NonAdditive").rule)
         self.process = _variances(filter.plant, process, "process")
         self.measurement = _variances(filter.plant, measurement, "measurement")
         if not self.process and not self.measurement:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, position
+from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
@@ -32,7 +33,7 @@ class EstimatorState(NamedTuple):
 
 
 @extends_estimate
-class ParameterEstimate(NamedTuple):
+class ParameterEstimate(Estimate):
     """The fields of a filter's `Estimate`, and `noise`: the variance that the next dt adds to each parameter."""
 
     noise: Array

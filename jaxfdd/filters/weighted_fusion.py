@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, Status
-from jaxfdd.filters.gaussian import Estimate, FilterState, GaussianFilter
+from jaxfdd.filters.base import Estimate
+from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
 from jaxfdd.filters.wrapping import Wrapper, fused_estimate, require_gaussian
 from jaxfdd.model import checks

@@ -1,23 +1,24 @@
 """What the blocks that are built around a filter share."""
 
-import collections
+import inspect
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import Belief, Estimate, GaussianFilter, estimate
+from jaxfdd.filters.base import Estimate
+from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.model.plant import Plant
-from jaxfdd.running.block import Block
+from jaxfdd.running.block import Block, Output
 
 FilterKind = Callable[[Plant], GaussianFilter]
 """`EKF`, `UKF`, `CKF`, or any function from a plant to such a filter."""
 
 
-class Wrapper(Block):
+class Wrapper(Block[Output]):
     """A block around one filter, which reads the same rows as that filter."""
 
     filter: Block
@@ -28,21 +29,28 @@ class Wrapper(Block):
         return self.filter.plant
 
 
-def extends_estimate(extras: Any) -> Any:
-    """Decorate a `NamedTuple` to put the fields of `Estimate` before its own, which inheritance cannot do.
+def extends_estimate(subclass: type[Output]) -> type[Output]:
+    """Decorate a subclass of `Estimate` to give it its own fields too, which inheriting from a tuple does not.
 
-    Type checkers see only its own fields, so build it with `_make`.
+    Type checkers complete those fields but do not expect them in its constructor, so build it with `_make`.
     """
-    fields = Estimate._fields + extras._fields
-    extended = collections.namedtuple(extras.__name__, fields, module=extras.__module__)  # type: ignore[misc]
-    extended.__doc__ = extras.__doc__
+    fields = {**inspect.get_annotations(Estimate), **inspect.get_annotations(subclass)}
+    make: Any = NamedTuple
+    extended = make(subclass.__name__, list(fields.items()))
+    extended.__doc__, extended.__module__ = subclass.__doc__, subclass.__module__
     return extended
 
 
-def require_gaussian(filter: Any, user: str) -> GaussianFilter:
-    """`filter`, if it has the `predict` and `correct` that `user` builds on."""
+def require_gaussian(filter: object, user: str) -> GaussianFilter:
+    """`filter`, if it has the `predict` and `correct` that `user` builds on, and they are all that it does."""
     if not isinstance(filter, GaussianFilter):
         raise InputError(f"{user} needs an EKF, a UKF or a CKF, as in UKF(plant), not {type(filter).__name__}.")
+    for hook in ("time_update", "measurement_update"):
+        if inspect.getattr_static(type(filter), hook) is not vars(GaussianFilter)[hook]:
+            raise InputError(
+                f"{user} would not use {type(filter).__name__}.{hook}. Give it a GaussianFilter as it is, with any "
+                "MomentRule. A detector takes every filter."
+            )
     return filter
 
 
@@ -64,7 +72,7 @@ def built_filter(kind: FilterKind, plant: Plant) -> GaussianFilter:
     built = None if isinstance(kind, Block) or not callable(kind) else kind(plant)
     if not isinstance(built, GaussianFilter):
         raise InputError("filter must be EKF, UKF or CKF, as in filter=UKF, or a function from a plant to one of them.")
-    return built
+    return require_gaussian(built, "filter=")
 
 
 def copies(belief: Belief, count: int) -> Belief:

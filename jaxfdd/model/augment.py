@@ -12,8 +12,9 @@ from jax import Array
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.equations import Equations, Site, SomeFaults, StateLayout
+from jaxfdd.model.equations import Equations, SomeFaults
 from jaxfdd.model.faults import Fault
+from jaxfdd.model.layout import Site, StateLayout
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.observability import fault_model, invisible_directions
 from jaxfdd.model.plant import Plant, derived, require_plant

@@ -1,12 +1,13 @@
 """The user's equations, wrapped so that faults can act on them."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+
+from jaxfdd.model.layout import Site, StateLayout
 
 Params = Mapping[str, Array]
 Function = Callable[[Array, Array, Any, Array], Any]
@@ -15,35 +16,6 @@ Role = Literal["derivative", "transition", "measure", "constraint", "project"]
 
 ONSET = "drift_onset"
 """The parameter that holds a known onset."""
-
-
-class Site(NamedTuple):
-    """Where a fault acts: an index into the outputs, inputs or states, or a parameter's name."""
-
-    category: str
-    target: Any
-    kind: str
-
-
-@dataclasses.dataclass(frozen=True)
-class StateLayout:
-    """The order of a state vector: `physical` states, a level per fault site, then their slopes if drifting.
-
-    Levels and slopes are *carried*: they move linearly and by themselves, so filters need not push them
-    through the model.
-    """
-
-    physical: int
-    dt: float
-    sites: tuple[Site, ...] = ()
-    drifting: bool = False
-
-    def carry(self, carried: Array, elapsed: Array | float) -> Array:
-        """The carried states (along the first axis) after `elapsed` time."""
-        if not self.drifting:
-            return carried
-        levels, slopes = carried[: len(self.sites)], carried[len(self.sites) :]
-        return jnp.concatenate([levels + elapsed * slopes, slopes])
 
 
 class Wrapping(eqx.Module):

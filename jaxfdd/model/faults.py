@@ -33,6 +33,7 @@ class Fault(eqx.Module):
         name: replaces the default name, such as "sensor:level" or "stuck:level". Two such faults on one target need it.
         bounds: the (low, high) range that f cannot leave, such as (-1, 0) for a gain that can only be lost. None
             leaves a side open. The monitor looks for the fault, and a campaign draws it, only within them.
+        description: what it means at the plant, such as "the drain valve leaks". Reports show it beside the name.
     """
 
     category: ClassVar[str]
@@ -44,6 +45,7 @@ class Fault(eqx.Module):
     time_constant: Array | None
     name: str = eqx.field(static=True)
     bounds: tuple[Array | None, Array | None] | None
+    description: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,11 +58,15 @@ class Fault(eqx.Module):
         time_constant: ArrayLike | None = None,
         name: str | None = None,
         bounds: tuple[Any, Any] | None = None,
+        description: str | None = None,
     ) -> None:
         if type(self) is Fault:
             raise InputError("Use SensorFault, ActuatorFault, ParameterFault or StateFault, not Fault itself.")
         self.target = target
         self.name = f"{kind if kind in ('stuck', 'noise') else self.category}:{target}" if name is None else name
+        if not isinstance(description, str | None):
+            raise InputError(f"The description of {self.name} must be text, not {description!r:.80}.")
+        self.description = description
         if kind not in (kinds := _KINDS.get(self.category, ("additive", "gain"))):
             raise InputError(f"The kind of {self.name} must be {' or '.join(map(repr, kinds))}, not {kind!r}.")
         self.kind = kind

@@ -119,6 +119,12 @@ def advance(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float =
     return jnp.concatenate([settle(plant, moved, x, u, t + elapsed), carried]) if plant.algebraic else moved
 
 
+def noise_shares(plant: "Plant", spans: Array | float) -> Array | float:
+    """The factors on Q over `spans` × dt. The noise on a constraint belongs to one row, and does not build up."""
+    solved = is_algebraic(plant)
+    return jnp.where(solved[:, None] | solved[None, :], 1, spans) if plant.algebraic else spans
+
+
 def is_algebraic(plant: "Plant") -> np.ndarray:
     """Whether each state is algebraic."""
     return np.array([name in plant.algebraic for name in plant.states])

@@ -46,7 +46,7 @@ class LearntFault(Fault):
         [self.name] = checks.names([name], "learnt faults")
         self.target, self.kind = name, "learnt"
         self.size, self.min_size = checks.stored(1), checks.stored(0)
-        self.rate = self.time_constant = self.bounds = None
+        self.rate = self.time_constant = self.bounds = self.description = None
         self.mean = checks.stored(checks.finite(mean, f"The mean of {name}"))
         self.whitener = checks.stored(checks.finite(whitener, f"The whitener of {name}"))
         self.frozen = checks.stored(checks.finite(frozen, f"The frozen outputs of {name}"))

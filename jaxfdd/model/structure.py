@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.model.equations import Equations, Function, KnownOnset, Role, Site, StateLayout
+from jaxfdd.model.equations import Equations, Function, KnownOnset, Role
 from jaxfdd.model.faults import Fault
+from jaxfdd.model.layout import Site, StateLayout
 
 if TYPE_CHECKING:
     from jaxfdd.model.plant import Plant

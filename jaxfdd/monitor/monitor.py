@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF, Belief, Correction, GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
@@ -41,7 +42,6 @@ from jaxfdd.numerics.ranking import is_largest
 from jaxfdd.running.block import Block, row_step
 from jaxfdd.running.clock import Tick
 
-DEFAULT_QUIET_ROWS = 1e7
 DEFAULT_WINDOW = 1024
 _MOST_HYPOTHESES = 8
 _NINE_IN_TEN = 1.28  # In standard deviations.
@@ -82,7 +82,7 @@ class MonitorState(NamedTuple):
     patterns: PatternState | None = None
 
 
-class Monitor(Block):
+class Monitor(Block[Finding]):
     """Watches a plant for its declared faults.
 
     A likelihood-ratio test on the faults' signatures notices a change. A mixture of filters, one for each plausible

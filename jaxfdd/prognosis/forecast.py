@@ -1,6 +1,5 @@
 """Forecasts: where the outputs are heading, and when a limit may be crossed."""
 
-import dataclasses
 import warnings
 from typing import Any
 
@@ -9,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfdd.diagnosis.wording import forecast_account
-from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
 from jaxfdd.model.angles import periods_of
@@ -20,53 +17,13 @@ from jaxfdd.model.times import in_unit
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState
 from jaxfdd.prognosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
+from jaxfdd.prognosis.results import Crossing, Forecast
 from jaxfdd.running.block import at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
 from jaxfdd.simulation.scenario import Scenario
 from jaxfdd.simulation.simulate import seed_key
 
 _MOST_NUMBERS = 200_000_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Crossing:
-    """The outlook for one limit.
-
-    Attributes:
-        probability: that `output` passes `limit` within the horizon.
-        time_median, time_interval: the median and the central 90 % of the time at which it first does, on the
-            log's own clock. None stands for a time beyond the horizon.
-    """
-
-    output: str
-    limit: float
-    probability: float
-    time_median: float | None
-    time_interval: tuple[float | None, float | None]
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Forecast(Displayed):
-    """The outputs ahead, as sound sensors would read them without noise.
-
-    Attributes:
-        crossings: the outlook for each of the plant's limits.
-        t: the times, from the start of the forecast to its horizon.
-        mean, low, high: the mean and the central 90 % of each output, [rows, m].
-        failed: the share of paths on which the model broke down. They count up to that point.
-        plant: whose outputs these are.
-    """
-
-    crossings: list[Crossing]
-    t: np.ndarray
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    failed: float
-    plant: Plant
-
-    def _account(self) -> Account:
-        return forecast_account(self)
 
 
 def _path(shared: tuple[Future, Origin, Array, Array], number: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfdd.diagnosis.wording import with_unit
 from jaxfdd.display import printable
+from jaxfdd.model.wording import with_unit
 
 DATA, MODEL, ALARM, QUIET = "0.45", "#0072B2", "#D55E00", "0.92"
 MOST_POINTS = 4000

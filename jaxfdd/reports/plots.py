@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxfdd.campaigns.results import HEALTHY, Campaign
 from jaxfdd.diagnosis.diagnose import Diagnosis
-from jaxfdd.diagnosis.wording import fault_unit
 from jaxfdd.errors import InputError, position
-from jaxfdd.prognosis.forecast import Forecast
+from jaxfdd.model.wording import fault_unit
+from jaxfdd.prognosis.results import Forecast
 from jaxfdd.reports.drawing import ALARM, DATA, MODEL, MOST_POINTS, QUIET, axes, band, label, legend, thinned
 from jaxfdd.tuning.results import Tuning
 

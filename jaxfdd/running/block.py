@@ -4,7 +4,7 @@ import abc
 import functools
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from typing_extensions import TypeVar
 
 from jaxfdd.codegen.calls import called_once
 from jaxfdd.codegen.routines import Routine
@@ -25,8 +26,11 @@ from jaxfdd.running.clock import COARSEST_STAMP, check_resolution
 from jaxfdd.running.gaps import RowMethod, take_row, take_row_unless_late
 from jaxfdd.running.remembered import remembered
 
+Output = TypeVar("Output", covariant=True, default=Any)
+"""What a block reports of a row."""
 
-class Block(eqx.Module):
+
+class Block(eqx.Module, Generic[Output]):
     """The interface that `run`, `run_batch` and a live stream drive.
 
     A block has a `plant`, which fixes the shapes of its rows. Its output is a `NamedTuple` of arrays.
@@ -44,7 +48,7 @@ class Block(eqx.Module):
         """The state before the first row."""
 
     @abc.abstractmethod
-    def step(self, state: Any, y: Any, u: Any = None, t: Any = None) -> tuple[Any, Any]:
+    def step(self, state: Any, y: Any, u: Any = None, t: Any = None) -> tuple[Any, Output]:
         """Take one row; return the next state and that row's output. A pure function.
 
         Without `t`, the row comes one dt after the last. Without `u`, it has the plant's `u0`, or zeros.

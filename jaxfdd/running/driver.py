@@ -18,7 +18,7 @@ from jaxfdd.model.log import Log, arrays_for, channels, named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import warn_of_rounding
 from jaxfdd.model.times import in_unit, times_of
-from jaxfdd.running.block import Block, at_precision
+from jaxfdd.running.block import Block, Output, at_precision
 from jaxfdd.running.clock import LONGEST_GAP, STRETCH, Spacing, check_resolution, stamp_error, with_spacing
 from jaxfdd.running.gaps import divided
 from jaxfdd.running.pieces import Rows, Saved, before_rows, jax_pieces, joined, one_row, padded, scan
@@ -33,7 +33,7 @@ _FEWEST_SHARED_STEPS = 8192
 _MOST_FILLED_ROWS = 100_000_000
 
 
-def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
+def run(block: Block[Output], y: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Output:
     """Run `block` over the rows of a log, and stack its outputs: every field has T rows.
 
     Args:
@@ -52,7 +52,9 @@ def run(block: Block, y: Any, u: Any = None, t: Any = None, *, save: Iterable[st
     return jax.device_put(joined([outputs for _, outputs in jax_pieces(block, rows, spacing, _saved(save))]))
 
 
-def run_batch(block: Block, ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Any:
+def run_batch(
+    block: Block[Output], ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None
+) -> Output:
     """Run `block` over many logs of equal length, on all cores or devices: every field is [B, T, …].
 
     The numbers are those of `run`. `ys` is [B, T, m]. `u` is [T, inputs] or [B, T, inputs], and `t` is [T] or

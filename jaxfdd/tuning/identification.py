@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
 from jaxfdd.display import Account, Displayed, Table, counted, number
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
@@ -15,7 +16,6 @@ from jaxfdd.model.faults import SensorFault
 from jaxfdd.model.log import Log
 from jaxfdd.model.patterns import HealthyFit
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.monitor.monitor import DEFAULT_QUIET_ROWS
 from jaxfdd.monitor.patterns import MISFIT_WEIGHT
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import Rows

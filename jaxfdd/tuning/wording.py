@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxfdd.campaigns.sensitivity import FOUND, Measured
-from jaxfdd.diagnosis.wording import fault_unit, with_unit
 from jaxfdd.display import Account, Table, counted, number
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.wording import fault_unit, with_unit
 from jaxfdd.tuning.consistency import Consistency
 from jaxfdd.tuning.levels import Peak
 from jaxfdd.tuning.suggestions import Suggestion

@@ -1,0 +1,73 @@
+"""The multivariate EWMA chart. Its statistic is a surprise, as the chi-square test's is."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfdd.detectors.base import Detector
+from jaxfdd.detectors.false_alarms import chosen_threshold
+from jaxfdd.detectors.run_length import ewma_threshold
+from jaxfdd.errors import InputError
+from jaxfdd.filters.wrapping import require_block
+from jaxfdd.model import checks
+from jaxfdd.numerics.chi_square import surprise
+from jaxfdd.running.block import Block
+
+DEFAULT_AVERAGED_ROWS = 10
+_MOST_AVERAGED_ROWS = 10_000
+
+
+class EWMA(Detector):
+    """Tests an exponentially weighted moving average of the whitened innovations w (Lowry et al., 1992).
+
+        z ← (1 - λ) z + λ w        T² = |z|² (2 - λ) / λ        λ = 1 - exp(-dt / time_constant)
+
+    It finds lasting shifts far below the noise. A channel that is not measured keeps its average and is left out
+    of T². A row without any measurement repeats the last statistic.
+
+    Args:
+        filter: any filter block, such as `EKF(plant)`.
+        time_constant: how far back the average reaches, at one row per dt; by default 10 rows.
+        false_alarm_time: the mean time to the first false alarm on a plant that matches its model, with all
+            channels measured; by default 10⁷ rows.
+        threshold: the surprise itself, in place of `false_alarm_time`.
+    """
+
+    _weight: Array
+
+    def __init__(
+        self,
+        filter: Block,
+        *,
+        time_constant: Any = None,
+        false_alarm_time: float | None = None,
+        threshold: Any = None,
+    ) -> None:
+        self.filter, plant = require_block(filter, "A detector"), filter.plant
+        span: Any = DEFAULT_AVERAGED_ROWS
+        if time_constant is not None:
+            span = checks.duration(time_constant, plant.time_unit, "time_constant") / plant.dt
+        weight = -(jnp if checks.is_traced(span) else np).expm1(-1 / span)
+
+        def for_rows(rows: float) -> float:
+            if checks.is_traced(span) or span > _MOST_AVERAGED_ROWS:
+                raise InputError(
+                    f"A threshold can be worked out only for a plain time_constant of up to {_MOST_AVERAGED_ROWS:,} "
+                    f"rows ({_MOST_AVERAGED_ROWS * plant.dt:g}). Shorten it, or give threshold= and use calibrate."
+                )
+            return ewma_threshold(float(weight), len(plant.outputs), rows)
+
+        self._weight = checks.stored(weight)
+        self.threshold = chosen_threshold(plant, false_alarm_time, threshold, for_rows)
+
+    def initial_memory(self) -> tuple[Array, Array]:
+        return jnp.zeros(len(self.plant.outputs)), jnp.zeros(())
+
+    def statistic(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+        average, last = memory
+        average = jnp.where(measured, average + self._weight * (white - average), average)
+        unit = average * jnp.sqrt((2 - self._weight) / self._weight)
+        statistic = jnp.where(jnp.any(measured), surprise(unit, measured), last)
+        return (average, statistic), statistic

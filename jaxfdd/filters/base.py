@@ -1,0 +1,193 @@
+"""What every filter is: a prior, a time update and a measurement update."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree
+
+from jaxfdd.errors import InputError, Status
+from jaxfdd.filters.innovations import innovate
+from jaxfdd.model import checks, motion, sensors
+from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.rounding import warn_of_rounding
+from jaxfdd.model.structure import layout_of
+from jaxfdd.numerics.arrays import Integer, Scalar
+from jaxfdd.running.block import Block, first_failure, row_step
+from jaxfdd.running.clock import Clock, Gap, Tick
+
+
+class Estimate(NamedTuple):
+    """A filter's output for one row.
+
+    Attributes:
+        mean: the state, given this row and all before it.
+        cov: its covariance.
+        innovation: measured minus predicted outputs; NaN where nothing was measured.
+        innovation_cov: the predicted covariance S of all the outputs.
+        log_likelihood: this row's own term; zero if nothing was measured.
+        nis: the normalised innovation squared, νᵀ S⁻¹ ν, over the measured channels.
+        dof: how many channels were measured, which is the expected value of `nis`.
+        status: zero, or the `Status` of the first failure. From then on the numbers are NaN.
+    """
+
+    mean: Float[Array, "*rows states"]
+    cov: Float[Array, "*rows states states"]
+    innovation: Float[Array, "*rows outputs"]
+    innovation_cov: Float[Array, "*rows outputs outputs"]
+    log_likelihood: Float[Array, "*rows"]
+    nis: Float[Array, "*rows"]
+    dof: Int[Array, "*rows"]
+    status: Int[Array, "*rows"]
+
+
+class GuardedState(NamedTuple):
+    """What `Filter.step` carries from row to row."""
+
+    belief: PyTree[Array]
+    tick: Tick
+    status: Integer
+
+
+class Filter(Block[Estimate]):
+    """The base of state estimators. Subclass it with `prior`, `time_update` and `measurement_update`.
+
+    They pass around a *belief*, which is any pytree of arrays with fixed shapes: a mean and a covariance, say, or
+    particles and a random key. The base keeps time, fills long gaps, delays inputs and reports failures. The other
+    methods give the plant's equations and noise, with all that it declares.
+
+    Args:
+        plant: the model. `self.plant` has further states if outputs have a dead time.
+    """
+
+    plant: Plant
+    clock: Clock
+
+    def __init__(self, plant: Plant) -> None:
+        if not isinstance(plant, Plant):
+            raise InputError(f"A filter needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
+        self.plant, self.clock = with_delay_lines(plant), Clock()
+        warn_of_rounding(plant)
+
+    @abc.abstractmethod
+    def prior(self, mean: Float[Array, " states"], cov: Float[Array, "states states"]) -> PyTree[Array]:
+        """The belief about the first row, before its measurement.
+
+        Args:
+            mean: the plant's x0.
+            cov: its P0, which may be singular.
+        """
+
+    @abc.abstractmethod
+    def time_update(self, belief: PyTree[Array], gap: Gap) -> PyTree[Array]:
+        """The belief about a row before its measurement.
+
+        Args:
+            belief: that about the row before.
+            gap: the time between the two, for `propagate` and `process_noise`. It is about one dt at most.
+        """
+
+    @abc.abstractmethod
+    def measurement_update(
+        self, belief: PyTree[Array], y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar
+    ) -> tuple[PyTree[Array], Estimate]:
+        """Condition a belief on a row.
+
+        Args:
+            belief: from `time_update`, or from `prior` at the first row.
+            y: the readings. Any or all may be NaN, for not measured.
+            u: the inputs that reach the plant.
+            t: the row's time.
+
+        Returns:
+            The new belief, and the row's output from `make_estimate`.
+        """
+
+    def propagate(
+        self, x: Float[Array, " states"], gap: Gap, noise: Float[Array, " states"]
+    ) -> Float[Array, " states"]:
+        """The state at the end of `gap`.
+
+        Args:
+            x: the state at its start.
+            gap: as given to `time_update`.
+            noise: zeros, or a draw with the covariance `process_noise(gap)`.
+        """
+        plant, layout, u = self.plant, layout_of(self.plant), sensors.usable_inputs(self.plant, gap.row.u)
+        carried = layout.carry(x[layout.physical :], gap.spans * plant.dt)
+        moved = jnp.concatenate([motion.move(plant, x, gap.u, gap.start, gap.spans, gap.switch), carried]) + noise
+        settled = jnp.concatenate([motion.settle(plant, moved, x, u, gap.row.t), moved[layout.physical :]])
+        return motion.confined(plant, settled, u, gap.row.t)
+
+    def process_noise(self, gap: Gap) -> Float[Array, "states states"]:
+        """The covariance of the process noise over `gap`. It may be singular."""
+        return checks.square(self.plant.Q, len(self.plant.states)) * motion.noise_shares(self.plant, gap.spans)
+
+    def log_density(
+        self, y: Float[Array, " outputs"], x: Float[Array, " states"], u: Float[Array, " inputs"], t: Scalar
+    ) -> Scalar:
+        """ln p(y | x), over the channels of `y` that are not NaN."""
+        return innovate(self.plant, y, u, self.plant.observe(x, u, t), jnp.zeros((len(y), len(y)))).log_likelihood
+
+    def make_estimate(
+        self,
+        mean: Float[Array, " states"],
+        cov: Float[Array, "states states"],
+        y: Float[Array, " outputs"],
+        u: Float[Array, " inputs"],
+        predicted: Float[Array, " outputs"],
+        predicted_cov: Float[Array, "outputs outputs"],
+    ) -> Estimate:
+        """A row's output. Its log-likelihood is that of a Gaussian prediction; `_replace` it if you know better.
+
+        Args:
+            mean: the state after the measurement.
+            cov: its covariance.
+            y: as given to `measurement_update`.
+            u: likewise.
+            predicted: the mean of the outputs before the measurement.
+            predicted_cov: their covariance, without the sensors' noise.
+        """
+        seen, measured = innovate(self.plant, y, u, predicted, predicted_cov), ~jnp.isnan(y)
+        innovation, dof = jnp.where(measured, seen.innovation, np.nan), jnp.sum(measured, dtype=jnp.int32)
+        nis = jnp.sum(seen.white**2)
+        return Estimate(mean, cov, innovation, seen.cov, seen.log_likelihood, nis, dof, jnp.int8(Status.OK))
+
+    def _first_belief(self) -> PyTree[Array]:
+        cov = checks.square(self.plant.P0, len(self.plant.states))
+        return self.prior(jnp.asarray(self.plant.x0, dtype=float), jnp.asarray(cov, dtype=float))
+
+    def init(self) -> Any:
+        return GuardedState(self._first_belief(), self.clock.init(self.plant), jnp.int8(Status.OK))
+
+    @row_step
+    def step(self, state: Any, y: Array, u: Array, t: Array | None) -> tuple[Any, Estimate]:
+        tick, gap = self.clock.tick(self.plant, state.tick, u, t)
+        u, moved = sensors.usable_inputs(self.plant, gap.row.u, y), self.time_update(state.belief, gap)
+        _require_like(state.belief, moved, self, "time_update")
+        prior = jax.tree.map(lambda new, first: jnp.where(gap.started, new, first), moved, state.belief)
+        belief, estimate = self.measurement_update(prior, y, u, tick.t)
+        _require_like(state.belief, belief, self, "measurement_update")
+        status = first_failure(
+            state.status,
+            (gap.valid, Status.TIME),
+            (jnp.all(jnp.isfinite(u)) & ~jnp.any(jnp.isinf(y)), Status.INPUT),
+        )
+        status = first_failure(
+            jnp.where(status != 0, status, jnp.asarray(estimate.status, jnp.int8)),
+            (jnp.all(jnp.isfinite(estimate.mean)), Status.MODEL),
+            (jnp.all(jnp.isfinite(estimate.cov)) & ~jnp.isnan(estimate.nis), Status.COVARIANCE),
+        )
+        blanked = jax.tree.map(lambda part: jnp.where(status != 0, np.nan, part), estimate)
+        return GuardedState(belief, tick, status), blanked._replace(dof=estimate.dof, status=status)
+
+
+def _require_like(before: PyTree[Array], after: PyTree[Array], filter: Filter, hook: str) -> None:
+    """Broadcasting would hide a wrong shape."""
+    old, new = (jax.tree.map(jnp.shape, belief) for belief in (before, after))
+    if old != new:
+        raise InputError(f"{type(filter).__name__}.{hook} must keep the belief's shapes {old}, but gave {new}.")

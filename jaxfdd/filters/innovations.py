@@ -1,0 +1,81 @@
+"""A row's readings against their prediction, with missing channels, angles and coarse sensors allowed for."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxfdd.model import sensors
+from jaxfdd.model.angles import wrapped_outputs
+from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
+from jaxfdd.numerics.linalg import diagonal, diagonal_matrix, eps_of, inverse_cholesky, mirrored
+
+
+class WhitenedInnovation(NamedTuple):
+    """The innovation ν with its covariance S. Both vectors are zero in channels that were not measured."""
+
+    innovation: Float[Array, " outputs"]
+    cov: Float[Array, "outputs outputs"]
+    noise: Float[Array, "outputs outputs"]  # The sensors' share of it.
+    white: Float[Array, " outputs"]  # Independent unit normals.
+    whitening: Float[Array, "outputs outputs"]
+    pivots: Float[Array, " outputs"]  # All positive if S is positive definite.
+    log_likelihood: Scalar
+    blur: Float[Array, " outputs"] | None  # See `sensors.ReadingMoments`. None if no sensor is coarse.
+
+
+def innovate(
+    plant: Plant,
+    y: Float[Array, " outputs"],
+    u: Float[Array, " inputs"],
+    expected: Float[Array, " outputs"],
+    expected_cov: Float[Array, "outputs outputs"],
+) -> WhitenedInnovation:
+    """Compare `y` with outputs that have this mean and covariance before the sensors' noise is added."""
+    noise, measured = sensors.sensor_noise(plant, u), ~jnp.isnan(y)
+    innovation = wrapped_outputs(plant, jnp.where(measured, y - expected, 0))
+    cov, coarse = mirrored(expected_cov + noise), None
+    if sensors.is_coarse(plant):
+        coarse = _as_plain_readings(plant, y, expected, cov)
+        innovation, cov, noise = coarse.innovation, coarse.innovation_cov, noise + coarse.noise
+
+    # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
+    whitening, pivots = inverse_cholesky(jnp.where(measured[:, None] & measured[None, :], cov, np.eye(len(y))))
+    whitening = jnp.where(measured[None, :], whitening, 0)
+    white = whitening @ innovation
+    log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
+    if coarse is None:
+        return WhitenedInnovation(innovation, cov, noise, white, whitening, pivots, log_likelihood, None)
+    whitening, log_likelihood = whitening * coarse.trust[None, :], log_likelihood + coarse.log_likelihood
+    return WhitenedInnovation(innovation, cov, noise, white, whitening, pivots, log_likelihood, coarse.blur)
+
+
+class _PlainReadings(NamedTuple):
+    """Ordinary readings that would have told as much. Each is scaled by `trust`, which keeps its predicted variance."""
+
+    innovation: Array
+    innovation_cov: Array
+    noise: Array  # To add to R, unscaled.
+    trust: Array
+    blur: Array
+    log_likelihood: Array  # To add to theirs.
+
+
+def _as_plain_readings(plant: Plant, y: Array, expected: Array, cov: Array) -> _PlainReadings:
+    """A reading that leaves the share v of its variance S is as good as one with the extra noise S v / (1 - v)."""
+    variance, measured = diagonal(cov), ~jnp.isnan(y)
+    shift, blur, log_density = sensors.weigh_readings(plant, y, expected, variance)
+    trust = jnp.sqrt(jnp.maximum(1 - blur, math.sqrt(eps_of(cov))))
+    white = jnp.where(measured, shift / trust, 0)
+    return _PlainReadings(
+        white * jnp.sqrt(variance),
+        jnp.where(np.eye(len(y), dtype=bool), cov, cov * trust[:, None] * trust[None, :]),
+        diagonal_matrix(variance * (1 / trust**2 - 1)),
+        trust,
+        blur,
+        jnp.sum(jnp.where(measured, log_density + (white**2 + jnp.log(2 * math.pi * variance)) / 2, 0)),
+    )

@@ -1,0 +1,63 @@
+"""The augmented state. This is the only place that knows its order:
+
+    [ physical states | a level for each fault | a slope for each, if they drift ]
+
+The physical states are those that the user declared, then any that hold delayed outputs. Levels and slopes are
+*carried*: they move linearly and by themselves, so filters need not push them through the model.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxfdd.numerics.arrays import Scalar
+
+
+class Site(NamedTuple):
+    """Where a fault acts: an index into the outputs, inputs or states, or a parameter's name."""
+
+    category: str
+    target: Any
+    kind: str
+
+
+@dataclasses.dataclass(frozen=True)
+class StateLayout:
+    """Where the parts of a state vector lie. `layout_of(plant)` gives a plant's."""
+
+    physical: int
+    dt: float
+    sites: tuple[Site, ...] = ()
+    drifting: bool = False
+
+    @property
+    def faults(self) -> int:
+        """How many faults are appended."""
+        return len(self.sites)
+
+    @property
+    def size(self) -> int:
+        """The length of the whole state."""
+        return self.physical + self.faults * (2 if self.drifting else 1)
+
+    @property
+    def levels(self) -> slice:
+        """The places of the faults' sizes."""
+        return slice(self.physical, self.physical + self.faults)
+
+    @property
+    def slopes(self) -> slice:
+        """The places of their rates of change; none unless they drift."""
+        return slice(self.levels.stop, self.size)
+
+    def carry(
+        self, carried: Float[Array, " carried *columns"], elapsed: Scalar | float
+    ) -> Float[Array, " carried *columns"]:
+        """The carried states after `elapsed` time."""
+        if not self.drifting:
+            return carried
+        levels, slopes = carried[: self.faults], carried[self.faults :]
+        return jnp.concatenate([levels + elapsed * slopes, slopes])
