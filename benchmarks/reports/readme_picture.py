@@ -1,5 +1,11 @@
-"""Draw docs/leak.png: a simulated leak on the leak rig, as `diagnose` sees it."""
+"""Draw docs/leak.png: what `diagnose` finds, untuned, in the recording of a real leak.
 
+JAXFDD_DATA=FOLDER python -m benchmarks.reports.readme_picture
+
+FOLDER holds leak-rig/leak.csv, Lejun Hu's recording, in which the middle tank's tap is opened at 61 s.
+"""
+
+import os
 from pathlib import Path
 
 import jax
@@ -7,13 +13,28 @@ from matplotlib.figure import Figure
 
 import jaxfdd as fdd
 
+TAP_OPENED = 61.0
+
+
+def picture(result: fdd.Diagnosis) -> Figure:
+    """The leaking tank's level beside the leak's estimate, with the true onset marked in both."""
+    [event] = result.events
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    level, leak = figure.subplots(1, 2)
+    fdd.plots.measurements(result, "h2", level).set_ylabel("level of tank 2 (V)")
+    fdd.plots.fault_size(result, event.fault, leak).set_ylabel("leak coefficient of tank 2")
+    notes = {level: f"tap opened at {TAP_OPENED:g} s", leak: f"alarm at {event.alarm_time:g} s"}
+    notes[leak] += f"\nnamed {event.fault} at {event.named_time:g} s"
+    for ax, note in notes.items():
+        ax.axvline(TAP_OPENED, color="black", linestyle=":", linewidth=1)
+        ax.annotate(note, (TAP_OPENED, 1), (8, -4), ("data", "axes fraction"), "offset points", va="top")
+        ax.set_ylim(top=1.15 * ax.get_ylim()[1])
+    return figure
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     plant = fdd.plants.leak_rig()
-    scenario = fdd.plants.leak_rig_scenario().replace(faults=fdd.Step("parameter:leak2", 0.025))
-    result = fdd.diagnose(plant, fdd.simulate(plant, scenario))
-    figure = Figure(figsize=(10, 2.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    fdd.plots.measurements(result, "h2", left)
-    fdd.plots.fault_size(result, result.events[0].fault, right)
-    figure.savefig(Path(__file__).parents[2] / "docs" / "leak.png", dpi=110)
+    result = fdd.diagnose(plant, fdd.read_log(Path(os.environ["JAXFDD_DATA"]) / "leak-rig" / "leak.csv", plant))
+    print(result)
+    picture(result).savefig(Path(__file__).parents[2] / "docs" / "leak.png", dpi=150)
