@@ -1,12 +1,13 @@
 """The hypotheses of a bank: every combination of some faults, each at an assumed size."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import GaussianFilter
@@ -17,21 +18,25 @@ from jaxfdd.model.equations import Equations, Params, Wrapping
 from jaxfdd.model.layout import StateLayout
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.structure import function_of, roles_of, site_of
+from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.numerics.linalg import eps_of
-from jaxfdd.running.block import Block
+from jaxfdd.running.block import Block, Output
 
 MOST_FAULTS = 8
 """A bank of m faults runs 2^m filters, and mixes 4^m pairs of them at every row."""
+
+Sizes = ArrayLike | Mapping[str, ArrayLike] | None
+"""One size for all faults, or a dict for some. The others have their declared `size`."""
 
 
 class Hypotheses(eqx.Module):
     """Hypothesis h holds fault i if bit i of h is set, so hypothesis 0 is the healthy plant."""
 
     faults: tuple[str, ...] = eqx.field(static=True)
-    sizes: Array
-    onset: Array | None
+    sizes: Float[Array, " faults"]
+    onset: Scalar | None
 
-    def __init__(self, plant: Plant, faults: str | Iterable[str] | None, sizes: Any, onset: Any) -> None:
+    def __init__(self, plant: Plant, faults: str | Iterable[str] | None, sizes: Sizes, onset: ArrayLike | None) -> None:
         if not isinstance(plant, Plant) or not plant.faults:
             raise InputError("A bank needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
         chosen = chosen_faults(plant, None if faults is None else checks.names(faults, "faults"))
@@ -52,12 +57,12 @@ class Hypotheses(eqx.Module):
         self.onset = None if onset is None else checks.stored(checks.scalar(onset, "onset"))
 
     @property
-    def holds(self) -> np.ndarray:
-        """Whether each hypothesis holds each fault: [2^m, m]."""
+    def holds(self) -> Bool[np.ndarray, "hypotheses faults"]:
+        """Whether each hypothesis holds each fault."""
         count = len(self.faults)
         return (np.arange(2**count)[:, None] >> np.arange(count)) % 2 == 1
 
-    def inputs(self, u: Array, t: Array, dt: float) -> Array:
+    def inputs(self, u: Float[Array, " inputs"], t: Scalar, dt: float) -> Float[Array, "hypotheses inputs_and_faults"]:
         """For each hypothesis, `u` followed by the sizes of its faults at time `t`: the inputs of `driven`."""
         # Nudged as in a simulation, so that rounding cannot put the onset one row late.
         begun = True if self.onset is None else t + 1e-6 * dt + 4 * eps_of(t) * jnp.abs(t) >= self.onset
@@ -85,17 +90,29 @@ class Hypotheses(eqx.Module):
 class _FaultsAsInputs(Wrapping):
     equations: Equations
 
-    def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
-        own = len(u) - len(self.equations.layout.sites)
+    def __call__(
+        self, x: Float[Array, " states"], u: Float[Array, " inputs_and_faults"], p: Params, t: Scalar
+    ) -> Array:
+        own = len(u) - self.equations.layout.faults
         return self.equations.physical(x, u[own:], u[:own], p, t)
 
 
-class Bank(Block):
-    """A block that runs one filter under every hypothesis."""
+class Bank(Block[Output]):
+    """A block that runs one filter under every hypothesis.
+
+    Attributes:
+        threshold: the value that a row's `statistic` must pass for an alarm.
+    """
 
     plant: Plant
+    threshold: Scalar
     _assumed: Hypotheses
     _filter: GaussianFilter
+
+    @property
+    def fault_names(self) -> tuple[str, ...]:
+        """The bank's faults, in the order of a row's `named`."""
+        return self._assumed.faults
 
     @property
     def hypotheses(self) -> tuple[tuple[str, ...], ...]:
@@ -103,7 +120,17 @@ class Bank(Block):
         faults = self._assumed.faults
         return tuple(tuple(faults[i] for i in np.flatnonzero(row)) for row in self._assumed.holds)
 
+    def _decide(
+        self, scores: Float[Array, " hypotheses"], status: Integer
+    ) -> tuple[Flag, Bool[Array, " faults"], Scalar]:
+        """A row's alarm, names and statistic, from a score on a log scale that is higher for a better hypothesis."""
+        faulty, holds = scores[1:], self._assumed.holds[1:]
+        statistic = jnp.where(status != 0, np.nan, jnp.max(faulty) - scores[0])
+        is_best = np.arange(len(faulty)) == jnp.argmax(faulty)
+        named = jnp.any(is_best[:, None] & holds, axis=0) & (statistic > self.threshold)
+        return ~(statistic <= self.threshold), named, statistic
 
-def bank_status(statuses: Array) -> Array:
+
+def bank_status(statuses: Int[Array, " members"]) -> Integer:
     """One status for a bank. If any member fails, its hypothesis can no longer be ruled out, so the bank has too."""
     return jnp.max(statuses)

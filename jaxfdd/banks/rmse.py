@@ -1,23 +1,26 @@
 """The bank of expected trajectories of Ahmad Nazri, Ismail and Yusof, ranked by root-mean-square error."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
-from jaxfdd.banks.base import Bank, Hypotheses, bank_status
+from jaxfdd.banks.base import Bank, Hypotheses, Sizes, bank_status
 from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
-from jaxfdd.model import motion
+from jaxfdd.model import checks, motion
 from jaxfdd.model.angles import wrapped_outputs
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.sensors import as_read
+from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Tick
 
@@ -25,11 +28,11 @@ from jaxfdd.running.clock import Tick
 class RankingState(NamedTuple):
     """What the bank carries from row to row."""
 
-    simulated: Array  # The noise-free state under each hypothesis.
+    simulated: Float[Array, "hypotheses states"]  # The noise-free state under each hypothesis.
     beliefs: Belief  # Of the healthy filter: on the data first, then on each simulation.
-    mean_squares: Array
-    readings: Array
-    status: Array
+    mean_squares: Float[Array, " hypotheses"]
+    readings: Scalar
+    status: Integer
     tick: Tick
 
 
@@ -38,27 +41,44 @@ class Ranking(NamedTuple):
 
     Attributes:
         best: the number of the hypothesis with the least RMSE; -1 after a failure.
-        rmse: of each hypothesis, over every reading so far, [2^m].
-        mean, cov: the healthy filter's estimate of the state.
+        rmse: of each hypothesis, over every reading so far.
+        mean: the healthy filter's estimate of the state.
+        cov: its covariance.
         status: zero, or the `Status` of the first failure of any member. From then on the numbers are NaN.
+        alarm: whether `statistic` is above the threshold. A failed run keeps it set.
+        named: for each of the bank's `fault_names`, whether the best faulty hypothesis holds it. None is named
+            unless `statistic` is above the threshold.
+        statistic: the logarithm of the healthy hypothesis's RMSE over that of the best faulty one.
     """
 
-    best: Array
-    rmse: Array
-    mean: Array
-    cov: Array
-    status: Array
+    best: Int[Array, "*rows"]
+    rmse: Float[Array, "*rows hypotheses"]
+    mean: Float[Array, "*rows states"]
+    cov: Float[Array, "*rows states states"]
+    status: Int[Array, "*rows"]
+    alarm: Bool[Array, "*rows"]
+    named: Bool[Array, "*rows faults"]
+    statistic: Float[Array, "*rows"]
 
 
-class RMSEBank(Bank):
+class RMSEBank(Bank[Ranking]):
     """Compares the healthy filter's outputs with what they would be under each combination of faults.
 
     Each hypothesis is simulated from `x0` without noise, under the logged inputs, and filtered just as the data
     are, with the same channels missing. Its score is the root mean square of the difference between the two
     filtered outputs, over all readings so far.
 
-    This is the paper's rule, with its limits: it needs the sizes, the onset and the first state, it adds up
-    outputs in their own units, and it never forgets. The arguments are those of `LikelihoodBank`.
+    This is the rule of Ahmad Nazri, Ismail and Yusof, with its limits: it needs the sizes, the onset and the first
+    state, it adds up outputs in their own units, and it never forgets. Its rows are `Ranking`.
+
+    Args:
+        plant: with its faults declared.
+        faults: the names of up to 8 of them; all by default.
+        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`.
+        onset: the time at which they are assumed to start. By default they are there from the first row.
+        filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
+        threshold: the log ratio of the healthy RMSE to the least faulty one that an alarm needs. At zero, the bank
+            names the faults of the hypothesis with the least RMSE. `calibrate` can set it.
     """
 
     _faulty: Plant
@@ -68,13 +88,15 @@ class RMSEBank(Bank):
         plant: Plant,
         faults: str | Iterable[str] | None = None,
         *,
-        sizes: Any = None,
-        onset: Any = None,
+        sizes: Sizes = None,
+        onset: ArrayLike | None = None,
         filter: FilterKind = EKF,
+        threshold: ArrayLike = 0.0,
     ) -> None:
         self._assumed = Hypotheses(plant, faults, sizes, onset)
         self.plant, self._faulty = with_delay_lines(plant), self._assumed.driven(plant)
         self._filter = built_filter(filter, plant)
+        self.threshold = checks.stored(checks.scalar(threshold, "threshold"))
 
     def init(self) -> RankingState:
         count, belief = len(self._assumed.holds), self._filter.init().belief
@@ -88,7 +110,9 @@ class RMSEBank(Bank):
         )
 
     @row_step
-    def step(self, state: RankingState, y: Array, u: Array, t: Array | None) -> tuple[RankingState, Ranking]:
+    def step(
+        self, state: RankingState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[RankingState, Ranking]:
         tick, gap = self._filter.clock.tick(self.plant, state.tick, u, t)
         faulty, measured, u = self._faulty, ~jnp.isnan(y), gap.row.u
 
@@ -121,5 +145,7 @@ class RMSEBank(Bank):
         rmse, mean, cov = (
             jnp.where(status != 0, np.nan, part) for part in (jnp.sqrt(mean_squares), beliefs.mean[0], beliefs.cov[0])
         )
+        # The floor keeps the ratio a number before the first reading, and on data without noise.
+        scores = -jnp.log(jnp.maximum(mean_squares, jnp.finfo(mean_squares.dtype).tiny)) / 2
         carried = RankingState(simulated, beliefs, mean_squares, readings, status, tick)
-        return carried, Ranking(best, rmse, mean, cov, status)
+        return carried, Ranking(best, rmse, mean, cov, status, *self._decide(scores, status))

@@ -46,6 +46,9 @@ def test_the_likelihood_bank_is_bayes_rule_over_kalman_filters(plant, log):
     assert_close(out.best, weights.argmax(axis=1))
     assert_close(out.log_likelihood.cumsum(), np.log(joint.sum(axis=1)))
     assert_close(out.mean, np.einsum("kh,hki->ki", weights, [member.mean for member in members]))
+    assert_close(out.statistic, np.log(joint[:, 1:].max(axis=1) / joint[:, 0]))
+    assert_close(out.named, BITS[weights.argmax(axis=1)])
+    assert_close(out.alarm, weights.argmax(axis=1) > 0)
 
 
 def textbook_imm(plant, y, u, switch):
@@ -86,6 +89,7 @@ def test_imm_matches_the_textbook_in_a_batch_where_one_run_fails(plant, log):
         assert np.isnan(actual[1, 3:]).all()
     assert out.status.tolist() == [[0] * ROWS, [0] * 3 + [fdd.Status.INPUT] * (ROWS - 3)]
     assert (out.best[1, 3:] == -1).all()
+    assert out.alarm[1, 3:].all() and not out.named[1, 3:].any()
 
 
 def test_the_rmse_bank_compares_filtered_outputs_live(plant, log):
@@ -108,9 +112,12 @@ def test_the_rmse_bank_compares_filtered_outputs_live(plant, log):
     for k in range(ROWS):
         state, row = bank.step(state, y[k], u[k])
         assert_close(row.rmse, expected[k])
+        assert_close(row.statistic, np.log(expected[k, 0] / expected[k, 1:].min()))
+        assert_close(row.named, BITS[row.best])
     assert row.best == expected[-1].argmin()
     row = bank.step(state, y[0], [np.nan, 0])[1]
-    assert (row.status, row.best) == (fdd.Status.INPUT, -1)
+    assert (row.status, row.best, row.alarm, row.named.any()) == (fdd.Status.INPUT, -1, True, False)
+    assert bank.fault_names == ("actuator:u1", "sensor:y0")
     assert bank.hypotheses == ((), ("actuator:u1",), ("sensor:y0",), ("actuator:u1", "sensor:y0"))
 
 
@@ -122,6 +129,23 @@ def test_weights_do_not_collapse_in_a_long_healthy_run(kind):
     assert best[100:110].any()
     assert not best[120:100_000].any()
     assert best[100_000:100_020].tolist() == best[100:120].tolist()
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "statistic"),
+    [
+        (fdd.IMM, {"prior": 0.5}, lambda y: (y**2 - (y - 1) ** 2) / 0.08),
+        (fdd.RMSEBank, {}, lambda y: np.log(abs(y) / abs(y - 1))),
+    ],
+)
+def test_the_threshold_decides_the_alarm_and_the_name(kind, settings, statistic):
+    for y, threshold in [(0.6, 0.0), (0.6, 3.0), (0.4, 0.0), (0.4, -3.0)]:
+        bank = kind(level().replace(P0=1.0 if kind is fdd.RMSEBank else 0.0), threshold=threshold, **settings)
+        row = bank.step(bank.init(), [y])[1]
+        assert_close(row.statistic, statistic(y))
+        assert row.alarm == row.named[0] == (statistic(y) > threshold)
+    unmeasured = bank.step(bank.init(), [np.nan])[1]
+    assert unmeasured.statistic == 0
 
 
 def test_mixture_covariance_and_the_weights_across_a_gap():
@@ -167,6 +191,7 @@ def test_the_cap_and_bad_arguments_are_refused():
         ({"sizes": 0}, "same as no fault"),
         ({"onset": np.nan}, "onset"),
         ({"filter": fdd.EKF(level())}, "filter must be"),
+        ({"threshold": np.nan}, "threshold"),
         ({"prior": 1}, "prior"),
         ({"switch_probability": 0.5}, "switch_probability"),
     ]:
