@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,7 @@ from jax import Array, lax
 
 from jaxfdd.errors import position
 from jaxfdd.model import checks
-
-if TYPE_CHECKING:
-    from jaxfdd.model.plant import Plant
+from jaxfdd.model.state_space import StateSpace
 
 
 def checked_angles(given: str | Iterable[str] | Mapping[str, Any], signals: Sequence[str]) -> dict[str, float]:
@@ -24,7 +22,7 @@ def checked_angles(given: str | Iterable[str] | Mapping[str, Any], signals: Sequ
     return {name: float(checks.positive(period, f"The period of {name}")) for name, period in periods.items()}
 
 
-def periods_of(plant: "Plant", names: Sequence[str]) -> np.ndarray:
+def periods_of(plant: StateSpace, names: Sequence[str]) -> np.ndarray:
     """The period of each of these signals, or zero."""
     declared = plant.angles
     return np.array([declared.get(name, 0.0) for name in names])
@@ -39,17 +37,17 @@ def wrapped(values: Array, periods: np.ndarray) -> Array:
     return jnp.where(periods > 0, values - turns * periods, values)
 
 
-def wrapped_states(plant: "Plant", x: Array) -> Array:
+def wrapped_states(plant: StateSpace, x: Array) -> Array:
     """A state, its leading entries, or a difference of two, wrapped."""
     return wrapped(x, periods_of(plant, plant.states))
 
 
-def wrapped_outputs(plant: "Plant", y: Array) -> Array:
+def wrapped_outputs(plant: StateSpace, y: Array) -> Array:
     """Outputs, or a difference of them, wrapped."""
     return wrapped(y, periods_of(plant, plant.outputs))
 
 
-def on_one_turn(plant: "Plant", states: Array, first: Array | int) -> Array:
+def on_one_turn(plant: StateSpace, states: Array, first: Array | int) -> Array:
     """A stack of states with each angle on the turn of that in state number `first`, so that they can be averaged."""
     if not (periods := periods_of(plant, plant.states)).any():
         return states

@@ -5,18 +5,15 @@ Ages are counted in dt, back from the latest row, so that they stay exact howeve
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-
-if TYPE_CHECKING:
-    from jaxfdd.model.plant import Plant
+from jaxfdd.model.state_space import DeadTime, StateSpace
 
 WHOLE = 1e-4
 """A dead time this close to a whole number of rows is one."""
@@ -26,14 +23,7 @@ _MOST_INPUT_ROWS, MOST_OUTPUT_ROWS = 10_000, 200
 _FOREVER = 1e9
 
 
-class DeadTime(eqx.Module):
-    """A dead time, and how many rows are kept for it. Those fix shapes, so they cannot be traced."""
-
-    time: Array
-    rows: int = eqx.field(static=True)
-
-
-def checked_delays(given: Any, plant: "Plant") -> dict[str, DeadTime]:
+def checked_delays(given: Any, plant: StateSpace) -> dict[str, DeadTime]:
     """The `delays` of a plant."""
     delays = {}
     for name, time in checks.by_name(given, "delays").items():
@@ -66,7 +56,7 @@ def with_kept_rows(new: Any, old: Mapping[str, DeadTime]) -> Any:
     return {**new, **{name: DeadTime(checks.scalar(new[name], "A delay"), old[name].rows) for name in traced}}
 
 
-def dead_times(plant: "Plant", signals: Sequence[str]) -> dict[str, DeadTime]:
+def dead_times(plant: StateSpace, signals: Sequence[str]) -> dict[str, DeadTime]:
     """Those of `signals` that are delayed, in order."""
     return {name: plant._delays[name] for name in signals if name in plant._delays}
 
@@ -86,7 +76,7 @@ class Switch(NamedTuple):
     at: Array
 
 
-def no_past(plant: "Plant") -> Past | None:
+def no_past(plant: StateSpace) -> Past | None:
     """The record before the first row. None if no input is delayed."""
     if not (delays := dead_times(plant, plant.inputs)):
         return None
@@ -95,7 +85,7 @@ def no_past(plant: "Plant") -> Past | None:
     return Past(jnp.asarray(False), ages, jnp.zeros((length, len(delays))))
 
 
-def noted(plant: "Plant", past: Past | None, u: Array, spans: Array | float) -> Past | None:
+def noted(plant: StateSpace, past: Past | None, u: Array, spans: Array | float) -> Past | None:
     """The record after a row that came `spans` × dt after the last. The first row's `u` has always held."""
     if past is None:
         return None
@@ -109,14 +99,14 @@ def noted(plant: "Plant", past: Past | None, u: Array, spans: Array | float) -> 
     return Past(jnp.asarray(True), ages, jnp.concatenate([now, values]))
 
 
-def arriving(plant: "Plant", past: Past | None, u: Array) -> Array:
+def arriving(plant: StateSpace, past: Past | None, u: Array) -> Array:
     """The inputs that reach the plant at the latest row, whose command was `u`."""
     if past is None:
         return u
     return with_delayed(plant, u, _picked(past.values, _latest(_arrivals(plant, past) <= WHOLE)))
 
 
-def ahead(plant: "Plant", past: Past | None, u: Array, spans: Array | float) -> tuple[Array, Switch | None]:
+def ahead(plant: StateSpace, past: Past | None, u: Array, spans: Array | float) -> tuple[Array, Switch | None]:
     """The inputs that reach the plant at the end of the `spans` × dt after the latest row, and when they begin to."""
     if past is None:
         return u, None
@@ -131,18 +121,18 @@ def ahead(plant: "Plant", past: Past | None, u: Array, spans: Array | float) -> 
     return with_delayed(plant, u, _picked(past.values, latest)), switch
 
 
-def with_delayed(plant: "Plant", u: Array, values: Array) -> Array:
+def with_delayed(plant: StateSpace, u: Array, values: Array) -> Array:
     """`u` with `values` for the delayed inputs."""
     entries = dict(zip(dead_times(plant, plant.inputs), values, strict=True))
     return jnp.stack([entries.get(name, u[i]) for i, name in enumerate(plant.inputs)])
 
 
-def of_delayed(plant: "Plant", values: Array) -> Array:
+def of_delayed(plant: StateSpace, values: Array) -> Array:
     """The entries, of one for each input, that belong to the delayed ones."""
     return jnp.stack([values[plant.inputs.index(name)] for name in dead_times(plant, plant.inputs)])
 
 
-def stretches(plant: "Plant", u: Array, switch: Switch, spans: Array | float) -> list[tuple[Any, Any, Array]]:
+def stretches(plant: StateSpace, u: Array, switch: Switch, spans: Array | float) -> list[tuple[Any, Any, Array]]:
     """The start, the end and the inputs of each part of a gap over which they are constant."""
     at, order = switch.at, np.arange(len(switch.at))
     rank = jnp.sum((at[None] < at[:, None]) | ((at[None] == at[:, None]) & (order[None] < order[:, None])), axis=1)
@@ -157,7 +147,7 @@ def stretches(plant: "Plant", u: Array, switch: Switch, spans: Array | float) ->
     ]
 
 
-def _arrivals(plant: "Plant", past: Past) -> Array:
+def _arrivals(plant: StateSpace, past: Past) -> Array:
     """How long after the latest row each command arrives: [ages, delayed inputs]. NaN if the record is too short."""
     delays = dead_times(plant, plant.inputs).values()
     rows = jnp.stack([delay.time for delay in delays]) / plant.dt

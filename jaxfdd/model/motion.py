@@ -7,7 +7,6 @@ turn is the modified extended Kalman filter of Fathi, Korbicz and Ramirez, or it
 
 import functools
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,17 +15,15 @@ from jax import Array, lax
 from jaxfdd.model import checks
 from jaxfdd.model.angles import periods_of, wrapped, wrapped_states
 from jaxfdd.model.delays import WHOLE, Switch, of_delayed, stretches, with_delayed
+from jaxfdd.model.state_space import StateSpace
 from jaxfdd.model.structure import dynamics_role, equations_of, function_of, is_in_transit, layout_of
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.roots import find_root
 
-if TYPE_CHECKING:
-    from jaxfdd.model.plant import Plant
-
 
 def move(
-    plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0, switch: Switch | None = None
+    plant: StateSpace, x: Array, u: Array, t: Array, spans: Array | float = 1.0, switch: Switch | None = None
 ) -> Array:
     """The physical states `spans` × dt after time `t`, without noise and with `u` held. `spans` is about 1 at most.
 
@@ -76,16 +73,16 @@ def move(
     return moved if plant.algebraic else _projected(plant, moved, carried, u, t + spans * plant.dt)
 
 
-def _mean_inputs(plant: "Plant", u: Array, switch: Switch, spans: Array | float) -> Array:
+def _mean_inputs(plant: StateSpace, u: Array, switch: Switch, spans: Array | float) -> Array:
     after = of_delayed(plant, u)
     return with_delayed(plant, u, after + switch.at / jnp.where(spans > 0, spans, 1) * (switch.before - after))
 
 
-def _at_start(plant: "Plant", u: Array, switch: Switch) -> Array:
+def _at_start(plant: StateSpace, u: Array, switch: Switch) -> Array:
     return jnp.where(switch.at > WHOLE, switch.before, of_delayed(plant, u))
 
 
-def confined(plant: "Plant", x: Array, u: Array, t: Array) -> Array:
+def confined(plant: StateSpace, x: Array, u: Array, t: Array) -> Array:
     """The whole state within its bounds and on its constraint, with its angles wrapped."""
     x, size = plant.clip(x), layout_of(plant).physical
     if function_of(plant, "project") is not None:
@@ -93,13 +90,13 @@ def confined(plant: "Plant", x: Array, u: Array, t: Array) -> Array:
     return wrapped_states(plant, x)
 
 
-def _projected(plant: "Plant", physical: Array, carried: Array, u: Array, t: Array) -> Array:
+def _projected(plant: StateSpace, physical: Array, carried: Array, u: Array, t: Array) -> Array:
     if function_of(plant, "project") is None:
         return physical
     return equations_of(plant, "project").physical(physical, carried, u, plant.params, t)
 
 
-def settle(plant: "Plant", x: Array, near: Array, u: Array, t: Array) -> Array:
+def settle(plant: StateSpace, x: Array, near: Array, u: Array, t: Array) -> Array:
     """The physical states, with the algebraic ones solved for, starting from their values in `near`.
 
     In `x`, their places hold the noise on their constraints: zero, after `move`. NaN if there is no root.
@@ -111,7 +108,7 @@ def settle(plant: "Plant", x: Array, near: Array, u: Array, t: Array) -> Array:
     return _solved(plant, dynamic, slack, _parted(plant, near[:size])[1], x[size:], u, t)
 
 
-def advance(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float = 1.0) -> Array:
+def advance(plant: StateSpace, x: Array, u: Array, t: Array, spans: Array | float = 1.0) -> Array:
     """The whole state after a short gap of `spans` × dt, without noise and with `u` still held."""
     layout, elapsed = layout_of(plant), spans * plant.dt
     carried = layout.carry(x[layout.physical :], elapsed)
@@ -119,18 +116,18 @@ def advance(plant: "Plant", x: Array, u: Array, t: Array, spans: Array | float =
     return jnp.concatenate([settle(plant, moved, x, u, t + elapsed), carried]) if plant.algebraic else moved
 
 
-def noise_shares(plant: "Plant", spans: Array | float) -> Array | float:
+def noise_shares(plant: StateSpace, spans: Array | float) -> Array | float:
     """The factors on Q over `spans` × dt. The noise on a constraint belongs to one row, and does not build up."""
     solved = is_algebraic(plant)
     return jnp.where(solved[:, None] | solved[None, :], 1, spans) if plant.algebraic else spans
 
 
-def is_algebraic(plant: "Plant") -> np.ndarray:
+def is_algebraic(plant: StateSpace) -> np.ndarray:
     """Whether each state is algebraic."""
     return np.array([name in plant.algebraic for name in plant.states])
 
 
-def _solved(plant: "Plant", dynamic: Array, slack: Array, guess: Array, faults: Array, u: Array, t: Array) -> Array:
+def _solved(plant: StateSpace, dynamic: Array, slack: Array, guess: Array, faults: Array, u: Array, t: Array) -> Array:
     inside = _parted(plant, plant.clip(_joined(plant, dynamic, guess)))[0]
 
     def residual(algebraic: Array) -> Array:
@@ -144,7 +141,7 @@ def _solved(plant: "Plant", dynamic: Array, slack: Array, guess: Array, faults: 
     return _joined(plant, dynamic, find_root(residual, lax.stop_gradient(guess), scale))
 
 
-def _parted(plant: "Plant", physical: Array) -> tuple[Array, Array]:
+def _parted(plant: StateSpace, physical: Array) -> tuple[Array, Array]:
     """The dynamic and the algebraic entries."""
     if not plant.algebraic:
         return physical, physical[:0]
@@ -155,7 +152,7 @@ def _parted(plant: "Plant", physical: Array) -> tuple[Array, Array]:
     return jnp.concatenate([physical[:0], *dynamic]), jnp.concatenate(algebraic)
 
 
-def _joined(plant: "Plant", dynamic: Array, algebraic: Array) -> Array:
+def _joined(plant: StateSpace, dynamic: Array, algebraic: Array) -> Array:
     if not plant.algebraic:
         return dynamic
     sources = iter(dynamic), iter(algebraic)

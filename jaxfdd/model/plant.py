@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,24 +12,23 @@ from jaxfdd.display import printable
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks, motion
 from jaxfdd.model.angles import checked_angles
-from jaxfdd.model.delays import DeadTime, checked_delays, with_kept_rows
+from jaxfdd.model.delays import checked_delays, with_kept_rows
 from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.levels import Levels, as_levels
 from jaxfdd.model.parameters import checked_parameter
 from jaxfdd.model.patterns import HealthyFit, LearntFault, check_patterns
 from jaxfdd.model.sensors import checked_accuracy, checked_steps
+from jaxfdd.model.state_space import Interval, StateSpace
 from jaxfdd.model.structure import equations_of, function_of, roles_of, site_of
 from jaxfdd.model.times import SECONDS
-from jaxfdd.model.tracing import AsItWas, as_given, prepared
+from jaxfdd.model.tracing import AsItWas, prepared
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
-
-Interval = tuple[Any, Any]
 
 _INTEGRATORS = {"rk4": RK4(), "euler": Euler()}
 
 
-class Plant(eqx.Module):
+class Plant(StateSpace):
     """A state-space model with named states, inputs, outputs and parameters.
 
         x[k+1] = transition(x[k], u[k], p, t[k]) + w,   w ~ N(0, Q)      or   dx/dt = derivative(x, u, p, t)
@@ -76,38 +74,6 @@ class Plant(eqx.Module):
         accuracy: for some outputs, the input that holds the standard deviation of each reading. Its square adds to R.
         healthy_fit: set by `identify`. Past these limits a monitor reports a change that no declared fault explains.
     """
-
-    states: tuple[str, ...] = eqx.field(static=True)
-    inputs: tuple[str, ...] = eqx.field(static=True)
-    outputs: tuple[str, ...] = eqx.field(static=True)
-    params: dict[str, Any]
-    _derivative: Function | None
-    _transition: Function | None
-    _measure: Function
-    algebraic: tuple[str, ...] = eqx.field(static=True)
-    _constraint: Function | None
-    dt: float = eqx.field(static=True)
-    x0: Array
-    P0: Array
-    Q: Array
-    R: Array
-    u0: Array | None
-    faults: tuple[Fault, ...]
-    limits: dict[str, Interval]
-    bounds: dict[str, Interval]
-    integrator: Integrator = eqx.field(static=True)
-    alarm_level: Array | None
-    levels: Levels | None
-    time_unit: str = eqx.field(static=True)
-    _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-    _delays: dict[str, DeadTime]
-    _angles: tuple[tuple[str, float], ...] = eqx.field(static=True)
-    _project: Function | None
-    saturation: dict[str, Interval]
-    resolution: dict[str, Array]
-    _accuracy: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    healthy_fit: HealthyFit | None
 
     def __init__(
         self,
@@ -227,71 +193,6 @@ class Plant(eqx.Module):
         for key in changed:
             position(key, list(self.params), "parameter")
         return type(self)(**{**arguments, **changes, "params": {**self.params, **changed}})
-
-    @property
-    def derivative(self) -> Function | None:
-        """dx/dt, as it was given."""
-        return as_given(self._derivative)
-
-    @property
-    def transition(self) -> Function | None:
-        """The state one dt later, as it was given."""
-        return as_given(self._transition)
-
-    @property
-    def measure(self) -> Function:
-        """The outputs, as they were given."""
-        return as_given(self._measure)
-
-    @property
-    def constraint(self) -> Function | None:
-        """The equations of the algebraic states, as they were given."""
-        return as_given(self._constraint)
-
-    @property
-    def project(self) -> Function | None:
-        """What puts a state back on its constraint, as it was given."""
-        return as_given(self._project)
-
-    @property
-    def delays(self) -> dict[str, Array]:
-        """The dead times, by name."""
-        return {name: delay.time for name, delay in self._delays.items()}
-
-    @property
-    def angles(self) -> dict[str, float]:
-        """The period of each state and output that wraps."""
-        return dict(self._angles)
-
-    @property
-    def accuracy(self) -> dict[str, str]:
-        """For each output that reports its accuracy, the input that holds it."""
-        return dict(self._accuracy)
-
-    @property
-    def units(self) -> dict[str, str]:
-        """The units that were declared, by name."""
-        return dict(self._units)
-
-    @property
-    def fault_names(self) -> tuple[str, ...]:
-        """The names of the declared faults, in order."""
-        return tuple(fault.name for fault in self.faults)
-
-    def fault(self, name: str) -> Fault:
-        """The declared fault of that name."""
-        return self.faults[position(name, self.fault_names, "fault")]
-
-    def clip(self, x: Array) -> Array:
-        """`x`, or its leading entries, moved inside the bounds. On a bound the derivative is still one."""
-        if not self.bounds:
-            return x
-        for side, outside, free in ((0, jnp.less, -np.inf), (1, jnp.greater, np.inf)):
-            given = [self.bounds.get(state, (None, None))[side] for state in self.states[: len(x)]]
-            if any(bound is not None for bound in given):
-                edge = jnp.array([free if bound is None else bound for bound in given], dtype=x.dtype)
-                x = jnp.where(outside(x, edge), edge, x)
-        return x
 
     def observe(self, x: Array, u: Array, t: Array) -> Array:
         """The noise-free outputs at state `x`."""

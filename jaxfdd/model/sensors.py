@@ -5,7 +5,7 @@ normal distribution, and a filter takes over its mean and variance (Curry, 1970)
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +14,9 @@ from jax import Array
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.angles import wrapped_outputs
+from jaxfdd.model.state_space import StateSpace
 from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.numerics.truncated import EDGE, truncated_normal
-
-if TYPE_CHECKING:
-    from jaxfdd.model.plant import Plant
 
 # A logger that keeps single precision writes a limit wrong by up to this share.
 _LIMIT_ROUNDING = 2e-7
@@ -43,35 +41,35 @@ def checked_accuracy(given: Any, outputs: Sequence[str], inputs: Sequence[str]) 
     return columns
 
 
-def per_output(plant: "Plant", values: Mapping[str, Any], otherwise: float) -> Array:
+def per_output(plant: StateSpace, values: Mapping[str, Any], otherwise: float) -> Array:
     """`values` in the order of the outputs."""
     given = (values.get(name) for name in plant.outputs)
     return jnp.array([otherwise if value is None else value for value in given], dtype=float)
 
 
-def sensor_range(plant: "Plant") -> tuple[Array, Array]:
+def sensor_range(plant: StateSpace) -> tuple[Array, Array]:
     """The lowest and the highest reading of each output."""
     low, high = ({name: pair[side] for name, pair in plant.saturation.items()} for side in (0, 1))
     return per_output(plant, low, -np.inf), per_output(plant, high, np.inf)
 
 
-def at_limits(plant: "Plant", y: Array) -> tuple[Array, Array]:
+def at_limits(plant: StateSpace, y: Array) -> tuple[Array, Array]:
     """Whether each reading is at the lower, and at the upper end of its range."""
     (low, high), slack = sensor_range(plant), _LIMIT_ROUNDING * jnp.abs(y)
     return y - slack <= low, y + slack >= high
 
 
-def is_coarse(plant: "Plant") -> bool:
+def is_coarse(plant: StateSpace) -> bool:
     """Whether any reading can stand for an interval."""
     return bool(plant.saturation or plant.resolution)
 
 
-def reported_accuracy(plant: "Plant", u: Array) -> Array:
+def reported_accuracy(plant: StateSpace, u: Array) -> Array:
     """The standard deviation that each sensor reports in this row, or zero."""
     return per_output(plant, {name: u[plant.inputs.index(column)] for name, column in plant.accuracy.items()}, 0)
 
 
-def usable_inputs(plant: "Plant", u: Array, y: Array | None = None) -> Array:
+def usable_inputs(plant: StateSpace, u: Array, y: Array | None = None) -> Array:
     """`u`, with zero for an accuracy that is missing where no reading in `y` needs it."""
     for column in dict.fromkeys(plant.accuracy.values()):
         served = np.array([plant.accuracy.get(name) == column for name in plant.outputs])
@@ -80,13 +78,13 @@ def usable_inputs(plant: "Plant", u: Array, y: Array | None = None) -> Array:
     return u
 
 
-def sensor_noise(plant: "Plant", u: Array) -> Array:
+def sensor_noise(plant: StateSpace, u: Array) -> Array:
     """The covariance of the noise on a row's outputs, before they are rounded or cut off."""
     noise = checks.square(plant.R, len(plant.outputs))
     return noise + diagonal_matrix(reported_accuracy(plant, u) ** 2) if plant.accuracy else noise
 
 
-def as_read(plant: "Plant", noisy: Array) -> Array:
+def as_read(plant: StateSpace, noisy: Array) -> Array:
     """The readings that the sensors give of these outputs."""
     y = noisy
     if plant.resolution:
@@ -96,7 +94,7 @@ def as_read(plant: "Plant", noisy: Array) -> Array:
     return jnp.clip(y, *sensor_range(plant)) if plant.saturation else y
 
 
-def residual(plant: "Plant", y: Array, expected: Array) -> Array:
+def residual(plant: StateSpace, y: Array, expected: Array) -> Array:
     """Readings less `expected`. It is zero where both are beyond the same limit."""
     if not plant.saturation:
         return wrapped_outputs(plant, y - expected)
@@ -112,7 +110,7 @@ class ReadingMoments(NamedTuple):
     log_density: Array  # In the output's own units, or the log probability for a reading at a limit.
 
 
-def weigh_readings(plant: "Plant", y: Array, expected: Array, variance: Array) -> ReadingMoments:
+def weigh_readings(plant: StateSpace, y: Array, expected: Array, variance: Array) -> ReadingMoments:
     """Each reading by itself, against a prediction of this mean and variance. NaN is taken as a perfect match."""
     y, deviation = jnp.where(jnp.isnan(y), expected, y), jnp.sqrt(variance)
     centre = wrapped_outputs(plant, y - expected) / deviation

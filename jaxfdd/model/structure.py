@@ -1,38 +1,34 @@
 """How a plant is put together: its functions, its appended faults, and where a fault acts."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model.equations import Equations, Function, KnownOnset, Role
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.layout import Site, StateLayout
-
-if TYPE_CHECKING:
-    from jaxfdd.model.plant import Plant
+from jaxfdd.model.state_space import StateSpace
 
 DELAY = "delay:"
 """With a signal's name, the label of its dead time. That of an output is a parameter of the plant that blocks run."""
 
 
-def dynamics_role(plant: "Plant") -> Role:
+def dynamics_role(plant: StateSpace) -> Role:
     """Which of `derivative` and `transition` the plant has."""
     return "transition" if function_of(plant, "derivative") is None else "derivative"
 
 
-def roles_of(plant: "Plant") -> tuple[Role, ...]:
+def roles_of(plant: StateSpace) -> tuple[Role, ...]:
     """The functions that the plant has."""
     optional: tuple[Role, ...] = ("constraint", "project")
     return (dynamics_role(plant), "measure", *(role for role in optional if function_of(plant, role) is not None))
 
 
-def function_of(plant: "Plant", role: Role) -> Function:
+def function_of(plant: StateSpace, role: Role) -> Function:
     """One of the functions as the plant runs it: frozen when the plant was made."""
     return getattr(plant, f"_{role}")
 
 
-def equations_of(plant: "Plant", role: Role) -> Equations:
+def equations_of(plant: StateSpace, role: Role) -> Equations:
     """One of the functions, in the form that separates physical states from appended faults."""
     function = function_of(plant, role)
     if isinstance(function, Equations):
@@ -40,12 +36,12 @@ def equations_of(plant: "Plant", role: Role) -> Equations:
     return Equations(function, role, StateLayout(len(plant.states), plant.dt))
 
 
-def layout_of(plant: "Plant") -> StateLayout:
+def layout_of(plant: StateSpace) -> StateLayout:
     """How the state vector divides into physical states and appended faults."""
     return equations_of(plant, dynamics_role(plant)).layout
 
 
-def layers_of(plant: "Plant", role: Role = "measure") -> list[Equations]:
+def layers_of(plant: StateSpace, role: Role = "measure") -> list[Equations]:
     """A function's wrapper from each time that faults were appended, the latest first.
 
     `layout_of` tells only of faults that a filter may carry outside the model. This finds all of them.
@@ -57,18 +53,18 @@ def layers_of(plant: "Plant", role: Role = "measure") -> list[Equations]:
     return layers
 
 
-def appended_states(plant: "Plant") -> tuple[str, ...]:
+def appended_states(plant: StateSpace) -> tuple[str, ...]:
     """The states that `augment` and `augment_drift` added, over any number of calls."""
     layers = layers_of(plant)
     return plant.states[layers[-1].layout.physical :] if layers else ()
 
 
-def is_in_transit(plant: "Plant") -> np.ndarray:
+def is_in_transit(plant: StateSpace) -> np.ndarray:
     """Whether each state is an earlier value of a delayed output."""
     return np.array([DELAY + name.rpartition("[-")[0] in plant.params for name in plant.states])
 
 
-def sensor_fault_states(plant: "Plant") -> list[int]:
+def sensor_fault_states(plant: StateSpace) -> list[int]:
     """The places in the state of the appended sensor faults, and of their slopes."""
     places = []
     for layout in (layer.layout for layer in layers_of(plant)):
@@ -77,7 +73,7 @@ def sensor_fault_states(plant: "Plant") -> list[int]:
     return places
 
 
-def site_of(plant: "Plant", fault: Fault) -> Site:
+def site_of(plant: StateSpace, fault: Fault) -> Site:
     """Where in the plant's equations `fault` acts. Refuses a target that the plant lacks."""
     kind = fault.kind
     if fault.category == "sensor":

@@ -3,7 +3,7 @@
 import contextlib
 import traceback
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +14,9 @@ from jax import Array
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Function, Role, Wrapping
+from jaxfdd.model.state_space import StateSpace
 from jaxfdd.numerics import programs
-from jaxfdd.numerics.frozen import Frozen, Signature, as_now, freeze
-
-if TYPE_CHECKING:
-    from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.frozen import Frozen, Signature, as_given, as_now, freeze
 
 _INSTEAD_OF_DRAWS = (
     "The equations must give the same result for the same arguments. Declare noise in Q and R, or with NonAdditive; "
@@ -32,12 +30,7 @@ class AsItWas(NamedTuple):
     function: Function
 
 
-def as_given(function: Any) -> Any:
-    """A plant's function as the user gave it."""
-    return function.function if isinstance(function, Frozen) else function
-
-
-def prepared(given: Any, role: Role, results: Sequence[str], plant: "Plant") -> Function:
+def prepared(given: Any, role: Role, results: Sequence[str], plant: StateSpace) -> Function:
     """A function for `plant`, frozen. Refused unless it can be traced and returns one value for each of `results`."""
     function = given.function if isinstance(given, AsItWas) else given
     if not callable(function):
@@ -91,7 +84,7 @@ def _checked_indices() -> Iterator[None]:
             jax.config.update("jax_check_static_indices", False)
 
 
-def _frozen_if_repeatable(function: Function, blanks: tuple[Any, ...], role: Role, plant: "Plant") -> Frozen:
+def _frozen_if_repeatable(function: Function, blanks: tuple[Any, ...], role: Role, plant: StateSpace) -> Frozen:
     """A draw inside a traced function is made once, and would act as a constant bias."""
     usual = plant.x0, np.zeros(len(plant.inputs)) if plant.u0 is None else plant.u0, plant.params, 0.0
     frozen = freeze(function, blanks, _scales(plant, usual))
@@ -110,7 +103,7 @@ def _frozen_if_repeatable(function: Function, blanks: tuple[Any, ...], role: Rol
     return frozen
 
 
-def _scales(plant: "Plant", usual: tuple[Any, ...]) -> tuple[Any, ...]:
+def _scales(plant: StateSpace, usual: tuple[Any, ...]) -> tuple[Any, ...]:
     """The sizes of x, u and each parameter, for differences. As powers of ten, so that new numbers seldom compile."""
     if checks.is_traced((usual, plant.P0, plant.Q)):
         return ()

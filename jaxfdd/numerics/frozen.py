@@ -193,6 +193,11 @@ def freeze(function: Callable[..., Any], arguments: tuple[Any, ...], scales: tup
     return Frozen(program, tuple(value for value in constants if isinstance(value, jax.core.Tracer)))
 
 
+def as_given(function: Any) -> Any:
+    """The function that was frozen, as the user gave it. Anything else stays as it is."""
+    return function.function if isinstance(function, Frozen) else function
+
+
 def frozen_parts(tree: Any) -> list[Frozen]:
     """The frozen functions in `tree`."""
     return list(filter(_is_frozen, jax.tree.leaves(tree, is_leaf=_is_frozen)))
