@@ -64,6 +64,7 @@ def step(plant, x, u, t):
 
 
 def test_ekf_equals_dynamax():
+    pytest.importorskip("dynamax", reason="install the extra 'peers'")
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
     plant = pendulum()
@@ -88,6 +89,7 @@ def test_ekf_equals_dynamax():
 
 @pytest.mark.parametrize(("alpha", "beta", "kappa"), [(1.0, 2.0, 0.0), (0.1, 2.0, 1.0), (0.7, 0.0, -0.5)])
 def test_ukf_equals_filterpy(alpha, beta, kappa):
+    pytest.importorskip("filterpy", reason="install the extra 'peers'")
     from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
     plant = pendulum()
