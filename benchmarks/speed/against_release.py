@@ -61,6 +61,8 @@ def release_commands(options):
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log.csv")
         command(folder, "simulate", "three-tank", "--fault", "actuator:q1=1.75e-5@250", "--out", log)
+        for at in _versions(options).values():
+            command(folder, "--help", version=at)  # It writes the bytecode.
         for arguments in (("diagnose", "three-tank", log), ("campaign", "three-tank")):
             seconds = {call: {name: [] for name in _versions(options)} for call in ("first", "second")}
             for _ in range(options.turns):

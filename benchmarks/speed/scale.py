@@ -81,7 +81,9 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platfor
 def command(folder, *arguments, version=None):
     """The wall time and peak memory of a command whose compilation cache is in `folder`."""
     environment = {**os.environ, "XDG_CACHE_HOME": folder, **({"PYTHONPATH": str(version)} if version else {})}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    # An installed package has its bytecode, and a checkout must be allowed to keep its own.
+    for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(name, None)
     line = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "jaxfdd", *map(str, arguments)]
     start = time.perf_counter()
     peak = int(subprocess.check_output(line, env=environment, cwd=folder))
