@@ -2,12 +2,13 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.gaussian import CKF, EKF, UKF
+from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.simulation.injections import Drawn, Dropout, Injection, Intermittent, Ramp, Step, Stuck, Uniform
 
 PlantName = Annotated[
@@ -37,7 +38,7 @@ _FILTERS = {"ekf": EKF, "ukf": UKF, "ckf": CKF}
 _FAULT = re.compile(r"(?P<name>[^=@]+)(=(?P<shape>[^@]+))?(@(?P<onset>.+?)((?<![eE])\+(?P<duration>.+))?)?")
 
 
-def parse_filter(name: str) -> Any:
+def parse_filter(name: str) -> FilterKind:
     """The filter class for --filter."""
     position(name.lower(), list(_FILTERS), "filter")
     return _FILTERS[name.lower()]

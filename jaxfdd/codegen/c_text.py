@@ -19,7 +19,7 @@ _WRAPPING = ("add", "sub", "mul", "shl")
 _NUMBERS_A_LINE = 6
 
 
-def type_name(dtype: Any) -> str:
+def type_name(dtype: np.dtype) -> str:
     """C's name of a type."""
     if dtype.kind == "f":
         return "double" if dtype.itemsize == 8 else "float"

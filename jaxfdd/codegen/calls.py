@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfdd.codegen import engines
 from jaxfdd.codegen.graph import Unsupported
@@ -49,7 +50,7 @@ def numbers_and_type(leaf: Any) -> tuple[np.ndarray, Any]:
 
 
 @functools.cache
-def _types(given: Any, x64: bool) -> tuple[Any, Any]:
+def _types(given: Any, x64: bool) -> tuple[PyTree, PyTree]:
     native = given.newbyteorder("=") if isinstance(given, np.dtype) else given
     dtype = jax.dtypes.canonicalize_dtype(native, allow_extended_dtype=True)
     return dtype, number_type(dtype)
@@ -58,7 +59,9 @@ def _types(given: Any, x64: bool) -> tuple[Any, Any]:
 class Arrays:
     """One argument, flattened. Each array has the `leading` axes, of runs or rows, before those that the code sees."""
 
-    def __init__(self, tree: Any, leading: tuple[int, ...] = (), *, fixed: Callable[[Any], bool] | None = None) -> None:
+    def __init__(
+        self, tree: PyTree, leading: tuple[int, ...] = (), *, fixed: Callable[[Any], bool] | None = None
+    ) -> None:
         """The zeros of the matrices in the parts that are `fixed` are built into the code."""
         leaves, self.structure = jax.tree.flatten(tree)
         parts = [] if fixed is None else list(filter(fixed, jax.tree.leaves(tree, is_leaf=fixed)))
@@ -89,7 +92,7 @@ class Call:
         self,
         routine: Routine,
         shared: Arrays,
-        own: Any,
+        own: PyTree,
         runs: int,
         rows: int = 0,
         row: Any = (None, None),
@@ -108,12 +111,14 @@ class Call:
         """The memory that its results will take."""
         return sum(math.prod(leading) * Blank(leaf.shape, leaf.dtype).bytes for leaf, leading in self._results())
 
-    def results(self, threads: int = 1) -> tuple[Any, Any]:
+    def results(self, threads: int = 1) -> tuple[PyTree, PyTree]:
         """The results of all runs and their outputs at all rows."""
         [results] = in_order([self], threads, threads)
         return results
 
-    def begin(self, pool: ThreadPoolExecutor, stopped: ctypes.c_bool, threads: int) -> Callable[[], tuple[Any, Any]]:
+    def begin(
+        self, pool: ThreadPoolExecutor, stopped: ctypes.c_bool, threads: int
+    ) -> Callable[[], tuple[PyTree, PyTree]]:
         """Set so many `threads` to work. Returns a function that waits for the results, which `stopped` makes void."""
         structure: Any
         shapes, structure = jax.tree.flatten((self.kernel.result, self.kernel.output))
@@ -135,7 +140,7 @@ class Call:
 
         working = [pool.submit(work) for _ in range(min(threads, math.ceil(self._runs / share)))]
 
-        def finished() -> tuple[Any, Any]:
+        def finished() -> tuple[PyTree, PyTree]:
             for each in working:
                 each.result()
             return structure.unflatten(map(from_numbers, results, (leaf.dtype for leaf in shapes)))
@@ -147,7 +152,7 @@ class Call:
             yield from ((leaf, axes) for leaf in jax.tree.leaves(tree))
 
 
-def in_order(calls: Iterable[Call], threads: int, threads_each: int = 1) -> Iterator[tuple[Any, Any]]:
+def in_order(calls: Iterable[Call], threads: int, threads_each: int = 1) -> Iterator[tuple[PyTree, PyTree]]:
     """The results of each call. Other threads do the work, so that this one can take a Ctrl-C and stop them."""
     stopped, flying = ctypes.c_bool(), collections.deque[Callable[[], Any]]()
     try:
@@ -192,7 +197,7 @@ def attempt(work: str, prepare: Callable[[], Any]) -> Any:
     return prepared
 
 
-def called_once(function: Callable[..., Any], arguments: Any, *settings: Any, work: str = "") -> Any:
+def called_once(function: Callable[..., Any], arguments: PyTree, *settings: Any, work: str = "") -> Any:
     """`function(*settings, arguments, None)` compiled, on either engine. It is recorded if it is named as `work`."""
     call = None
     if not programs.is_tracing():
@@ -204,5 +209,5 @@ def called_once(function: Callable[..., Any], arguments: Any, *settings: Any, wo
 
 @jax.jit(static_argnums=(0, 1))
 @full_products()
-def _jitted(function: Callable[..., Any], settings: Any, arguments: Any) -> Any:
+def _jitted(function: Callable[..., Any], settings: Any, arguments: PyTree) -> Any:
     return function(*settings, arguments, None)

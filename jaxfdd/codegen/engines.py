@@ -38,6 +38,9 @@ def engine(name: str | None = None) -> Iterator[list[Ran]]:
         name: "auto" generates code where that is possible and pays, and otherwise uses JAX. "generated" refuses work
             that the generator cannot take. "jax" uses `scan` and `vmap` throughout. By default the choice stays as
             it is: at first that of the environment variable JAXFDD_ENGINE, or "auto".
+
+    Yields:
+        A list that gains an entry for each piece of work, with its `work`, its `engine`, and for JAX the `reason`.
     """
     if name is not None:
         position(name, NAMES, "engine")

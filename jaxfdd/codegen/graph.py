@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
-
-from jaxfdd.codegen.simplify import simplified
+from numpy.typing import DTypeLike
 
 BOOL = np.dtype(bool)
 # It bounds the stack that compiled code can need: at most a vector for each.
@@ -94,11 +93,11 @@ class Node:
         yes, no = (each if isinstance(each, Node) else self.graph.constant(each, like.dtype) for each in (yes, no))
         return self.graph.apply("select", self, yes, no, dtype=like.dtype)
 
-    def to(self, dtype: Any) -> "Node":
+    def to(self, dtype: DTypeLike) -> "Node":
         """The number as another type. A float must be within the range of an integer that it becomes."""
         return self.graph.apply("convert", self, dtype=np.dtype(dtype))
 
-    def bits_as(self, dtype: Any) -> "Node":
+    def bits_as(self, dtype: DTypeLike) -> "Node":
         """The same bits, read as another type of the same size."""
         return self.graph.apply("bitcast", self, dtype=np.dtype(dtype))
 
@@ -115,11 +114,17 @@ class Allocation:
         self.writers: list[Node] = []
 
 
+Simplifier = Callable[["Graph", str, np.dtype, tuple[Node, ...], str | None], Node | None]
+"""From an operation, its type, its operands and a call's name to a simpler node, if there is one."""
+
+
 class Graph:
     """A program being built. With several `lanes` it will run as many runs in step, so its branches ask all of them."""
 
-    def __init__(self, lanes: int = 1, index: Any = np.int64, *, stoppable: bool = True) -> None:
-        self._stoppable = stoppable
+    def __init__(
+        self, simplified: Simplifier, lanes: int = 1, index: type = np.int64, *, stoppable: bool = True
+    ) -> None:
+        self._simplified, self._stoppable = simplified, stoppable
         self.lanes, self.index, self.count = lanes, np.dtype(index), 0
         self.root = self.region = Region(None, "branch")
         self.results: list[Node] = []  # Stores into the caller's memory.
@@ -132,7 +137,7 @@ class Graph:
         """Whether the code that is being built will seldom run."""
         return self.region.turns > 2
 
-    def constant(self, number: Any, dtype: Any) -> Node:
+    def constant(self, number: Any, dtype: np.dtype) -> Node:
         """A number that is known now."""
         number = dtype.type(number)
         if (node := self._known.get(key := (dtype, number.tobytes()))) is None:
@@ -151,7 +156,7 @@ class Graph:
             args = args[::-1]
         node = self._known.get(key := (op, dtype, value, args))
         if node is None or not node.region.open:
-            if (node := simplified(self, op, dtype, args, value)) is None:
+            if (node := self._simplified(self, op, dtype, args, value)) is None:
                 region = self.region.floor
                 for arg in args:
                     region = arg.region if arg.region.depth > region.depth else region
@@ -161,7 +166,7 @@ class Graph:
             self._known[key] = node
         return node
 
-    def fresh(self, op: str, dtype: Any, *args: Node, value: Any = None) -> Node:
+    def fresh(self, op: str, dtype: np.dtype | None, *args: Node, value: Any = None) -> Node:
         """A node that equals no other, and stays where it is made."""
         return Node(self, op, dtype, args, value, self.region)
 
@@ -169,7 +174,7 @@ class Graph:
         """Whether `condition` holds for some run. That is the same for all."""
         return condition if self.lanes == 1 or condition.op in ("constant", "any") else self.apply("any", condition)
 
-    def allocate(self, dtype: Any, size: int) -> Node:
+    def allocate(self, dtype: np.dtype, size: int) -> Node:
         """An array in scratch memory. It is filled once, before it is read."""
         return self.fresh("scratch", dtype, value=Allocation(size))
 

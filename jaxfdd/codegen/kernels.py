@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxfdd.codegen import engines, machine, store
 from jaxfdd.codegen.graph import Graph, Unsupported
 from jaxfdd.codegen.llvm_text import LLVMPrinter
 from jaxfdd.codegen.routines import Form, Routine, Traced, build, traced
 from jaxfdd.codegen.schedule import scheduled
+from jaxfdd.codegen.simplify import simplified
 from jaxfdd.numerics import programs
 
 # Past so many multiplications in one product, a library's matrix routines are faster. A single run fills no vectors,
@@ -29,8 +31,8 @@ class Kernel(NamedTuple):
     function: Any
     lanes: int
     scratch_bytes: int
-    result: Any
-    output: Any
+    result: PyTree
+    output: PyTree
 
 
 def lanes_for(runs: int) -> int:
@@ -90,7 +92,7 @@ def _made(parts: Traced, form: Form, order: _Order, *, keep: bool) -> tuple[dict
     try:
         # A small step mostly waits for its own last result, so a second vector of runs costs little.
         small = parts.step and sum(each.aval.size for each in programs.body(parts.start).outvars) <= _SMALL_STATE
-        graph = Graph(order.lanes * (2 if small and order.lanes > 1 else 1))
+        graph = Graph(simplified, order.lanes * (2 if small and order.lanes > 1 else 1))
         if not order.always:
             graph.largest_products = _LARGEST_IN_A_BATCH if order.lanes > 1 else _LARGEST_ALONE
             graph.most_nodes = _MOST_WORTH_COMPILING
@@ -114,5 +116,5 @@ def _made(parts: Traced, form: Form, order: _Order, *, keep: bool) -> tuple[dict
     return facts, code
 
 
-def _loaded(facts: dict[str, Any], code: bytes, result: Any, output: Any) -> Kernel:
+def _loaded(facts: dict[str, Any], code: bytes, result: PyTree, output: PyTree) -> Kernel:
     return Kernel(machine.loaded(code, facts["calls"]), facts["lanes"], facts["scratch_bytes"], result, output)

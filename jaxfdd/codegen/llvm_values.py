@@ -27,7 +27,7 @@ _INSTRUCTIONS = {
 _INTRINSICS = ("sqrt", "floor", "ceil", "rint", "fabs", "fmuladd")
 
 
-def scalar_type(dtype: Any) -> str:
+def scalar_type(dtype: np.dtype) -> str:
     """LLVM's name of a type."""
     if dtype.kind == "f":
         return "double" if dtype.itemsize == 8 else "float"

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxfdd.codegen.graph import BOOL, Graph, Node, Unsupported
+from jaxfdd.codegen.jaxprs import Atom, Equation, Jaxpr
 from jaxfdd.codegen.rules import composites, control, randomness, scalars, shapes, sums
 from jaxfdd.codegen.tensors import Index, Tensor, settled
 from jaxfdd.numerics import programs
@@ -60,7 +61,7 @@ def from_numbers(numbers: np.ndarray, dtype: Any) -> Any:
     return jax.random.wrap_key_data(jax.device_put(np.stack([numbers >> np.uint64(32), numbers], -1).astype(np.uint32)))
 
 
-def lowered(graph: Graph, program: Any, inputs: Sequence[Tensor], wanted: Sequence[bool] | None = None) -> list[Any]:
+def lowered(graph: Graph, program: Jaxpr, inputs: Sequence[Tensor], wanted: Sequence[bool] | None = None) -> list[Any]:
     """The results of `program`. Those that are not `wanted` may be None."""
     body = programs.body(program)
     results = [atom if wanted is None or wanted[i] else None for i, atom in enumerate(body.outvars)]
@@ -82,7 +83,7 @@ def lowered(graph: Graph, program: Any, inputs: Sequence[Tensor], wanted: Sequen
     def constant(value: Any, variable: Any) -> Tensor:
         return Tensor.known(graph, as_numbers(value).astype(number_type(variable.aval.dtype)))
 
-    def read(atom: Any) -> Tensor:
+    def read(atom: Atom) -> Tensor:
         return constant(atom.val, atom) if programs.is_literal(atom) else known[atom]
 
     keep(body.invars, inputs)
@@ -93,7 +94,7 @@ def lowered(graph: Graph, program: Any, inputs: Sequence[Tensor], wanted: Sequen
     return [None if atom is None else read(atom) for atom in results]
 
 
-def _applied(graph: Graph, equation: Any, operands: list[Tensor], wanted: list[bool]) -> list[Any]:
+def _applied(graph: Graph, equation: Equation, operands: list[Tensor], wanted: list[bool]) -> list[Any]:
     name, settings = equation.primitive.name, equation.params
     if name == "jit" and settings["name"] == "in_any_run":
         return [Tensor.of(graph, (), operands[0].dtype, [graph.in_any_lane(operands[0][()])])]
@@ -121,7 +122,7 @@ def _applied(graph: Graph, equation: Any, operands: list[Tensor], wanted: list[b
     return [settled(tensor, operands) for tensor in made]
 
 
-def _entry_by_entry(equation: Any, operands: list[Tensor], shape: tuple[int, ...], dtype: Any) -> Tensor:
+def _entry_by_entry(equation: Equation, operands: list[Tensor], shape: tuple[int, ...], dtype: Any) -> Tensor:
     name, graph = equation.primitive.name, operands[0].graph
     rule, extra = _SCALAR_RULES[name], [equation.params[scalars.SETTINGS[name]]] if name in scalars.SETTINGS else []
 
@@ -138,7 +139,7 @@ def _entry_by_entry(equation: Any, operands: list[Tensor], shape: tuple[int, ...
     return Tensor(graph, shape, dtype, entry, sum(x.cost for x in spreads) + _COSTLY.get(name, 1))
 
 
-def _usually(graph: Graph, program: Any, operands: list[Tensor], count: int, wanted: list[bool]) -> list[Any]:
+def _usually(graph: Graph, program: Jaxpr, operands: list[Tensor], count: int, wanted: list[bool]) -> list[Any]:
     """The last `count` operands are what those before them usually are."""
     given, usual = operands[-2 * count : -count], operands[-count:]
     if any(b.table is None or (a.shape, a.dtype) != (b.shape, b.dtype) for a, b in zip(given, usual, strict=True)):
@@ -155,7 +156,7 @@ def _usually(graph: Graph, program: Any, operands: list[Tensor], count: int, wan
     )
 
 
-def _cond(graph: Graph, equation: Any, operands: list[Tensor], wanted: list[bool]) -> list[Tensor]:
+def _cond(graph: Graph, equation: Equation, operands: list[Tensor], wanted: list[bool]) -> list[Tensor]:
     index, given = operands[0][()], operands[1:]
 
     def up_to(last: int) -> list[Tensor]:
@@ -167,7 +168,7 @@ def _cond(graph: Graph, equation: Any, operands: list[Tensor], wanted: list[bool
     return up_to(len(equation.params["branches"]) - 1)
 
 
-def _while(graph: Graph, equation: Any, operands: list[Tensor], _: Any) -> list[Tensor]:
+def _while(graph: Graph, equation: Equation, operands: list[Tensor], _: object) -> list[Tensor]:
     settings, operands = equation.params, [each.reusable() for each in operands]
     first, second = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
     return control.while_loop(
@@ -178,7 +179,7 @@ def _while(graph: Graph, equation: Any, operands: list[Tensor], _: Any) -> list[
     )
 
 
-def _scan(graph: Graph, equation: Any, operands: list[Tensor], _: Any) -> list[Tensor]:
+def _scan(graph: Graph, equation: Equation, operands: list[Tensor], _: object) -> list[Tensor]:
     program, length = equation.params["jaxpr"], equation.params["length"]
     shared, carried = programs.scan_counts(equation)
     constants, rows = [each.reusable() for each in operands[:shared]], operands[shared + carried :]

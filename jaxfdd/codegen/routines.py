@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfdd.codegen.graph import Graph, Node, Unsupported
 from jaxfdd.codegen.lowering import lowered, number_type
@@ -31,7 +32,7 @@ class Routine(NamedTuple):
     """
 
     start: Callable[..., Any] = _state
-    step: Callable[..., tuple[Any, Any]] | None = None
+    step: Callable[..., tuple[PyTree, PyTree]] | None = None
     finish: Callable[..., Any] = _state
     settings: tuple[Any, ...] = ()
 
@@ -75,8 +76,8 @@ class Traced(NamedTuple):
     start: Any
     step: Any
     finish: Any
-    result: Any
-    output: Any
+    result: PyTree
+    output: PyTree
 
 
 @full_products()
@@ -84,7 +85,7 @@ def traced(routine: Routine, form: Form) -> Traced:
     """The programs of `routine`. Its state gets the types that a scan would give it."""
     shared, own, *row = form.examples()
 
-    def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    def trace(function: Callable[..., Any], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         with generating(True):
             return jax.make_jaxpr(lambda *given: function(*routine.settings, *given), return_shape=True)(*arguments)
 
@@ -105,7 +106,7 @@ def traced(routine: Routine, form: Form) -> Traced:
     return Traced(start, step, finish, result, output)
 
 
-def blanks_of(tree: Any) -> tuple[Blank, ...]:
+def blanks_of(tree: PyTree) -> tuple[Blank, ...]:
     """Those of the arrays that `tree` describes."""
     return tuple(Blank(tuple(leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(tree))
 
@@ -152,7 +153,7 @@ def build(graph: Graph, parts: Traced, form: Form) -> None:
     def inputs(group: int, *numbers: Node) -> list[Tensor]:
         return list(map(read, at(group, *numbers), groups[group]))
 
-    def tile(number: Node, _: Any) -> list[Tensor]:
+    def tile(number: Node, _: object) -> list[Tensor]:
         run = first + number * graph.lanes
         if graph.lanes > 1:  # Spare lanes repeat the last run.
             run = scalars.minimum(run + graph.fresh("lane", graph.index), last)

@@ -6,12 +6,11 @@ what removes the work on sparse matrices. The sign of a zero is not kept either.
 """
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxfdd.codegen.graph import Graph, Node
+from jaxfdd.codegen.graph import Graph, Node
 
 _NUMPY = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs, "and": np.bitwise_and,
@@ -22,7 +21,7 @@ _NUMPY = {
 _COMPARISONS = ("lt", "le", "eq", "ne")
 
 
-def simplified(graph: "Graph", op: str, dtype: Any, args: tuple["Node", ...], name: Any) -> "Node | None":
+def simplified(graph: Graph, op: str, dtype: np.dtype, args: tuple[Node, ...], name: str | None) -> Node | None:
     """A simpler node for this operation, if there is one. Of operands that commute, a constant is the last."""
     first, last = args[0], args[-1]
     if op == "select":
@@ -46,7 +45,7 @@ def simplified(graph: "Graph", op: str, dtype: Any, args: tuple["Node", ...], na
     return _arithmetic(op, first, last) if op in ("add", "sub", "mul", "div") else None
 
 
-def _folded(op: str, dtype: Any, numbers: list[Any]) -> Any:
+def _folded(op: str, dtype: np.dtype, numbers: list[Any]) -> Any:
     if op == "convert":
         return numbers[0].astype(dtype)
     if op == "bitcast":
@@ -56,11 +55,11 @@ def _folded(op: str, dtype: Any, numbers: list[Any]) -> Any:
     return _NUMPY[op](*numbers) if op in _NUMPY else None
 
 
-def _is(node: "Node", number: float) -> bool:
+def _is(node: Node, number: float) -> bool:
     return node.op == "constant" and bool(node.value == number)
 
 
-def _arithmetic(op: str, a: "Node", b: "Node") -> "Node | None":
+def _arithmetic(op: str, a: Node, b: Node) -> Node | None:
     if op in ("add", "sub"):
         if _is(b, 0) or _is(a, 0):
             return a if _is(b, 0) else -b
@@ -81,7 +80,7 @@ def _arithmetic(op: str, a: "Node", b: "Node") -> "Node | None":
     return -a if a.dtype.kind != "u" and _is(b, -1) else None
 
 
-def _logic(op: str, a: "Node", b: "Node") -> "Node | None":
+def _logic(op: str, a: Node, b: Node) -> Node | None:
     if _is(b, 0):
         return b if op == "and" else a
     if a.dtype.kind == "b" and _is(b, 1):
@@ -89,7 +88,7 @@ def _logic(op: str, a: "Node", b: "Node") -> "Node | None":
     return a if a is b and op != "xor" else None
 
 
-def _comparison(graph: "Graph", op: str, dtype: Any, args: tuple["Node", ...]) -> "Node | None":
+def _comparison(graph: Graph, op: str, dtype: np.dtype, args: tuple[Node, ...]) -> Node | None:
     if op != "convert" and args[0] is args[1] and args[0].dtype.kind != "f":
         return graph.constant(op in ("le", "eq"), dtype)
     if op in ("lt", "le"):
@@ -109,7 +108,7 @@ def _comparison(graph: "Graph", op: str, dtype: Any, args: tuple["Node", ...]) -
     return None
 
 
-def _select(condition: "Node", yes: "Node", no: "Node") -> "Node | None":
+def _select(condition: Node, yes: Node, no: Node) -> Node | None:
     if condition.op == "constant" or yes is no:
         return yes if yes is no or condition.value else no
     if condition.op == "not":

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Arrays, form_of
 from jaxfdd.codegen.graph import Graph, Node
 from jaxfdd.codegen.lowering import lowered, number_type
 from jaxfdd.codegen.routines import Blank, Routine, blanks_of, read, traced, write
 from jaxfdd.codegen.schedule import Program, scheduled
+from jaxfdd.codegen.simplify import simplified
 from jaxfdd.codegen.tensors import Tensor
 
 
@@ -21,17 +23,17 @@ class Standalone(NamedTuple):
     start: Program
     step: Program
     state: tuple[Blank, ...]
-    output: Any
+    output: PyTree
 
 
-def standalone(routine: Routine, shared: Any, row: Any) -> Standalone:
+def standalone(routine: Routine, shared: PyTree, row: Any) -> Standalone:
     """The programs of a `routine` whose result is its state, for rows like `row`."""
     numbers, given = Arrays(shared), Arrays(row)
     parts = traced(routine, form_of(numbers, Arrays(None), given))
     groups = blanks_of(parts.result), given.blanks, blanks_of(parts.output)
 
     def begun() -> tuple[Graph, list[Tensor], list[list[Node]]]:
-        graph, places = Graph(index=np.int32, stoppable=False), iter(range(sum(map(len, groups))))
+        graph, places = Graph(simplified, index=np.int32, stoppable=False), iter(range(sum(map(len, groups))))
         memories = [
             [graph.fresh("external", number_type(each.dtype), value=next(places)) for each in own] for own in groups
         ]

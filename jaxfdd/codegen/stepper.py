@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Arrays, aligned, form_of, numbers_and_type
 from jaxfdd.codegen.graph import Unsupported
@@ -64,7 +65,7 @@ class _Packed:
 class Stepper:
     """Takes a state and a row to the next state and an output, by a routine whose `own` is (state, row)."""
 
-    def __init__(self, routine: Routine, shared: Arrays, state: Any, row: Sequence[Any]) -> None:
+    def __init__(self, routine: Routine, shared: Arrays, state: PyTree, row: Sequence[Any]) -> None:
         """The entries of `row` are arrays, numbers or None. Later rows must be like it."""
         if any(isinstance(each, list | tuple | dict) for each in row):
             raise Unsupported("a part of its row is no array")
@@ -90,7 +91,7 @@ class Stepper:
         self._function, self._arguments = kernel.function, (*addresses, *[ctypes.c_int64(0)] * 3)
         self._one_at_a_time = threading.Lock()
 
-    def __call__(self, state: Any, row: Sequence[Any]) -> Any:
+    def __call__(self, state: PyTree, row: Sequence[Any]) -> Any:
         """The next state and the output, or None if `state` or `row` is of another form."""
         with self._one_at_a_time:
             if state is self._last:
@@ -112,7 +113,7 @@ class Stepper:
                 self._last = result[0]
             return result
 
-    def _take(self, state: Any) -> bool:
+    def _take(self, state: PyTree) -> bool:
         leaves, structure = jax.tree.flatten(state)
         if self._state_structure != structure or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return False
@@ -124,7 +125,7 @@ class Stepper:
         return True
 
 
-def _builder(tree: Any) -> Callable[[Sequence[Any]], Any]:
+def _builder(tree: PyTree) -> Callable[[Sequence[Any]], Any]:
     """A function that puts leaves together like `tree`. For named tuples it is five times as quick as JAX's."""
     structure: Any = jax.tree.structure(tree)
     if not _is_immutable(tree):
@@ -152,5 +153,5 @@ def _getter(keys: Sequence[Any]) -> Callable[[Any], Sequence[Any]]:
     return operator.itemgetter(*keys) if len(keys) > 1 else lambda whole: [whole[key] for key in keys]
 
 
-def _is_immutable(tree: Any) -> bool:
+def _is_immutable(tree: PyTree) -> bool:
     return all(map(_is_immutable, tree)) if isinstance(tree, tuple) else isinstance(tree, jax.ShapeDtypeStruct | None)

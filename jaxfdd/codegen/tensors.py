@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxfdd.codegen.graph import Graph, Node, allocations
 
+Shape = Sequence[int]
 Index = Sequence[Any]
 """An int or a node for each axis."""
 
@@ -30,7 +31,7 @@ class Tensor:
     __slots__ = ("_entry", "_filled", "dtype", "graph", "memory", "shape", "size", "table", "work")
 
     def __init__(
-        self, graph: Graph, shape: Sequence[int], dtype: Any, entry: Callable[[Index], Node], work: int = 0
+        self, graph: Graph, shape: Sequence[int], dtype: np.dtype, entry: Callable[[Index], Node], work: int = 0
     ) -> None:
         self.graph, self.shape, self.size, self.dtype = graph, tuple(shape), math.prod(shape), dtype
         self._entry, self.work = entry, work
@@ -39,7 +40,7 @@ class Tensor:
         self._filled: int | None = None
 
     @classmethod
-    def of(cls, graph: Graph, shape: Sequence[int], dtype: Any, entries: Iterable[Node]) -> "Tensor":
+    def of(cls, graph: Graph, shape: Sequence[int], dtype: np.dtype, entries: Iterable[Node]) -> "Tensor":
         """A table."""
         tensor = cls(graph, shape, dtype, _never)
         tensor.table = list(entries)

@@ -4,7 +4,7 @@ import abc
 import functools
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Generic
+from typing import TYPE_CHECKING, Any, Generic, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Float, PyTree
 from typing_extensions import TypeVar
 
 from jaxfdd.codegen.calls import called_once
@@ -28,12 +29,18 @@ from jaxfdd.running.remembered import remembered
 
 Output = TypeVar("Output", covariant=True, default=Any)
 """What a block reports of a row."""
+Reported = TypeVar("Reported")
+Tree = TypeVar("Tree")
 
 
 class Block(eqx.Module, Generic[Output]):
-    """The interface that `run`, `run_batch` and a live stream drive.
+    """Whatever runs over time: every filter, detector, bank and monitor. `run`, `run_batch` and your own loop drive it.
 
-    A block has a `plant`, which fixes the shapes of its rows. Its output is a `NamedTuple` of arrays.
+    To write one, subclass `Filter` or `Detector` if either fits. Otherwise subclass this, as an Equinox module with
+    a `plant`, and write `init` and `step`.
+
+    Attributes:
+        plant: the model, which fixes the shapes of its rows.
     """
 
     if TYPE_CHECKING:  # A field or a property will do, which type checkers cannot tell from AbstractVar.
@@ -44,17 +51,24 @@ class Block(eqx.Module, Generic[Output]):
         plant: eqx.AbstractVar[Plant]
 
     @abc.abstractmethod
-    def init(self) -> Any:
-        """The state before the first row."""
+    def init(self) -> PyTree:
+        """The state before the first row: a pytree of arrays, which only `step` needs to understand."""
 
     @abc.abstractmethod
-    def step(self, state: Any, y: Any, u: Any = None, t: Any = None) -> tuple[Any, Output]:
-        """Take one row; return the next state and that row's output. A pure function.
-
-        Without `t`, the row comes one dt after the last. Without `u`, it has the plant's `u0`, or zeros.
+    def step(self, state: PyTree, y: Any, u: Any = None, t: Any = None) -> tuple[PyTree, Output]:
+        """Take one row. A pure function, so it works under `jit`, `scan`, `vmap` and `grad`.
 
         A `t` that is missing, goes backwards or jumps too far ends the run with `Status.TIME`. The package's blocks
         also take `skip_late=True`: such a row is then left out, and only its own output has that status.
+
+        Args:
+            state: from `init`, or from the last step.
+            y: the outputs, in the plant's order or by name. NaN means not measured.
+            u: the inputs. By default the plant's `u0`, or zeros.
+            t: the row's time. By default one dt after the last.
+
+        Returns:
+            The next state, and the row's output, which is a `NamedTuple` of arrays.
         """
 
 
@@ -69,24 +83,24 @@ class _Method:
         return self._function if block is None else functools.partial.__new__(Partial, self._function, block)
 
 
-def row_step(method: RowMethod) -> Any:
+def row_step(method: Callable[..., tuple[PyTree, Reported]]) -> Callable[..., tuple[PyTree, Reported]]:
     """Decorate a block's `step`: compile it, let it take rows as users have them, and fill long gaps before them."""
     method = full_products()(method)
     routine = Routine(_any_row, settings=(method,))
 
     @jax.jit(static_argnums=1)
-    def compiled(leaves: list[Any], structure: Any, state: Any, row: Any) -> Any:
+    def compiled(leaves: list[Any], structure: Any, state: PyTree, row: Any) -> PyTree:
         return _any_row(method, jax.tree.unflatten(structure, leaves), (state, row))
 
     @functools.wraps(method)
-    def step(self: Block, state: Any, y: Any, u: Any = None, t: Any = None, *, skip_late: Any = False) -> Any:
+    def step(self: Block, state: PyTree, y: Any, u: Any = None, t: Any = None, *, skip_late: Any = False) -> PyTree:
         known = remembered(self)
         y = y if type(y) is np.ndarray and y.dtype.kind == "f" else _row(self, y, "y")
         u = u if type(u) is np.ndarray and u.dtype.kind == "f" else _row(self, u, "u")
         row = y, u, None if t is None else _time(self, t, skip_late), None if skip_late is False else skip_late
         return known.generated_step(routine, state, row) or compiled(known.leaves, known.structure, state, row)
 
-    return _Method(step)
+    return cast(Callable[..., tuple[PyTree, Reported]], _Method(step))  # It binds as a function does.
 
 
 def _any_row(method: RowMethod, block: Block, given: Any) -> Any:
@@ -116,12 +130,12 @@ def _row(block: Block, values: Any, what: str) -> Any:
     return values if ready else named_rows(values, block.plant.outputs if what == "y" else block.plant.inputs, what, 0)
 
 
-def default_inputs(plant: Plant) -> Array:
+def default_inputs(plant: Plant) -> Float[Array, " inputs"]:
     """The inputs of a row that gives none."""
     return jnp.zeros(len(plant.inputs)) if plant.u0 is None else jnp.asarray(plant.u0, dtype=float)
 
 
-def at_precision(tree: Any) -> Any:
+def at_precision(tree: Tree) -> Tree:
     """`tree` with its floats at the current precision, which may have changed since it was built."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype=float) if jnp.issubdtype(jnp.result_type(leaf), np.floating) else leaf,
@@ -129,18 +143,18 @@ def at_precision(tree: Any) -> Any:
     )
 
 
-def is_built_in(part: Any) -> bool:
+def is_built_in(part: object) -> bool:
     """Whether generated code may count on the zeros in this part of its arguments. Those in data come and go."""
     return isinstance(part, Block | Plant)
 
 
 @full_products()
-def first_state(block: Block, _: Any = None) -> Any:
+def first_state(block: Block, _: object = None) -> PyTree:
     """`block.init()` with the types that a scan would give it."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), at_precision(block).init())
 
 
-def initial_state(block: Block) -> Any:
+def initial_state(block: Block) -> PyTree:
     """The same in one compiled call."""
     return called_once(first_state, block)
 

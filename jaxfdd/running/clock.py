@@ -2,18 +2,20 @@
 
 import enum
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxfdd.errors import InputError
 from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.sensors import usable_inputs
+from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.numerics.linalg import eps_of
 
 STRETCH = 1.1
@@ -22,6 +24,8 @@ LONGEST_GAP = 1e6
 """In units of dt. A longer gap is nearly always a time column in the wrong unit."""
 COARSEST_STAMP = 1.0
 """In units of dt. Past this, rounding can hide a whole row, so not even regular gaps can be recognised."""
+
+Blocks = TypeVar("Blocks")
 
 
 class Spacing(enum.Enum):
@@ -35,26 +39,28 @@ class Spacing(enum.Enum):
 class Tick(NamedTuple):
     """What a block remembers of the previous row."""
 
-    started: Array
-    t: Array
-    u: Array
+    started: Flag
+    t: Scalar
+    u: Float[Array, " inputs"]
     past: Past | None = None  # Only for inputs with a dead time.
 
 
 class Gap(NamedTuple):
-    """The stretch of time that leads up to a row: `spans` × dt from `start`, with the input `u` held.
+    """The time that leads up to a row. It is never much longer than dt: a longer one is filled with empty rows.
 
-    Its inputs are those that reach the plant, which is later than they are logged if they have a dead time.
-    It is never much longer than dt, because `row_step` fills a longer one with rows that measure nothing.
+    Attributes:
+        start: the time of the row before.
+        spans: its length, in units of dt.
+        u: the inputs that reach the plant in it, which is later than they are logged if they have a dead time.
     """
 
-    started: Array  # False at the first row, where the gap is a placeholder whose result is dropped.
-    start: Array
-    spans: Array | float
-    u: Array
-    valid: Array | bool
+    started: Flag  # False at the first row, where the gap is a placeholder whose result is dropped.
+    start: Scalar
+    spans: Scalar | float
+    u: Float[Array, " inputs"]
+    valid: Flag | bool
     row: Tick  # The row that it leads to.
-    last_u: Array  # At the row before.
+    last_u: Float[Array, " inputs"]  # At the row before.
     switch: Switch | None
 
 
@@ -67,7 +73,7 @@ class Clock(eqx.Module):
         """The tick before the first row."""
         return Tick(jnp.asarray(False), jnp.zeros(()), jnp.zeros(len(plant.inputs)), no_past(plant))
 
-    def tick(self, plant: Plant, last: Tick, u: Array, t: Array | None) -> tuple[Tick, Gap]:
+    def tick(self, plant: Plant, last: Tick, u: Float[Array, " inputs"], t: Scalar | None) -> tuple[Tick, Gap]:
         """This row's tick, and the gap that led to it."""
         regular = t is None or self.spacing is Spacing.REGULAR
         t = jnp.where(last.started, last.t + plant.dt, 0) if t is None else t
@@ -94,7 +100,7 @@ def tick_after(plant: Plant, u: np.ndarray, t: np.ndarray) -> Tick:
 _noted = jax.jit(noted)
 
 
-def gap_length(plant: Plant, last: Tick, t: Array, longest: float = LONGEST_GAP) -> tuple[Array, Array]:
+def gap_length(plant: Plant, last: Tick, t: Scalar, longest: float = LONGEST_GAP) -> tuple[Scalar, Flag]:
     """The time from `last` to `t` in units of dt, and whether that is valid. If not, and at the first row, it is 1."""
     spans = jnp.where(last.started, (t - last.t) / plant.dt, 1)
     # A gap that is a whole number of dt but for the rounding of its stamps counts as exactly that.
@@ -126,24 +132,24 @@ def check_resolution(t: float, dt: float, coarsest: float) -> None:
         )
 
 
-def with_spacing(block: Any, spacing: Spacing) -> Any:
+def with_spacing(block: Blocks, spacing: Spacing) -> Blocks:
     """`block` with every clock in it set to `spacing`."""
     return jax.tree.map(lambda node: Clock(spacing) if _is_clock(node) else node, block, is_leaf=_is_clock)
 
 
-def spacing_of(block: Any) -> Spacing | None:
+def spacing_of(block: PyTree) -> Spacing | None:
     """What the clocks in `block` have been told, if it has any."""
     return next((node.spacing for node in jax.tree.leaves(block, is_leaf=_is_clock) if _is_clock(node)), None)
 
 
-def last_tick(state: Any) -> Tick | None:
+def last_tick(state: PyTree) -> Tick | None:
     """What a block's `state` remembers of the previous row, however deep in it."""
     return next(filter(_is_tick, jax.tree.leaves(state, is_leaf=_is_tick)), None)
 
 
-def _is_clock(node: Any) -> bool:
+def _is_clock(node: object) -> bool:
     return isinstance(node, Clock)
 
 
-def _is_tick(node: Any) -> bool:
+def _is_tick(node: object) -> bool:
     return isinstance(node, Tick)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Call, attempt
 from jaxfdd.codegen.routines import Routine
@@ -34,13 +35,25 @@ _MOST_FILLED_ROWS = 100_000_000
 
 
 def run(block: Block[Output], y: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None) -> Output:
-    """Run `block` over the rows of a log, and stack its outputs: every field has T rows.
+    """Run a block over the rows of a log. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        y: the outputs, [T, m], or [T] for one output. NaN means not measured. A frame or a dict is matched by name.
-        u: the inputs, [T, inputs]; `u[k]` is held until row k + 1. By default the plant's `u0`, or zeros.
-        t: the time of each row, [T]. By default the dates that index `y`, or 0, dt, 2 dt, … Dates count from the first.
+        block: a filter, a detector, a bank or a monitor.
+        y: the outputs, `[rows, outputs]`, or `[rows]` for one. NaN means not measured. A frame or a dict is matched
+            by name.
+        u: the inputs, `[rows, inputs]`; each is held until the next row. By default the plant's `u0`, or zeros.
+        t: the time of each row. By default the dates that index `y`, or 0, dt, 2 dt, … Dates count from the first.
         save: the fields of the output to keep. The others are None and cost no memory. `status` is always kept.
+
+    Returns:
+        The block's output, with a first axis of rows on every field. A failure raises nothing: see its `status`.
+
+    Examples:
+        >>> plant = fdd.plants.three_tank()
+        >>> log = fdd.simulate(plant, fdd.Scenario(duration=9.9))
+        >>> out = fdd.run(fdd.EKF(plant), log.y, log.u)
+        >>> out.mean.shape, out.cov.shape
+        ((100, 3), (100, 3, 3))
     """
     rows, spacing = checked_rows(block.plant, y, u, t)
     warn_of_rounding(block.plant, rows.y, len(rows.y))
@@ -55,10 +68,25 @@ def run(block: Block[Output], y: Any, u: Any = None, t: Any = None, *, save: Ite
 def run_batch(
     block: Block[Output], ys: Any, u: Any = None, t: Any = None, *, save: Iterable[str] | None = None
 ) -> Output:
-    """Run `block` over many logs of equal length, on all cores or devices: every field is [B, T, …].
+    """Run a block over many logs of equal length, on all cores or devices. The numbers are those of `run`.
 
-    The numbers are those of `run`. `ys` is [B, T, m]. `u` is [T, inputs] or [B, T, inputs], and `t` is [T] or
-    [B, T]: shared by all runs, or given per run. Inside `jit` or `grad` the tiles run one after another.
+    Inside `jit` or `grad`, groups of runs go one after another.
+
+    Args:
+        block: a filter, a detector, a bank or a monitor.
+        ys: the outputs, `[runs, rows, outputs]`.
+        u: the inputs: `[rows, inputs]` for all runs, or `[runs, rows, inputs]`.
+        t: the times: `[rows]` for all runs, or `[runs, rows]`.
+        save: the fields of the output to keep, as in `run`.
+
+    Returns:
+        The block's output, with first axes of runs and rows on every field.
+
+    Examples:
+        >>> plant = fdd.plants.three_tank()
+        >>> ys = np.tile(plant.x0, (8, 50, 1))
+        >>> fdd.run_batch(fdd.EKF(plant), ys, save=["log_likelihood"]).log_likelihood.shape
+        (8, 50)
     """
     plant = block.plant
     ys = channels(named_rows(ys, plant.outputs, "ys", 2), plant.outputs, "ys", ("runs", "rows"))
@@ -134,7 +162,7 @@ def filled(plant: Plant, rows: Rows, spacing: Spacing) -> tuple[Rows, Spacing, n
     return Rows(y, None if rows.u is None else rows.u[last], t), spacing, given
 
 
-def scan_rows(block: Block, rows: Rows, save: Saved) -> Any:
+def scan_rows(block: Block, rows: Rows, save: Saved) -> PyTree:
     """The outputs of `block` over `rows`. A gradient over T rows stores only about 2 √T states."""
     count, start = len(rows.y), at_precision(block).init()
     if count <= _LONG:
@@ -159,7 +187,7 @@ def _generated(block: Block, shared: Rows, own: Rows, spacing: Spacing, save: Sa
     return attempt(f"{type(block).__name__} on {what}", prepare)
 
 
-def _nothing(*given: Any) -> None:
+def _nothing(*given: object) -> None:
     return None
 
 

@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxfdd.errors import Status
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.loops import repeat
 from jaxfdd.running.clock import STRETCH, Spacing, gap_length, last_tick, spacing_of, with_spacing
 
-RowMethod = Callable[[Any, Any, Array, Array, Array | None], tuple[Any, Any]]
+RowMethod = Callable[[Any, Any, Array, Array, Array | None], tuple[PyTree, PyTree]]
 """(block, state, y, u, t) to the next state and the row's output."""
 
 
-def divided(plant: Plant, spans: Any, numbers: Any = jnp) -> tuple[Any, Any]:
+def divided(plant: Plant, spans: Any, numbers: Any = jnp) -> tuple[PyTree, PyTree]:
     """Into how many steps a gap of `spans` × dt is divided, and how long in time each but the last is.
 
     A continuous plant divides it evenly. A discrete one takes whole steps, and what is left in the last.
@@ -30,13 +31,15 @@ def divided(plant: Plant, spans: Any, numbers: Any = jnp) -> tuple[Any, Any]:
     return count, plant.dt * (numbers.ones_like(count) if plant.derivative is None else spans / count)
 
 
-def take_row(method: RowMethod, block: Any, state: Any, y: Array, u: Array, t: Array | None) -> tuple[Any, Any]:
+def take_row(
+    method: RowMethod, block: Any, state: PyTree, y: Array, u: Array, t: Array | None
+) -> tuple[PyTree, PyTree]:
     """`method` for a row, after the empty rows that the gap before it stands for."""
     if t is None or spacing_of(block) is not Spacing.ANY or (last := last_tick(state)) is None:
         return method(block, state, y, u, t)
     count, length = divided(block.plant, gap_length(block.plant, last, t)[0])
 
-    def step(shared: Any, state: Any, number: Array) -> tuple[Any, Any]:
+    def step(shared: PyTree, state: PyTree, number: Array) -> tuple[PyTree, PyTree]:
         block, real, last, count, length = shared
         empty = np.nan, last.u, last.t + number * length
         return method(block, state, *(jnp.where(number < count, *pair) for pair in zip(empty, real, strict=True)))
@@ -45,8 +48,8 @@ def take_row(method: RowMethod, block: Any, state: Any, y: Array, u: Array, t: A
 
 
 def take_row_unless_late(
-    method: RowMethod, block: Any, state: Any, y: Array, u: Array, t: Array | None, skip: Array
-) -> tuple[Any, Any]:
+    method: RowMethod, block: Any, state: PyTree, y: Array, u: Array, t: Array | None, skip: Array
+) -> tuple[PyTree, PyTree]:
     """`take_row`. But if `skip` holds and `t` is not valid, the state stays, and the output is of the last moment."""
     if t is None or (last := last_tick(state)) is None:
         return take_row(method, block, state, y, u, t)

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfdd.codegen.jaxprs import Equation
+
 # Above this many multiplications per run, a library matrix product beats vectorising across runs.
 _LARGEST_PRODUCT = 40_000
 _LARGEST_LONE_PRODUCT = 3_000  # The same for a single run.
@@ -33,42 +35,42 @@ def spread(value: Value, width: int) -> Array:
     return lax.broadcast_in_dim(value.array, (*shape, width), tuple(range(len(shape))))
 
 
-def _rebind(equation: Any, arrays: list[Any], **changed: Any) -> Any:
+def _rebind(equation: Equation, arrays: list[Array], **changed: Any) -> Any:
     return equation.primitive.bind(*arrays, **{**equation.params, **changed})
 
 
-def _same_axes(equation: Any, inputs: list[Value], width: int) -> Any:
+def _same_axes(equation: Equation, inputs: list[Value], width: int) -> Any:
     """Operations that name the axes they work on, and so leave a further one alone."""
     return _rebind(equation, [spread(value, width) for value in inputs])
 
 
-def _elementwise(equation: Any, inputs: list[Value], width: int) -> Array:
+def _elementwise(equation: Equation, inputs: list[Value], width: int) -> Array:
     shape = (*equation.outvars[0].aval.shape, width)
     return _rebind(equation, [jnp.broadcast_to(spread(value, width), shape) for value in inputs])
 
 
-def _broadcast(equation: Any, inputs: list[Value], width: int) -> Array:
+def _broadcast(equation: Equation, inputs: list[Value], width: int) -> Array:
     shape, kept = equation.params["shape"], equation.params["broadcast_dimensions"]
     return lax.broadcast_in_dim(inputs[0].array, (*shape, width), (*kept, len(shape)))
 
 
-def _reshape(equation: Any, inputs: list[Value], width: int) -> Array | None:
+def _reshape(equation: Equation, inputs: list[Value], width: int) -> Array | None:
     if equation.params["dimensions"] is not None:
         return None
     return lax.reshape(inputs[0].array, (*equation.params["new_sizes"], width))
 
 
-def _transpose(equation: Any, inputs: list[Value], width: int) -> Array:
+def _transpose(equation: Equation, inputs: list[Value], width: int) -> Array:
     order = equation.params["permutation"]
     return lax.transpose(inputs[0].array, (*order, len(order)))
 
 
-def _slice(equation: Any, inputs: list[Value], width: int) -> Array:
+def _slice(equation: Equation, inputs: list[Value], width: int) -> Array:
     starts, limits, strides = (equation.params[key] for key in ("start_indices", "limit_indices", "strides"))
     return lax.slice(inputs[0].array, (*starts, 0), (*limits, width), strides and (*strides, 1))
 
 
-def _dynamic_slice(equation: Any, inputs: list[Value], width: int) -> Array | None:
+def _dynamic_slice(equation: Equation, inputs: list[Value], width: int) -> Array | None:
     if any(start.laned for start in inputs[1:]):
         return None
     starts = [start.array for start in inputs[1:]]
@@ -76,13 +78,13 @@ def _dynamic_slice(equation: Any, inputs: list[Value], width: int) -> Array | No
     return _rebind(equation, [inputs[0].array, *starts, jnp.zeros_like(starts[0])], slice_sizes=sizes)
 
 
-def _pad(equation: Any, inputs: list[Value], width: int) -> Array | None:
+def _pad(equation: Equation, inputs: list[Value], width: int) -> Array | None:
     if inputs[1].laned:
         return None
     return lax.pad(inputs[0].array, inputs[1].array, (*equation.params["padding_config"], (0, 0, 0)))
 
 
-def _product(equation: Any, inputs: list[Value], width: int) -> Array | None:
+def _product(equation: Equation, inputs: list[Value], width: int) -> Array | None:
     """A matrix product as a broadcast multiplication and a sum, which XLA fuses into one vector loop."""
     summed, paired = equation.params["dimension_numbers"]
     result = equation.outvars[0].aval

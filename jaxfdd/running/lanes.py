@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jaxtyping import PyTree
 
+from jaxfdd.codegen.jaxprs import Atom, Equation, Jaxpr
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.derivatives import differentiated_as
 from jaxfdd.running.lane_rules import RULES, Value, spread
@@ -26,11 +28,11 @@ _CHECKPOINT = ("checkpoint", "remat2")
 _ONLY_FOR_VMAP = ("callback", "unvmap", "nonbatchable")
 
 
-def _is_any_run(equation: Any) -> bool:
+def _is_any_run(equation: Equation) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == "in_any_run"
 
 
-def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
+def map_lanes(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batched: PyTree) -> PyTree:
     """`function(shared, run)` for each run along the first axis of `batched`, stacked on a first axis."""
     width = len(jax.tree.leaves(batched)[0])
     one_run = jax.tree.map(lambda leaf: leaf[0], batched)
@@ -46,12 +48,12 @@ def map_lanes(function: Callable[[Any, Any], Any], shared: Any, batched: Any) ->
     return jax.vmap(function, (None, 0))(shared, batched)
 
 
-def _replay(program: Any, inputs: Sequence[Value], width: int) -> list[Value]:
+def _replay(program: Jaxpr, inputs: Sequence[Value], width: int) -> list[Value]:
     jaxpr, constants = programs.body(program), programs.constants(program)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     known.update((var, Value(array, False)) for var, array in zip(jaxpr.constvars, constants, strict=True))
 
-    def read(atom: Any) -> Value:
+    def read(atom: Atom) -> Value:
         return Value(atom.val, False) if programs.is_literal(atom) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -60,7 +62,7 @@ def _replay(program: Any, inputs: Sequence[Value], width: int) -> list[Value]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+def _apply(equation: Equation, inputs: list[Value], width: int) -> list[Value]:
     primitive, name = equation.primitive, equation.primitive.name
     laned = any(value.laned for value in inputs)
     arrays = [value.array for value in inputs]
@@ -87,16 +89,16 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     return [Value(array, laned) for array in (result if primitive.multiple_results else [result])]
 
 
-def _bind(equation: Any, *arrays: Any) -> Any:
+def _bind(equation: Equation, *arrays: Array) -> Any:
     with equation.ctx.manager:
         return equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
 
 
-def _vmapped(equation: Any, laned: Sequence[bool]) -> Callable[..., Any]:
+def _vmapped(equation: Equation, laned: Sequence[bool]) -> Callable[..., Any]:
     return jax.vmap(lambda *arrays: _bind(equation, *arrays), [-1 if flag else None for flag in laned], -1)
 
 
-def _arrays(values: Sequence[Value], laned: Sequence[bool], width: int) -> list[Any]:
+def _arrays(values: Sequence[Value], laned: Sequence[bool], width: int) -> list[Array]:
     return [spread(value, width) if flag else value.array for value, flag in zip(values, laned, strict=True)]
 
 
@@ -104,7 +106,7 @@ def _values(arrays: Sequence[Any], laned: Sequence[bool]) -> list[Value]:
     return [Value(*pair) for pair in zip(arrays, laned, strict=True)]
 
 
-def _cond(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+def _cond(equation: Equation, inputs: list[Value], width: int) -> list[Value]:
     index, *operands = inputs
     laned = _laned_results(equation, [value.laned for value in inputs])
     if index.laned:
@@ -116,18 +118,18 @@ def _cond(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     return _values(lax.switch(index.array, branches), laned)
 
 
-def _cond_per_lane(equation: Any, inputs: list[Value], width: int) -> list[Any]:
+def _cond_per_lane(equation: Equation, inputs: list[Value], width: int) -> list[Array]:
     laned = [value.laned for value in inputs]
 
-    def choose(*arrays: Any) -> list[Any]:
+    def choose(*arrays: Array) -> list[Array]:
         index, *operands = _values(arrays, laned)
 
-        def branch(number: int) -> list[Any]:
+        def branch(number: int) -> list[Array]:
             return [spread(value, width) for value in _replay(equation.params["branches"][number], operands, width)]
 
         usual, taken = branch(0), index.array > 0
 
-        def mixed() -> list[Any]:
+        def mixed() -> list[Array]:
             pairs = zip(branch(1), usual, strict=True)
             return [lax.select(jnp.broadcast_to(taken, rare.shape), rare, other) for rare, other in pairs]
 
@@ -137,25 +139,25 @@ def _cond_per_lane(equation: Any, inputs: list[Value], width: int) -> list[Any]:
     return differentiated_as(choose, _vmapped(equation, laned))(*(value.array for value in inputs))
 
 
-def _custom_jvp(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+def _custom_jvp(equation: Equation, inputs: list[Value], width: int) -> list[Value]:
     laned = [value.laned for value in inputs]
 
-    def call(*arrays: Any) -> list[Any]:
+    def call(*arrays: Array) -> list[Array]:
         return [spread(value, width) for value in _replay(equation.params["call_jaxpr"], _values(arrays, laned), width)]
 
     results = differentiated_as(call, _vmapped(equation, laned))(*(value.array for value in inputs))
     return [Value(array, True) for array in results]
 
 
-def _while(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+def _while(equation: Equation, inputs: list[Value], width: int) -> list[Value]:
     """The loop goes on while any lane needs it. A lane that is done keeps what it had."""
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
     first, second = equation.params["cond_nconsts"], equation.params["cond_nconsts"] + equation.params["body_nconsts"]
 
-    def unfinished(carry: list[Any]) -> Any:
+    def unfinished(carry: list[Array]) -> Any:
         return spread(_replay(test, inputs[:first] + [Value(array, True) for array in carry], width)[0], width)
 
-    def again(carry: list[Any]) -> list[Any]:
+    def again(carry: list[Array]) -> list[Array]:
         results, going = _replay(body, inputs[first:second] + [Value(a, True) for a in carry], width), unfinished(carry)
         pairs = zip((spread(value, width) for value in results), carry, strict=True)
         return [new if width == 1 else lax.select(jnp.broadcast_to(going, new.shape), new, old) for new, old in pairs]
@@ -164,11 +166,11 @@ def _while(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     return [Value(array, True) for array in last]
 
 
-def _checkpoint(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+def _checkpoint(equation: Equation, inputs: list[Value], width: int) -> list[Value]:
     flags, body = [value.laned for value in inputs], equation.params["jaxpr"]
     laned = _laned_results(equation, flags)
 
-    def replay(arrays: list[Any]) -> list[Any]:
+    def replay(arrays: list[Array]) -> list[Array]:
         return _arrays(_replay(body, _values(arrays, flags), width), laned, width)
 
     checkpointed = jax.checkpoint(replay, prevent_cse=equation.params["prevent_cse"] is not False)
@@ -184,7 +186,7 @@ class _ScanLanes(NamedTuple):
     results: list[bool]
 
 
-def _scan_lanes(equation: Any, laned: list[bool]) -> _ScanLanes:
+def _scan_lanes(equation: Equation, laned: list[bool]) -> _ScanLanes:
     body = programs.body(equation.params["jaxpr"])
     shared, carried = programs.scan_counts(equation)
     fixed = shared + carried
@@ -197,11 +199,11 @@ def _scan_lanes(equation: Any, laned: list[bool]) -> _ScanLanes:
         carries = grown
 
 
-def _scan(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+def _scan(equation: Equation, inputs: list[Value], width: int) -> list[Value]:
     lanes = _scan_lanes(equation, [value.laned for value in inputs])
     start, carried = len(lanes.constants), len(lanes.carries)
 
-    def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         values = inputs[:start] + _values(carry, lanes.carries) + _values(row, lanes.rows)
         results = _arrays(_replay(equation.params["jaxpr"], values, width), lanes.results, width)
         return results[:carried], results[carried:]
@@ -213,7 +215,7 @@ def _scan(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     return _values(last + stacked, lanes.results)
 
 
-def _laned_outputs(program: Any, laned_inputs: Sequence[bool]) -> list[bool]:
+def _laned_outputs(program: Jaxpr, laned_inputs: Sequence[bool]) -> list[bool]:
     """Which outputs would differ between lanes. Row counters and shared inputs then stay single."""
     jaxpr = programs.body(program)
     laned = {var for var, flag in zip(jaxpr.invars, laned_inputs, strict=True) if flag}
@@ -227,7 +229,7 @@ def _laned_outputs(program: Any, laned_inputs: Sequence[bool]) -> list[bool]:
     return flags(jaxpr.outvars)
 
 
-def _laned_results(equation: Any, laned: list[bool]) -> list[bool]:
+def _laned_results(equation: Equation, laned: list[bool]) -> list[bool]:
     name = equation.primitive.name
     if _is_any_run(equation):
         return [False]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Call, attempt
 from jaxfdd.codegen.routines import Routine
@@ -59,7 +60,7 @@ def pieces(rows: Rows, dt: float, length: int = SHORT_PIECE) -> Iterator[tuple[R
 
 
 @full_products()
-def _step(block: Block, state: Any, row: Rows, save: Saved) -> tuple[Any, Any]:
+def _step(block: Block, state: PyTree, row: Rows, save: Saved) -> tuple[PyTree, PyTree]:
     state, output = block.step(state, row.y, default_inputs(block.plant) if row.u is None else row.u, row.t)
     if save is None:
         return state, output
@@ -68,7 +69,7 @@ def _step(block: Block, state: Any, row: Rows, save: Saved) -> tuple[Any, Any]:
     return state, output._replace(**{name: None for name in output._fields if name not in (*save, "status")})
 
 
-def scan(block: Block, state: Any, rows: Rows, save: Saved = None) -> tuple[Any, Any]:
+def scan(block: Block, state: PyTree, rows: Rows, save: Saved = None) -> tuple[PyTree, PyTree]:
     """The state of `block` after `rows`, and its stacked outputs with the fields to `save`."""
     block, rows = at_precision((block, rows))
     # A gradient takes each row again, which is quicker than storing its hundreds of small arrays.
@@ -81,7 +82,9 @@ def before_rows(save: Saved, spacing: Spacing, block: Block, own: None) -> Any:
     return first_state(with_spacing(block, spacing))
 
 
-def one_row(save: Saved, spacing: Spacing, block: Block, state: Any, row: tuple[Rows, Rows | None]) -> tuple[Any, Any]:
+def one_row(
+    save: Saved, spacing: Spacing, block: Block, state: PyTree, row: tuple[Rows, Rows | None]
+) -> tuple[PyTree, PyTree]:
     """The step of a routine. A column of the `row` is either shared by all runs or a run's own."""
     columns = Rows(*(shared if own is None else own for shared, own in zip(row[0], row[1] or row[0], strict=True)))
     return _step(at_precision(with_spacing(block, spacing)), state, at_precision(columns), save)
@@ -89,20 +92,20 @@ def one_row(save: Saved, spacing: Spacing, block: Block, state: Any, row: tuple[
 
 @functools.cache
 def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
-    def plain(shared: tuple[Block, Rows], state: Any) -> tuple[Any, Any]:
+    def plain(shared: tuple[Block, Rows], state: PyTree) -> tuple[PyTree, PyTree]:
         return _step(shared[0], state, shared[1], save)
 
     # Even a single run gains from a lane: its matrix products are fused, not sent to a library. They must then be
     # compiled, though.
     step = plain if brief else Tiled(plain, "").alone
 
-    def through(block: Block, state: Any, rows: Rows, count: Any) -> tuple[Any, Any]:
+    def through(block: Block, state: PyTree, rows: Rows, count: Any) -> tuple[PyTree, PyTree]:
         block, rows = at_precision((with_spacing(block, spacing), rows))
 
-        def take(number: Any, state: Any) -> tuple[Any, Any]:
+        def take(number: Any, state: PyTree) -> tuple[PyTree, PyTree]:
             return step((block, jax.tree.map(lambda column: column[number], rows)), state)
 
-        def keep(number: Any, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+        def keep(number: Any, carried: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             state, output = take(number, carried[0])
             return state, jax.tree.map(
                 lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, number, 0), carried[1], output
@@ -121,9 +124,9 @@ def run_pieces(
     spacing: Spacing,
     save: Saved = None,
     *,
-    state: Any = None,
+    state: PyTree = None,
     brief: bool = False,
-) -> Iterator[tuple[Any, Any]]:
+) -> Iterator[tuple[PyTree, PyTree]]:
     """For each piece, the state after it and the outputs over it, as NumPy arrays.
 
     A `brief` run is not optimised: it compiles much sooner and runs several times slower.
@@ -144,8 +147,8 @@ def run_pieces(
 
 
 def jax_pieces(
-    block: Block, rows: Rows, spacing: Spacing, save: Saved, state: Any = None, *, brief: bool = False
-) -> Iterator[tuple[Any, Any]]:
+    block: Block, rows: Rows, spacing: Spacing, save: Saved, state: PyTree = None, *, brief: bool = False
+) -> Iterator[tuple[PyTree, PyTree]]:
     """The same on JAX, where the last piece is padded. Padding rows are not run."""
     state = initial_state(block) if state is None else state
     # The rows of a large plant take longer than compiling.

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfdd.codegen import engines
 from jaxfdd.codegen.calls import Arrays, attempt
@@ -44,7 +45,7 @@ class Remembered:
             self._arrays = Arrays(self.structure.unflatten(self.leaves), fixed=lambda part: True)
         return self._arrays
 
-    def generated_step(self, routine: Routine, state: Any, row: tuple[Any, ...]) -> Any:
+    def generated_step(self, routine: Routine, state: PyTree, row: tuple[Any, ...]) -> PyTree:
         """The result of a step in generated code, or None if it is for JAX. `row` may hold None."""
         y, u, t, skip_late = row
         key = routine.settings, engines.circumstances(), type(y), type(u), type(t), type(skip_late)
@@ -83,7 +84,7 @@ def remembered(block: Any) -> Remembered:
     return known
 
 
-def _containers(tree: Any) -> list[Any]:
+def _containers(tree: PyTree) -> list[Any]:
     def is_container(node: Any) -> bool:
         return isinstance(node, dict | list)
 

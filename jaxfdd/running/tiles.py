@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Arrays, Call, attempt
 from jaxfdd.codegen.routines import Routine
@@ -46,7 +47,7 @@ def tile_width(block: Block, runs: int, held: Callable[[], int] = int) -> int:
     return min(2 ** math.floor(math.log2(fitting)), 2 ** math.ceil(math.log2(runs)))
 
 
-def bytes_of(tree: Any) -> int:
+def bytes_of(tree: PyTree) -> int:
     """The memory that the arrays in `tree` take, or those that it describes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
@@ -86,7 +87,7 @@ class Tiled:
     """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], work: str, level: int | None = None, *, brief: bool = False
+        self, function: Callable[[PyTree, PyTree], PyTree], work: str, level: int | None = None, *, brief: bool = False
     ) -> None:
         """Code is generated for `work` that has a name, and `function` is then a module's own."""
         self._work = work
@@ -94,12 +95,12 @@ class Tiled:
         self.nested = jax.jit(self._on_tile)
 
     @full_products()
-    def _on_tile(self, shared: Any, tile: Any) -> Any:
+    def _on_tile(self, shared: PyTree, tile: PyTree) -> PyTree:
         if on_cpu():
             return map_lanes(self._function, shared, tile)
         return jax.vmap(self._function, (None, 0))(shared, tile)
 
-    def alone(self, shared: Any, run: Any) -> Any:
+    def alone(self, shared: PyTree, run: PyTree) -> PyTree:
         """The function for a single run, for use inside another `jit`."""
         return jax.tree.map(lambda leaf: leaf[0], self.nested(shared, jax.tree.map(lambda leaf: leaf[None], run)))
 
@@ -112,11 +113,11 @@ class Tiled:
     def _sharded(self) -> Any:
         return jax.jit(sharded(self._on_tile), compiler_options=self._options())
 
-    def each(self, jobs: Iterable[Job]) -> Iterator[Any]:
+    def each(self, jobs: Iterable[Job]) -> Iterator[PyTree]:
         """The results of jobs of equal shapes as NumPy arrays, in order, with every core or device at work."""
         jobs, flattened = iter(jobs), dict[int, tuple[Arrays, Any]]()
 
-        def call(shared: Any, tile: Any) -> Call:
+        def call(shared: PyTree, tile: PyTree) -> Call:
             if id(shared) not in flattened:  # It is held, so that its id stays its own.
                 if len(flattened) >= _MOST_REMEMBERED:
                     flattened.clear()
@@ -130,7 +131,7 @@ class Tiled:
         return over_devices(self._sharded, jobs) if jax.local_device_count() > 1 else over_cores(self._tile, jobs)
 
 
-def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:
+def gather_tiles(tiled: Tiled, shared: PyTree, batched: PyTree, width: int) -> PyTree:
     """The function's results for every run along the first axis of `batched`, stacked."""
     runs = len(jax.tree.leaves(batched)[0])
     starts = range(0, runs, width)
@@ -154,7 +155,7 @@ def gather_tiles(tiled: Tiled, shared: Any, batched: Any, width: int) -> Any:
     return jax.device_put(whole)
 
 
-def put(whole: Any, count: int, places: slice | np.ndarray, part: Any) -> Any:
+def put(whole: PyTree, count: int, places: slice | np.ndarray, part: Any) -> PyTree:
     """`whole`, or new arrays of `count` entries if it is None, with the arrays of `part` written at `places`.
 
     Filling results in place takes half the memory of joining them.

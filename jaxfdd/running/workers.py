@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Call, in_order
 from jaxfdd.numerics.devices import on_cpu
 
-Job = tuple[Any, Any]
+Job = tuple[PyTree, PyTree]
 """What the runs of a tile share, and what is their own, stacked."""
 
 _AXIS = "tiles"
@@ -29,7 +30,7 @@ def worker_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def over_cores(function: Any, jobs: Iterable[Job]) -> Iterator[Any]:
+def over_cores(function: Any, jobs: Iterable[Job]) -> Iterator[PyTree]:
     """The jitted `function`'s result for each job, in order. Compiled code releases the GIL, so threads will do."""
     jobs = iter(jobs)
     first = list(itertools.islice(jobs, 2))
@@ -59,14 +60,14 @@ def over_cores(function: Any, jobs: Iterable[Job]) -> Iterator[Any]:
         pool.shutdown(cancel_futures=True)
 
 
-def calls_over_cores(calls: Iterator[Call]) -> Iterator[Any]:
+def calls_over_cores(calls: Iterator[Call]) -> Iterator[PyTree]:
     """The result of each call of generated code, in order. A single call is shared among the cores."""
     first, threads = list(itertools.islice(calls, 2)), worker_count()
     for result, _ in in_order(itertools.chain(first, calls), threads, threads if len(first) < 2 else 1):
         yield result
 
 
-def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def sharded(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
     """`function` for a stack of jobs, one on each device. Devices exchange nothing, and branch independently."""
 
     def on_device(*job: Any) -> Any:
@@ -76,14 +77,14 @@ def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return jax.shard_map(on_device, mesh=split.mesh, in_specs=split.spec, out_specs=split.spec, check_vma=False)
 
 
-def over_devices(function: Any, jobs: Iterable[Job]) -> Iterator[Any]:
+def over_devices(function: Any, jobs: Iterable[Job]) -> Iterator[PyTree]:
     """Each job's result, in order, from a jitted `sharded` function. The last stack is filled up with copies."""
     jobs, devices = iter(jobs), jax.local_device_count()
     # What is shared may be large and seldom changes, so it is sent once. It is held so that its id stays its own.
-    sent: dict[tuple[int, ...], tuple[Any, Any]] = {}
+    sent: dict[tuple[int, ...], tuple[PyTree, PyTree]] = {}
     flying: collections.deque[tuple[Any, int]] = collections.deque()
 
-    def landed() -> Iterator[Any]:
+    def landed() -> Iterator[PyTree]:
         results, count = flying.popleft()
         results = jax.tree.map(np.asarray, results)
         return (jax.tree.map(lambda leaf, place=place: leaf[place], results) for place in range(count))

@@ -16,6 +16,7 @@ from jaxfdd.codegen.graph import Graph
 from jaxfdd.codegen.llvm_text import LLVMPrinter
 from jaxfdd.codegen.routines import Routine, build, traced
 from jaxfdd.codegen.schedule import scheduled
+from jaxfdd.codegen.simplify import simplified
 from jaxfdd.numerics.branches import each, each_needed, rarely, usually
 
 EDGES = [np.nan, np.inf, -np.inf, 0.0, 1.0, -1.0, 0.5, -2.5, 3.5, 1e-20, 7e4, -3e10, 1e30]
@@ -215,7 +216,10 @@ def test_other_processors_get_vectors_of_their_own_width(triple, processor, feat
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     host = machine.Host(triple, processor, features, ())
-    form, graph = form_of(Arrays(None), Arrays([each[0] for each in arrays((3, 4), 1)])), Graph(host.vector_bytes // 8)
+    form, graph = (
+        form_of(Arrays(None), Arrays([each[0] for each in arrays((3, 4), 1)])),
+        Graph(simplified, host.vector_bytes // 8),
+    )
     build(graph, traced(Routine(lambda shared, own: by_control(*own)), form), form)
     module = llvm.parse_assembly(LLVMPrinter(scheduled(graph), 8, triple).text)
     target = llvm.Target.from_triple(triple).create_target_machine(cpu=processor, features=features)

@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxfdd.codegen.graph import Unsupported
+from jaxfdd.codegen.jaxprs import Equation
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.branches import rarely
 
@@ -110,7 +111,7 @@ def _erf_inv(x: Array) -> Array:
     )
 
 
-def _central_terms(dtype: Any) -> list[Any]:
+def _central_terms(dtype: np.dtype) -> list[Any]:
     def quotient(shifted: np.ndarray) -> np.ndarray:
         x = np.sqrt(-np.expm1(-(shifted + _MIDDLE)))
         return np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-(shifted + _MIDDLE)) / (1 + x))) / x
@@ -119,7 +120,7 @@ def _central_terms(dtype: Any) -> list[Any]:
     return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
 
 
-def expansion(equation: Any) -> Callable[..., Any]:
+def expansion(equation: Equation) -> Callable[..., Any]:
     """A JAX function of the operands that computes the operation."""
     name, settings = equation.primitive.name, equation.params
     if name == "triangular_solve":

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from jaxfdd.codegen.graph import Node, Unsupported
-from jaxfdd.codegen.tensors import Index, Tensor, flat
+from jaxfdd.codegen.tensors import Index, Shape, Tensor, flat
 
 KEY, _WORD = np.dtype(np.uint64), np.dtype(np.uint32)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
-def key_type(dtype: Any) -> Any:
+def key_type(dtype: np.dtype) -> Any:
     """The type that stands for a type of key."""
     if str(dtype) != "key<fry>" or not getattr(jax.config, "jax_threefry_partitionable", True):
         raise Unsupported("it draws from another generator than JAX's default")
@@ -42,7 +42,7 @@ def _hashed(key: Node, counter: Node) -> tuple[Node, Node]:
     return x, y
 
 
-def _from_counters(shape: Any, keys: Tensor, dtype: Any, finish: Callable[[Node, Node], Node]) -> Tensor:
+def _from_counters(shape: Shape, keys: Tensor, dtype: np.dtype, finish: Callable[[Node, Node], Node]) -> Tensor:
     """For each key, the hashes of 0, 1, 2, … in the remaining axes."""
     own = len(keys.reusable().shape)
 
@@ -52,19 +52,19 @@ def _from_counters(shape: Any, keys: Tensor, dtype: Any, finish: Callable[[Node,
     return Tensor(keys.graph, shape, dtype, entry, 120)
 
 
-def _bits(shape: Any, /, keys: Tensor, bit_width: int, **_: Any) -> Tensor:
+def _bits(shape: Shape, /, keys: Tensor, bit_width: int, **_: object) -> Tensor:
     dtype = np.dtype(f"u{bit_width // 8}")
     return _from_counters(shape, keys, dtype, _joined if bit_width == 64 else lambda x, y: (x ^ y).to(dtype))
 
 
-def _unwrap(shape: Any, keys: Tensor) -> Tensor:
+def _unwrap(shape: Shape, keys: Tensor) -> Tensor:
     def entry(index: Index) -> Node:
         return keys.graph.place(index[-1]).equals(0).choose(*_halves(keys[index[:-1]]))
 
     return Tensor(keys.graph, shape, _WORD, entry, keys.cost + 2)
 
 
-def _wrap(shape: Any, words: Tensor, **_: Any) -> Tensor:
+def _wrap(shape: Shape, words: Tensor, **_: object) -> Tensor:
     return Tensor(words.graph, shape, KEY, lambda i: _joined(words[(*i, 0)], words[(*i, 1)]), 2 * words.cost + 2)
 
 

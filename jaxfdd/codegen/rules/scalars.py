@@ -65,7 +65,7 @@ def add_product(total: Node, a: Node, b: Node) -> Node:
     return total.graph.apply("fma", *sorted((a, b), key=lambda factor: factor.number), total)
 
 
-def convert(number: Node, dtype: Any) -> Node:
+def convert(number: Node, dtype: np.dtype) -> Node:
     """The number as another type. A float that an integer cannot hold becomes the nearest that it can, and NaN zero."""
     graph = number.graph
     if number.dtype == BOOL:
@@ -129,7 +129,7 @@ def _select(which: Node, *cases: Node) -> Node:
     return functools.reduce(lambda rest, i: (which >= i).choose(cases[i], rest), range(1, len(cases)), cases[0])
 
 
-def _same_size(a: Node, new_dtype: Any) -> Node:
+def _same_size(a: Node, new_dtype: np.dtype) -> Node:
     if new_dtype.itemsize != a.dtype.itemsize:
         raise Unsupported("it reads bits as a type of another size")
     return a.bits_as(new_dtype)

@@ -7,9 +7,11 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxfdd.codegen.graph import BOOL, Graph, Node, Unsupported
 from jaxfdd.codegen.rules import scalars
-from jaxfdd.codegen.tensors import LARGEST_TABLE, SMALL, Index, Tensor, flat, indices
+from jaxfdd.codegen.tensors import LARGEST_TABLE, SMALL, Index, Shape, Tensor, flat, indices
 
 _MOST_WINDOWS = 64
 _COMBINED: dict[str, Callable[[Node, Node], Node]] = {
@@ -69,7 +71,7 @@ def stack(parts: Sequence[Tensor], axis: int) -> Tensor:
     return concatenate([reshape(part, (*before, 1, *after)) for part in parts], (*before, len(parts), *after), axis)
 
 
-def _broadcast(shape: Any, /, x: Tensor, broadcast_dimensions: Any, **_: Any) -> Tensor:
+def _broadcast(shape: Shape, /, x: Tensor, broadcast_dimensions: Sequence[int], **_: object) -> Tensor:
     if math.prod(shape) == x.size:
         return reshape(x, shape)
     pairs = list(zip(broadcast_dimensions, x.shape, strict=True))
@@ -81,18 +83,20 @@ def _transpose(x: Tensor, order: Sequence[int]) -> Tensor:
     return view(x, [x.shape[axis] for axis in order], lambda i: [i[place] for place in back])
 
 
-def _slice(shape: Any, x: Tensor, start_indices: Any, strides: Any = None, **_: Any) -> Tensor:
+def _slice(
+    shape: Shape, x: Tensor, start_indices: Sequence[int], strides: Sequence[int] | None = None, **_: object
+) -> Tensor:
     pairs = [(int(start), int(step)) for start, step in zip(start_indices, strides or [1] * len(shape), strict=True)]
     return view(x, shape, lambda index: [i * step + start for i, (start, step) in zip(index, pairs, strict=True)])
 
 
-def _split(shapes: Any, x: Tensor, axis: int, **_: Any) -> list[Tensor]:
+def _split(shapes: Sequence[Shape], x: Tensor, axis: int, **_: object) -> list[Tensor]:
     starts = itertools.accumulate((shape[axis] for shape in shapes), initial=0)
     corners = ([start * (each == axis) for each in range(len(x.shape))] for start in starts)
     return [_slice(shape, x, corner) for shape, corner in zip(shapes, corners, strict=False)]
 
 
-def _pad(shape: Any, x: Tensor, filling: Tensor, padding_config: Any) -> Tensor:
+def _pad(shape: Shape, x: Tensor, filling: Tensor, padding_config: Sequence[tuple[int, int, int]]) -> Tensor:
     graph = x.graph
 
     def entry(index: Index) -> Node:
@@ -116,7 +120,7 @@ def _corner(start: Node, room: int) -> Node:
     return scalars.clamp(start, 0, min(room, limit)).to(start.graph.index) if room else start.graph.place(0)
 
 
-def _dynamic_slice(shape: Any, x: Tensor, *starts: Tensor, **_: Any) -> Tensor:
+def _dynamic_slice(shape: Shape, x: Tensor, *starts: Tensor, **_: object) -> Tensor:
     corner = [_corner(start[()], whole - part) for start, whole, part in zip(starts, x.shape, shape, strict=True)]
     return view(x, shape, lambda index: [start + i for start, i in zip(corner, index, strict=True)])
 
@@ -131,7 +135,7 @@ def _within(index: Index, corner: Sequence[Node], sizes: Sequence[int]) -> tuple
     return nearest, functools.reduce(operator.and_, map(Node.equals, offsets, nearest))
 
 
-def _dynamic_update(shape: Any, x: Tensor, new: Tensor, *starts: Tensor) -> Tensor:
+def _dynamic_update(shape: Shape, x: Tensor, new: Tensor, *starts: Tensor) -> Tensor:
     corner = [_corner(start[()], whole - part) for start, whole, part in zip(starts, shape, new.shape, strict=True)]
     if new.shape == x.shape:
         return new
@@ -161,7 +165,9 @@ def _window(x: Tensor, places: Tensor, index: Index, sizes: Sequence[int], numbe
     return source, fits
 
 
-def _gather(shape: Any, x: Tensor, places: Tensor, dimension_numbers: Any, slice_sizes: Any, **settings: Any) -> Tensor:
+def _gather(
+    shape: Shape, x: Tensor, places: Tensor, dimension_numbers: Any, slice_sizes: Sequence[int], **settings: Any
+) -> Tensor:
     x.reusable(), places.reusable()
 
     def entry(index: Index) -> Node:
@@ -172,7 +178,9 @@ def _gather(shape: Any, x: Tensor, places: Tensor, dimension_numbers: Any, slice
 
 
 def _scatter(name: str) -> Callable[..., Tensor]:
-    def rule(shape: Any, x: Tensor, places: Tensor, new: Tensor, dimension_numbers: Any, mode: Any, **_: Any) -> Tensor:
+    def rule(
+        shape: Shape, x: Tensor, places: Tensor, new: Tensor, dimension_numbers: Any, mode: Any, **_: object
+    ) -> Tensor:
         within, collapsed, _, own_batch, _ = dimension_numbers  # type: ignore[assignment]
         kept, combine = [axis for axis in range(len(shape)) if axis not in (*collapsed, *own_batch)], _COMBINED[name]
         sizes = [new.shape[within[kept.index(axis)]] if axis in kept else 1 for axis in range(len(shape))]
@@ -210,17 +218,17 @@ def _scatter(name: str) -> Callable[..., Tensor]:
     return rule
 
 
-def iota(graph: Graph, shape: Sequence[int], dtype: Any, axis: int) -> Tensor:
+def iota(graph: Graph, shape: Sequence[int], dtype: np.dtype, axis: int) -> Tensor:
     """Each entry's index along an axis."""
     result = Tensor(graph, shape, dtype, lambda index: graph.place(index[axis]).to(dtype))
     return result.tabulated() if result.size <= LARGEST_TABLE else result
 
 
-def _reshape(shape: Any, x: Tensor, dimensions: Any = None, **_: Any) -> Tensor:
+def _reshape(shape: Shape, x: Tensor, dimensions: Sequence[int] | None = None, **_: object) -> Tensor:
     return reshape(x if dimensions is None else _transpose(x, dimensions), shape)
 
 
-def _reverse(shape: Any, x: Tensor, dimensions: Any) -> Tensor:
+def _reverse(shape: Shape, x: Tensor, dimensions: Sequence[int]) -> Tensor:
     return view(x, shape, lambda index: [shape[a] - 1 - i if a in dimensions else i for a, i in enumerate(index)])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfdd.codegen.graph import Node, Unsupported
 from jaxfdd.codegen.rules import scalars
-from jaxfdd.codegen.tensors import LARGEST_TABLE, SMALL, Index, Tensor, flat, fold, indices
+from jaxfdd.codegen.tensors import LARGEST_TABLE, SMALL, Index, Shape, Tensor, flat, fold, indices
 
 # In multiplications. Past these, a loop compiles much sooner and runs about as fast.
 _LARGEST_UNROLLED_PRODUCT = 1500
@@ -27,7 +27,7 @@ def _merged(count: int, *groups: tuple[Sequence[int], Index]) -> list[Any]:
     return index
 
 
-def product(shape: Any, dtype: Any, operands: Sequence[Tensor], dimension_numbers: Any) -> Tensor:
+def product(shape: Shape, dtype: np.dtype, operands: Sequence[Tensor], dimension_numbers: Any) -> Tensor:
     """`lax.dot_general`."""
     (a, b), ((summed_a, summed_b), (paired_a, paired_b)) = operands, dimension_numbers
     free_a = [axis for axis in range(len(a.shape)) if axis not in (*summed_a, *paired_a)]
@@ -99,7 +99,7 @@ def _in_blocks(like: Tensor, block: Sequence[int], entries: Callable[[Sequence[I
     return Tensor.in_memory(memory, like.shape)
 
 
-def _reduced(shape: Any, x: Tensor, axes: Sequence[int], start: list[Node], step: Any, dtype: Any) -> Tensor:
+def _reduced(shape: Shape, x: Tensor, axes: Sequence[int], start: list[Node], step: Any, dtype: np.dtype) -> Tensor:
     """The first of the numbers that `step(entry, its index along the axes, numbers)` makes of `start`."""
     kept, inner = [axis for axis in range(len(x.shape)) if axis not in axes], [x.shape[axis] for axis in axes]
     unrolled = x.table is not None and (x.size <= SMALL or not x.graph.is_rare or x.is_known())
@@ -115,7 +115,7 @@ def _reduced(shape: Any, x: Tensor, axes: Sequence[int], start: list[Node], step
     return result.tabulated() if unrolled else result
 
 
-def _limit(dtype: Any, side: int) -> Any:
+def _limit(dtype: np.dtype, side: int) -> Any:
     """The lowest or the highest number of a type."""
     if dtype.kind in "iu":
         return np.iinfo(dtype).max if side > 0 else np.iinfo(dtype).min
@@ -135,7 +135,7 @@ _COMBINED: dict[str, tuple[Callable[[Node, Node], Node], Callable[[Any], Any]]] 
 def _reduction(name: str) -> Callable[..., Tensor]:
     combine, neutral = _COMBINED[name]
 
-    def rule(shape: Any, x: Tensor, axes: Any, **_: Any) -> Tensor:
+    def rule(shape: Shape, x: Tensor, axes: Sequence[int], **_: object) -> Tensor:
         start = [x.graph.constant(neutral(x.dtype), x.dtype)]
         return _reduced(shape, x, axes, start, lambda entry, _, total: [combine(total[0], entry)], x.dtype)
 
@@ -143,7 +143,7 @@ def _reduction(name: str) -> Callable[..., Tensor]:
 
 
 def _cumulation(name: str) -> Callable[..., Tensor]:
-    def rule(shape: Any, x: Tensor, axis: int, reverse: bool) -> Tensor:
+    def rule(shape: Shape, x: Tensor, axis: int, reverse: bool) -> Tensor:
         if x.size > LARGEST_TABLE:
             raise Unsupported(f"it takes cum{name} of a large array")
         totals: dict[tuple[int, ...], Node] = {}
@@ -156,7 +156,7 @@ def _cumulation(name: str) -> Callable[..., Tensor]:
 
 
 def _place_of_extreme(side: int) -> Callable[..., Tensor]:
-    def rule(shape: Any, x: Tensor, axes: Any, index_dtype: Any) -> Tensor:
+    def rule(shape: Shape, x: Tensor, axes: Sequence[int], index_dtype: np.dtype) -> Tensor:
         graph, dtype = x.graph, np.dtype(index_dtype)
 
         def step(entry: Node, k: Index, so_far: list[Node]) -> list[Node]:
