@@ -1,7 +1,7 @@
 """What every filter is: a prior, a time update and a measurement update."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.innovations import innovate
+from jaxfdd.filters.subclasses import is_float, require_numeric_fields, require_same_form
 from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import warn_of_rounding
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.structure import function_of, layout_of
 from jaxfdd.numerics.arrays import Integer, Scalar
+from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, first_failure, row_step
 from jaxfdd.running.clock import Clock, Gap, Tick
 
@@ -58,7 +60,11 @@ class Filter(Block[Estimate]):
 
     They pass around a *belief*, which is any pytree of arrays with fixed shapes: a mean and a covariance, say, or
     particles and a random key. The base keeps time, fills long gaps, delays inputs and reports failures. The other
-    methods give the plant's equations and noise, with all that it declares.
+    methods give the plant's equations and noise, with all that it declares. The reported mean is put within the
+    plant's bounds and through its `project`; the belief is left as it is.
+
+    A subclass is an Equinox module. Declare its settings as fields, and set them in `__init__`. They become arrays in
+    compiled code, so one that fixes a shape or a branch needs `equinox.field(static=True)`.
 
     Args:
         plant: the model. `self.plant` has further states if outputs have a dead time.
@@ -73,6 +79,9 @@ class Filter(Block[Estimate]):
         self.plant, self.clock = with_delay_lines(plant), Clock()
         warn_of_rounding(plant)
 
+    def __check_init__(self) -> None:
+        require_numeric_fields(self)
+
     @abc.abstractmethod
     def prior(self, mean: Float[Array, " states"], cov: Float[Array, "states states"]) -> PyTree[Array]:
         """The belief about the first row, before its measurement.
@@ -80,6 +89,9 @@ class Filter(Block[Estimate]):
         Args:
             mean: the plant's x0.
             cov: its P0, which may be singular.
+
+        Returns:
+            The belief.
         """
 
     @abc.abstractmethod
@@ -89,6 +101,9 @@ class Filter(Block[Estimate]):
         Args:
             belief: that about the row before.
             gap: the time between the two, for `propagate` and `process_noise`. It is about one dt at most.
+
+        Returns:
+            A belief with the same shapes.
         """
 
     @abc.abstractmethod
@@ -115,22 +130,47 @@ class Filter(Block[Estimate]):
         Args:
             x: the state at its start.
             gap: as given to `time_update`.
-            noise: zeros, or a draw with the covariance `process_noise(gap)`.
+            noise: zeros, or a draw with the covariance `process_noise(gap)`. It is simply added, unless the plant
+                has algebraic states, bounds or a `project`, which act after it.
+
+        Returns:
+            The state, within its bounds and with its algebraic entries solved for.
         """
         plant, layout, u = self.plant, layout_of(self.plant), sensors.usable_inputs(self.plant, gap.row.u)
         carried = layout.carry(x[layout.physical :], gap.spans * plant.dt)
-        moved = jnp.concatenate([motion.move(plant, x, gap.u, gap.start, gap.spans, gap.switch), carried]) + noise
+        moved = jnp.concatenate([motion.move(plant, x, gap.u, gap.start, gap.spans, gap.switch), carried])
+        if _is_constrained(plant):  # No time passes before the first row, but its state obeys the constraints too.
+            moved = jnp.where(gap.started, moved, jnp.where(motion.is_algebraic(plant), 0, x))
+        moved += noise
         settled = jnp.concatenate([motion.settle(plant, moved, x, u, gap.row.t), moved[layout.physical :]])
         return motion.confined(plant, settled, u, gap.row.t)
 
     def process_noise(self, gap: Gap) -> Float[Array, "states states"]:
-        """The covariance of the process noise over `gap`. It may be singular."""
-        return checks.square(self.plant.Q, len(self.plant.states)) * motion.noise_shares(self.plant, gap.spans)
+        """The covariance of the process noise over `gap`.
+
+        Args:
+            gap: as given to `time_update`.
+
+        Returns:
+            The plant's Q, in proportion to the gap's length. It may be singular.
+        """
+        spans = jnp.where(gap.started, gap.spans, 0)
+        return checks.square(self.plant.Q, len(self.plant.states)) * motion.noise_shares(self.plant, spans)
 
     def log_density(
         self, y: Float[Array, " outputs"], x: Float[Array, " states"], u: Float[Array, " inputs"], t: Scalar
     ) -> Scalar:
-        """ln p(y | x), over the channels of `y` that are not NaN."""
+        """The likelihood of a state.
+
+        Args:
+            y: as given to `measurement_update`.
+            x: the state.
+            u: as given to `measurement_update`.
+            t: likewise.
+
+        Returns:
+            ln p(y | x), over the channels of `y` that are not NaN.
+        """
         return innovate(self.plant, y, u, self.plant.observe(x, u, t), jnp.zeros((len(y), len(y)))).log_likelihood
 
     def make_estimate(
@@ -142,7 +182,7 @@ class Filter(Block[Estimate]):
         predicted: Float[Array, " outputs"],
         predicted_cov: Float[Array, "outputs outputs"],
     ) -> Estimate:
-        """A row's output. Its log-likelihood is that of a Gaussian prediction; `_replace` it if you know better.
+        """A row's output.
 
         Args:
             mean: the state after the measurement.
@@ -151,6 +191,9 @@ class Filter(Block[Estimate]):
             u: likewise.
             predicted: the mean of the outputs before the measurement.
             predicted_cov: their covariance, without the sensors' noise.
+
+        Returns:
+            The `Estimate`. Its log-likelihood is that of a Gaussian prediction; `_replace` it if you know better.
         """
         seen, measured = innovate(self.plant, y, u, predicted, predicted_cov), ~jnp.isnan(y)
         innovation, dof = jnp.where(measured, seen.innovation, np.nan), jnp.sum(measured, dtype=jnp.int32)
@@ -161,17 +204,28 @@ class Filter(Block[Estimate]):
         cov = checks.square(self.plant.P0, len(self.plant.states))
         return self.prior(jnp.asarray(self.plant.x0, dtype=float), jnp.asarray(cov, dtype=float))
 
-    def init(self) -> Any:
+    def _predicted(self, belief: PyTree[Array], gap: Gap) -> PyTree[Array]:
+        """`time_update`. At the first row it counts only if it has to put the prior on the plant's constraints."""
+        moved, plant = self.time_update(belief, gap), self.plant
+        require_same_form(belief, moved, self, "time_update", "belief")
+        used = gap.started | jnp.logical_not(gap.valid)
+        if _is_constrained(plant):
+            # x0 and P0 stand as given unless they leave the algebraic states to the constraint.
+            variances = diagonal(checks.square(plant.P0, len(plant.states)))
+            used |= jnp.all(jnp.where(motion.is_algebraic(plant), variances, 0) == 0)
+        return jax.tree.map(lambda new, first: jnp.where(used, new, first), moved, belief)
+
+    def init(self) -> PyTree[Array]:
         return GuardedState(self._first_belief(), self.clock.init(self.plant), jnp.int8(Status.OK))
 
     @row_step
-    def step(self, state: Any, y: Array, u: Array, t: Array | None) -> tuple[Any, Estimate]:
+    def step(
+        self, state: GuardedState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[GuardedState, Estimate]:
         tick, gap = self.clock.tick(self.plant, state.tick, u, t)
-        u, moved = sensors.usable_inputs(self.plant, gap.row.u, y), self.time_update(state.belief, gap)
-        _require_like(state.belief, moved, self, "time_update")
-        prior = jax.tree.map(lambda new, first: jnp.where(gap.started, new, first), moved, state.belief)
-        belief, estimate = self.measurement_update(prior, y, u, tick.t)
-        _require_like(state.belief, belief, self, "measurement_update")
+        u = sensors.usable_inputs(self.plant, gap.row.u, y)
+        belief, estimate = self.measurement_update(self._predicted(state.belief, gap), y, u, tick.t)
+        require_same_form(state.belief, belief, self, "measurement_update", "belief")
         status = first_failure(
             state.status,
             (gap.valid, Status.TIME),
@@ -182,12 +236,10 @@ class Filter(Block[Estimate]):
             (jnp.all(jnp.isfinite(estimate.mean)), Status.MODEL),
             (jnp.all(jnp.isfinite(estimate.cov)) & ~jnp.isnan(estimate.nis), Status.COVARIANCE),
         )
-        blanked = jax.tree.map(lambda part: jnp.where(status != 0, np.nan, part), estimate)
-        return GuardedState(belief, tick, status), blanked._replace(dof=estimate.dof, status=status)
+        estimate = estimate._replace(mean=motion.confined(self.plant, estimate.mean, u, tick.t), status=status)
+        blanked = jax.tree.map(lambda part: jnp.where(status != 0, np.nan, part) if is_float(part) else part, estimate)
+        return GuardedState(belief, tick, status), blanked
 
 
-def _require_like(before: PyTree[Array], after: PyTree[Array], filter: Filter, hook: str) -> None:
-    """Broadcasting would hide a wrong shape."""
-    old, new = (jax.tree.map(jnp.shape, belief) for belief in (before, after))
-    if old != new:
-        raise InputError(f"{type(filter).__name__}.{hook} must keep the belief's shapes {old}, but gave {new}.")
+def _is_constrained(plant: Plant) -> bool:
+    return bool(plant.algebraic) or function_of(plant, "project") is not None

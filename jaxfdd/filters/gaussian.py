@@ -1,48 +1,62 @@
 """The Gaussian filter. The EKF, the UKF and the CKF are this filter with different moment rules."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.base import Estimate, Filter
 from jaxfdd.filters.innovations import innovate
-from jaxfdd.filters.moments import Affine, Cubature, Linearised, MomentRule, Moments, Unscented
+from jaxfdd.filters.moments import Affine, Cubature, Linearised, MomentRule, Moments, Unscented, VectorFunction
+from jaxfdd.filters.subclasses import overrides
 from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.angles import periods_of, without_jumps
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import dynamics_role, function_of, layout_of
+from jaxfdd.numerics.arrays import AnyArray, Flag, Integer, Scalar
 from jaxfdd.numerics.linalg import diagonal, eps_of, mirrored
 from jaxfdd.numerics.linearity import is_affine
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Gap, Tick
 
+# The methods of `Filter` that only an update of one's own would call, and which update that is.
+_HELPERS = {
+    "propagate": "time_update",
+    "process_noise": "time_update",
+    "log_density": "measurement_update",
+    "make_estimate": "measurement_update",
+}
+
+ExtraNoise = Float[Array, "states states"] | float
+
 
 class Belief(NamedTuple):
     """A Gaussian estimate of the state."""
 
-    mean: Array
-    cov: Array
-    status: Array
+    mean: Float[Array, " states"]
+    cov: Float[Array, "states states"]
+    status: Integer
 
 
 class Prediction(NamedTuple):
     """The belief about a row before its measurement, and how it arose from the last row's."""
 
     belief: Belief
-    jacobian: Array  # Of the physical states with respect to the whole previous state.
-    cross: Array  # Cov(this state, the previous state)
-    instant: Array | None = None  # Of the physical states with respect to this row's faults, through a constraint.
+    jacobian: Float[Array, "physical states"]  # Of the physical states with respect to the whole previous state.
+    cross: Float[Array, "states states"]  # Cov(this state, the previous state)
+    # Of the physical states with respect to this row's faults, through a constraint.
+    instant: Float[Array, "physical appended"] | None = None
 
-    def jump_directions(self) -> Any:
-        """How a jump at this row in each appended state changes the whole state: [states, appended states]."""
+    def jump_directions(self) -> Float[AnyArray, "states appended"]:
+        """How a jump at this row in each appended state changes the whole state."""
         physical, states = self.jacobian.shape
         direct = np.eye(states, states - physical, -physical)
         return direct if self.instant is None else direct + jnp.pad(self.instant, ((0, states - physical), (0, 0)))
@@ -52,15 +66,15 @@ class Correction(NamedTuple):
     """The belief after a row's measurement, and what the measurement showed."""
 
     belief: Belief
-    innovation: Array  # NaN in channels that were not measured.
-    innovation_cov: Array
-    log_likelihood: Array
-    white: Array  # The innovation as independent unit normals; zero in channels that were not measured.
-    whitening: Array  # white = whitening @ innovation
-    white_gain: Array  # The mean moved by white_gain @ white.
-    jacobian: Array  # Of the outputs with respect to the state.
-    expected: Array  # The predicted outputs.
-    blur: Array | None  # See `sensors.ReadingMoments`. None if no sensor saturates or has a resolution.
+    innovation: Float[Array, " outputs"]  # NaN in channels that were not measured.
+    innovation_cov: Float[Array, "outputs outputs"]
+    log_likelihood: Scalar
+    white: Float[Array, " outputs"]  # The innovation as independent unit normals; zero where not measured.
+    whitening: Float[Array, "outputs outputs"]  # white = whitening @ innovation
+    white_gain: Float[Array, "states outputs"]  # The mean moved by white_gain @ white.
+    jacobian: Float[Array, "outputs states"]  # Of the outputs with respect to the state.
+    expected: Float[Array, " outputs"]  # The predicted outputs.
+    blur: Float[Array, " outputs"] | None  # See `sensors.ReadingMoments`. None if no sensor is coarse.
 
 
 class FilterState(NamedTuple):
@@ -77,6 +91,7 @@ class GaussianFilter(Filter):
         K = Cov(x, y) S⁻¹        x = x⁻ + K (y - ŷ)        P = Cov(x - K y) + K R Kᵀ
 
     Work that a block does not use, such as a sigma-point filter's Jacobians, is removed by the compiler.
+    This is the general Gaussian filter of Ito and Xiong (2000). Its belief has the fields `mean`, `cov` and `status`.
 
     Args:
         plant: the model.
@@ -90,14 +105,21 @@ class GaussianFilter(Filter):
         if not isinstance(rule, MomentRule):
             raise InputError(f"rule must be an instance of a MomentRule, not {rule!r:.80}.")
         self.rule = rule
+        for helper, update in _HELPERS.items():
+            if overrides(self, Filter, helper) and not overrides(self, GaussianFilter, update):
+                raise InputError(
+                    f"A Gaussian filter would not use {type(self).__name__}.{helper}. Override {update} instead."
+                )
 
-    def prior(self, mean: Array, cov: Array) -> Belief:
+    def prior(self, mean: Float[Array, " states"], cov: Float[Array, "states states"]) -> Belief:
         return Belief(mean, cov, jnp.int8(Status.OK))
 
     def time_update(self, belief: Belief, gap: Gap) -> Belief:
         return self.predict(belief, gap).belief
 
-    def measurement_update(self, belief: Belief, y: Array, u: Array, t: Array) -> tuple[Belief, Estimate]:
+    def measurement_update(
+        self, belief: Belief, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar
+    ) -> tuple[Belief, Estimate]:
         correction = self.correct(belief, y, u, t)
         return correction.belief, estimate(correction, y)
 
@@ -106,12 +128,16 @@ class GaussianFilter(Filter):
         return FilterState(self._first_belief(), self.clock.init(self.plant))
 
     @row_step
-    def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, Estimate]:
+    def step(
+        self, state: FilterState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[FilterState, Estimate]:
         tick, gap = self.clock.tick(self.plant, state.tick, u, t)
-        belief, output = self.measurement_update(self.time_update(state.belief, gap), y, gap.row.u, tick.t)
+        # The update of a subclass need not know that no time passes before the first row.
+        update = self._predicted if overrides(self, GaussianFilter, "time_update") else self.time_update
+        belief, output = self.measurement_update(update(state.belief, gap), y, gap.row.u, tick.t)
         return FilterState(belief, tick), output
 
-    def predict(self, belief: Belief, gap: Gap, extra_noise: Array | float = 0.0) -> Prediction:
+    def predict(self, belief: Belief, gap: Gap, extra_noise: ExtraNoise = 0.0) -> Prediction:
         """Carry `belief` across `gap`, with `extra_noise` added to Q. At the first row it stays as it is."""
         plant, layout = self.plant, layout_of(self.plant)
         physical, elapsed, belief = layout.physical, gap.spans * plant.dt, belief._replace(cov=mirrored(belief.cov))
@@ -171,7 +197,7 @@ class GaussianFilter(Filter):
         through = jacobian[:physical] @ jnp.concatenate([moved.jacobian, carrying])
         return Prediction(Belief(mean, cov, status), through, jacobian @ moved.cross, jacobian[:physical, physical:])
 
-    def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
+    def correct(self, prior: Belief, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar) -> Correction:
         """Condition `prior` on the channels of `y` that are not NaN."""
         plant = self.plant
         u, periods = sensors.usable_inputs(plant, u, y), periods_of(plant, plant.outputs)
@@ -214,7 +240,7 @@ class GaussianFilter(Filter):
         )
 
 
-def estimate(correction: Correction, y: Array) -> Estimate:
+def estimate(correction: Correction, y: Float[Array, " outputs"]) -> Estimate:
     """The output row for a correction."""
     belief = correction.belief
     cov, innovation, innovation_cov, nis = (
@@ -226,8 +252,8 @@ def estimate(correction: Correction, y: Array) -> Estimate:
 
 
 def _moments(
-    rule: MomentRule, function: Callable[[Array], Array], belief: Belief, periods: np.ndarray
-) -> tuple[Moments, Array]:
+    rule: MomentRule, function: VectorFunction, belief: Belief, periods: np.ndarray
+) -> tuple[Moments, Float[Array, "m n"]]:
     averages = not isinstance(rule, Affine | Linearised)
     continuous = without_jumps(function, belief.mean, periods) if averages else function
     moments = rule.transform(continuous, belief.mean, belief.cov)
@@ -236,17 +262,34 @@ def _moments(
     return moments, jax.jacfwd(function)(belief.mean) if moments.jacobian is None else moments.jacobian
 
 
-def _constant_unless(needed: Array, tree: Any) -> Any:
+def _constant_unless(needed: Flag, tree: PyTree[Array]) -> PyTree[Array]:
     """`tree`, with no derivative unless `needed`. The compiler removes this from the values themselves."""
     return jax.tree.map(lambda leaf: jnp.where(needed, leaf, lax.stop_gradient(leaf)), tree)
 
 
-def _finite(mean: Array, jacobian: Array | None) -> Array:
+def _finite(mean: Float[Array, " m"], jacobian: Float[Array, "m n"] | None) -> Flag:
     return jnp.all(jnp.isfinite(mean)) & (jacobian is None or jnp.all(jnp.isfinite(jacobian)))
 
 
 class EKF(GaussianFilter):
-    """The extended Kalman filter, with Jacobians by autodiff. The fastest of the three."""
+    """The extended Kalman filter (Jazwinski, 1970), with Jacobians by autodiff. The fastest of the three.
+
+    On a linear plant it is the Kalman filter. Its rows are `Estimate`.
+
+    Args:
+        plant: the model.
+
+    Examples:
+        A constant with the prior N(0, 1) is read three times, with unit noise and one reading missing.
+
+        >>> same = lambda x, u, p, t: x
+        >>> plant = fdd.Plant(
+        ...     states="x", outputs="y", transition=same, measure=same, dt=1.0, x0=[0.0], P0=1.0, Q=0.0, R=1.0
+        ... )
+        >>> out = fdd.run(fdd.EKF(plant), [2.0, np.nan, 4.0])
+        >>> print(out.mean[:, 0].round(3), out.cov[:, 0, 0].round(3))
+        [1. 1. 2.] [0.5   0.5   0.333]
+    """
 
     def __init__(self, plant: Plant) -> None:
         super().__init__(plant, Linearised())
@@ -257,21 +300,31 @@ class UKF(GaussianFilter):
 
     The defaults keep every weight non-negative, which is safe in float32. A small `alpha` keeps the points
     close to the mean, but needs float64.
+
+    Args:
+        plant: the model.
+        alpha: the points' spread. They lie α √(n + κ) standard deviations from the mean of n states.
+        beta: added to the middle point's weight in the covariance. 2 suits a Gaussian.
+        kappa: a second setting of the spread, above -n.
     """
 
-    def __init__(self, plant: Plant, *, alpha: Any = 1.0, beta: Any = 2.0, kappa: Any = 0.0) -> None:
+    def __init__(self, plant: Plant, *, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0) -> None:
         settings = checks.positive(alpha, "alpha"), checks.scalar(beta, "beta"), checks.scalar(kappa, "kappa")
         super().__init__(plant, Unscented(*map(checks.stored, settings)))
         checks.positive(len(self.plant.states) + settings[2], "kappa plus the number of states")
-        if not checks.is_traced(alpha) and alpha**2 < 100 * jnp.finfo(jnp.result_type(float)).eps:
+        if not checks.is_traced(alpha) and settings[0] ** 2 < 100 * jnp.finfo(jnp.result_type(float)).eps:
             raise InputError(
-                f"alpha = {alpha:g} is lost to rounding in {jnp.result_type(float)}. Raise it, or switch on "
+                f"alpha = {settings[0]:g} is lost to rounding in {jnp.result_type(float)}. Raise it, or switch on "
                 "float64: jax.config.update('jax_enable_x64', True)."
             )
 
 
 class CKF(GaussianFilter):
-    """The cubature Kalman filter (Arasaratnam and Haykin, 2009). It has nothing to set."""
+    """The cubature Kalman filter (Arasaratnam and Haykin, 2009). It has nothing to set.
+
+    Args:
+        plant: the model.
+    """
 
     def __init__(self, plant: Plant) -> None:
         super().__init__(plant, Cubature())

@@ -57,15 +57,17 @@ def innovate(
 class _PlainReadings(NamedTuple):
     """Ordinary readings that would have told as much. Each is scaled by `trust`, which keeps its predicted variance."""
 
-    innovation: Array
-    innovation_cov: Array
-    noise: Array  # To add to R, unscaled.
-    trust: Array
-    blur: Array
-    log_likelihood: Array  # To add to theirs.
+    innovation: Float[Array, " outputs"]
+    innovation_cov: Float[Array, "outputs outputs"]
+    noise: Float[Array, "outputs outputs"]  # To add to R, unscaled.
+    trust: Float[Array, " outputs"]
+    blur: Float[Array, " outputs"]
+    log_likelihood: Scalar  # To add to theirs.
 
 
-def _as_plain_readings(plant: Plant, y: Array, expected: Array, cov: Array) -> _PlainReadings:
+def _as_plain_readings(
+    plant: Plant, y: Float[Array, " outputs"], expected: Float[Array, " outputs"], cov: Float[Array, "outputs outputs"]
+) -> _PlainReadings:
     """A reading that leaves the share v of its variance S is as good as one with the extra noise S v / (1 - v)."""
     variance, measured = diagonal(cov), ~jnp.isnan(y)
     shift, blur, log_density = sensors.weigh_readings(plant, y, expected, variance)

@@ -16,11 +16,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.errors import InputError
+from jaxfdd.filters.subclasses import require_numeric_fields
 from jaxfdd.model import checks
 from jaxfdd.numerics.arrays import AnyArray, Flag, Scalar
 from jaxfdd.numerics.linalg import cholesky, diagonal, eps_of
 
 VectorFunction = Callable[[Float[Array, " n"]], Float[Array, " m"]]
+JosephUpdate = Callable[[Float[Array, "n m"], Float[Array, "m m"]], Float[Array, "n n"]]
 
 
 class Moments(NamedTuple):
@@ -39,7 +41,7 @@ class Moments(NamedTuple):
     mean: Float[Array, " m"]
     cov: Float[Array, "m m"]
     cross: Float[Array, "m n"]
-    joseph_update: Callable[[Array, Array], Array] | None = None
+    joseph_update: JosephUpdate | None = None
     jacobian: Float[Array, "m n"] | None = None
     is_psd: Flag | bool = True
 
@@ -48,8 +50,11 @@ class MomentRule(eqx.Module):
     """The base of ways to approximate the moments of a function of a Gaussian, for `GaussianFilter`.
 
     Subclass it with `transform`, or subclass `SigmaPointRule`. A rule must be exact for affine functions, since the
-    filter may take those without it.
+    filter may take those without it. Settings are fields, as in a `Filter`.
     """
+
+    def __check_init__(self) -> None:
+        require_numeric_fields(self)
 
     @abc.abstractmethod
     def transform(self, function: VectorFunction, mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Moments:
@@ -59,6 +64,9 @@ class MomentRule(eqx.Module):
             function: a plant's transition or measurement.
             mean: of x.
             cov: of x. It is singular where something is known exactly, as a monitor's absent faults are.
+
+        Returns:
+            The `Moments`. Only the first three fields are needed.
         """
 
 
@@ -68,6 +76,9 @@ class SigmaPointRule(MomentRule):
     @abc.abstractmethod
     def unit_points(self, size: int) -> tuple[Float[AnyArray, "points size"], Float[AnyArray, " points"]]:
         """Points and weights that stand for a standard normal in `size` dimensions.
+
+        Args:
+            size: the number of states, with any that are appended for faults.
 
         Returns:
             The points, and their weights. These sum to 1, and give the points the mean 0 and the covariance I.
@@ -116,11 +127,15 @@ class Affine(MomentRule):
 
 
 def _linear(
-    value: Array, cov: Array, cross: Array, times_transpose: Callable[[Array], Array], jacobian: Array | None
+    value: Float[Array, " m"],
+    cov: Float[Array, "n n"],
+    cross: Float[Array, "m n"],
+    times_transpose: Callable[[Array], Array],
+    jacobian: Float[Array, "m n"] | None,
 ) -> Moments:
     """The moments of a linear map J, from `cross` = J P and a function that takes a matrix M to M Jᵀ."""
 
-    def joseph_update(gain: Array, noise: Array) -> Array:
+    def joseph_update(gain: Float[Array, "n m"], noise: Float[Array, "m m"]) -> Float[Array, "n n"]:
         half = cov - gain @ cross
         return half - (times_transpose(half) - gain @ noise) @ gain.T
 
@@ -142,9 +157,9 @@ class Cubature(MomentRule):
 class Unscented(MomentRule):
     """The scaled unscented transform: the mean, and 2n points at ± α √(n + κ) columns of √P."""
 
-    alpha: Array
-    beta: Array
-    kappa: Array
+    alpha: Scalar
+    beta: Scalar
+    kappa: Scalar
 
     def transform(self, function: VectorFunction, mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Moments:
         size = len(mean)
@@ -170,8 +185,14 @@ def _offsets(cov: Float[Array, "n n"], reach: Scalar | float) -> tuple[Float[Arr
     return reach * jnp.concatenate([root, -root], axis=1), is_psd
 
 
-def _sampled(centre: Array, offsets: Array, deviations: Array, weights: Array | float, is_psd: Array) -> Moments:
-    def joseph_update(gain: Array, noise: Array) -> Array:
+def _sampled(
+    centre: Float[Array, " m"],
+    offsets: Float[Array, "n points"],
+    deviations: Float[Array, "m points"],
+    weights: Float[Array, "1 points"] | float,
+    is_psd: Flag,
+) -> Moments:
+    def joseph_update(gain: Float[Array, "n m"], noise: Float[Array, "m m"]) -> Float[Array, "n n"]:
         left = offsets - gain @ deviations
         return (left * weights) @ left.T + (gain @ noise) @ gain.T
 

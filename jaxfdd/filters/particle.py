@@ -73,7 +73,7 @@ class ParticleFilter(Filter):
         predicted = _moments(outputs, belief.log_weights, [plant.angles.get(name, 0) for name in plant.outputs])
         mean, cov = _moments(states, joint, [plant.angles.get(name, 0) for name in plant.states])
         estimate = self.make_estimate(mean, cov, y, u, *predicted)._replace(log_likelihood=log_likelihood)
-        return belief._replace(log_weights=joint - log_likelihood), estimate
+        return belief._replace(log_weights=jax.nn.log_softmax(joint)), estimate
 
 
 def _draws(key: UInt32[Array, " words"], cov: Float[Array, "n n"], count: int) -> Float[Array, "count n"]:

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
+from jaxfdd.filters.subclasses import overrides
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.running.block import Block, Output
 
 FilterKind = Callable[[Plant], GaussianFilter]
@@ -46,7 +49,7 @@ def require_gaussian(filter: object, user: str) -> GaussianFilter:
     if not isinstance(filter, GaussianFilter):
         raise InputError(f"{user} needs an EKF, a UKF or a CKF, as in UKF(plant), not {type(filter).__name__}.")
     for hook in ("time_update", "measurement_update"):
-        if inspect.getattr_static(type(filter), hook) is not vars(GaussianFilter)[hook]:
+        if overrides(filter, GaussianFilter, hook):
             raise InputError(
                 f"{user} would not use {type(filter).__name__}.{hook}. Give it a GaussianFilter as it is, with any "
                 "MomentRule. A detector takes every filter."
@@ -54,14 +57,14 @@ def require_gaussian(filter: object, user: str) -> GaussianFilter:
     return filter
 
 
-def require_block(filter: Any, user: str) -> Block:
+def require_block(filter: object, user: str) -> Block:
     """`filter`, if it has the `step` that `user` builds on."""
     if not isinstance(filter, Block):
         raise InputError(f"{user} wraps a filter, such as EKF(plant), not {filter!r:.80}.")
     return filter
 
 
-def require_fields(output: Any, fields: Iterable[str], filter: Block, user: str) -> None:
+def require_fields(output: object, fields: Iterable[str], filter: Block, user: str) -> None:
     """Refuse a `filter` whose `output` lacks one of the `fields` that `user` reads."""
     if missing := [name for name in fields if not hasattr(output, name)]:
         raise InputError(f"{user} needs a filter such as EKF, but {type(filter).__name__} reports no {missing[0]}.")
@@ -80,7 +83,14 @@ def copies(belief: Belief, count: int) -> Belief:
     return Belief(*(jnp.broadcast_to(part, (count, *part.shape)) for part in belief))
 
 
-def fused_estimate(filter: GaussianFilter, prior: Belief, fused: Belief, y: Array, u: Array, t: Array) -> Estimate:
+def fused_estimate(
+    filter: GaussianFilter,
+    prior: Belief,
+    fused: Belief,
+    y: Float[Array, " outputs"],
+    u: Float[Array, " inputs"],
+    t: Scalar,
+) -> Estimate:
     """The output row for `fused`, with every sensor's innovation against `prior`. Those cost nothing unless used."""
     stacked = filter.correct(prior, y, u, t)
     log_likelihood = jnp.where(fused.status != 0, np.nan, stacked.log_likelihood)

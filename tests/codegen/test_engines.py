@@ -50,7 +50,12 @@ def assert_same_runs(found, expected, tolerance):
 
 @pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in ("UKF", "EWMA") else pytest.mark.slow) for name in BLOCKS]
+    "name",
+    [
+        pytest.param(name, marks=() if name in ("UKF", "EWMA") else pytest.mark.slow)
+        for name in BLOCKS
+        if name != "ParticleFilter"  # It needs eigh, which only JAX runs.
+    ],
 )
 def test_every_block(name, x64):
     with jax.enable_x64(x64):

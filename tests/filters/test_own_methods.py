@@ -2,11 +2,13 @@
 
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from blocks import PLANT
+from support import assert_same_fields, walk
 
 import jaxfdd as fdd
 
@@ -19,8 +21,8 @@ class PlainEKF(fdd.Filter):
 
     def time_update(self, belief, gap):
         x, P = belief
-        F = jax.jacfwd(self.propagate)(x, gap, jnp.zeros_like(x))
-        return self.propagate(x, gap, jnp.zeros_like(x)), F @ P @ F.T + self.process_noise(gap)
+        F, G = jax.jacfwd(self.propagate, (0, 2))(x, gap, jnp.zeros_like(x))
+        return self.propagate(x, gap, jnp.zeros_like(x)), F @ P @ F.T + G @ self.process_noise(gap) @ G.T
 
     def measurement_update(self, belief, y, u, t):
         (x, P), seen = belief, ~jnp.isnan(y)
@@ -119,6 +121,69 @@ def test_a_hook_that_would_be_passed_over_is_refused(use):
         use()
 
 
+class Fading(fdd.EKF):
+    factor: float
+    power: int
+    label: str = eqx.field(static=True)
+
+    def __init__(self, plant, factor, power):
+        super().__init__(plant)
+        self.factor, self.power, self.label = factor, power, "fading"
+
+    def time_update(self, belief, gap):
+        predicted = super().time_update(belief, gap)
+        return predicted._replace(cov=self.factor**self.power * predicted.cov)
+
+
+def test_a_time_update_with_plain_settings_starts_at_the_second_row_in_a_batch_and_live():
+    block, y = Fading(walk(Q=0.0), 2.0, 2), np.array([[1.0], [np.nan], [2.0]])
+    variances = [1 / 2, 4 / 2, 8 / 9]
+    np.testing.assert_allclose(fdd.run_batch(block, np.stack([y, -y])).cov[:, :, 0, 0], [variances] * 2)
+    state = block.init()
+    for reading, variance in zip(y, variances, strict=True):
+        state, row = block.step(state, reading)
+        assert row.cov[0, 0] == pytest.approx(variance)
+
+
+@pytest.mark.parametrize("variance", [0.0, 0.3], ids=["solved for", "as given"])
+def test_an_own_filter_treats_the_first_algebraic_state_as_the_ekf_does(variance):
+    plant = walk(
+        states=("x", "flow"),
+        algebraic="flow",
+        transition=lambda x, u, p, t: 0.5 * x[:1],
+        constraint=lambda x, u, p, t: x[1] - 2 * x[0] - u[0],
+        measure=lambda x, u, p, t: x[1],
+        x0=[1.0, 0.0],
+        P0=[1.0, variance],
+        Q=[0.1, 0.2],
+    )
+    rows = [3.0, 2.5, 1.0], [0.5, 1.0, 0.0]
+    assert_same_fields(fdd.run(PlainEKF(plant), *rows), fdd.run(fdd.EKF(plant), *rows))
+
+
+@pytest.mark.slow
+def test_a_monitor_takes_an_own_rule():
+    plant = walk(Q=0.0, P0=0.01, R=0.01, faults=fdd.SensorFault("y", 1.0))
+    y = np.where(np.arange(30) < 20, 0.0, 1.0)
+    own = fdd.run(fdd.Monitor(plant, filter=lambda plant: fdd.GaussianFilter(plant, Spherical()), threshold=9.0), y)
+    assert own.named[-1, 0] and not own.alarm[:20].any()
+    assert own.size[-1, 0] == pytest.approx(1.0, abs=0.02)
+
+
+def test_a_field_or_a_helper_that_cannot_work_is_refused():
+    class Worded(Spherical):
+        kind: str
+
+    class Noisier(fdd.EKF):
+        def process_noise(self, gap):
+            return 2 * super().process_noise(gap)
+
+    with pytest.raises(fdd.InputError, match=r"Worded\.kind is not made of numbers.*static=True"):
+        Worded("third degree")
+    with pytest.raises(fdd.InputError, match=r"would not use Noisier\.process_noise"):
+        Noisier(PLANT)
+
+
 def test_mistakes_in_hooks_are_named():
     class Shrinking(PlainEKF):
         def time_update(self, belief, gap):
@@ -132,7 +197,12 @@ def test_mistakes_in_hooks_are_named():
         def statistic(self, memory, white, measured):
             return memory, white
 
+    class Counting(Sum):
+        def initial_memory(self):
+            return 0
+
     for block, message in [
+        (Counting(fdd.EKF(PLANT), 3.0), "Counting.statistic gave floats where the memory began with whole"),
         (Shrinking(PLANT), "Shrinking.time_update must keep"),
         (fdd.GaussianFilter(PLANT, Unweighted()), "weights that sum to 1"),
         (PerOutput(fdd.EKF(PLANT), 3.0), "PerOutput.statistic must give one number"),

@@ -4,10 +4,12 @@ import ast
 import importlib
 import inspect
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal, stats
+from support import walk
 
 import jaxfdd as fdd
 from jaxfdd.filters import particle
@@ -89,6 +91,35 @@ def test_it_follows_an_angle_a_dead_time_and_a_coarse_sensor():
     out, gaussian = (fdd.run(kind(plant), log.y, log.u) for kind in (fdd.ParticleFilter, fdd.EKF))
     assert np.abs(np.angle(np.exp(1j * (out.mean - gaussian.mean)))).max() < 0.02
     np.testing.assert_allclose(out.cov, gaussian.cov, rtol=0.3)
+
+
+def test_its_first_particles_obey_the_constraints_and_so_does_its_mean():
+    plant = walk(
+        states=("east", "north"),
+        transition=lambda x, u, p, t: x,
+        measure=lambda x, u, p, t: x[:1],
+        project=lambda x, u, p, t: x / jnp.linalg.norm(x),
+        bounds={"north": (0.0, None)},
+        x0=[0.0, 0.0],
+        R=0.1,
+    )
+    out = fdd.run(fdd.ParticleFilter(plant, particles=20_000), [0.5])
+    # Half of the prior is cut off to due east or due west, and the rest is spread evenly over the half circle.
+    angles = np.r_[np.linspace(0, np.pi, 2000), [0, np.pi] * 1000]
+    weights = stats.norm(np.cos(angles), 0.1**0.5).pdf(0.5)
+    mean = np.average([np.cos(angles), np.sin(angles)], axis=1, weights=weights)
+    np.testing.assert_allclose(out.mean[0], mean / np.linalg.norm(mean), atol=0.02)
+    assert out.log_likelihood[0] == pytest.approx(np.log(weights.mean()), abs=0.03)
+
+
+def test_a_detector_around_it_finds_a_wild_reading_in_float32_and_recovers():
+    y = np.zeros(60)
+    y[10] = 1e5
+    with jax.enable_x64(False):
+        out = fdd.run(fdd.ChiSquare(fdd.ParticleFilter(walk(), particles=500)), y)
+    assert np.flatnonzero(out.alarm).tolist() == [10] and not out.status.any()
+    # The steady variance of a random walk with Q = R = 1.
+    assert np.mean(out.estimate.cov[20:]) == pytest.approx((5**0.5 - 1) / 2, rel=0.05)
 
 
 @pytest.mark.parametrize("settings", [{"particles": 1}, {"particles": 10.5}, {"seed": -1}])
