@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.filters.gaussian import Correction, Prediction
 from jaxfdd.model.levels import TIME_SCALES
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.causes import Causes
+from jaxfdd.numerics.arrays import AnyArray, Flag, Scalar
 from jaxfdd.numerics.branches import each, in_any_run
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.ranking import exceeds, is_largest
@@ -27,19 +29,22 @@ from jaxfdd.running.clock import Gap
 
 
 class GLRState(NamedTuple):
-    """A hypothesis for each slot and each cause: [slots, causes]. Steps are in the units of `Causes`."""
+    """A hypothesis for each slot and each cause. Steps are in the units of `Causes`."""
 
-    error: tuple[Array, Any]  # e, [slots, states, causes]: for the physical states, and for the levels and slopes.
-    correlation: Array  # d
-    information: Array  # J
-    step: Array  # The likeliest step within the cause's bounds.
-    multiplicity: Array  # How many onsets it stands for, each weighted by its likelihood against this one's.
-    onset: Array
-    age: Array  # In rows.
-    row: Any  # A single slot has none.
+    # e for the physical states, and for the levels and slopes. The second is None in a slot that leaves it as it was.
+    error: tuple[Float[Array, "*slots physical causes"], Any]
+    correlation: Float[Array, "*slots causes"]  # d
+    information: Float[Array, "*slots causes"]  # J
+    step: Float[Array, "*slots causes"]  # The likeliest step within the cause's bounds.
+    multiplicity: Float[
+        Array, "*slots causes"
+    ]  # How many onsets it stands for, each weighted by its likelihood against this one's.
+    onset: Float[Array, "*slots causes"]
+    age: Float[Array, "*slots causes"]  # In rows.
+    row: Any  # The number of rows so far, or None in a single slot.
 
     @property
-    def scores(self) -> Array:
+    def scores(self) -> Float[Array, "*slots causes"]:
         """Equation 6: the log-likelihood ratio of each hypothesis against no step."""
         return self.step * (self.correlation - self.information * self.step / 2)
 
@@ -49,14 +54,14 @@ def slot_count(window: int) -> int:
     return int(np.ceil(np.log2(window))) + 1
 
 
-def slot_periods(slots: int) -> tuple[np.ndarray, np.ndarray]:
+def slot_periods(slots: int) -> tuple[Int[np.ndarray, " slots"], Int[np.ndarray, " slots"]]:
     """The first row at which each slot starts anew, and the rows between its starts. One slot starts per row."""
     offsets = 2 ** np.arange(slots, dtype=np.int32)
     cycles = np.minimum(2 * offsets, offsets[-1])
     return offsets % cycles, cycles
 
 
-def on_time_scales(age: Any) -> Any:
+def on_time_scales(age: Float[AnyArray, "*ages"]) -> Bool[AnyArray, "*ages scales"]:
     """Whether a change of each `age` lies on each time scale, along a new last axis."""
     edges = np.r_[2.0 ** np.arange(TIME_SCALES) - 1, np.inf].reshape(*[1] * age.ndim, -1)
     return (age[..., None] >= edges[..., :-1]) & (age[..., None] < edges[..., 1:])
@@ -69,55 +74,55 @@ def start_glr(causes: Causes, slots: int) -> GLRState:
     return GLRState(error, sums, sums, sums, sums, sums, sums, jnp.int32(0))
 
 
-def _fresh_faults(causes: Causes) -> Array:
+def _fresh_faults(causes: Causes) -> Float[Array, "carried causes"]:
     """The error in the levels and slopes that a step leaves, until the filter estimates them."""
     return jnp.concatenate([causes.levels, jnp.zeros_like(causes.levels)])
 
 
-class Innovation(NamedTuple):
-    """What the test is told of a row of its filter."""
+class GLRInput(NamedTuple):
+    """What the test takes from a row of its filter."""
 
-    t: Array
+    t: Scalar
     gap: Gap
     prediction: Prediction
     correction: Correction
-    weights: Array  # Of each whitened innovation.
+    weights: Float[Array, " outputs"]  # Of each whitened innovation.
 
 
-def _free_states(plant: Plant, row: Innovation, physical: int) -> Array:
+def _free_states(plant: Plant, row: GLRInput, physical: int) -> Float[Array, "physical 1"]:
     """One for each state, or zero if the row presses it against a bound. No cause can move it past that."""
     unbounded = (row.prediction.belief.mean + row.correction.white_gain @ row.correction.white)[:physical]
     return (plant.clip(unbounded) == unbounded if plant.bounds else jnp.ones(physical)).astype(float)[:, None]
 
 
-def update(glr: GLRState, causes: Causes, row: Innovation, plant: Plant, *, restart: Array) -> GLRState:
+def update(glr: GLRState, causes: Causes, row: GLRInput, plant: Plant, *, restart: Flag) -> GLRState:
     """The test after one more row. It must `restart` if its filter was replaced after the last one."""
-    slots, physical, faults = len(glr.onset), len(causes.states), len(causes.levels)
+    slots, physical, faults = len(glr.onset), causes.layout.physical, causes.layout.faults
     offsets, cycles = slot_periods(slots)
     born = (glr.row % cycles == offsets) | (glr.row == 0)
     prediction, correction, fresh_faults = row.prediction, row.correction, _fresh_faults(causes)
     free = _free_states(plant, row, physical)
-    moving = jnp.split(free * prediction.jacobian, [physical], axis=1)
-    seeing = jnp.split(correction.whitening @ correction.jacobian, [physical], axis=1)
+    transition = jnp.split(free * prediction.jacobian, [physical], axis=1)
+    observation = jnp.split(correction.whitening @ correction.jacobian, [physical], axis=1)
     gains = free * correction.white_gain[:physical], correction.white_gain[physical:]
-    pushed, read = free * causes.states * row.gap.spans, correction.whitening @ causes.outputs
-    one_row_on, seen_at_first = moving[1] @ fresh_faults + pushed, seeing[1] @ fresh_faults + read
+    on_states, on_outputs = free * causes.states * row.gap.spans, correction.whitening @ causes.outputs
+    one_row_on, first_direct = transition[1] @ fresh_faults + on_states, observation[1] @ fresh_faults + on_outputs
     # Through a constraint, a step moves some states within its own row.
     at_once = 0 if prediction.instant is None else free * prediction.instant[:, :faults] @ causes.levels
 
-    def advance(slot: GLRState, born: Array, *, estimating: bool) -> GLRState:
+    def advance(slot: GLRState, born: Flag, *, estimating: bool) -> GLRState:
         """Equations 4 and 5 for one slot. Unless the filter is `estimating` faults, each step stays as it was made."""
         (states, carried), fresh = slot.error, born | restart
-        drive, seen_directly = one_row_on, seen_at_first
+        drive, direct = one_row_on, first_direct
         if estimating:
-            drive = moving[1] @ carried + pushed
+            drive = transition[1] @ carried + on_states
             levels, slopes = jnp.split(carried, 2)
             carried = jnp.where(
                 fresh, fresh_faults, jnp.concatenate([levels + row.gap.spans * plant.dt * slopes, slopes])
             )
-            seen_directly = seeing[1] @ carried + read
-        states = jnp.where(fresh, jnp.where(born, at_once, one_row_on), moving[0] @ states + drive)
-        signature = seeing[0] @ states + seen_directly
+            direct = observation[1] @ carried + on_outputs
+        states = jnp.where(fresh, jnp.where(born, at_once, one_row_on), transition[0] @ states + drive)
+        signature = observation[0] @ states + direct
         states -= gains[0] @ signature
         correlation = jnp.where(fresh, 0, slot.correlation) + (row.weights * correction.white) @ signature
         information = jnp.where(fresh, 0, slot.information) + row.weights @ signature**2
@@ -144,8 +149,13 @@ def update(glr: GLRState, causes: Causes, row: Innovation, plant: Plant, *, rest
     return new._replace(row=glr.row + 1)
 
 
-def with_scores(glr: GLRState, faults: np.ndarray, scores: Array, ages: Array) -> GLRState:
-    """The test as if other tests were steps of typical size. `faults`, [others, faults], says whose they are."""
+def with_scores(
+    glr: GLRState,
+    faults: Bool[np.ndarray, "tests faults"],
+    scores: Float[Array, "tests ratios"],
+    ages: Float[Array, "tests ratios"],
+) -> GLRState:
+    """The test as if other tests were steps of typical size. `faults` says whose they are."""
     own = np.pad(faults, ((0, 0), (0, glr.step.shape[1] - faults.shape[1])))
     places = own.any(axis=0)[None] & (np.arange(len(glr.step)) == 0)[:, None]
     best = is_largest(scores)
@@ -158,7 +168,7 @@ def with_scores(glr: GLRState, faults: np.ndarray, scores: Array, ages: Array) -
     )
 
 
-def _promoted(glr: GLRState, born: Array) -> GLRState:
+def _promoted(glr: GLRState, born: Bool[Array, " slots"]) -> GLRState:
     """Equation 7: the onset in the slot that starts anew meets that in the next, and the likelier stays there."""
     stack, place = glr._replace(row=None), jnp.argmax(born)
     young, old = (

@@ -1,41 +1,47 @@
 """How far model error inflates the test's scores, by fault and time scale. Equation 15 of docs/theory.md."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.model import checks
 from jaxfdd.model.levels import TIME_SCALES
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.glr import on_time_scales
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 
 
 class Inflation(NamedTuple):
-    """Factors of at least one, each [faults, time scales], or a scalar for a plant without `levels`."""
+    """Factors of at least one, by fault and time scale, or scalars for a plant without `levels`."""
 
-    level: Array  # κ: the level that a change must pass, over the threshold for white noise.
-    size: Array  # The same without the margin. It widens the variance of a size.
+    level: (
+        Float[Array, "faults scales"] | Scalar
+    )  # κ: the level that a change must pass, over the threshold for white noise.
+    size: Float[Array, "faults scales"] | Scalar  # The same without the margin. It widens the variance of a size.
 
-    def of_level(self, ages: Any) -> Array:
-        """κ for changes of these ages, [..., faults]."""
+    def of_level(self, ages: Float[AnyArray, "*batch #faults"]) -> Float[Array, "*batch faults"] | Scalar:
+        """κ for changes of these ages."""
         return _looked_up(self.level, ages)
 
-    def of_size(self, ages: Any) -> Array:
+    def of_size(self, ages: Float[AnyArray, "*batch #faults"]) -> Float[Array, "*batch faults"] | Scalar:
         """The factor on the variance of a size, for changes of these ages."""
         return _looked_up(self.size, ages)
 
 
-def _looked_up(table: Array, ages: Any) -> Array:
+def _looked_up(
+    table: Float[Array, "faults scales"] | Scalar, ages: Float[AnyArray, "*batch #faults"]
+) -> Float[Array, "*batch faults"] | Scalar:
     if not table.ndim:
         return table
     return jnp.sum(jnp.where(on_time_scales(ages), table.reshape(*[1] * (ages.ndim - 1), *table.shape), 0), axis=-1)
 
 
-def inflation_of(plant: Plant, alarm_level: Array | None, threshold: Array) -> Inflation:
+def inflation_of(plant: Plant, alarm_level: Scalar | None, threshold: Scalar) -> Inflation:
     """The factors that make `threshold` the plant's levels, where those are higher."""
-    numbers: Any = jnp if checks.is_traced((plant, threshold)) else np
+    numbers = jnp if checks.is_traced((plant, threshold)) else np
     level = size = threshold if alarm_level is None else alarm_level
     if alarm_level is not None and plant.levels is not None and plant.levels.peaks:
         known = plant.levels.peaks
@@ -45,13 +51,13 @@ def inflation_of(plant: Plant, alarm_level: Array | None, threshold: Array) -> I
     return Inflation(*(checks.stored(numbers.maximum(1, numbers.asarray(part) / threshold)) for part in (level, size)))
 
 
-def starting_noise(plant: Plant) -> Array:
+def starting_noise(plant: Plant) -> Float[Array, " outputs"]:
     """The noise level of each output until a log shows its own: the highest that tuning has seen."""
     known = {} if plant.levels is None else plant.levels.noise
     return jnp.array([known.get(name, 1.0) for name in plant.outputs], dtype=float)
 
 
-def mimicked_scores(plant: Plant, causes: tuple[str, ...]) -> Array:
+def undeclared_peaks(plant: Plant, causes: tuple[str, ...]) -> Float[Array, " undeclared"]:
     """The highest score that each of these undeclared causes had in the healthy logs, or zero."""
     known = {} if plant.levels is None else plant.levels.undeclared
     return jnp.array([known.get(name, 0.0) for name in causes], dtype=float)

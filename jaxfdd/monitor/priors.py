@@ -1,13 +1,14 @@
 """What the monitor assumes before it has seen a log."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
-from jax import Array
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.numerics.arrays import Scalar
 
 
 class Priors(eqx.Module):
@@ -35,40 +36,47 @@ class Priors(eqx.Module):
             spell. On others it never falls below the model's.
         lasting: a change has lasted once it has gone on for this share of the time that it took to find.
         lasting_margin: by how many standard deviations a change must exceed its `min_size` once it has lasted.
+
+    Examples:
+        For a plant whose faults often come as ramps:
+
+        >>> monitor = fdd.Monitor(fdd.plants.three_tank(), priors=fdd.Priors(ramp=0.3), threshold=20)
+        >>> float(monitor.priors.ramp)
+        0.3
     """
 
-    ramp: Array
-    oversize: Array
-    several: Array
-    undeclared: Array
-    disturbance: Array
-    again: Array
-    same_fault: Array
-    temperature: Array
-    caution: Array
-    noise_memory: Array
-    knee: Array
-    least_noise: Array
-    lasting: Array
-    lasting_margin: Array
+    ramp: Scalar
+    oversize: Scalar
+    several: Scalar
+    undeclared: Scalar
+    disturbance: Scalar
+    again: Scalar
+    same_fault: Scalar
+    temperature: Scalar
+    caution: Scalar
+    noise_memory: Scalar
+    knee: Scalar
+    least_noise: Scalar
+    lasting: Scalar
+    lasting_margin: Scalar
 
     def __init__(
         self,
         *,
-        ramp: Any = 0.03,
-        oversize: Any = 0.05,
-        several: Any = 0.05,
-        undeclared: Any = 1e-05,
-        disturbance: Any = 0.007,
-        again: Any = 0.0025,
-        same_fault: Any = 400.0,
-        temperature: Any = 1.3,
-        caution: Any = 0.5,
-        noise_memory: Any = 30.0,
-        knee: Any = 2.0,
-        least_noise: Any = 0.25,
-        lasting: Any = 0.25,
-        lasting_margin: Any = 0.5,
+        ramp: ArrayLike = 0.03,
+        oversize: ArrayLike = 0.05,
+        several: ArrayLike = 0.05,
+        undeclared: ArrayLike = 1e-05,
+        disturbance: ArrayLike = 0.007,
+        again: ArrayLike = 0.0025,
+        same_fault: ArrayLike = 400.0,
+        temperature: ArrayLike = 1.3,
+        caution: ArrayLike = 0.5,
+        noise_memory: ArrayLike = 30.0,
+        knee: ArrayLike = 2.0,
+        least_noise: ArrayLike = 0.25,
+        lasting: ArrayLike = 0.25,
+        lasting_margin: ArrayLike = 0.5,
     ) -> None:
         given = locals()
         for name in (field.name for field in dataclasses.fields(self)):
@@ -76,5 +84,5 @@ class Priors(eqx.Module):
                 given[name], f"The prior {name}", or_zero=name in ("caution", "lasting", "lasting_margin")
             )
             setattr(self, name, checks.stored(value))
-        if not checks.is_traced(noise_memory) and noise_memory < 1:
-            raise InputError(f"noise_memory is a number of rows, so at least 1, not {noise_memory:g}.")
+        if not checks.is_traced(noise_memory) and (rows := np.asarray(noise_memory)) < 1:
+            raise InputError(f"noise_memory is a number of rows, so at least 1, not {rows:g}.")

@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxfdd.filters.gaussian import Belief, Correction
 from jaxfdd.model import checks, sensors
+from jaxfdd.model.layout import StateLayout
 from jaxfdd.model.plant import Plant
-from jaxfdd.monitor.causes import fault_levels, level_places
+from jaxfdd.numerics.arrays import AnyArray, Flag, Integer, Scalar
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
 from jaxfdd.numerics.ranking import is_largest
 
@@ -30,104 +33,118 @@ _LEAST_STEP, _MOST_SQUARE, _QUIETEST = 0.25, 25.0, 0.01
 _STUCK_VARIANCE = 1e-6
 
 
-class Tests(NamedTuple):
-    """Page's (1954) cumulative sums: [faults, `RATIOS`]. A stuck sensor has the same sum in all."""
+class CusumState(NamedTuple):
+    """Page's (1954) cumulative sums, for each fault and each of `RATIOS`. A stuck sensor has the same sum in all."""
 
-    scores: Array
-    onset: Array
-    age: Array
-    pull: Array  # The sum of the innovations since the onset.
-    reading: Array  # The last of each output.
-    step: Array  # The smallest change that each has shown.
+    scores: Float[Array, "tests ratios"]
+    onset: Float[Array, "tests ratios"]
+    age: Float[Array, "tests ratios"]
+    pull: Float[Array, "tests ratios"]  # The sum of the innovations since the onset.
+    reading: Float[Array, " outputs"]  # The last of each output.
+    step: Float[Array, " outputs"]  # The smallest change that each has shown.
 
 
-class Children(NamedTuple):
+class SensorChildren(NamedTuple):
     """For each of these faults, what follows if it has just been found."""
 
-    log_odds: Array
+    log_odds: Float[Array, " tests"]
     belief: Belief
-    onset: Array
+    onset: Float[Array, " tests"]
 
 
 class SensorFaults(eqx.Module):
-    """The declared faults of these two kinds."""
+    """The declared faults of these two kinds. They lie along the axis `tests`."""
 
     numbers: tuple[int, ...] = eqx.field(static=True)  # Among all the faults.
     outputs: tuple[int, ...] = eqx.field(static=True)
     stuck: tuple[bool, ...] = eqx.field(static=True)
-    faults: int = eqx.field(static=True)
     sensors: int = eqx.field(static=True)
+    layout: StateLayout = eqx.field(static=True)
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, layout: StateLayout) -> None:
         self.numbers = tuple(i for i, fault in enumerate(plant.faults) if fault.spoils_readings)
         self.outputs = tuple(plant.outputs.index(plant.faults[i].target) for i in self.numbers)
         self.stuck = tuple(plant.faults[i].kind == "stuck" for i in self.numbers)
-        self.faults, self.sensors = len(plant.faults), len(plant.outputs)
+        self.sensors, self.layout = len(plant.outputs), layout
 
     @property
-    def among_faults(self) -> np.ndarray:
-        """[these, all faults]: which each is."""
-        return np.array(self.numbers)[:, None] == np.arange(self.faults)
+    def among_faults(self) -> Bool[np.ndarray, "tests faults"]:
+        """Which of all the faults each of these is."""
+        return np.array(self.numbers)[:, None] == np.arange(self.layout.faults)
 
     @property
-    def reads(self) -> np.ndarray:
-        """[these, outputs]: where each acts."""
+    def reads(self) -> Bool[np.ndarray, "tests outputs"]:
+        """Where each acts."""
         return np.array(self.outputs)[:, None] == np.arange(self.sensors)
 
     @property
-    def may_be_noisy(self) -> np.ndarray:
+    def may_be_noisy(self) -> Bool[np.ndarray, " outputs"]:
         """Whether a fault in each output's noise is declared."""
         return np.array(self.reads[~np.array(self.stuck)].any(axis=0))
 
-    def _of_outputs(self, values: Array) -> Array:
+    def _of_outputs(self, values: Float[Array, " outputs *rest"]) -> Float[Array, " tests *rest"]:
         return jnp.stack([values[output] for output in self.outputs])
 
-    def _of_faults(self, values: Array) -> Array:
-        return jnp.stack([fault_levels(values, self.faults)[number] for number in self.numbers])
+    def _of_faults(self, values: Float[Array, " states"]) -> Float[Array, " tests"]:
+        return jnp.stack([values[self.layout.levels][number] for number in self.numbers])
 
-    def capped(self, level: Array, highest: Array) -> Array:
+    def capped(self, level: Float[Array, " outputs"], highest: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
         """The noise level in use. Beyond the `highest` that is healthy, a declared fault must explain it."""
         return jnp.where(self.may_be_noisy, jnp.minimum(level, highest), level)
 
-    def stands_for(self, disturbance: Array) -> Array:
+    def stands_for(self, disturbance: Float[Array, " outputs"]) -> Flag:
         """Whether most of a `disturbance`, in each output's variances, is on one whose noise is a declared fault."""
         return jnp.max(jnp.where(self.may_be_noisy, disturbance, 0)) > jnp.sum(disturbance) / 2
 
-    def start(self) -> Tests:
+    def start(self) -> CusumState:
         """The tests before the first row."""
         sums = jnp.zeros((len(self.numbers), len(RATIOS)))
-        return Tests(
+        return CusumState(
             sums, sums, sums, sums, jnp.full(self.sensors, np.nan, float), jnp.full(self.sensors, np.inf, float)
         )
 
-    def if_stuck(self, plant: Plant, tests: Tests, y: Array) -> Array:
+    def if_stuck(self, plant: Plant, tests: CusumState, y: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
         """The log density of each reading from a stuck sensor: -inf if it has changed, and zero if it is missing."""
         noise, declared = diagonal(checks.square(plant.R, len(y))), sensors.per_output(plant, plant.resolution, 0)
         # An undeclared step can be no coarser than R allows, and may leave a healthy reading half a step off.
-        seen = jnp.minimum(tests.step, jnp.sqrt(12 * noise))
-        density = -jnp.log(jnp.where(declared > 0, declared, seen)) - jnp.where(declared > 0, 0, seen**2 / (8 * noise))
+        shown = jnp.minimum(tests.step, jnp.sqrt(12 * noise))
+        density = -jnp.log(jnp.where(declared > 0, declared, shown)) - jnp.where(
+            declared > 0, 0, shown**2 / (8 * noise)
+        )
         density = jnp.where(jnp.logical_or(*sensors.at_limits(plant, y)), 0, density)
         return jnp.where(jnp.isnan(y), 0, jnp.where(y == tests.reading, density, -np.inf))
 
-    def assumed(self, plant: Plant, mean: Array, u: Array, if_stuck: Array) -> tuple[Array, Array]:
+    def assumed(
+        self,
+        plant: Plant,
+        mean: Float[Array, " states"],
+        u: Float[Array, " inputs"],
+        if_stuck: Float[Array, " outputs"],
+    ) -> tuple[Bool[Array, " outputs"], Float[Array, "outputs outputs"]]:
         """The outputs that the hypothesis with this `mean` ignores, and what it adds to their covariance."""
         levels, stuck = self._of_faults(mean), np.array(self.stuck)
         ignored = jnp.any(self.reads & (stuck & (levels > 0))[:, None], axis=0) & (if_stuck > -np.inf)
         factors = jnp.prod(jnp.where(self.reads & ~stuck[:, None], 1 + levels[:, None], 1), axis=0)
         return ignored, sensors.sensor_noise(plant, u) * (factors[:, None] * factors[None, :] - 1)
 
-    def learnt(
-        self, plant: Plant, seen: Correction, y: Array, noise: Array, level: Array, if_stuck: Array
-    ) -> tuple[Belief, Array, Array]:
+    def correct(
+        self,
+        plant: Plant,
+        correction: Correction,
+        y: Float[Array, " outputs"],
+        noise: Float[Array, "outputs outputs"],
+        level: Float[Array, " outputs"],
+        if_stuck: Float[Array, " outputs"],
+    ) -> tuple[Belief, Scalar, Integer]:
         """A hypothesis's belief after a row, the log density of its stuck readings, and how many came free."""
-        belief, stuck, variance = seen.belief, np.array(self.stuck), diagonal(seen.innovation_cov)
+        belief, stuck, variance = correction.belief, np.array(self.stuck), diagonal(correction.innovation_cov)
         levels, variances = self._of_faults(belief.mean), self._of_faults(diagonal(belief.cov))
         density = self._of_outputs(if_stuck + jnp.where(if_stuck == 0, 0, jnp.log(level) / 2))
         held = stuck & (levels > 0)
         still = held & (density > -np.inf)
 
         # Equation 20: a step of Fisher's scoring in the logarithm of the variance.
-        shift, blur, _ = sensors.weigh_readings(plant, y, seen.expected, variance * level)
+        shift, blur, _ = sensors.weigh_readings(plant, y, correction.expected, variance * level)
         share = self._of_outputs(jnp.where(jnp.isnan(y), 0, diagonal(noise) / variance))
         excess = self._of_outputs(jnp.minimum(shift**2, _MOST_SQUARE) + blur - 1)
         following = ~stuck & (variances > 0)
@@ -140,9 +157,15 @@ class SensorFaults(eqx.Module):
         belief = self._with_levels(belief, levels, variances, np.ones(len(stuck), bool))
         return belief, jnp.sum(jnp.where(still, density, 0)), jnp.sum(held & ~still)
 
-    def _with_levels(self, belief: Belief, levels: Array, variances: Array, chosen: Array | np.ndarray) -> Belief:
-        first = len(belief.mean) + level_places(self.faults).start
-        places = ((first + np.array(self.numbers))[:, None] == np.arange(len(belief.mean))) & chosen[:, None]
+    def _with_levels(
+        self,
+        belief: Belief,
+        levels: Float[Array, " tests"],
+        variances: Float[Array, " tests"],
+        chosen: Bool[AnyArray, " tests"],
+    ) -> Belief:
+        every = np.arange(self.layout.size)
+        places = (every[self.layout.levels][list(self.numbers), None] == every) & chosen[:, None]
         hit, level, variance = (
             jnp.any(places, axis=0),
             *(jnp.sum(jnp.where(places, part[:, None], 0), axis=0) for part in (levels, variances)),
@@ -151,42 +174,52 @@ class SensorFaults(eqx.Module):
         return belief._replace(mean=jnp.where(hit, level, belief.mean), cov=cov)
 
     def update(
-        self, plant: Plant, tests: Tests, seen: Correction, y: Array, u: Array, t: Array, level: Array, restart: Array
-    ) -> Tests:
+        self,
+        plant: Plant,
+        tests: CusumState,
+        correction: Correction,
+        y: Float[Array, " outputs"],
+        u: Float[Array, " inputs"],
+        t: Scalar,
+        level: Float[Array, " outputs"],
+        restart: Flag,
+    ) -> CusumState:
         """Equation 19: the tests after the best hypothesis has taken a row."""
         stuck, if_stuck = np.array(self.stuck)[:, None], self.if_stuck(plant, tests, y)
-        levels, variance = self._of_faults(seen.belief.mean), diagonal(seen.innovation_cov)
+        levels, variance = self._of_faults(correction.belief.mean), diagonal(correction.innovation_cov)
         noise = sensors.sensor_noise(plant, u)
-        noise = diagonal(noise + self.assumed(plant, seen.belief.mean, u, if_stuck)[1])
+        noise = diagonal(noise + self.assumed(plant, correction.belief.mean, u, if_stuck)[1])
 
-        def density(ratio: Array | np.ndarray | float) -> Array:
+        def density(ratio: ArrayLike) -> Float[Array, " tests"]:
             changed = jnp.maximum(variance + (ratio - 1) * noise, ratio * noise)
-            return self._of_outputs(sensors.weigh_readings(plant, y, seen.expected, changed * level).log_density)
+            return self._of_outputs(sensors.weigh_readings(plant, y, correction.expected, changed * level).log_density)
 
         gain = jnp.where(stuck, self._of_outputs(if_stuck)[:, None], jax.vmap(density, out_axes=1)(RATIOS))
         gain -= density(1.0)[:, None]
-        used = ~jnp.isnan(self._of_outputs(seen.innovation))[:, None]
+        used = ~jnp.isnan(self._of_outputs(correction.innovation))[:, None]
         tested = stuck | (np.arange(len(RATIOS)) > 0) | (levels[:, None] > 0.5)
         # A sensor that has been reading the same is stuck since then, even if the test has been restarted.
         fresh = jnp.where(stuck, tests.age == 0, restart | (tests.scores == 0))
         scores = jnp.fmax(jnp.where(restart, 0, tests.scores) + jnp.where(used, gain, 0), 0)
         changes = jnp.abs(y - tests.reading)
-        return Tests(
+        return CusumState(
             scores=jnp.where(tested, scores, 0),
             onset=jnp.where(fresh, t, tests.onset),
             age=jnp.where(used & (gain == -np.inf), 0, jnp.where(fresh, 0, tests.age) + used),
             pull=jnp.where(fresh | restart, 0, tests.pull)
-            + jnp.where(used, self._of_outputs(seen.innovation)[:, None], 0),
+            + jnp.where(used, self._of_outputs(correction.innovation)[:, None], 0),
             reading=jnp.where(jnp.isnan(y), tests.reading, y),
             step=jnp.where(changes > 0, jnp.minimum(changes, tests.step), tests.step),
         )
 
-    def children(self, tests: Tests, prior: Belief, seen: Correction, t: Array, skipped: Array) -> Children:
+    def children(
+        self, tests: CusumState, prior: Belief, correction: Correction, t: Scalar, skipped: Scalar
+    ) -> SensorChildren:
         """The best's children, from its `prior` of this row. `skipped` are the log odds of a lone outlier."""
         stuck, best = np.array(self.stuck), is_largest(tests.scores)
-        score, onset, age, pull = (jnp.sum(jnp.where(best, part, 0), axis=1) for part in tests[:4])
+        score, onset, age, innovation_sum = (jnp.sum(jnp.where(best, part, 0), axis=1) for part in tests[:4])
         # A sensor may also stick at a value that it has jumped to. Only the next row can tell.
-        squares = jnp.nan_to_num(seen.innovation**2 / diagonal(seen.innovation_cov), nan=-np.inf)
+        squares = jnp.nan_to_num(correction.innovation**2 / diagonal(correction.innovation_cov), nan=-np.inf)
         jumped = skipped - 1 - (jnp.max(squares) - self._of_outputs(squares)) / 2
         repeats = score >= jumped
         noisy = jax.nn.logsumexp(jnp.where(tests.scores > 0, tests.scores, -np.inf), axis=1) - np.log(len(RATIOS))
@@ -196,43 +229,49 @@ class SensorFaults(eqx.Module):
         variances = jnp.where(stuck, _STUCK_VARIANCE, factor**2 / (2 * jnp.clip(age / 2, 1, _FIRST_ROWS)))
 
         # Since the onset, the filter has trusted the sensor too much. That error lies along its gain.
-        cross = self._of_outputs(seen.jacobian @ prior.cov)
+        cross = self._of_outputs(correction.jacobian @ prior.cov)
         variance, own = (
-            self._of_outputs(diagonal(seen.innovation_cov)),
-            jnp.sum(cross * self._of_outputs(seen.jacobian), 1),
+            self._of_outputs(diagonal(correction.innovation_cov)),
+            jnp.sum(cross * self._of_outputs(correction.jacobian), 1),
         )
-        doubt = jnp.where(
-            stuck, repeats * (pull / variance) ** 2, jnp.maximum(ratio - 1, 0) / jnp.where(own > 0, own, 1)
+        added_variance = jnp.where(
+            stuck, repeats * (innovation_sum / variance) ** 2, jnp.maximum(ratio - 1, 0) / jnp.where(own > 0, own, 1)
         )
 
-        def child(number: Array, cross: Array, doubt: Array) -> Belief:
-            widened = prior._replace(cov=prior.cov + doubt * cross[:, None] * cross[None, :])
+        def child(number: Integer, cross: Float[Array, " states"], added_variance: Scalar) -> Belief:
+            widened = prior._replace(cov=prior.cov + added_variance * cross[:, None] * cross[None, :])
             return self._with_levels(widened, levels, variances, number == np.arange(len(stuck)))
 
-        return Children(
+        return SensorChildren(
             jnp.nan_to_num(
                 jnp.where(stuck, jnp.fmax(jnp.where(score > 0, score, -np.inf), jumped), noisy),
                 nan=-np.inf,
                 neginf=-np.inf,
             ),
-            jax.vmap(child)(jnp.arange(len(stuck)), cross, doubt),
+            jax.vmap(child)(jnp.arange(len(stuck)), cross, added_variance),
             jnp.where(stuck & ~repeats, t, onset),
         )
 
     def detectable(
-        self, plant: Plant, tests: Tests, seen: Correction, needed: Array, sizes: Array, min_sizes: Array
-    ) -> Array:
+        self,
+        plant: Plant,
+        tests: CusumState,
+        correction: Correction,
+        needed: Float[Array, " faults"],
+        sizes: Float[Array, " faults"],
+        min_sizes: Float[Array, " faults"],
+    ) -> Float[Array, " faults"]:
         """`sizes` with the least of these faults that gains the score `needed` per row. All are for every fault."""
-        variance, own = diagonal(seen.innovation_cov), self.among_faults.astype(float)
+        variance, own = diagonal(correction.innovation_cov), self.among_faults.astype(float)
         share = self._of_outputs(diagonal(checks.square(plant.R, len(variance))) / variance)
         repeat = self._of_outputs(self.if_stuck(plant, tests, tests.reading) + jnp.log(2 * np.pi * variance) / 2)
-        louder = (2 * own @ needed + np.log(_MILDEST)) / (1 - 1 / _MILDEST)
-        least = jnp.maximum(jnp.sqrt(1 + (louder - 1) / share) - 1, own @ min_sizes)
+        ratio = (2 * own @ needed + np.log(_MILDEST)) / (1 - 1 / _MILDEST)
+        least = jnp.maximum(jnp.sqrt(1 + (ratio - 1) / share) - 1, own @ min_sizes)
         least = jnp.where(np.array(self.stuck), jnp.where(repeat > own @ needed, 1, np.inf), least)
         least = jnp.where(jnp.isnan(self._of_outputs(tests.reading)), np.inf, least)
         return jnp.where(own.any(axis=0), jnp.max(jnp.where(own > 0, least[:, None], 0), axis=0), sizes)
 
 
-def sensor_faults_of(plant: Plant) -> SensorFaults | None:
+def sensor_faults_of(plant: Plant, layout: StateLayout) -> SensorFaults | None:
     """None if the plant declares no such fault."""
-    return SensorFaults(plant) if any(fault.spoils_readings for fault in plant.faults) else None
+    return SensorFaults(plant, layout) if any(fault.spoils_readings for fault in plant.faults) else None

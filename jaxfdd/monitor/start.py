@@ -6,20 +6,28 @@ hundreds of rows to recover, and meanwhile its innovations look like a fault.
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter
 from jaxfdd.filters.moments import Linearised
 from jaxfdd.model import checks, sensors
 from jaxfdd.model.angles import wrapped_states
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.branches import rarely
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.linearity import is_affine
 
+# Gauss-Newton needs a few; the rest leave room for steps that are halved.
 _ITERATIONS = 10
 
 
 def relinearised(
-    gaussian: GaussianFilter, prior: Belief, first: Correction, y: Array, u: Array, t: Array
+    gaussian: GaussianFilter,
+    prior: Belief,
+    first: Correction,
+    y: Float[Array, " outputs"],
+    u: Float[Array, " inputs"],
+    t: Scalar,
 ) -> Correction:
     """The `first` correction of `prior`, taken again if the outputs' tangent is off by more than their noise."""
     plant = gaussian.plant
@@ -28,13 +36,13 @@ def relinearised(
     u, process = sensors.usable_inputs(plant, u), checks.square(plant.Q, len(prior.mean))
     noise = diagonal(sensors.sensor_noise(plant, u)) + jnp.sum((first.jacobian @ process) * first.jacobian, axis=1)
 
-    def size(errors: Array) -> Array:
+    def size(errors: Float[Array, " outputs"]) -> Scalar:
         return jnp.sum(jnp.where(jnp.isnan(y), 0, errors) ** 2 / noise)
 
-    def residual(x: Array) -> Array:
+    def residual(x: Float[Array, " states"]) -> Float[Array, " outputs"]:
         return sensors.residual(plant, y, plant.observe(plant.clip(x), u, t))
 
-    def about(x: Array) -> Correction:
+    def about(x: Float[Array, " states"]) -> Correction:
         """The correction with the outputs linearised at `x`. Its innovation is that of the tangent there."""
         there = gaussian.correct(prior._replace(mean=x), y, u, t)
         shift = there.jacobian @ (x - prior.mean)
@@ -59,6 +67,6 @@ def relinearised(
 
     moved = wrapped_states(plant, first.belief.mean - prior.mean)
     error = size(residual(first.belief.mean) - sensors.residual(plant, y, first.expected + first.jacobian @ moved))
-    # Only doubt about the state is resolved in this way. An innovation beyond it is a fault's, or an outlier.
+    # Only uncertainty in the state is resolved in this way. An innovation beyond it is a fault's, or an outlier.
     wide = jnp.any(diagonal(first.innovation_cov) > 2 * noise)
     return rarely(wide & (error > 1), again, first)

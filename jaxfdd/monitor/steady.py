@@ -8,11 +8,13 @@ The Fisher information that n rows hold about e[0] is Σ ρᵀρ over them, with
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.model.augment import append_faults
 from jaxfdd.model.observability import FaultModel, fault_model, observable_part
 from jaxfdd.model.plant import Plant
 
+# 2⁴⁸ rows are longer than any log.
 _MOST_DOUBLINGS = 48
 # Process noise for an unstable plant, relative to the sensors' noise. Without any, its filter would never correct.
 _LEAST_NOISE = 1e-12
@@ -25,7 +27,7 @@ class SettledFilter:
     units of `sizes`.
     """
 
-    def __init__(self, model: FaultModel, sizes: np.ndarray) -> None:
+    def __init__(self, model: FaultModel, sizes: Float[np.ndarray, " faults"]) -> None:
         scale, seen = observable_part(model)
         into, back, noise = seen * scale, seen.T / scale[:, None], np.sqrt(np.diag(model.R))[:, None]
         self.size, faults = len(seen), len(sizes)
@@ -35,38 +37,38 @@ class SettledFilter:
         S, H = C @ cov @ C.T + R, np.hstack([C, D])
         moved = np.hstack([F, B]) - F @ np.linalg.solve(S, C @ cov).T @ H
         self.innovation_std = np.sqrt(np.diag(S)) * noise[:, 0]
-        self._seeing = np.linalg.solve(np.linalg.cholesky(S), H)
+        self._observation = np.linalg.solve(np.linalg.cholesky(S), H)
         self._powers = [np.vstack([moved, np.eye(faults, self.size + faults, self.size)])]
-        self._roots = {1: self._seeing}
+        self._roots = {1: self._observation}
         # A step that came a row earlier has moved the state by this much already.
         self._head_start = B
 
-    def signatures(self, rows: int) -> np.ndarray:
-        """ρ for a step in each fault: [age in rows, outputs, faults]."""
-        seeing, result = self._seeing, []
+    def signatures(self, rows: int) -> Float[np.ndarray, "ages outputs faults"]:
+        """ρ for a step in each fault, by its age in rows."""
+        observation, result = self._observation, []
         for _ in range(rows):
-            result.append(seeing[:, self.size :])
-            seeing = seeing @ self._powers[0]
+            result.append(observation[:, self.size :])
+            observation = observation @ self._powers[0]
         return np.array(result)
 
-    def late_signatures(self, doublings: int) -> np.ndarray:
-        """ρ at the age of 2^`doublings` rows: [outputs, faults]."""
-        return (self._seeing @ self._power(doublings))[:, self.size :]
+    def late_signatures(self, doublings: int) -> Float[np.ndarray, "outputs faults"]:
+        """ρ at the age of 2^`doublings` rows."""
+        return (self._observation @ self._power(doublings))[:, self.size :]
 
-    def size_traces(self, rows: int) -> np.ndarray:
+    def size_traces(self, rows: int) -> Float[np.ndarray, "rank faults"]:
         """A column per fault, with the lengths and angles of the first `rows` rows of the signatures."""
         return self._root(rows)[:, self.size :]
 
-    def onset_traces(self, rows: int) -> np.ndarray:
+    def onset_traces(self, rows: int) -> Float[np.ndarray, "rank faults"]:
         """Like `size_traces`, for the derivative of each signature with respect to its onset."""
         return self._root(rows)[:, : self.size] @ self._head_start
 
-    def _power(self, doublings: int) -> np.ndarray:
+    def _power(self, doublings: int) -> Float[np.ndarray, "errors errors"]:
         while len(self._powers) <= doublings:
             self._powers.append(self._powers[-1] @ self._powers[-1])
         return self._powers[doublings]
 
-    def _root(self, rows: int) -> np.ndarray:
+    def _root(self, rows: int) -> Float[np.ndarray, "rank errors"]:
         """A square root of the information in `rows` rows, from about log₂ `rows` products."""
         if rows not in self._roots:
             doublings = (rows - 1).bit_length() - 1
@@ -75,7 +77,12 @@ class SettledFilter:
         return self._roots[rows]
 
 
-def _settled_covariance(F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
+def _settled_covariance(
+    F: Float[np.ndarray, "states states"],
+    H: Float[np.ndarray, "outputs states"],
+    Q: Float[np.ndarray, "states states"],
+    R: Float[np.ndarray, "outputs outputs"],
+) -> Float[np.ndarray, "states states"]:
     """The predicted covariance that solves the Riccati equation, by doubling (Anderson and Moore, 1979)."""
     identity = np.eye(len(F))
     unstable = np.abs(np.linalg.eigvals(F)).max(initial=0) > 1 + 1e-9
@@ -90,14 +97,14 @@ def _settled_covariance(F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarr
     return cov
 
 
-def declared_model(plant: Plant) -> tuple[FaultModel, np.ndarray]:
+def declared_model(plant: Plant) -> tuple[FaultModel, Float[np.ndarray, " faults"]]:
     """The linear model with all the declared faults, and their typical sizes."""
     sizes = np.array([float(fault.size) for fault in plant.faults])
     return fault_model(append_faults(plant, plant.faults), len(sizes)), sizes
 
 
-def step_signatures(plant: Plant, rows: int) -> np.ndarray:
-    """The whitened innovations after a step of typical size in each fault: [age in rows, outputs, faults].
+def step_signatures(plant: Plant, rows: int) -> Float[np.ndarray, "ages outputs faults"]:
+    """The whitened innovations after a step of typical size in each fault, by its age in rows.
 
     NaN if the plant has no linear model, or no settled filter, at its operating point.
     """

@@ -7,6 +7,7 @@ Priebe, 2001). Drawing noise under that condition estimates it equally well for 
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxfdd.model import checks
@@ -39,8 +40,10 @@ def change_threshold(plant: Plant, rows: float, slots: int) -> float:
     return level(max(1.0, tests))
 
 
-def _effective_tests(signatures: np.ndarray, scales: int, threshold: float) -> np.ndarray:
-    """For each time scale, its share of the effective tests per row. `signatures` is [age, outputs, faults]."""
+def _effective_tests(
+    signatures: Float[np.ndarray, "ages outputs faults"], scales: int, threshold: float
+) -> Float[np.ndarray, " scales"]:
+    """For each time scale, its share of the effective tests per row."""
     random, (longest, outputs, faults) = np.random.default_rng(0), signatures.shape
     signatures = signatures / np.abs(signatures).max(axis=(0, 1))
     norms = np.sqrt(np.cumsum(np.sum(signatures**2, axis=1), axis=0))

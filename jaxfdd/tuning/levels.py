@@ -11,7 +11,7 @@ from jaxfdd.errors import raise_on_failure
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model.levels import TIME_SCALES, Levels
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.monitor.causes import Causes
+from jaxfdd.monitor.causes import undeclared_causes
 from jaxfdd.monitor.peaks import ChangeTest, Scores
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import PIECE, Rows, joined, run_pieces
@@ -67,7 +67,7 @@ def noise_levels(fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyL
 
 def held_out_levels(fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyLogs) -> tuple[Levels, Peak]:
     """Run the test for a change on each fold of the logs, with the plant that was fitted without that fold."""
-    noise, faults, others = noise_levels(fitted, without_fold, healthy), len(fitted.faults), Causes(fitted).undeclared
+    noise, faults, others = noise_levels(fitted, without_fold, healthy), len(fitted.faults), undeclared_causes(fitted)
     peaks, highest = np.zeros((faults + len(others), TIME_SCALES)), Peak(0.0, 0.0, "", 0)
     for number, t, part in _held_out(fitted, without_fold, healthy, noise):
         peaks, declared = np.maximum(peaks, part.peaks.max(axis=0)), part.peaks[:, :faults]
