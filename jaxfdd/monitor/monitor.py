@@ -146,17 +146,15 @@ class Monitor(Block[Finding]):
             DEFAULT_WINDOW if window is None else float(checks.duration(window, plant.time_unit, "window")) / plant.dt
         )
         self.slots = glr.slot_count(int(np.clip(rows, 4, 2**24)))
-        alarm_level, between_alarms = None, 0.0
+        alarm_level, quiet_rows = None, 0.0
         if threshold is None:
-            alarm_level, between_alarms = plant.alarm_level, DEFAULT_QUIET_ROWS
+            alarm_level, quiet_rows = plant.alarm_level, DEFAULT_QUIET_ROWS
             if false_alarm_time is not None:
-                between_alarms = (
-                    float(checks.duration(false_alarm_time, plant.time_unit, "false_alarm_time")) / plant.dt
-                )
-            threshold = change_threshold(plant, between_alarms, self.slots)
+                quiet_rows = float(checks.duration(false_alarm_time, plant.time_unit, "false_alarm_time")) / plant.dt
+            threshold = change_threshold(plant, quiet_rows, self.slots)
         self.threshold, self.quiet_rows = (
             checks.stored(checks.positive(threshold, "threshold")),
-            checks.stored(between_alarms),
+            checks.stored(quiet_rows),
         )
         self.inflation = inflation_of(plant, alarm_level, self.threshold)
         self.mixture = _mixture_of(plant, filter, priors, self.threshold)

@@ -4,8 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import special
 
+# Of the Ljung-Box test. Ten is the usual choice for a series without a season.
 _LAGS = 10
 _SIGNIFICANCE = 0.01
 # A combination of unknowns with less than this share of the information that they have singly is not determined.
@@ -20,7 +22,7 @@ class Consistency:
         nis: the mean normalised innovation squared per measurement; one if their size is right.
         nis_interval: where `nis` lies 99 % of the time if it is.
         autocorrelation: each output's innovations one reading apart; near zero if they are white.
-        whiteness: each output's p-value in the Ljung-Box test over ten lags.
+        whiteness: each output's p-value in the test of Ljung and Box (1978) over ten lags.
         consistent: whether the size and all the outputs pass, at 1 % each.
     """
 
@@ -31,8 +33,8 @@ class Consistency:
     consistent: bool
 
 
-def check_innovations(white: Sequence[np.ndarray], outputs: Sequence[str]) -> Consistency:
-    """Test the whitened innovations of some logs, each [T, m] with NaN where nothing was measured."""
+def check_innovations(white: Sequence[Float[np.ndarray, "rows outputs"]], outputs: Sequence[str]) -> Consistency:
+    """Test the whitened innovations of some logs, with NaN where nothing was measured."""
     rows = np.concatenate(white)
     count = int(np.sum(~np.isnan(rows)))
     nis = float(np.nansum(rows**2) / count)
@@ -53,27 +55,29 @@ def check_innovations(white: Sequence[np.ndarray], outputs: Sequence[str]) -> Co
 
 
 def standard_errors(
-    information: np.ndarray, slopes: np.ndarray, relative: np.ndarray
-) -> tuple[np.ndarray, list[list[int]]]:
+    information: Float[np.ndarray, "unknowns unknowns"],
+    slopes: Float[np.ndarray, "unknowns values"],
+    relative: Bool[np.ndarray, " unknowns"],
+) -> tuple[Float[np.ndarray, " values"], list[list[int]]]:
     """The standard error of each reported value, and the groups of unknowns that the data cannot separate.
 
-    `slopes` is [unknowns, values]. A group of one is an unknown that the data say nothing about.
+    A group of one is an unknown that the data say nothing about.
     """
     scale = np.sqrt(np.diag(information))
-    blind = scale == 0
-    scale = np.where(blind, 1, scale)
-    strengths, directions = np.linalg.eigh(information / np.outer(scale, scale) + np.diag(blind))
-    singular = strengths < _SINGULAR
+    uninformed = scale == 0
+    scale = np.where(uninformed, 1, scale)
+    eigenvalues, directions = np.linalg.eigh(information / np.outer(scale, scale) + np.diag(uninformed))
+    singular = eigenvalues < _SINGULAR
     along = directions.T @ (slopes / scale[:, None])
-    errors = np.sqrt(np.sum(along[~singular] ** 2 / strengths[~singular, None], axis=0))
+    errors = np.sqrt(np.sum(along[~singular] ** 2 / eigenvalues[~singular, None], axis=0))
     unseen = np.linalg.norm(along[singular], axis=0) > 1e-3 * np.linalg.norm(along, axis=0)
-    errors[unseen | slopes[blind].any(axis=0)] = np.inf
+    errors[unseen | slopes[uninformed].any(axis=0)] = np.inf
 
-    groups = [{int(i)} for i in np.flatnonzero(blind)]
-    for strength, direction in zip(strengths, directions.T, strict=True):
+    groups = [{int(i)} for i in np.flatnonzero(uninformed)]
+    for eigenvalue, direction in zip(eigenvalues, directions.T, strict=True):
         # Strong correlation alone is no harm. It is once the combination is uncertain by a large factor.
-        vague = np.abs(direction / scale)[relative].max(initial=0) ** 2 > strength
-        if strength < _SINGULAR or (strength < _WEAK and vague):
+        is_wide = np.abs(direction / scale)[relative].max(initial=0) ** 2 > eigenvalue
+        if eigenvalue < _SINGULAR or (eigenvalue < _WEAK and is_wide):
             members = {int(i) for i in np.flatnonzero(np.abs(direction) > 0.05 * np.abs(direction).max())}
             joined = members.union(*(group for group in groups if group & members))
             groups = [group for group in groups if not group & members] + [joined]

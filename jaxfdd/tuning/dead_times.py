@@ -14,9 +14,10 @@ from jaxfdd.tuning.fitting import Problem
 
 # Without bounds, the scan reaches so many rows, or this multiple of the declared delay, but only a share of the log.
 _ROWS, _MULTIPLE, _SHARE_OF_LOG = 100, 4, 1 / 4
+# Each scan tries at most so many delays, and the next looks closer around the best: 100 rows take two scans.
 _TRIALS = 34
 # The gradient may then move a delay by so many rows.
-_LEEWAY = 2
+_REFINED_ROWS = 2
 
 
 def with_each_delay(plant: Plant, fit: Sequence[str]) -> tuple[str, ...]:
@@ -42,7 +43,7 @@ def fitted_delays(problem: Problem) -> list[str]:
 
 def located(problem: Problem, plant: Plant) -> tuple[Problem, list[str]]:
     """The problem that starts from `plant` with its likeliest delays, and those that lie at the end of their scan."""
-    bounds, unsure, dt = dict(problem.bounds), [], plant.dt
+    bounds, at_end, dt = dict(problem.bounds), [], plant.dt
     for name in fitted_delays(problem):
         low, high = _range(problem, name)
         others = derived(plant, delays={other: delay for other, delay in plant._delays.items() if other != name})
@@ -54,13 +55,13 @@ def located(problem: Problem, plant: Plant) -> tuple[Problem, list[str]]:
             if step < 1.5 * dt:
                 break
             first, last = max(low, best - step), min(high, best + step)
-        unsure += [name] * bool(best > high - dt / 2 and DELAY + name not in problem.bounds)
-        low, high = bounds[DELAY + name] = max(low, best - _LEEWAY * dt), min(high, best + _LEEWAY * dt)
+        at_end += [name] * bool(best > high - dt / 2 and DELAY + name not in problem.bounds)
+        low, high = bounds[DELAY + name] = max(low, best - _REFINED_ROWS * dt), min(high, best + _REFINED_ROWS * dt)
         # Between two rows, where the likelihood is smooth.
         start = best + min(dt, high - best) / 4 if best < high else best - min(dt, best - low) / 4
         kept = DeadTime(checks.stored(start), int(np.ceil(high / dt)))
         plant = derived(others, delays={**others._delays, name: kept})
-    return problem._replace(plant=plant, bounds=bounds), unsure
+    return problem._replace(plant=plant, bounds=bounds), at_end
 
 
 def _range(problem: Problem, name: str) -> tuple[float, float]:

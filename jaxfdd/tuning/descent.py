@@ -2,26 +2,31 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
 
 # No quantity changes by more than a factor of e in one step, and a change of 0.2 % is not worth a step.
 _LONGEST_STEP, _SHORTEST_STEP = 1.0, 2e-3
+# In the logarithm of the objective: 0.01 % of it.
 _NEGLIGIBLE_GAIN = 1e-4
+ARMIJO = 1e-4
+"""The share of its promised gain that a step must achieve (Nocedal and Wright, 2006)."""
 
 
 class Point(NamedTuple):
     """A place, and the function there. The value is infinite where the function cannot be evaluated."""
 
-    theta: np.ndarray
+    theta: Float[np.ndarray, " unknowns"]
     value: float
-    gradient: np.ndarray
+    gradient: Float[np.ndarray, " unknowns"]
 
 
 @functools.cache
-def lbfgs(*, whitened: bool) -> tuple[Any, Any]:
+def lbfgs(*, whitened: bool) -> tuple[Callable[..., PyTree[Array]], Callable[..., tuple[Array, PyTree[Array]]]]:
     """The compiled `init` and `update` of L-BFGS. In `whitened` coordinates the first guess of the curvature is one."""
     import optax  # Slow to import, and needed only here.
 
@@ -30,7 +35,10 @@ def lbfgs(*, whitened: bool) -> tuple[Any, Any]:
 
 
 def descend(
-    evaluate: Callable[[np.ndarray], Point], point: Point, lowest: np.ndarray, evaluations: int
+    evaluate: Callable[[Float[np.ndarray, " unknowns"]], Point],
+    point: Point,
+    lowest: Float[np.ndarray, " unknowns"],
+    evaluations: int,
 ) -> tuple[Point, bool]:
     """Go downhill from `point`, with θ ≥ `lowest`. Returns the best point, and whether it is a local minimum."""
     init, update = lbfgs(whitened=False)
@@ -52,7 +60,7 @@ def descend(
             if evaluations <= 0:
                 return point, False
             trial, evaluations = evaluate(np.maximum(point.theta + step, lowest)), evaluations - 1
-            if trial.value < point.value + 1e-4 * min(0, slope @ (trial.theta - point.theta)):
+            if trial.value < point.value + ARMIJO * min(0, slope @ (trial.theta - point.theta)):
                 break
             step /= 3
         if point.value - trial.value < _NEGLIGIBLE_GAIN / 10 and np.abs(slope).max() < _NEGLIGIBLE_GAIN / 10:

@@ -8,6 +8,7 @@ not rise as fast as a fault's.
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
 from jaxfdd.model.plant import Plant, derived
@@ -16,6 +17,7 @@ from jaxfdd.monitor.monitor import DEFAULT_WINDOW
 from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.tuning.levels import HealthyLogs, filled_scales, smoothed
 
+# Each trial halves a standard deviation.
 _STEP = 4.0
 # What a log-likelihood of one per row is worth, in the logarithm of a detectable size.
 _PRICE_OF_FIT = 2.0
@@ -26,26 +28,31 @@ _LEAST_GAIN = 0.1
 _SMALLEST, _LARGEST = 0.5, 30.0
 
 
-def lowered(plant: Plant, factors: np.ndarray) -> Plant:
+def lowered(plant: Plant, factors: Float[np.ndarray, " states"]) -> Plant:
     """`plant` with the process variances multiplied by `factors`, and the correlations kept."""
     return derived(plant, Q=np.asarray(plant.Q) * np.sqrt(np.outer(factors, factors)))
 
 
-def process_noise_factors(plant: Plant, least: Mapping[str, float], healthy: HealthyLogs, margin: float) -> np.ndarray:
+def process_noise_factors(
+    plant: Plant, least: Mapping[str, float], healthy: HealthyLogs, margin: float
+) -> Float[np.ndarray, " states"]:
     """The factor on each state's process variance. Only those in `least` are lowered, and to no less than that."""
     threshold = change_threshold(plant, DEFAULT_QUIET_ROWS, slot_count(DEFAULT_WINDOW))
     factors, variances = np.ones(len(plant.states)), np.diag(np.asarray(plant.Q))
-    best = _blindness(plant, healthy, threshold, margin)
+    best = _detectability_cost(plant, healthy, threshold, margin)
     for state in map(plant.states.index, least):
         while variances[state] * factors[state] / _STEP > least[plant.states[state]]:
             trial = np.where(np.arange(len(factors)) == state, factors / _STEP, factors)
-            if not (cost := _blindness(lowered(plant, trial), healthy, threshold, margin)) < best - _LEAST_GAIN:
+            if (
+                not (cost := _detectability_cost(lowered(plant, trial), healthy, threshold, margin))
+                < best - _LEAST_GAIN
+            ):
                 break
             factors, best = trial, cost
     return factors
 
 
-def _blindness(plant: Plant, healthy: HealthyLogs, threshold: float, margin: float) -> float:
+def _detectability_cost(plant: Plant, healthy: HealthyLogs, threshold: float, margin: float) -> float:
     """The sum over the faults of the logarithm of the smallest step that would pass its level, less the fit."""
     faults, scales = len(plant.faults), min(filled_scales(healthy.logs), slot_count(DEFAULT_WINDOW) - 1)
     peaks, information, counts, fit = np.zeros(1), np.zeros(1), np.zeros(1), 0.0

@@ -1,11 +1,12 @@
 """One fit of a plant to logs: the likelihood with its priors, the search, and the plants of the folds."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.diagnosis.log_warnings import FAR_START
 from jaxfdd.errors import InputError, RunError, position, raise_on_failure
@@ -17,8 +18,8 @@ from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.likelihood import Fit, evaluate
-from jaxfdd.tuning.search import Search, maximise, trusted_step
-from jaxfdd.tuning.unknowns import Unknowns, with_values
+from jaxfdd.tuning.search import Search, maximise, trust_region_step
+from jaxfdd.tuning.unknowns import Limits, Unknowns, with_values
 
 
 class Problem(NamedTuple):
@@ -30,8 +31,8 @@ class Problem(NamedTuple):
     filter: FilterKind
     fit: Iterable[str]
     hold: Iterable[str]
-    bounds: Mapping[str, tuple[Any, Any]]
-    priors: Mapping[str, tuple[Any, Any]]
+    bounds: Limits
+    priors: Mapping[str, tuple[float, float]]
     evaluations: int
 
     def gaussian(self, plant: Plant) -> GaussianFilter:
@@ -46,7 +47,7 @@ class Fitted(NamedTuple):
     unknowns: Unknowns
     search: Search
 
-    def plant(self, step: np.ndarray | float = 0.0) -> Plant:
+    def plant(self, step: Float[np.ndarray, " unknowns"] | float = 0.0) -> Plant:
         """The plant at the best point, or a `step` from it."""
         return with_values(self.problem.plant, self.unknowns.values(self.search.theta + step))
 
@@ -71,7 +72,7 @@ class Fitted(NamedTuple):
         """The plants that the other folds would have given, by one scoring step from the best point."""
         fit = self.search.fit
         return [
-            self.plant(trusted_step(-gradient, fit.information - information, self.unknowns.relative)[0])
+            self.plant(trust_region_step(-gradient, fit.information - information, self.unknowns.relative)[0])
             for gradient, information in zip(*fit.by_fold, strict=True)
         ]
 
@@ -84,7 +85,7 @@ def solve(problem: Problem, report: Callable[[float], None]) -> Fitted:
         raise InputError(f"{measurements} measurements cannot determine {count} unknowns. Give more rows.")
     means, precisions = _priors(problem.priors, unknowns.labels)
 
-    def fit_at(theta: np.ndarray) -> Fit:
+    def fit_at(theta: Float[np.ndarray, " unknowns"]) -> Fit:
         values, tangents = unknowns.values(theta), unknowns.tangents(theta)
         fit = evaluate(gaussian, logs, values, tangents)
         off, slopes = (unknowns.reported(values) - means) * precisions, unknowns.reported(tangents) * precisions
@@ -101,11 +102,13 @@ def solve(problem: Problem, report: Callable[[float], None]) -> Fitted:
             f"At the starting values, the likelihood of log {failed} has no finite gradient. "
             "Use signed_sqrt for roots, or start elsewhere."
         )
-    rounding = 10 * float(jnp.finfo(jnp.result_type(float)).eps) * measurements
-    return Fitted(problem, unknowns, maximise(fit_at, first, unknowns.relative, problem.evaluations, rounding))
+    rounding_error = 10 * float(jnp.finfo(jnp.result_type(float)).eps) * measurements
+    return Fitted(problem, unknowns, maximise(fit_at, first, unknowns.relative, problem.evaluations, rounding_error))
 
 
-def _priors(priors: Mapping[str, Any], labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _priors(
+    priors: Mapping[str, object], labels: list[str]
+) -> tuple[Float[np.ndarray, " unknowns"], Float[np.ndarray, " unknowns"]]:
     """The prior mean of each unknown, and one over its standard deviation."""
     means, precisions = np.zeros((2, len(labels)))
     for label, prior in priors.items():
@@ -117,7 +120,7 @@ def _priors(priors: Mapping[str, Any], labels: list[str]) -> tuple[np.ndarray, n
     return means, precisions
 
 
-def wider_start(fitted: Fitted) -> np.ndarray | None:
+def wider_start(fitted: Fitted) -> Float[np.ndarray, "states states"] | None:
     """A P0 that holds the first row of every log, if the plant's own does not.
 
     The likelihood would otherwise buy that one row with far too much noise on all the others.

@@ -1,11 +1,12 @@
 """A linear plant from healthy logs alone, with its alarm levels."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy
+from jaxtyping import Complex, Inexact
 
 from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
 from jaxfdd.display import Account, Displayed, Table, counted, number
@@ -33,6 +34,7 @@ _START = 3.0
 _TYPICAL_BIAS = (5.0, 0.5)
 # A reading may repeat this many times as long as in the logs, and so many rows more.
 _REPEATS = (3, 6)
+# There is a warning if more of the rows than this share are unevenly spaced, or if there are fewer logs than this.
 _UNEVEN_SHARE = 0.1
 _FEWEST_LOGS = 3
 
@@ -44,15 +46,17 @@ class Identification(Displayed):
     Attributes:
         plant: tuned, with a sensor fault for each output. Its first `order` states are the model's, and the others
             hold the part of a row's noise that also moves those.
-        order, poles: of the model. The poles are those of a step of dt.
+        order: of the model.
+        poles: those of a step of dt, the slowest first.
         held_out_fit: for each order that was tried, the mean log-likelihood of a row that the fit did not see.
-        prediction_error, spread: by output, the standard deviation of its error one row ahead, and its own.
+        prediction_error: by output, the standard deviation of its error one row ahead.
+        spread: by output, its own standard deviation in the logs.
         warnings: what to know before trusting the result.
     """
 
     plant: Plant
     order: int
-    poles: np.ndarray
+    poles: Complex[np.ndarray, " order"]
     held_out_fit: dict[int, float]
     prediction_error: dict[str, float]
     spread: dict[str, float]
@@ -80,13 +84,19 @@ class Identification(Displayed):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The report as plain data, ready for JSON. Each pole is its real and its imaginary part."""
+        """The report as plain data, ready for JSON.
+
+        Returns:
+            Each attribute but the plant. Each pole is its real and its imaginary part.
+        """
         report = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
         fits = {str(order): fit for order, fit in self.held_out_fit.items()}
         return report | {"poles": np.c_[self.poles.real, self.poles.imag].tolist(), "held_out_fit": fits}
 
 
-def blank_plant(outputs: Any, inputs: Any, dt: float, time_unit: str, name: str) -> Plant:
+def blank_plant(
+    outputs: str | Iterable[str], inputs: str | Iterable[str], dt: float, time_unit: str, name: str
+) -> Plant:
     """A plant that has only its signals' names and its times, to read logs for."""
     outputs, inputs = checks.ordered_names(outputs, "outputs"), checks.ordered_names(inputs, "inputs")
     if not outputs:
@@ -173,7 +183,7 @@ def _misfit_limit(choice: Choice, optimism: float, margin: float) -> float:
     return float(max(scipy.special.chdtri(freedom, 1 / DEFAULT_QUIET_ROWS) / freedom, 1 + 2 * margin * peak))
 
 
-def _warnings(blank: Plant, logs: Sequence[Rows], poles: np.ndarray, optimism: float) -> list[str]:
+def _warnings(blank: Plant, logs: Sequence[Rows], poles: Inexact[np.ndarray, " order"], optimism: float) -> list[str]:
     found, gaps = [], np.concatenate([np.diff(log.t) for log in logs]) / blank.dt
     if (uneven := np.mean(np.abs(gaps - 1) > 0.25)) > _UNEVEN_SHARE:
         found.append(

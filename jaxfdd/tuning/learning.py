@@ -13,17 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import GaussianFilter
+from jaxfdd.filters.gaussian import FilterState, GaussianFilter
+from jaxfdd.numerics.arrays import AnyArray, Integer, Scalar
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import default_inputs, first_state
 from jaxfdd.running.pieces import Rows, padded, scan
 from jaxfdd.tuning.likelihood import FOLDS
 
+# Gradients reach back over one window of so many rows. Each fold needs two windows.
 _WINDOW, _FEWEST_WINDOWS = 32, 2 * FOLDS
 # A single log is dealt out in so many stretches. Each fold then has some from every part of it.
 _STRETCHES = 4 * FOLDS
+# The batch of one step of Adam, the steps between two looks at the held-out rows, and the most such looks.
 _WINDOWS_PER_STEP, _STEPS_PER_ROUND, _MOST_ROUNDS = 16, 25, 40
 # Relative to the spread of each array.
 _LEARNING_RATE, _WEIGHT_DECAY = 0.03, 0.3
@@ -36,26 +40,25 @@ _LEAST_GAIN = 1e-3
 class Trained(NamedTuple):
     """The trained parameters, by name."""
 
-    params: dict[str, Any]
-    without_fold: list[dict[str, Any]]
-    folds: list[np.ndarray]  # Of each row of each log.
+    params: dict[str, PyTree[Array]]
+    without_fold: list[dict[str, PyTree[Array]]]
+    folds: list[Int[np.ndarray, " rows"]]  # Of each row of each log.
     steps: int
     gain: float  # In the log-likelihood of a held-out row.
 
 
 class _Windows(NamedTuple):
     rows: Rows  # [windows, rows, ...]
-    first: Any  # Whether it starts a log.
-    fold: Any
+    first: Bool[AnyArray, "*windows"]  # Whether it starts a log.
+    fold: Int[AnyArray, "*windows"]
 
 
 class _Change(NamedTuple):
     """What is trained."""
 
-    params: Any  # For each array of floats, its change in units of its spread.
-    noise: tuple[
-        Array, Array
-    ]  # The logarithms of factors on the deviations in Q and R, which shrink as the fit improves.
+    params: PyTree[Array]  # For each array of floats, its change in units of its spread.
+    # The logarithms of factors on the deviations in Q and R, which shrink as the fit improves.
+    noise: tuple[Float[Array, "*copies states"], Float[Array, "*copies outputs"]]
 
 
 def train(gaussian: GaussianFilter, logs: Sequence[Rows], names: Sequence[str], say: Callable[[str], None]) -> Trained:
@@ -69,28 +72,30 @@ def train(gaussian: GaussianFilter, logs: Sequence[Rows], names: Sequence[str], 
     )
     blank = _Change(jax.tree.map(jnp.zeros_like, start), (jnp.zeros(len(plant.states)), jnp.zeros(len(plant.outputs))))
     # The last copy leaves out no fold.
-    change, memory = jax.tree.map(lambda leaf: jnp.stack([leaf] * (FOLDS + 1)), (blank, _optimiser().init(blank)))
+    change, adam_state = jax.tree.map(lambda leaf: jnp.stack([leaf] * (FOLDS + 1)), (blank, _optimiser().init(blank)))
     shared, rows = (gaussian, spreads, windows), sum(len(log.y) for log in logs)
 
-    def held_out(change: _Change) -> tuple[Any, float]:
+    def held_out(change: _Change) -> tuple[FilterState, float]:
         states, fits = _pass(shared, change)
         total = float(np.asarray(fits, float)[windows.fold, np.arange(len(windows.fold))].sum()) / rows
         return states, total if np.isfinite(np.asarray(fits)).all() else -np.inf
 
     states, first = held_out(change)
-    best, rate, steps, returns = (first, 0, change, memory, states), _LEARNING_RATE, 0, 0
+    best, rate, steps, returns = (first, 0, change, adam_state, states), _LEARNING_RATE, 0, 0
     try:
         for number in range(_MOST_ROUNDS):
             say(f"Training: step {best[1]}, held-out log-likelihood {best[0]:.4g} a row")
-            change, memory = _round(shared, change, memory, states, np.asarray(rate, float), jax.random.key(number))
+            change, adam_state = _round(
+                shared, change, adam_state, states, np.asarray(rate, float), jax.random.key(number)
+            )
             states, fit = held_out(change)
             steps += _STEPS_PER_ROUND
             if fit > best[0] + _LEAST_GAIN:
-                best = fit, steps, change, memory, states
+                best = fit, steps, change, adam_state, states
             elif steps - best[1] >= _PATIENCE * _STEPS_PER_ROUND or fit == -np.inf:
                 if (returns := returns + 1) > _MOST_RETURNS:
                     break
-                rate, (steps, change, memory, states) = rate / _SLOWING, best[1:]
+                rate, (steps, change, adam_state, states) = rate / _SLOWING, best[1:]
     except KeyboardInterrupt:
         pass
     copies = [_changed(gaussian, spreads, jax.tree.map(lambda leaf, i=i: leaf[i], best[2])) for i in range(FOLDS + 1)]
@@ -98,7 +103,7 @@ def train(gaussian: GaussianFilter, logs: Sequence[Rows], names: Sequence[str], 
     return Trained(params, others, folds, best[1], best[0] - first)
 
 
-def _cut(gaussian: GaussianFilter, logs: Sequence[Rows]) -> tuple[_Windows, list[np.ndarray]]:
+def _cut(gaussian: GaussianFilter, logs: Sequence[Rows]) -> tuple[_Windows, list[Int[np.ndarray, " rows"]]]:
     plant, parts, folds = gaussian.plant, [], []
     for number, log in enumerate(logs):
         count, u = -(-len(log.y) // _WINDOW), log.u
@@ -127,7 +132,7 @@ def _optimiser() -> Any:
     return optax.chain(*steps, optax.add_decayed_weights(_WEIGHT_DECAY))
 
 
-def _changed(gaussian: GaussianFilter, spreads: Any, change: _Change) -> GaussianFilter:
+def _changed(gaussian: GaussianFilter, spreads: PyTree[Array], change: _Change) -> GaussianFilter:
     plant, steps = gaussian.plant, jax.tree.map(jnp.multiply, spreads, change.params)
     params = plant.params | eqx.apply_updates({name: plant.params[name] for name in steps}, steps)
     Q, R = (
@@ -136,21 +141,23 @@ def _changed(gaussian: GaussianFilter, spreads: Any, change: _Change) -> Gaussia
     return eqx.tree_at(lambda own: (own.plant.params, own.plant.Q, own.plant.R), gaussian, (params, Q, R))
 
 
-def _through(gaussian: GaussianFilter, state: Any, rows: Rows) -> tuple[Any, Array]:
+def _through(gaussian: GaussianFilter, state: FilterState, rows: Rows) -> tuple[FilterState, Scalar]:
     state, outputs = scan(gaussian, state, rows, ("log_likelihood",))
     return state, jnp.sum(outputs.log_likelihood)
 
 
 @jax.jit
 @full_products()
-def _pass(shared: tuple[GaussianFilter, Any, _Windows], changes: _Change) -> tuple[Any, Array]:
+def _pass(
+    shared: tuple[GaussianFilter, PyTree[Array], _Windows], changes: _Change
+) -> tuple[FilterState, Float[Array, "copies windows"]]:
     """For each copy, the filter's state before each window, and that window's log-likelihood."""
     gaussian, spreads, windows = shared
 
-    def one(change: _Change) -> tuple[Any, Array]:
+    def one(change: _Change) -> tuple[FilterState, Float[Array, " windows"]]:
         own = _changed(gaussian, spreads, change)
 
-        def window(state: Any, window: _Windows) -> tuple[Any, Any]:
+        def window(state: FilterState, window: _Windows) -> tuple[FilterState, tuple[FilterState, Scalar]]:
             state = jax.tree.map(functools.partial(jnp.where, window.first), first_state(own), state)
             after, fit = _through(own, state, window.rows)
             return after, (state, fit)
@@ -163,28 +170,37 @@ def _pass(shared: tuple[GaussianFilter, Any, _Windows], changes: _Change) -> tup
 @jax.jit
 @full_products()
 def _round(
-    shared: tuple[GaussianFilter, Any, _Windows], changes: _Change, memories: Any, states: Any, rate: Array, key: Array
-) -> tuple[_Change, Any]:
+    shared: tuple[GaussianFilter, PyTree[Array], _Windows],
+    changes: _Change,
+    adam_states: PyTree[Array],
+    states: FilterState,
+    rate: Scalar,
+    key: Array,
+) -> tuple[_Change, PyTree[Array]]:
     """Some steps of Adam for each copy, on windows drawn from those that it may see."""
     gaussian, spreads, windows = shared
 
-    def one(left_out: Array, change: _Change, memory: Any, states: Any) -> tuple[_Change, Any]:
-        def loss(change: _Change, picks: Array) -> Array:
+    def one(
+        left_out: Integer, change: _Change, adam_state: PyTree[Array], states: FilterState
+    ) -> tuple[_Change, PyTree[Array]]:
+        def loss(change: _Change, picks: Int[Array, " batch"]) -> Scalar:
             chosen = jax.tree.map(lambda leaf: leaf[picks], (states, windows.rows))
             return (
                 -jnp.mean(jax.vmap(functools.partial(_through, _changed(gaussian, spreads, change)))(*chosen)[1])
                 / _WINDOW
             )
 
-        def step(carried: tuple[_Change, Any], picks: Array) -> tuple[tuple[_Change, Any], None]:
-            change, memory = carried
-            update, memory = _optimiser().update(jax.grad(loss)(change, picks), memory, change)
-            return (jax.tree.map(lambda old, new: old - rate.astype(old.dtype) * new, change, update), memory), None
+        def step(
+            carried: tuple[_Change, PyTree[Array]], picks: Int[Array, " batch"]
+        ) -> tuple[tuple[_Change, PyTree[Array]], None]:
+            change, adam_state = carried
+            update, adam_state = _optimiser().update(jax.grad(loss)(change, picks), adam_state, change)
+            return (jax.tree.map(lambda old, new: old - rate.astype(old.dtype) * new, change, update), adam_state), None
 
         chances = (windows.fold != left_out).astype(float)
         picks = jax.random.choice(
             key, len(chances), (_STEPS_PER_ROUND, _WINDOWS_PER_STEP), p=chances / jnp.sum(chances)
         )
-        return lax.scan(step, (change, memory), picks)[0]
+        return lax.scan(step, (change, adam_state), picks)[0]
 
-    return jax.vmap(one)(jnp.arange(FOLDS + 1), changes, memories, states)
+    return jax.vmap(one)(jnp.arange(FOLDS + 1), changes, adam_states, states)

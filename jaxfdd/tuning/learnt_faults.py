@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
@@ -16,6 +17,7 @@ from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import joined, run_pieces
 from jaxfdd.tuning.signals import longest_repeats
 
+# Half of them give a mean and a covariance, and the other half test those.
 _FEWEST_ROWS = 20
 # A covariance starts from the healthy one, with the weight of so many rows for each output.
 _PRIOR_ROWS = 0.6
@@ -29,7 +31,15 @@ def learn_faults(plant: Plant, logs: Mapping[str, Log | Sequence[Log]]) -> Plant
     Each is learnt as the mean and the covariance of the healthy filter's whitened innovations, so tune the plant first.
 
     Args:
+        plant: tuned or identified, with at least one declared fault.
         logs: by the name to give it, one or more logs that have the fault in every row.
+
+    Returns:
+        The plant with those faults after its own. One that cannot be told from the healthy plant is left out, with a
+            warning.
+
+    Raises:
+        InputError: if a name is that of a declared fault, or its logs have fewer than 20 whole rows.
     """
     gaussian, examples = EKF(without_learnt(require_plant(plant, "learn_faults"))), checks.by_name(logs, "logs")
     if not examples or not gaussian.plant.faults:
@@ -48,14 +58,16 @@ def learn_faults(plant: Plant, logs: Mapping[str, Log | Sequence[Log]]) -> Plant
         half = np.arange(len(white)) * 8 // len(white) % 2 == 0
         gain = np.mean([_gain(_moments(white[seen]), white[~seen]) for seen in (half, ~half)])
         if gain >= _LEAST_GAIN or frozen.any():
-            means, whiteners = zip(_moments(white), _moments(settled), strict=True)
-            learnt.append(LearntFault(name, np.array(means), np.array(whiteners), frozen.astype(float)))
+            means, whitenings = zip(_moments(white), _moments(settled), strict=True)
+            learnt.append(LearntFault(name, np.array(means), np.array(whitenings), frozen.astype(float)))
         else:
             warnings.warn(f"The logs of {name} cannot be told from the healthy plant, so it is left out.", stacklevel=2)
     return derived(plant, faults=[*(fault for fault in plant.faults if fault.name not in examples), *learnt])
 
 
-def _examined(gaussian: EKF, logs: Log | Sequence[Log], name: str) -> tuple[list[np.ndarray], np.ndarray]:
+def _examined(
+    gaussian: EKF, logs: Log | Sequence[Log], name: str
+) -> tuple[list[Float[np.ndarray, "rows outputs"]], Bool[np.ndarray, " outputs"]]:
     """The whitened innovations of each log's whole rows, and whether each output stands still in most of each log."""
     checked, spacing = checked_logs(gaussian.plant, logs, f"learn_faults, for {name},")
     parts, fit = [], gaussian.plant.healthy_fit
@@ -69,7 +81,9 @@ def _examined(gaussian: EKF, logs: Log | Sequence[Log], name: str) -> tuple[list
     return parts, np.all([longest_repeats(rows.y) > np.maximum(healthy, 0.8 * len(rows.y)) for rows in checked], axis=0)
 
 
-def _moments(white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments(
+    white: Float[np.ndarray, "rows outputs"],
+) -> tuple[Float[np.ndarray, " outputs"], Float[np.ndarray, "outputs outputs"]]:
     (rows, outputs), mean = white.shape, white.mean(axis=0)
     prior = _PRIOR_ROWS * outputs
     # From the rows themselves, since under a large fault their covariance is singular to rounding.
@@ -77,7 +91,10 @@ def _moments(white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.tril(np.linalg.inv(root * np.sign(np.diag(root))))
 
 
-def _gain(moments: tuple[np.ndarray, np.ndarray], white: np.ndarray) -> float:
-    (mean, whitener), outputs = moments, white.shape[1]
-    fits = [np.mean(student_fit(rows, outputs)) for rows in ((white - mean) @ whitener.T, white)]
-    return float(fits[0] + np.log(np.diag(whitener)).sum() - fits[1])
+def _gain(
+    moments: tuple[Float[np.ndarray, " outputs"], Float[np.ndarray, "outputs outputs"]],
+    white: Float[np.ndarray, "rows outputs"],
+) -> float:
+    (mean, whitening), outputs = moments, white.shape[1]
+    fits = [np.mean(student_fit(rows, outputs)) for rows in ((white - mean) @ whitening.T, white)]
+    return float(fits[0] + np.log(np.diag(whitening)).sum() - fits[1])

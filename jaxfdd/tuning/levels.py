@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import special
 
 from jaxfdd.errors import raise_on_failure
@@ -39,7 +40,7 @@ class HealthyLogs(NamedTuple):
     logs: Sequence[Rows]
     spacing: Spacing
     filter: FilterKind
-    folds: Sequence[np.ndarray]  # Of each row of each log.
+    folds: Sequence[Int[np.ndarray, " rows"]]  # Of each row of each log.
 
     def scores(self, plant: Plant, rows: Rows) -> Iterator[Scores]:
         """The test on `rows`, piece by piece, under the noise of `plant.levels`."""
@@ -79,8 +80,8 @@ def held_out_levels(fitted: Plant, without_fold: Sequence[Plant], healthy: Healt
 
 
 def _held_out(
-    fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyLogs, noise: Any
-) -> Iterator[tuple[int, np.ndarray, Scores]]:
+    fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyLogs, noise: Levels | None
+) -> Iterator[tuple[int, Float[np.ndarray, " rows"], Scores]]:
     """For each fold of each log: the log's number, the fold's times, and their scores."""
     for number, (log, folds) in enumerate(zip(healthy.logs, healthy.folds, strict=True)):
         for fold in np.unique(folds):
@@ -99,7 +100,7 @@ def filled_scales(logs: Sequence[Rows]) -> int:
     return int(np.clip(math.log2(max(len(log.y) for log in logs)) - 1, 1, TIME_SCALES))
 
 
-def smoothed(peaks: np.ndarray, logs: Sequence[Rows]) -> np.ndarray:
+def smoothed(peaks: Float[np.ndarray, "faults scales"], logs: Sequence[Rows]) -> Float[np.ndarray, "faults scales"]:
     """Allow for misfits a little longer or shorter than those seen, and for time scales that no log has filled."""
     last = filled_scales(logs) - 1
     peaks = np.concatenate([peaks[:, :last], np.maximum.accumulate(peaks[:, last:], axis=1)], axis=1)

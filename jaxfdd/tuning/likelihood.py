@@ -10,26 +10,30 @@ Readings that stand for intervals are not normal. For them it is the sum of the 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
+from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.model.sensors import is_coarse
+from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.numerics.branches import each
 from jaxfdd.numerics.linalg import inverse_cholesky
 from jaxfdd.running.block import initial_state
 from jaxfdd.running.pieces import SHORT_PIECE, Rows, pieces, scan
 from jaxfdd.running.tiles import Tiled
 from jaxfdd.running.workers import worker_count
-from jaxfdd.tuning.unknowns import INPUT_GAINS, with_values
+from jaxfdd.tuning.unknowns import INPUT_GAINS, Values, with_values
 
 FOLDS = 5
+"""Of the cross-validation behind alarm levels, model orders and training."""
 _SAVED = ("innovation", "innovation_cov", "log_likelihood")
 # Fewer lanes than this are not worth a core of their own.
 _LANES_PER_CORE = 12
@@ -41,29 +45,31 @@ class Fit(NamedTuple):
     """The likelihood at one point."""
 
     log_likelihood: float  # -inf if the filter broke down.
-    gradient: np.ndarray
-    information: np.ndarray
-    by_fold: tuple[np.ndarray, np.ndarray]  # Each fold's share of those two.
-    white: list[np.ndarray]  # Each log's whitened innovations, NaN where nothing was measured.
-    status: list[np.ndarray]
+    gradient: Float[np.ndarray, " unknowns"]
+    information: Float[np.ndarray, "unknowns unknowns"]
+    # Each fold's share of those two.
+    by_fold: tuple[Float[np.ndarray, "folds unknowns"], Float[np.ndarray, "folds unknowns unknowns"]]
+    white: list[Float[np.ndarray, "rows outputs"]]  # Each log's whitened innovations, NaN if not measured.
+    status: list[Int[np.ndarray, " rows"]]
 
 
 class _Lane(NamedTuple):
-    direction: Mapping[str, Any]
-    moved: tuple[Any, Any]  # The derivative of the state's mean and covariance along the direction.
+    direction: Values
+    # The derivative of the state's mean and covariance along the direction.
+    moved: tuple[Float[AnyArray, "*lanes states"], Float[AnyArray, "*lanes states states"]]
 
 
-class _Seen(NamedTuple):
+class _LaneRows(NamedTuple):
     """What one lane finds at each row. The first three are the same in all lanes."""
 
-    status: Any
-    log_likelihood: Any
-    white: Any
-    slope: Any  # Of the log-likelihood.
-    scores: Any  # The inner products of two lanes' scores are the information.
+    status: Int[AnyArray, "*lanes rows"]
+    log_likelihood: Float[AnyArray, "*lanes rows"]
+    white: Float[AnyArray, "*lanes rows outputs"]
+    slope: Float[AnyArray, "*lanes rows"]  # Of the log-likelihood.
+    scores: Float[AnyArray, "*lanes rows scores"]  # The inner products of two lanes' scores are the information.
 
 
-def folds_of(logs: Sequence[Rows]) -> list[np.ndarray]:
+def folds_of(logs: Sequence[Rows]) -> list[Int[np.ndarray, " rows"]]:
     """The fold of each row. A log stays whole if there are several, since days differ more than hours do."""
     if len(logs) == 1:
         return [np.arange(len(logs[0].y)) * FOLDS // len(logs[0].y)]
@@ -71,11 +77,13 @@ def folds_of(logs: Sequence[Rows]) -> list[np.ndarray]:
 
 
 def _differentiate(
-    shared: tuple[GaussianFilter, Mapping[str, Any], FilterState, Rows], lane: _Lane
-) -> tuple[_Lane, FilterState, _Seen]:
+    shared: tuple[GaussianFilter, Values, FilterState, Rows], lane: _Lane
+) -> tuple[_Lane, FilterState, _LaneRows]:
     gaussian, values, start, rows = shared
 
-    def run(values: Mapping[str, Any], mean: Any, cov: Any) -> tuple[Any, Any]:
+    def run(
+        values: Values, mean: Float[Array, " states"], cov: Float[Array, "states states"]
+    ) -> tuple[PyTree[Array], tuple[FilterState, Estimate]]:
         changed = eqx.tree_at(lambda own: own.plant, gaussian, with_values(gaussian.plant, values))
         driven = rows._replace(u=rows.u * values[INPUT_GAINS][None]) if INPUT_GAINS in values else rows
         state, out = scan(changed, start._replace(belief=start.belief._replace(mean=mean, cov=cov)), driven, _SAVED)
@@ -86,25 +94,23 @@ def _differentiate(
     white, scores = each(_whiten, out.innovation, out.innovation_cov, *slopes[:2])
     if is_coarse(gaussian.plant):
         scores = slopes[2][:, None]
-    return lane._replace(moved=moved), state, _Seen(out.status, out.log_likelihood, white, slopes[2], scores)
+    return lane._replace(moved=moved), state, _LaneRows(out.status, out.log_likelihood, white, slopes[2], scores)
 
 
 _lanes = Tiled(_differentiate, "the likelihood and its slopes", level=1)
 
 
-def evaluate(
-    gaussian: GaussianFilter, logs: Sequence[Rows], values: Mapping[str, Any], tangents: Mapping[str, Any]
-) -> Fit:
+def evaluate(gaussian: GaussianFilter, logs: Sequence[Rows], values: Values, tangents: Values) -> Fit:
     """The fit of `gaussian` with `values` in its plant. `tangents` holds their derivative along each unknown."""
     count, precision = len(next(iter(tangents.values()))), jnp.result_type(float)
     values, tangents = jax.tree.map(lambda leaf: np.asarray(leaf, precision), (dict(values), dict(tangents)))
     start = jax.tree.map(np.asarray, initial_state(gaussian))
-    still = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), precision), start.belief[:2])
+    unmoved = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), precision), start.belief[:2])
     if "x0" in values:
         mean, states = np.array(start.belief.mean), len(values["x0"])
-        mean[:states], still[0][:, :states] = values["x0"], tangents["x0"]
+        mean[:states], unmoved[0][:, :states] = values["x0"], tangents["x0"]
         start = start._replace(belief=start.belief._replace(mean=mean))
-    lanes = _Lane(tangents, still)
+    lanes = _Lane(tangents, unmoved)
 
     total, gradients, informations = 0.0, np.zeros((FOLDS, count)), np.zeros((FOLDS, count, count))
     whites: list[np.ndarray] = []
@@ -135,8 +141,8 @@ def evaluate(
 
 
 def _differentiated_pieces(
-    shared: tuple[GaussianFilter, Any, FilterState], log: Rows, lanes: _Lane, length: int
-) -> Iterator[_Seen]:
+    shared: tuple[GaussianFilter, Values, FilterState], log: Rows, lanes: _Lane, length: int
+) -> Iterator[_LaneRows]:
     """What each lane finds in each piece. The lanes are shared out among the cores."""
     (gaussian, values, state), count = shared, len(lanes.moved[0])
     cores = min(worker_count(), math.ceil(count / _LANES_PER_CORE))
@@ -146,12 +152,17 @@ def _differentiated_pieces(
     for piece, real in pieces(log, gaussian.plant.dt, length):
         results = list(_lanes.each(((gaussian, values, state, piece), tile) for tile in tiles))
         tiles, state = [result[0] for result in results], jax.tree.map(lambda leaf: leaf[0], results[0][1])
-        yield _Seen(
+        yield _LaneRows(
             *(np.concatenate(parts)[:count, :real] for parts in zip(*(result[2] for result in results), strict=True))
         )
 
 
-def _whiten(innovation: Array, cov: Array, innovation_slope: Array, cov_slope: Array) -> tuple[Array, Array]:
+def _whiten(
+    innovation: Float[Array, " outputs"],
+    cov: Float[Array, "outputs outputs"],
+    innovation_slope: Float[Array, " outputs"],
+    cov_slope: Float[Array, "outputs outputs"],
+) -> tuple[Float[Array, " outputs"], Float[Array, " scores"]]:
     """A row's whitened innovation, and its scores."""
     measured = ~jnp.isnan(innovation)
     both = measured[:, None] & measured[None, :]

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.tuning.likelihood import FOLDS
 from jaxfdd.tuning.subspace import Model, Stretch, Sums, model_of, state_map, sums_by_fold, total
 
+# The memories that are tried, in rows. Each is about √2 times the last.
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+# With fewer, the autoregression would mostly fit noise.
 ROWS_PER_COEFFICIENT = 4
+# These bound the time that a search takes.
 _MOST_COEFFICIENTS, MOST_ORDER = 1000, 30
 # The search ends after so many orders on end that gain nothing.
 _PATIENCE = 4
@@ -24,14 +28,14 @@ class Choice(NamedTuple):
 
     model: Model
     without_fold: list[Model]
-    errors: list[np.ndarray]  # Whitened, on each held-out stretch.
+    errors: list[Float[np.ndarray, "rows outputs"]]  # Whitened, on each held-out stretch.
     fits: dict[int, float]  # By order, the log-likelihood of a held-out row.
 
 
 class _Candidate(NamedTuple):
     order: int
     lags: int
-    fits: np.ndarray  # Of each held-out row.
+    fits: Float[np.ndarray, " rows"]  # Of each held-out row.
 
 
 def usable_lags(stretches: Sequence[Stretch]) -> list[int]:
@@ -96,7 +100,7 @@ def _is_as_good(trial: _Candidate, best: _Candidate) -> bool:
 
 def _held_out(
     models: Sequence[Model], stretches: Sequence[Stretch], skipped: int
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
+) -> tuple[list[Float[np.ndarray, "rows outputs"]], list[Float[np.ndarray, " rows"]]]:
     """The whitened errors and the log-likelihoods of each fold's rows, but for those in which a predictor settles."""
     errors, fits = [], []
     for stretch in stretches:

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxfdd.tuning.descent import lbfgs
+from jaxfdd.tuning.descent import ARMIJO, lbfgs
 from jaxfdd.tuning.likelihood import Fit
 
 INTERRUPTED = "it was interrupted"
@@ -19,22 +20,25 @@ INTERRUPTED = "it was interrupted"
 _RADIUS = 2.0
 # Log-likelihoods that a step is still expected to gain. The last is 1/20 of a standard error in one unknown.
 _CLOSE, _CONVERGED = 0.1, 1e-3
-_POLISHING_STEPS = 20
-_LEAPS = 4
+# The most steps of L-BFGS between two of scoring, and the most that are taken to get past a jump of the likelihood.
+_QUASI_NEWTON_STEPS, _CROSSING_STEPS = 20, 4
 
 
 class Search(NamedTuple):
     """The best point found, and why the search ended if it did not converge."""
 
-    theta: np.ndarray
+    theta: Float[np.ndarray, " unknowns"]
     fit: Fit
     history: list[float]
     trouble: str | None
 
 
-def trusted_step(
-    gradient: np.ndarray, information: np.ndarray, relative: np.ndarray, radius: float = _RADIUS
-) -> tuple[np.ndarray, np.ndarray, float]:
+def trust_region_step(
+    gradient: Float[np.ndarray, " unknowns"],
+    information: Float[np.ndarray, "unknowns unknowns"],
+    relative: Bool[np.ndarray, " unknowns"],
+    radius: float = _RADIUS,
+) -> tuple[Float[np.ndarray, " unknowns"], Float[np.ndarray, "unknowns unknowns"], float]:
     """The scoring step, damped until it fits in `radius`; the damped information; and the gain it promises."""
     # A coordinate without a natural unit is measured in ten standard errors, and is limited only by the damping.
     own = np.diag(information)
@@ -49,23 +53,27 @@ def trusted_step(
 
 
 def maximise(
-    evaluate: Callable[[np.ndarray], Fit], first: Fit, relative: np.ndarray, evaluations: int, noise: float
+    evaluate: Callable[[Float[np.ndarray, " unknowns"]], Fit],
+    first: Fit,
+    relative: Bool[np.ndarray, " unknowns"],
+    evaluations: int,
+    noise: float,
 ) -> Search:
     """Climb from θ = 0, whose fit is `first`. `noise` is the rounding error of the log-likelihood."""
-    climb = _Climb(evaluate, first, relative, evaluations, max(_CONVERGED * max(1, len(relative) / 4), noise))
+    ascent = _Ascent(evaluate, first, relative, evaluations, max(_CONVERGED * max(1, len(relative) / 4), noise))
     try:
-        trouble = climb.to_the_top()
+        trouble = ascent.run()
     except KeyboardInterrupt:
         trouble = INTERRUPTED
-    return Search(*climb.best, climb.history, trouble)
+    return Search(*ascent.best, ascent.history, trouble)
 
 
-class _Climb:
+class _Ascent:
     def __init__(
         self,
-        evaluate: Callable[[np.ndarray], Fit],
+        evaluate: Callable[[Float[np.ndarray, " unknowns"]], Fit],
         first: Fit,
-        relative: np.ndarray,
+        relative: Bool[np.ndarray, " unknowns"],
         evaluations: int,
         tolerance: float,
     ) -> None:
@@ -74,8 +82,8 @@ class _Climb:
         self.best, self.history = (np.zeros(len(relative)), first), [first.log_likelihood]
         self.loss = 0.0  # Of the last attempt, against the best.
 
-    def to_the_top(self) -> str | None:
-        """Returns why it did not get there, if it did not."""
+    def run(self) -> str | None:
+        """Go to the maximum. Returns why it did not get there, if it did not."""
         radius = _RADIUS
         while self._scoring(self.best[1])[2] >= self.tolerance:
             if len(self.history) > self.evaluations:
@@ -85,21 +93,23 @@ class _Climb:
             step, _, promised = self._scoring(self.best[1], radius)
             # A smooth function cannot lose much more over a short step than the step promised.
             if promised < self.tolerance / 100 or (radius < _RADIUS / 100 and 10 * promised < self.loss < np.inf):
-                cliff, radius = self.loss, _RADIUS
-                if not (cliff < np.inf and self._leap()):
-                    return self._at_a_cliff(cliff)
+                drop, radius = self.loss, _RADIUS
+                if not (drop < np.inf and self._cross_discontinuity()):
+                    return self._at_a_discontinuity(drop)
             elif self._attempt(step, promised):
                 radius = min(_RADIUS, 2 * radius)
             else:
                 radius = min(radius, np.abs(step[self.relative]).max(initial=0) or radius) / 4
             if not self.loss and (self._scoring(self.best[1])[2] < _CLOSE * len(step) or len(self.history) % 25 == 0):
-                self._polish()
+                self._quasi_newton()
         return None
 
-    def _scoring(self, fit: Fit, radius: float = _RADIUS) -> tuple[np.ndarray, np.ndarray, float]:
-        return trusted_step(fit.gradient, fit.information, self.relative, radius)
+    def _scoring(
+        self, fit: Fit, radius: float = _RADIUS
+    ) -> tuple[Float[np.ndarray, " unknowns"], Float[np.ndarray, "unknowns unknowns"], float]:
+        return trust_region_step(fit.gradient, fit.information, self.relative, radius)
 
-    def _visit(self, theta: np.ndarray, least_gain: float) -> Fit:
+    def _visit(self, theta: Float[np.ndarray, " unknowns"], least_gain: float) -> Fit:
         """The fit at `theta`, which becomes the best point if it gains enough."""
         fit = self.evaluate(theta)
         gain = fit.log_likelihood - self.best[1].log_likelihood
@@ -109,22 +119,22 @@ class _Climb:
         self.history.append(self.best[1].log_likelihood)
         return fit
 
-    def _attempt(self, step: np.ndarray, promised: float) -> bool:
+    def _attempt(self, step: Float[np.ndarray, " unknowns"], promised: float) -> bool:
         """Take the step if it gains a fair share of what it promised."""
-        self._visit(self.best[0] + step, 1e-4 * promised)
+        self._visit(self.best[0] + step, ARMIJO * promised)
         return not self.loss
 
-    def _leap(self) -> bool:
+    def _cross_discontinuity(self) -> bool:
         """Follow the gradient past a jump of the likelihood, downhill if need be. Whether that led higher."""
         theta, fit = self.best
-        for _ in range(min(_LEAPS, self.evaluations + 1 - len(self.history))):
+        for _ in range(min(_CROSSING_STEPS, self.evaluations + 1 - len(self.history))):
             theta = theta + self._scoring(fit)[0]
             fit = self._visit(theta, self.tolerance)
             if not self.loss or self.loss == np.inf:
                 break
         return not self.loss
 
-    def _at_a_cliff(self, height: float) -> str | None:
+    def _at_a_discontinuity(self, height: float) -> str | None:
         if height == np.inf:
             return "the filter breaks down just beyond this point. Give bounds, or use float64"
         # Where the likelihood jumps, its top is no sharper than its jumps, or than the unknowns' standard errors.
@@ -135,11 +145,11 @@ class _Climb:
             "Smooth the kinks, or use the UKF"
         )
 
-    def _polish(self) -> None:
+    def _quasi_newton(self) -> None:
         whitening = np.linalg.inv(np.linalg.cholesky(self._scoring(self.best[1])[1])).T
         (init, update), place = lbfgs(whitened=True), np.zeros(len(self.relative))
         state = init(place)
-        for _ in range(_POLISHING_STEPS):
+        for _ in range(_QUASI_NEWTON_STEPS):
             uphill, state = update(-whitening.T @ self.best[1].gradient, state, place)
             move = -np.asarray(uphill, dtype=float)
             move /= max(1.0, np.abs(whitening @ move)[self.relative].max(initial=0) / _RADIUS)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.model.plant import Plant
@@ -12,6 +13,7 @@ from jaxfdd.tuning.likelihood import FOLDS
 from jaxfdd.tuning.orders import ROWS_PER_COEFFICIENT, usable_lags
 from jaxfdd.tuning.subspace import Stretch
 
+# A dozen for each fold.
 _FEWEST_ROWS = 60
 # Signals are copies of each other if a combination of them has less than this share of their variance.
 _DUPLICATE = 1e-10
@@ -20,15 +22,15 @@ _DUPLICATE = 1e-10
 class Scaling(NamedTuple):
     """A signal is `mean` + `root` @ its whitened form."""
 
-    mean: np.ndarray
-    root: np.ndarray
+    mean: Float[np.ndarray, " signals"]
+    root: Float[np.ndarray, "signals signals"]
 
 
 class WhitenedSignals(NamedTuple):
     """The logs in the form that the subspace method takes."""
 
     stretches: list[Stretch]
-    folds: list[np.ndarray]  # Of each row of each log.
+    folds: list[Int[np.ndarray, " rows"]]  # Of each row of each log.
     outputs: Scaling
     inputs: Scaling
 
@@ -64,21 +66,21 @@ def prepare(plant: Plant, logs: Sequence[Rows]) -> WhitenedSignals:
     return WhitenedSignals(stretches, folds, *scalings)
 
 
-def longest_repeats(y: np.ndarray) -> np.ndarray:
+def longest_repeats(y: Float[np.ndarray, "rows outputs"]) -> Int[np.ndarray, " outputs"]:
     """How many times on end each column repeats a reading, at most."""
 
-    def longest(readings: np.ndarray) -> int:
+    def longest(readings: Float[np.ndarray, " rows"]) -> int:
         return int(np.diff(np.flatnonzero(np.r_[True, np.diff(readings) != 0, True])).max()) - 1
 
     return np.array([longest(column[~np.isnan(column)]) for column in y.T])
 
 
-def _root(values: np.ndarray) -> np.ndarray:
+def _root(values: Float[np.ndarray, "rows signals"]) -> Float[np.ndarray, "signals signals"]:
     """A Cholesky factor of the covariance, but for signs. It is taken from the values, which keeps twice the digits."""
     return np.linalg.qr(values - values.mean(axis=0), mode="r").T / np.sqrt(len(values))
 
 
-def _too_short(names: Sequence[str], every: np.ndarray, problem: str) -> InputError:
+def _too_short(names: Sequence[str], every: Float[np.ndarray, "rows signals"], problem: str) -> InputError:
     missing = np.isnan(every).sum(axis=0)
     if missing.max() > missing.min():
         cure = f"{names[int(missing.argmax())]} is missing in {missing.max():,} of {len(every):,} rows. "
@@ -88,7 +90,7 @@ def _too_short(names: Sequence[str], every: np.ndarray, problem: str) -> InputEr
     return InputError(f"The logs are too short to identify {_listed(names)} from: they {problem}. {cure}.")
 
 
-def _require_distinct(names: Sequence[str], whole: np.ndarray) -> None:
+def _require_distinct(names: Sequence[str], whole: Float[np.ndarray, "rows signals"]) -> None:
     if constant := [
         name for name, column in zip(names, whole.T, strict=True) if np.ptp(column) <= 1e-13 * abs(column[0])
     ]:
@@ -96,9 +98,9 @@ def _require_distinct(names: Sequence[str], whole: np.ndarray) -> None:
             f"{_listed(constant)} {'is' if len(constant) == 1 else 'are'} constant in the logs, which teaches nothing. "
             "Leave that out, or give logs in which it moves."
         )
-    strengths, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(whole.T)))
-    if strengths[0] < _DUPLICATE:
-        weights = np.linalg.norm(directions[:, strengths < _DUPLICATE], axis=1)
+    eigenvalues, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(whole.T)))
+    if eigenvalues[0] < _DUPLICATE:
+        weights = np.linalg.norm(directions[:, eigenvalues < _DUPLICATE], axis=1)
         tied = [name for name, weight in zip(names, weights, strict=True) if weight > 0.01]
         raise InputError(
             f"{_listed(tied)} duplicate each other: one follows exactly from the rest. Leave that one out."

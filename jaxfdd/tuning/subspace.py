@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Float, Int
 
 # In the units of whitened signals, where sums are of order one.
 _TINY = 1e-12
@@ -20,22 +21,22 @@ _TINY = 1e-12
 class Stretch(NamedTuple):
     """Evenly spaced rows without a missing value."""
 
-    y: np.ndarray
-    u: np.ndarray
-    fold: np.ndarray
+    y: Float[np.ndarray, "rows outputs"]
+    u: Float[np.ndarray, "rows inputs"]
+    fold: Int[np.ndarray, " rows"]
 
 
 class Model(NamedTuple):
     """A model in innovation form. Its states have about unit variance."""
 
-    A: np.ndarray
-    B: np.ndarray  # With b as a last column.
-    C: np.ndarray
-    D: np.ndarray  # With d as a last column.
-    K: np.ndarray
-    noise: np.ndarray  # The covariance of e.
+    A: Float[np.ndarray, "order order"]
+    B: Float[np.ndarray, "order drives"]  # For the inputs, with b as a last column.
+    C: Float[np.ndarray, "outputs order"]
+    D: Float[np.ndarray, "outputs drives"]  # Likewise, with d.
+    K: Float[np.ndarray, "order outputs"]
+    noise: Float[np.ndarray, "outputs outputs"]  # The covariance of e.
 
-    def whitened_errors(self, stretch: Stretch) -> np.ndarray:
+    def whitened_errors(self, stretch: Stretch) -> Float[np.ndarray, "rows outputs"]:
         """e as unit normals, from a predictor that starts at zero. Infinite if that is unstable."""
         u = np.c_[stretch.u, np.ones(len(stretch.u))]
         triangle, basis = scipy.linalg.schur(self.A - self.K @ self.C, output="complex")
@@ -53,7 +54,7 @@ class Model(NamedTuple):
 class Sums(NamedTuple):
     """The sums of products of (1, y[k], u[k], y[k-1], u[k-1], …) over some rows."""
 
-    products: np.ndarray
+    products: Float[np.ndarray, "entries entries"]
     outputs: int
     inputs: int
 
@@ -62,22 +63,26 @@ class Sums(NamedTuple):
         """How many rows they are over."""
         return float(self.products[0, 0])
 
-    def lagged(self, first: int, count: int) -> np.ndarray:
+    def lagged(self, first: int, count: int) -> Int[np.ndarray, " places"]:
         """The places of all signals at `count` lags from `first`."""
         signals = self.outputs + self.inputs
         return 1 + first * signals + np.arange(count * signals)
 
-    def known(self, lags: int, feedthrough: bool) -> np.ndarray:
+    def known(self, lags: int, feedthrough: bool) -> Int[np.ndarray, " places"]:
         """The places of what y[k] is predicted from: the past, then 1, then perhaps u[k]."""
         return np.r_[self.lagged(1, lags), 0, self.lagged(0, 1)[self.outputs :] if feedthrough else []].astype(int)
 
-    def regression(self, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def regression(
+        self, targets: Int[np.ndarray, " targets"], sources: Int[np.ndarray, " sources"]
+    ) -> tuple[Float[np.ndarray, "targets sources"], Float[np.ndarray, "targets targets"]]:
         """The coefficients of the entries `targets` on the entries `sources`, and the covariance of what is left."""
         places = np.r_[targets, sources]
         return _regression(self.products[np.ix_(places, places)] / self.rows, len(targets), self.rows)
 
 
-def _regression(moments: np.ndarray, targets: int, rows: float) -> tuple[np.ndarray, np.ndarray]:
+def _regression(
+    moments: Float[np.ndarray, "entries entries"], targets: int, rows: float
+) -> tuple[Float[np.ndarray, "targets sources"], Float[np.ndarray, "targets targets"]]:
     cross, sources = moments[:targets, targets:], moments[targets:, targets:]
     weights = np.linalg.solve(sources + _TINY * len(sources) * np.eye(len(sources)), cross.T).T
     left = (moments[:targets, :targets] - weights @ cross.T) * rows / max(rows - len(sources), 1)
@@ -104,18 +109,18 @@ def total(sums: Sequence[Sums], without: int | None = None) -> Sums:
     return sums[0]._replace(products=np.sum([own.products for i, own in enumerate(sums) if i != without], axis=0))
 
 
-def state_map(sums: Sums, lags: int, feedthrough: bool) -> np.ndarray:
+def state_map(sums: Sums, lags: int, feedthrough: bool) -> Float[np.ndarray, "order past"]:
     """The rows that take the last `lags` rows to the states, the most telling first."""
     outputs, past = sums.outputs, sums.lagged(1, lags)
     weights, noise = sums.regression(1 + np.arange(outputs), sums.known(lags, feedthrough))
     weights, signals = np.linalg.solve(np.linalg.cholesky(noise), weights[:, : len(past)]), len(past) // lags
     ahead = np.vstack([np.pad(weights[:, lead * signals :], ((0, 0), (0, lead * signals))) for lead in range(lags)])
-    strengths, directions = np.linalg.eigh(ahead @ sums.regression(past, np.array([0]))[1] @ ahead.T)
-    kept = np.flatnonzero(strengths > _TINY * strengths[-1])[::-1]
-    return (directions[:, kept] / np.sqrt(strengths[kept])).T @ ahead
+    eigenvalues, directions = np.linalg.eigh(ahead @ sums.regression(past, np.array([0]))[1] @ ahead.T)
+    kept = np.flatnonzero(eigenvalues > _TINY * eigenvalues[-1])[::-1]
+    return (directions[:, kept] / np.sqrt(eigenvalues[kept])).T @ ahead
 
 
-def model_of(sums: Sums, states: np.ndarray, feedthrough: bool) -> Model:
+def model_of(sums: Sums, states: Float[np.ndarray, "order past"], feedthrough: bool) -> Model:
     """The model whose states are the rows `states` of a `state_map`."""
     order, outputs, inputs = len(states), sums.outputs, sums.inputs
     lags, picks = states.shape[1] // (outputs + inputs), np.eye(len(sums.products))

@@ -1,16 +1,16 @@
 """What else to fit: Rao's score test of each parameter that was held, and of a gain on each input."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.model.parameters import is_structured
 from jaxfdd.running.block import default_inputs
 from jaxfdd.tuning.fitting import Fitted
 from jaxfdd.tuning.likelihood import evaluate
-from jaxfdd.tuning.unknowns import INPUT_GAINS
+from jaxfdd.tuning.unknowns import INPUT_GAINS, Values
 
 # In log-likelihood. Noise alone gives one parameter this much once in 100,000 fits.
 _LEAST_GAIN = 10.0
@@ -66,11 +66,13 @@ def suggestions(fitted: Fitted) -> list[Suggestion]:
     return sorted(found, key=lambda suggestion: -suggestion.gain)[:_MOST_SUGGESTIONS]
 
 
-def _moves(tangents: Mapping[str, Any], key: str) -> bool:
+def _moves(tangents: Values, key: str) -> bool:
     return key in tangents and bool(np.any(tangents[key]))
 
 
-def _score_tests(gradient: np.ndarray, information: np.ndarray, fitted: int) -> tuple[np.ndarray, np.ndarray]:
+def _score_tests(
+    gradient: Float[np.ndarray, " unknowns"], information: Float[np.ndarray, "unknowns unknowns"], fitted: int
+) -> tuple[Float[np.ndarray, " candidates"], Float[np.ndarray, " candidates"]]:
     """For each coordinate after the `fitted` ones: its scoring step and the gain, were it alone set free as well."""
     scale = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1))
     gradient, information = gradient / scale, information / np.outer(scale, scale)

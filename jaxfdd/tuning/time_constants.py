@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.errors import InputError, RunError, Status, position
 from jaxfdd.filters.gaussian import EKF
@@ -20,6 +20,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, append_walks
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.unobservable import warn_if_unobservable
+from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.numerics.frozen import freeze
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.driver import run_batch
@@ -29,7 +30,7 @@ from jaxfdd.tuning.descent import Point, descend
 from jaxfdd.tuning.trials import Cases, Trials, default_cases, simulate_trials
 from jaxfdd.tuning.unknowns import Unknowns
 
-Objective = Callable[[Array, Array], Array]
+Objective = Callable[[Float[Array, " rows"], Float[Array, " rows"]], Scalar]
 
 # An estimate that overshoots crosses the truth more than once, and each crossing is a local minimum of the error
 # at a given time. The slower ones are less noisy, so the search starts again this far to the slow side.
@@ -75,19 +76,30 @@ def tune_time_constant(
 
     A short time constant lets noise through, and a long one lags. The error is the estimate minus the true fault,
     divided by the fault's declared `size`. By default its mean square from the onset to the end is minimised.
+    The search is L-BFGS, with exact gradients through the filter.
 
     Args:
+        plant: with the faults declared.
+        scenario: how the plant is operated in the simulated runs; by default `Scenario()`.
         faults: the names of the faults that the filter carries. All declared faults by default.
         at: minimise the squared error this long after the onset instead.
         objective: or minimise this JAX function of one fault's error and the time since its onset, which is
-            negative before it. Both are [T], for one run. It returns one number, whose mean must be positive.
+            negative before it. Both are `[T]`, for one run. It returns one number, whose mean must be positive.
         fit: "Q", "R" or both, in the forms that `tune` takes, to tune the filter's along with the time constants.
             The simulated noise stays as it was.
         start: one time constant or a dict by name. By default the fault's own, or a tenth of the run.
         cases: as a campaign's faults. By default the scenario's cases that inject only `faults`, or a `Step`.
         runs: for each case. They are simulated once, so the objective is smooth.
-        filter, steady: the kind of filter, and `augment`'s argument.
+        seed: of those runs.
+        filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
+        steady: whether the filter starts with the covariance at which it settles, as in `augment`.
         max_evaluations: the most times that the batch is filtered.
+
+    Returns:
+        The best time constants, and the plant that has them.
+
+    Raises:
+        RunError: if a simulation breaks down, or the filter does at the starting values.
     """
     scenario = Scenario() if scenario is None else scenario
     if not isinstance(plant, Plant) or not isinstance(scenario, Scenario):
@@ -108,11 +120,11 @@ def tune_time_constant(
     lowest = np.concatenate([np.full(count, math.log(1.001 * plant.dt)), np.full(extra, -np.inf)])
     trials, history, troubles = jax.device_put(trials), [], []
 
-    def numbers(theta: np.ndarray) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+    def numbers(theta: Float[np.ndarray, " unknowns"]) -> tuple[dict[str, float], dict[str, np.ndarray]]:
         betas = dict(zip(names, np.exp(theta[:count]).tolist(), strict=True))
         return betas, noises.values(theta[count:]) if noises else {}
 
-    def evaluate(theta: np.ndarray) -> Point:
+    def evaluate(theta: Float[np.ndarray, " unknowns"]) -> Point:
         betas, covariances = numbers(theta)
         along = noises.tangents(theta[count:]) if noises else {}
         along = {key: np.pad(tangent, ((count, 0), (0, 0), (0, 0))) for key, tangent in along.items()}
@@ -156,13 +168,17 @@ def _noises(plant: Plant, fit: str | Iterable[str]) -> Unknowns | None:
     return Unknowns(plant, names, None) if names else None
 
 
-def _starts(plant: Plant, names: tuple[str, ...], start: Any, default: float) -> list[float]:
+def _starts(
+    plant: Plant, names: tuple[str, ...], start: float | Mapping[str, float] | None, default: float
+) -> list[float]:
     own = {name: beta for name in names if (beta := plant.fault(name).time_constant) is not None}
     given = checks.per_name(start, names, "fault in start:")
     return [float(checks.positive({**own, **given}.get(name, default), f"The start of {name}")) for name in names]
 
 
-def _loss(at: float | None, objective: Objective | None, ages: np.ndarray, dt: float) -> Objective:
+def _loss(
+    at: float | None, objective: Objective | None, ages: Float[np.ndarray, "runs rows faults"], dt: float
+) -> Objective:
     if at is not None and objective is not None:
         raise InputError("Give at or objective, not both: each says what to minimise.")
     if objective is not None:
@@ -178,11 +194,16 @@ def _loss(at: float | None, objective: Objective | None, ages: np.ndarray, dt: f
     return Partial(_mean_square, float(at) - dt / 2, float(at) + dt / 2)
 
 
-def _mean_square(start: Array, stop: Array, error: Array, age: Array) -> Array:
+def _mean_square(start: Scalar, stop: Scalar, error: Float[Array, " rows"], age: Float[Array, " rows"]) -> Scalar:
     return jnp.mean(error**2, where=(age >= start) & (age < stop))
 
 
-def _trouble(value: Any, gradient: Any, met: Any, status: Any) -> str | None:
+def _trouble(
+    value: Float[np.ndarray, ""],
+    gradient: Float[np.ndarray, " unknowns"],
+    met: Bool[np.ndarray, ""],
+    status: Int[np.ndarray, ""],
+) -> str | None:
     if not met:
         return "the outputs do not respond to a fault at x0 and u0, or not that soon. Declare u0, or raise start"
     if status:
@@ -194,19 +215,19 @@ def _trouble(value: Any, gradient: Any, met: Any, status: Any) -> str | None:
 
 @full_products()
 def _differentiate(
-    place: Any,
-    tangents: Any,
+    place: tuple[Float[Array, " faults"], dict[str, Array]],
+    tangents: tuple[Float[Array, "unknowns faults"], dict[str, Array]],
     plant: Plant,
     trials: Trials,
     loss: Objective,
     names: tuple[str, ...],
     filter: FilterKind,
     steady: bool,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Scalar, Float[Array, " unknowns"], Flag, Integer]:
     """The objective, its derivatives along `tangents`, whether the time constants were met, and the worst status."""
     faults = [plant.fault(name) for name in names]
 
-    def score(log_betas: Array, covariances: dict[str, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def score(log_betas: Float[Array, " faults"], covariances: dict[str, Array]) -> tuple[Scalar, tuple[Flag, Integer]]:
         timed = dict(enumerate(jnp.exp(log_betas)))
         wide, met = append_walks(derived(plant, **covariances), faults, timed, {}, steady=steady)
         out = run_batch(filter(wide), trials.y, trials.u, save=("mean",))
@@ -221,5 +242,5 @@ def _differentiate(
 
 
 @functools.cache
-def _compiled() -> Any:
+def _compiled() -> Callable[..., tuple[Scalar, Float[Array, " unknowns"], Flag, Integer]]:
     return jax.jit(_differentiate, static_argnums=(5, 6, 7), compiler_options=compiler_options())

@@ -1,11 +1,12 @@
 """A fixed batch of simulated faults, on which estimators are compared."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.model.plant import Plant
@@ -17,12 +18,12 @@ Cases = Sequence[Injection | Sequence[Injection]]
 
 
 class Trials(NamedTuple):
-    """Simulated runs. Each field is [runs, rows, …]."""
+    """Simulated runs."""
 
-    y: Any
-    u: Any
-    sizes: Any  # The true size of each fault of interest.
-    ages: Any  # The time since its onset or, in a run without it, since that run's first fault.
+    y: Float[np.ndarray, "runs rows outputs"]
+    u: Float[np.ndarray, "runs rows inputs"]
+    sizes: Float[np.ndarray, "runs rows faults"]  # The true size of each fault of interest.
+    ages: Float[np.ndarray, "runs rows faults"]  # The time since its onset, or else since the run's first.
 
 
 def default_cases(scenario: Scenario, names: Sequence[str]) -> Cases:

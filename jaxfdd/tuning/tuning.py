@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfdd.campaigns.sensitivity import measure_sensitivity
 from jaxfdd.diagnosis.log_warnings import log_warnings
@@ -33,6 +34,7 @@ from jaxfdd.tuning.likelihood import folds_of
 from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.search import INTERRUPTED
 from jaxfdd.tuning.suggestions import suggestions
+from jaxfdd.tuning.unknowns import Limits
 
 _Say = Callable[[str], None]
 
@@ -42,27 +44,30 @@ def tune(
     logs: Log | Sequence[Log],
     *,
     fit: str | Iterable[str] = ("Q", "R"),
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Limits | None = None,
     filter: FilterKind = EKF,
     margin: float | None = None,
     max_evaluations: int = 300,
     hold: str | Iterable[str] = (),
-    priors: Mapping[str, tuple[Any, Any]] | None = None,
+    priors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     sensitivity: bool = True,
     progress: bool = False,
     learn: bool = False,
 ) -> Tuning:
     """Fit noise and parameters to logs of the healthy plant, set its levels, and measure what it can then see.
 
-    The fit starts from the plant's own values. Ctrl-C ends the step that is running, and keeps all that is known by
-    then; after an interrupted fit, the levels are still measured.
+    The fit maximises the likelihood of the filter's innovations (Schweppe, 1965) by Fisher scoring, starting from the
+    plant's own values. Ctrl-C ends the step that is running, and keeps all that is known by then; after an interrupted
+    fit, the levels are still measured.
 
     Args:
+        plant: with rough values of all that is to be fitted. Levels are set only if it declares faults.
         logs: of any lengths, with or without gaps. Each starts from the plant's x0 and P0.
         fit: "Q" or "R" for each variance that is not zero, "Q:full" for the correlations too, "Q:scale" for one
             common factor; "x0"; parameters by name ("parameter:R" for one called R); and single entries by their
-            labels, such as "R[level]" or "x0[level]". "delay:heat" is a dead time, and "delays" all that are declared.
-            A parameter that is a pytree, such as a network, is trained with optax until held-out rows gain no more.
+            labels, such as `"R[level]"` or `"x0[level]"`. "delay:heat" is a dead time, and "delays" all that are
+            declared. A parameter that is a pytree, such as a network, is trained with optax until held-out rows gain
+            no more.
         bounds: (low, high) for anything that is fitted, with None for an open side. Without bounds, a parameter keeps
             its sign, unless it starts at zero.
         filter: whose likelihood to maximise.
@@ -77,8 +82,24 @@ def tune(
         learn: whether to add a small network to the equations, and train it on what they leave out. It is kept only
             if it predicts held-out rows better, and does not merely hide the faults that are added to the logs.
 
+    Returns:
+        The tuned plant as `.plant`, with the estimates, their standard errors, and reasons to distrust them.
+
     Raises:
         RunError: if the filter breaks down at the starting values, so that there is no point to improve on.
+
+    Examples:
+        The noise of a sensor on a level that stands still, from a guess that is 100 times too high:
+
+        >>> tank = fdd.Plant(
+        ...     states="level", outputs="level", dt=1, x0=2, P0=0, Q=0, R=1,
+        ...     transition=lambda x, u, p, t: x,
+        ...     measure=lambda x, u, p, t: x,
+        ... )
+        >>> log = fdd.Log(y=np.random.default_rng(0).normal(2, 0.1, 500))
+        >>> result = fdd.tune(tank, log, fit="R")
+        >>> result.converged, round(result.estimates["R[level]"], 3)
+        (True, 0.01)
     """
     rows, spacing = checked_logs(require_plant(plant, "tune"), logs, "tune")
     if without_learnt(plant) is not plant:
@@ -103,8 +124,8 @@ def tune(
 
 
 def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say) -> Tuning:
-    plant, (fitted, trained, doubts) = problem.plant, _fitted(problem, say)
-    result = _result(fitted, trained, plant, doubts)
+    plant, (fitted, trained, warnings) = problem.plant, _fitted(problem, say)
+    result = _result(fitted, trained, plant, warnings)
     steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
     if plant.faults:
         steps.append(("Measuring the levels", lambda known: _with_levels(known, fitted, trained, margin)))
@@ -138,18 +159,18 @@ def _with_correction(plain: Tuning, problem: Problem, margin: float, sensitivity
 
 
 def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[str]]:
-    """The fit, what was trained for it, and doubts about the logs."""
-    passes, trained, unsure = itertools.count(1), None, list[str]()
+    """The fit, what was trained for it, and warnings about the logs."""
+    passes, trained, at_end = itertools.count(1), None, list[str]()
 
     def report(log_likelihood: float) -> None:
         say(f"Fitting: pass {next(passes)}, log-likelihood {log_likelihood:.6g}")
 
     def refit(plant: Plant) -> Fitted:
-        nonlocal unsure
+        nonlocal at_end
         own = problem._replace(plant=plant)
         if fitted_delays(problem):
             say("Scanning for dead times")
-            own, unsure = located(problem, plant)
+            own, at_end = located(problem, plant)
         return solve(own, report)
 
     say("Compiling")
@@ -158,16 +179,16 @@ def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[s
     # With nothing else named, the noise still follows what is trained.
     problem = problem._replace(fit=[name for name in problem.fit if name not in structured] or ["R"] * bool(structured))
     fitted = refit(problem.plant)
-    doubts = [
+    warnings = [
         f"Log {number}: " * (len(problem.logs) > 1) + warning
         for number, (rows, white) in enumerate(zip(problem.logs, fitted.search.fit.white, strict=True), 1)
         for warning in log_warnings(fitted.plant(), rows, white[0])
     ]
     if fitted.search.trouble == INTERRUPTED:
-        return fitted, None, doubts
+        return fitted, None, warnings
     with contextlib.suppress(KeyboardInterrupt):
         if all(part.key != "x0" for part in fitted.unknowns.parts) and (wider := wider_start(fitted)) is not None:
-            fitted, doubts = refit(derived(problem.plant, P0=wider)), [*doubts, wording.WIDENED]
+            fitted, warnings = refit(derived(problem.plant, P0=wider)), [*warnings, wording.WIDENED]
         # The first scan had only guesses of all else.
         if fitted_delays(problem):
             again = refit(fitted.plant())
@@ -176,10 +197,10 @@ def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[s
             trained = train(problem.gaussian(fitted.plant()), problem.logs, list(structured.values()), say)
             start = derived(fitted.plant(), params=trained.params)
             fitted = solve(fitted.problem._replace(plant=start), report)
-    return fitted, trained, doubts + [wording.long_delay(name) for name in unsure]
+    return fitted, trained, warnings + [wording.long_delay(name) for name in at_end]
 
 
-def _result(fitted: Fitted, trained: Trained | None, declared: Plant, doubts: list[str]) -> Tuning:
+def _result(fitted: Fitted, trained: Trained | None, declared: Plant, warnings: list[str]) -> Tuning:
     unknowns, search, labels = fitted.unknowns, fitted.search, fitted.unknowns.labels
     slopes = unknowns.reported(unknowns.tangents(search.theta))
     errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
@@ -198,7 +219,7 @@ def _result(fitted: Fitted, trained: Trained | None, declared: Plant, doubts: li
         log_likelihood=search.fit.log_likelihood,
         history=search.history,
         innovations=innovations,
-        warnings=doubts + wording.fit_warnings(search.trouble, inseparable, innovations),
+        warnings=warnings + wording.fit_warnings(search.trouble, inseparable, innovations),
         interrupted=search.trouble == INTERRUPTED,
         training=None if trained is None else {"steps": trained.steps, "held_out_gain": trained.gain},
     )
@@ -227,7 +248,8 @@ def _with_levels(known: Tuning, fitted: Fitted, trained: Trained | None, margin:
     }
     return _warned(
         known,
-        last=wording.peak_warnings(peak, len(problem.logs)) + wording.growth_warnings(problem.plant, tuned, known),
+        last=wording.peak_warnings(peak, len(problem.logs))
+        + wording.growth_warnings(problem.plant, tuned, known.innovations),
         plant=tuned,
         healthy_peak=peak.score,
         estimates={label: value * taken_back.get(label, 1) for label, value in known.estimates.items()},

@@ -5,10 +5,12 @@ covariance is standard deviations times a correlation matrix whose Cholesky rows
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Inexact
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
@@ -17,13 +19,18 @@ from jaxfdd.model.delays import DeadTime
 from jaxfdd.model.parameters import is_structured
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.structure import DELAY
+from jaxfdd.numerics.arrays import AnyArray
 
 INPUT_GAINS = "input gains"
 """The key of factors on the logged inputs, which are no part of a plant."""
 
 _COVARIANCE_FORMS = ("", "full", "scale")
+# Nothing is subtracted in a complex-step derivative (Squire and Trapp, 1998), so the step can be far below rounding.
 _COMPLEX_STEP = 1e-20
-_Limits = Mapping[str, tuple[Any, Any]]
+Limits = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+"""A (low, high) pair by label. None leaves a side open."""
+Values = Mapping[str, AnyArray]
+"""Covariances, parameters and the like, by the keys of their parts."""
 
 
 class _Part(NamedTuple):
@@ -34,14 +41,14 @@ class _Part(NamedTuple):
     labels: list[str]  # One per coordinate.
     entries: list[tuple[int, ...]]  # The entry of the value that each label reports.
     value: Callable[[np.ndarray], np.ndarray]  # From its coordinates; analytic, so a complex step differentiates it.
-    relative: np.ndarray  # Whether a unit of each coordinate is known to be a large change.
+    relative: Bool[np.ndarray, " coordinates"]  # Whether a unit of each coordinate is known to be a large change.
 
 
 class Unknowns:
     """The map from θ to a plant's Q, R, x0 and parameters. See `tune` for the arguments."""
 
     def __init__(
-        self, plant: Plant, fit: str | Iterable[str], bounds: _Limits | None, hold: str | Iterable[str] = ()
+        self, plant: Plant, fit: str | Iterable[str], bounds: Limits | None, hold: str | Iterable[str] = ()
     ) -> None:
         names, known = checks.names(fit, "quantities to fit"), _known_names(plant)
         limits = checks.intervals(bounds, list(known), "bounds", "quantity")
@@ -66,25 +73,25 @@ class Unknowns:
         if unused := [name for name in limits if name not in fitted]:
             raise InputError(f"{unused[0]!r} has bounds but is not being fitted. Add it to fit, or drop its bounds.")
 
-    def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+    def values(self, theta: Inexact[np.ndarray, " unknowns"]) -> dict[str, np.ndarray]:
         """The value of each part, by key."""
         whole = np.zeros(len(self._free), theta.dtype)
         whole[self._free] = theta
         coordinates = np.split(whole, np.cumsum([len(part.labels) for part in self.parts])[:-1])
         return {part.key: part.value(own) for part, own in zip(self.parts, coordinates, strict=True)}
 
-    def tangents(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+    def tangents(self, theta: Float[np.ndarray, " unknowns"]) -> dict[str, np.ndarray]:
         """The derivative of each value along each coordinate, stacked on a first axis."""
         stepped = [self.values(theta + 1j * _COMPLEX_STEP * direction) for direction in np.eye(len(theta))]
         return jax.tree.map(lambda *values: np.imag(values) / _COMPLEX_STEP, *stepped)
 
-    def reported(self, values: Mapping[str, Any]) -> np.ndarray:
+    def reported(self, values: Values) -> Float[np.ndarray, "*batch unknowns"]:
         """The entries that the labels stand for, along the last axis, of `values` or of `tangents`."""
         entries = [values[part.key][(..., *entry)] for part in self.parts for entry in part.entries]
         return np.stack(entries, axis=-1)[..., self._free]
 
 
-def with_values(plant: Plant, values: Mapping[str, Any]) -> Plant:
+def with_values(plant: Plant, values: Values) -> Plant:
     """`plant`, or the one that a filter has made of it, with these `values`."""
     params = {key.removeprefix("parameter:"): value for key, value in values.items() if key.startswith("parameter:")}
     delays = dict(plant._delays)
@@ -121,7 +128,7 @@ def _known_names(plant: Plant) -> dict[str, str]:
     return known | ({"x0": "parameter:x0"} if "x0" in plant.params else {})
 
 
-def _part(plant: Plant, name: str, limits: _Limits) -> _Part:
+def _part(plant: Plant, name: str, limits: Limits) -> _Part:
     key, _, form = name.partition(":")
     if key == "parameter":
         start = np.asarray(plant.params[form], float)
@@ -137,7 +144,9 @@ def _part(plant: Plant, name: str, limits: _Limits) -> _Part:
     return _covariance(name, np.asarray(getattr(plant, key), float), channels, limits)
 
 
-def _covariance(name: str, start: np.ndarray, channels: Sequence[str], limits: _Limits) -> _Part:
+def _covariance(
+    name: str, start: Float[np.ndarray, "channels channels"], channels: Sequence[str], limits: Limits
+) -> _Part:
     key, _, form = name.partition(":")
     # A variance of zero says that the state has no noise, and stays so.
     free = np.flatnonzero(np.diag(start) > 0)
@@ -155,7 +164,7 @@ def _covariance(name: str, start: np.ndarray, channels: Sequence[str], limits: _
     correlation = start[np.ix_(free, free)] / np.sqrt(np.outer(first, first))
     root = np.linalg.cholesky(0.999999 * correlation + 0.000001 * np.eye(len(free))) if form == "full" else None
 
-    def value(theta: np.ndarray) -> np.ndarray:
+    def value(theta: Inexact[np.ndarray, " coordinates"]) -> Inexact[np.ndarray, "channels channels"]:
         shape = correlation
         if root is not None:
             rows = (root / np.diag(root)[:, None]).astype(theta.dtype)
@@ -171,7 +180,13 @@ def _covariance(name: str, start: np.ndarray, channels: Sequence[str], limits: _
     return _Part(key, name, labels, entries, value, np.ones(len(labels), bool))
 
 
-def _elements(key: str, start: np.ndarray, labels: list[str], usual: Sequence[Any], limits: _Limits) -> _Part:
+def _elements(
+    key: str,
+    start: Float[np.ndarray, "*shape"],
+    labels: list[str],
+    usual: Sequence[tuple[float | None, float | None]],
+    limits: Limits,
+) -> _Part:
     """A part whose entries are each a coordinate, within its own `limits`, those of the whole, or the `usual` ones."""
     whole, flat = key.removeprefix("parameter:"), start.ravel()
     given = [limits.get(label, limits.get(whole, sides)) for label, sides in zip(labels, usual, strict=True)]
@@ -191,7 +206,7 @@ def _elements(key: str, start: np.ndarray, labels: list[str], usual: Sequence[An
             return edge + (start - edge) * np.exp(theta)
         return start + theta
 
-    def value(theta: np.ndarray) -> np.ndarray:
+    def value(theta: Inexact[np.ndarray, " coordinates"]) -> Inexact[np.ndarray, "*shape"]:
         return np.reshape([element(*each) for each in zip(theta, flat, low, high, strict=True)], start.shape)
 
     return _Part(key, key, labels, list(np.ndindex(start.shape)), value, np.isfinite(low) | np.isfinite(high))

@@ -1,94 +1,21 @@
-"""A tuning in plain words."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+"""The warnings of a tuning, in plain words."""
 
 import numpy as np
 
 from jaxfdd.campaigns.sensitivity import FOUND, Measured
-from jaxfdd.display import Account, Table, counted, number
+from jaxfdd.display import number
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.wording import fault_unit, with_unit
 from jaxfdd.tuning.consistency import Consistency
 from jaxfdd.tuning.levels import Peak
 from jaxfdd.tuning.suggestions import Suggestion
-
-if TYPE_CHECKING:
-    from jaxfdd.tuning.results import Tuning
 
 WIDENED = "The fit and the levels assumed a wider P0, so that the start does not spoil them. The plant keeps its own."
 NOTHING_LEARNT = "A learnt correction predicts held-out rows no better than the equations alone, so it is left out."
 
 # A healthy log that scores this high holds an event, not just model error.
 _SUSPICIOUS_PEAK = 200.0
+# A first guess of a process variance is often ten times off, so only more growth than this is remarked on.
 _LARGE_GROWTH = 30.0
-
-
-def tuning_account(result: Tuning) -> Account:
-    """Whether the search ended well and the tuned model fits, then the values and the tests behind that."""
-    tests, (low, high) = result.innovations, result.innovations.nis_interval
-    outcome = "Converged" if result.converged else "Did not converge"
-    fits = "explains the logs: only noise is left" if tests.consistent else "does not fully explain the logs"
-    lines = [
-        f"Log-likelihood: {result.history[0]:.6g} at the start, {result.log_likelihood:.6g} now.",
-        f"Size of the innovations: NIS {tests.nis:.3f} (expected {low:.3f} to {high:.3f}).",
-    ]
-    if result.plant.alarm_level is not None:
-        level = number(float(result.plant.alarm_level))
-        lines.append(
-            f"Alarm level: up to {level}; rows that the fit did not see peak at {number(result.healthy_peak)}."
-        )
-    lines += [
-        f"{label} is lowered from its likeliest value, {number(value)}, which would hide faults."
-        for label, value in result.lowered.items()
-    ]
-    if result.training is not None:
-        gain = number(result.training["held_out_gain"], 2)
-        lines.append(
-            f"Trained for {result.training['steps']} steps, which gave a held-out row {gain} more log-likelihood."
-        )
-    values = [
-        [name, number(value, 5), number(result.standard_errors[name], 2)] for name, value in result.estimates.items()
-    ]
-    whiteness = [[name, f"{tests.autocorrelation[name]:.2f}", number(p, 2)] for name, p in tests.whiteness.items()]
-    tables = [
-        Table("Fitted values", ["name", "estimate", "standard error"], values),
-        Table(
-            "Whiteness of the innovations",
-            ["output", "autocorrelation", "p"],
-            whiteness,
-            "A p below 0.01 means that the model misses something.",
-        ),
-    ]
-    passes = f"{len(result.history)} pass{'es' * (len(result.history) != 1)}"
-    verdict = f"{outcome} in {passes}. The tuned model {fits}."
-    if result.sensitivity:
-        seen = sum(found.detection_rate >= FOUND for found in result.sensitivity.values())
-        verdict += f" It finds {seen} of {counted(len(result.sensitivity), 'fault')} at the declared size."
-        tables.append(_sensitivity_table(result))
-    return Account(verdict, lines, result.warnings, tables)
-
-
-def _sensitivity_table(result: Tuning) -> Table:
-    rows = [
-        [
-            with_unit(name, fault_unit(result.plant, result.plant.fault(name))),
-            number(found.size),
-            f"{100 * found.detection_rate:.0f} %",
-            f"{100 * found.isolation_rate:.0f} %",
-            number(found.delay),
-            "none" if found.smallest_size is None else number(found.smallest_size),
-            number(found.smallest_delay),
-        ]
-        for name, found in result.sensitivity.items()
-    ]
-    return Table(
-        "What can be seen",
-        ["fault", "declared size", "alarmed", "named right", "after", "smallest found", "after"],
-        rows,
-        f"Steps added to these logs. Found: 7 in 8 runs alarm. Median delays in {result.plant.time_unit}.",
-    )
 
 
 def sensitivity_warnings(measured: Measured, plant: Plant) -> list[str]:
@@ -139,7 +66,7 @@ def peak_warnings(peak: Peak, logs: int) -> list[str]:
     ]
 
 
-def growth_warnings(start: Plant, tuned: Plant, result: Tuning) -> list[str]:
+def growth_warnings(start: Plant, tuned: Plant, innovations: Consistency) -> list[str]:
     """A warning if process noise has grown much under model error, which is where maximum likelihood puts that."""
     before, after = (np.diag(np.asarray(plant.Q)) for plant in (start, tuned))
     grown = [
@@ -147,7 +74,7 @@ def growth_warnings(start: Plant, tuned: Plant, result: Tuning) -> list[str]:
         for state, old, new in zip(start.states, before, after, strict=True)
         if new > _LARGE_GROWTH * old > 0
     ]
-    if not grown or result.innovations.consistent:
+    if not grown or innovations.consistent:
         return []
     return [
         f"Process noise has grown: {', '.join(grown)}. If that is model error, it hides slow faults there. "
