@@ -116,10 +116,7 @@ def update(glr: GLRState, causes: Causes, row: GLRInput, plant: Plant, *, restar
         drive, direct = one_row_on, first_direct
         if estimating:
             drive = transition[1] @ carried + on_states
-            levels, slopes = jnp.split(carried, 2)
-            carried = jnp.where(
-                fresh, fresh_faults, jnp.concatenate([levels + row.gap.spans * plant.dt * slopes, slopes])
-            )
+            carried = jnp.where(fresh, fresh_faults, causes.layout.carry(carried, row.gap.spans * plant.dt))
             direct = observation[1] @ carried + on_outputs
         states = jnp.where(fresh, jnp.where(born, at_once, one_row_on), transition[0] @ states + drive)
         signature = observation[0] @ states + direct

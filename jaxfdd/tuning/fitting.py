@@ -14,6 +14,7 @@ from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.pieces import Rows
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
     fit: Iterable[str]
     hold: Iterable[str]
     bounds: Limits
-    priors: Mapping[str, tuple[float, float]]
+    priors: Mapping[str, Sequence[float | Scalar]]
     evaluations: int
 
     def gaussian(self, plant: Plant) -> GaussianFilter:

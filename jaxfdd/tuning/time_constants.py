@@ -20,7 +20,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, append_walks
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.unobservable import warn_if_unobservable
-from jaxfdd.numerics.arrays import Flag, Integer, Scalar
+from jaxfdd.numerics.arrays import AnyArray, Flag, Integer, Scalar
 from jaxfdd.numerics.frozen import freeze
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.driver import run_batch
@@ -177,7 +177,7 @@ def _starts(
 
 
 def _loss(
-    at: float | None, objective: Objective | None, ages: Float[np.ndarray, "runs rows faults"], dt: float
+    at: float | None, objective: Objective | None, ages: Float[AnyArray, "runs rows faults"], dt: float
 ) -> Objective:
     if at is not None and objective is not None:
         raise InputError("Give at or objective, not both: each says what to minimise.")

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.simulation.injections import Drawing, Injection, Step, elapsed
 from jaxfdd.simulation.scenario import Scenario, as_tuple
 from jaxfdd.simulation.simulate import MOST_STORED_ROWS, SimulatedRow, Truth, all_rows, bind, seed_key
@@ -20,10 +21,10 @@ Cases = Sequence[Injection | Sequence[Injection]]
 class Trials(NamedTuple):
     """Simulated runs."""
 
-    y: Float[np.ndarray, "runs rows outputs"]
-    u: Float[np.ndarray, "runs rows inputs"]
-    sizes: Float[np.ndarray, "runs rows faults"]  # The true size of each fault of interest.
-    ages: Float[np.ndarray, "runs rows faults"]  # The time since its onset, or else since the run's first.
+    y: Float[AnyArray, "runs rows outputs"]
+    u: Float[AnyArray, "runs rows inputs"]
+    sizes: Float[AnyArray, "runs rows faults"]  # The true size of each fault of interest.
+    ages: Float[AnyArray, "runs rows faults"]  # The time since its onset, or else since the run's first.
 
 
 def default_cases(scenario: Scenario, names: Sequence[str]) -> Cases:

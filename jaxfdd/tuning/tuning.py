@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfdd.campaigns.sensitivity import measure_sensitivity
 from jaxfdd.diagnosis.log_warnings import log_warnings
@@ -20,6 +19,7 @@ from jaxfdd.model.log import Log
 from jaxfdd.model.parameters import is_structured
 from jaxfdd.model.plant import Plant, derived, require_plant, without_learnt
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.progress import status_line
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.tuning import wording
@@ -49,7 +49,7 @@ def tune(
     margin: float | None = None,
     max_evaluations: int = 300,
     hold: str | Iterable[str] = (),
-    priors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    priors: Mapping[str, Sequence[float | Scalar]] | None = None,
     sensitivity: bool = True,
     progress: bool = False,
     learn: bool = False,

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Inexact
 
 from jaxfdd.errors import InputError, position
@@ -19,7 +18,7 @@ from jaxfdd.model.delays import DeadTime
 from jaxfdd.model.parameters import is_structured
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.structure import DELAY
-from jaxfdd.numerics.arrays import AnyArray
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 
 INPUT_GAINS = "input gains"
 """The key of factors on the logged inputs, which are no part of a plant."""
@@ -27,7 +26,7 @@ INPUT_GAINS = "input gains"
 _COVARIANCE_FORMS = ("", "full", "scale")
 # Nothing is subtracted in a complex-step derivative (Squire and Trapp, 1998), so the step can be far below rounding.
 _COMPLEX_STEP = 1e-20
-Limits = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+Limits = Mapping[str, Sequence[float | Scalar | None]]
 """A (low, high) pair by label. None leaves a side open."""
 Values = Mapping[str, AnyArray]
 """Covariances, parameters and the like, by the keys of their parts."""
@@ -87,7 +86,7 @@ class Unknowns:
 
     def reported(self, values: Values) -> Float[np.ndarray, "*batch unknowns"]:
         """The entries that the labels stand for, along the last axis, of `values` or of `tangents`."""
-        entries = [values[part.key][(..., *entry)] for part in self.parts for entry in part.entries]
+        entries = [np.asarray(values[part.key])[(..., *entry)] for part in self.parts for entry in part.entries]
         return np.stack(entries, axis=-1)[..., self._free]
 
 
@@ -191,7 +190,7 @@ def _elements(
     whole, flat = key.removeprefix("parameter:"), start.ravel()
     given = [limits.get(label, limits.get(whole, sides)) for label, sides in zip(labels, usual, strict=True)]
     low, high = (
-        np.array([free if sides[i] is None else float(sides[i]) for sides in given])
+        np.array([free if (side := sides[i]) is None else float(side) for sides in given])
         for i, free in enumerate((-np.inf, np.inf))
     )
     if len(outside := np.flatnonzero((flat <= low) | (flat >= high))):
