@@ -1,13 +1,10 @@
 """Every notebook runs at its small size, draws pictures, and shows what its text claims."""
 
-import json
-import sys
-from pathlib import Path
-
 import nbformat
 import pytest
+from nbclient.exceptions import CellExecutionError
 
-FOLDER = Path(__file__).parents[1] / "notebooks"
+from docs.hooks import notebook_pages
 
 # Run in the notebook's kernel, after its last cell.
 CLAIMS = {
@@ -64,41 +61,43 @@ assert 20 * levels["central with exclusion"] < min(levels["central"], levels["fe
 
 
 def test_notebooks_are_valid_have_claims_and_hold_no_outputs():
-    assert {path.stem for path in FOLDER.glob("*.ipynb")} == set(CLAIMS)
+    assert set(notebook_pages.names()) == set(CLAIMS)
     for name in CLAIMS:
-        notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+        notebook = notebook_pages.read(name)
         nbformat.validate(notebook)
         assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells), name
 
 
-@pytest.fixture
-def kernel(tmp_path, monkeypatch):
-    """The name of a kernel on this interpreter, whatever kernels and settings the user has."""
-    folder = tmp_path / "kernels" / "tested"
-    folder.mkdir(parents=True)
-    command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    (folder / "kernel.json").write_text(json.dumps({"argv": command, "display_name": "tested", "language": "python"}))
-    for name in ("JUPYTER_PATH", "IPYTHONDIR"):
-        monkeypatch.setenv(name, str(tmp_path))
-    for name in ("JAXFDD_DATA", "MPLBACKEND"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("JAXFDD_SMALL", "1")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # As in conftest.py.
-    return folder.name
+@pytest.mark.slow
+def test_an_executed_notebook_is_current_until_it_fails_or_it_or_the_code_changes(tmp_path, monkeypatch):
+    for name, folder in {"ROOT": tmp_path, "SOURCES": tmp_path, "EXECUTED": tmp_path / "executed"}.items():
+        monkeypatch.setattr(notebook_pages, name, folder)
+    source, code = tmp_path / "sum.ipynb", tmp_path / "jaxfdd" / "new.py"
+    nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell("print(40 + 2, '<b>')")]), source)
+    assert not notebook_pages.is_current("sum")
+
+    notebook_pages.execute("sum", then="print('a claim')")
+    text, _ = notebook_pages.page("sum")
+    assert notebook_pages.is_current("sum") and "42 &lt;b&gt;" in text and "a claim" not in text
+
+    code.parent.mkdir()
+    for path in (code, source):
+        before = path.read_bytes() if path.exists() else b""
+        path.write_bytes(before + b"\n")
+        assert not notebook_pages.is_current("sum")
+        path.write_bytes(before)
+        assert notebook_pages.is_current("sum")
+
+    with pytest.raises(CellExecutionError):
+        notebook_pages.execute("sum", then="assert False")
+    assert not notebook_pages.is_current("sum")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CLAIMS)
-def test_notebook(name, kernel, tmp_path):
-    from nbclient import NotebookClient
-
-    notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
-    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[name]))
-    try:
-        # The kernel listens on the loopback address only, which is jupyter_client's default.
-        NotebookClient(notebook, kernel_name=kernel, startup_timeout=300).execute(cwd=str(FOLDER))
-    finally:
-        nbformat.write(notebook, tmp_path / f"{name}.ipynb")  # To look at after a failure.
+def test_notebook(name):
+    # The result stays in build/notebooks, for the site and to look at after a failure.
+    notebook = notebook_pages.execute(name, then=CLAIMS[name])
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
