@@ -1,12 +1,15 @@
 """The manual's examples run, its commands exist, and its links lead somewhere."""
 
+import importlib.util
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import typer
 
@@ -17,6 +20,7 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
+TUTORIAL = "docs/tutorial.md"
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -30,15 +34,31 @@ def script(text):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if script(text)])
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if script(text) and page != TUTORIAL])
 def test_the_examples_run_and_print_what_they_say(page, tmp_path):
+    for peer in re.findall(r"^(?:from|import) (dynamax|filterpy)", script(PAGES[page]), re.MULTILINE):
+        if not importlib.util.find_spec(peer):
+            pytest.skip(f"{peer} is not installed: it is in the extra `peers`")
+    run_examples(page, tmp_path)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_on_the_files_as_they_were_published(recorded, tmp_path):
+    for file in (recorded / "leak-rig" / "as-recorded").glob("*.csv"):
+        shutil.copyfile(file, tmp_path / file.name)
+    run_examples(TUTORIAL, tmp_path)
+    joined, benchmarked = (pd.read_csv(folder / "leak.csv") for folder in (tmp_path, recorded / "leak-rig"))
+    pd.testing.assert_frame_equal(joined, benchmarked, check_like=True, rtol=0, atol=1e-6)  # It has six decimals.
+
+
+def run_examples(page, folder):
     # A new process is what a reader has: float32 until the page says otherwise, and nothing left by other tests.
     code = script(PAGES[page])
-    (tmp_path / "page.py").write_text(code, encoding="utf-8")
+    (folder / "page.py").write_text(code, encoding="utf-8")
     settings = {"JAX_ENABLE_X64": "0", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "MPLBACKEND": "agg", "PYTHONUTF8": "1"}
     done = subprocess.run(
         [sys.executable, "-W", "error::UserWarning", "page.py"],
-        cwd=tmp_path,
+        cwd=folder,
         env=os.environ | settings,
         capture_output=True,
         encoding="utf-8",
@@ -95,3 +115,16 @@ def test_every_link_resolves_and_every_page_is_linked():
                 broken.append((page, link))
     assert not broken
     assert not {ROOT / page for page in PAGES} - reached
+
+
+def test_every_page_is_in_the_navigation_of_the_site():
+    listed = re.findall(r": (\S+\.md)$", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted("README.md" if page == "index.md" else f"docs/{page}" for page in listed) == sorted(PAGES)
+
+
+def test_every_equation_that_the_code_cites_is_numbered():
+    numbers = [int(number) for number in re.findall(r"\\qquad \((\d+)\)$", PAGES["docs/theory.md"], re.MULTILINE)]
+    assert numbers == list(range(1, len(numbers) + 1))
+    code = " ".join(path.read_text(encoding="utf-8") for path in (ROOT / "jaxfdd").rglob("*.py"))
+    cited = re.findall(r"\d+", " ".join(re.findall(r"quations? ([\d\w ,]+) of docs/theory", code)))
+    assert cited and set(map(int, cited)) <= set(numbers)
