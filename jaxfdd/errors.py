@@ -17,7 +17,20 @@ class RunError(RuntimeError):
 
 
 class Status(enum.IntEnum):
-    """The health of a run at one row. The first failure stays for every later row."""
+    """The health of a run at one row. The first failure stays for every later row.
+
+    Attributes:
+        OK: 0, nothing is wrong.
+        MODEL: 1, the model or its derivative gave NaN or infinity.
+        COVARIANCE: 2, a covariance overflowed or stopped being positive.
+        INPUT: 3, an input is not finite, or a measurement is infinite.
+        TIME: 4, the time stamp is missing, goes backwards or is out of range.
+        ROOT: 5, the constraint of the algebraic states has no root near the last one.
+
+    Examples:
+        >>> fdd.Status(3).name
+        'INPUT'
+    """
 
     OK = 0
     MODEL = 1

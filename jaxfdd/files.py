@@ -44,12 +44,12 @@ def replacing(path: str | os.PathLike[str], *, binary: bool = False) -> Iterator
         draft.unlink(missing_ok=True)
 
 
-def to_json(data: Any) -> str:
+def to_json(data: object) -> str:
     """Strict JSON: a number that is not finite is a bug here, not something for the reader to trip over."""
     return json.dumps(data, indent=2, allow_nan=False)
 
 
-def write_json(path: str | os.PathLike[str], data: Any) -> None:
+def write_json(path: str | os.PathLike[str], data: object) -> None:
     """Write `data` as JSON, atomically."""
     with replacing(path) as stream:
         stream.write(to_json(data) + "\n")

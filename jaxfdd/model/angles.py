@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxfdd.errors import position
 from jaxfdd.model import checks
 from jaxfdd.model.state_space import StateSpace
+from jaxfdd.numerics.arrays import Integer
 
 
-def checked_angles(given: str | Iterable[str] | Mapping[str, Any], signals: Sequence[str]) -> dict[str, float]:
+def checked_angles(given: str | Iterable[str] | Mapping[str, float], signals: Sequence[str]) -> dict[str, float]:
     """The period of each angle, by name."""
     periods = given if isinstance(given, Mapping) else dict.fromkeys(checks.names(given, "angles"), 2 * math.pi)
     for name in periods:
@@ -22,13 +23,15 @@ def checked_angles(given: str | Iterable[str] | Mapping[str, Any], signals: Sequ
     return {name: float(checks.positive(period, f"The period of {name}")) for name, period in periods.items()}
 
 
-def periods_of(plant: StateSpace, names: Sequence[str]) -> np.ndarray:
+def periods_of(plant: StateSpace, names: Sequence[str]) -> Float[np.ndarray, " names"]:
     """The period of each of these signals, or zero."""
     declared = plant.angles
     return np.array([declared.get(name, 0.0) for name in names])
 
 
-def wrapped(values: Array, periods: np.ndarray) -> Array:
+def wrapped(
+    values: Float[Array, "*batch leading"], periods: Float[np.ndarray, " signals"]
+) -> Float[Array, "*batch leading"]:
     """`values`, with each angle along the last axis brought within half a period of zero."""
     if not periods.any():
         return values
@@ -37,17 +40,19 @@ def wrapped(values: Array, periods: np.ndarray) -> Array:
     return jnp.where(periods > 0, values - turns * periods, values)
 
 
-def wrapped_states(plant: StateSpace, x: Array) -> Array:
+def wrapped_states(plant: StateSpace, x: Float[Array, "*batch leading"]) -> Float[Array, "*batch leading"]:
     """A state, its leading entries, or a difference of two, wrapped."""
     return wrapped(x, periods_of(plant, plant.states))
 
 
-def wrapped_outputs(plant: StateSpace, y: Array) -> Array:
+def wrapped_outputs(plant: StateSpace, y: Float[Array, "*batch outputs"]) -> Float[Array, "*batch outputs"]:
     """Outputs, or a difference of them, wrapped."""
     return wrapped(y, periods_of(plant, plant.outputs))
 
 
-def on_one_turn(plant: StateSpace, states: Array, first: Array | int) -> Array:
+def on_one_turn(
+    plant: StateSpace, states: Float[Array, "members states"], first: Integer | int
+) -> Float[Array, "members states"]:
     """A stack of states with each angle on the turn of that in state number `first`, so that they can be averaged."""
     if not (periods := periods_of(plant, plant.states)).any():
         return states
@@ -55,7 +60,9 @@ def on_one_turn(plant: StateSpace, states: Array, first: Array | int) -> Array:
     return jnp.where(periods[None] > 0, near + wrapped(states - near, periods), states)
 
 
-def without_jumps(function: Callable[[Array], Array], at: Array, periods: np.ndarray) -> Callable[[Array], Array]:
+def without_jumps(
+    function: Callable[[Array], Array], at: Float[Array, " states"], periods: Float[np.ndarray, " signals"]
+) -> Callable[[Array], Array]:
     """`function`, with each angle on the turn nearest to its tangent at `at`, so that its values can be averaged."""
     if not periods.any():
         return function

@@ -8,9 +8,12 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import PerName
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.equations import Equations, SomeFaults
 from jaxfdd.model.faults import Fault
@@ -21,6 +24,7 @@ from jaxfdd.model.plant import Plant, derived, require_plant
 from jaxfdd.model.structure import appended_states, equations_of, function_of, layers_of, layout_of, roles_of, site_of
 from jaxfdd.model.time_constant import fault_variances, paper_variances, steady_covariance
 from jaxfdd.model.unobservable import warn_if_unobservable
+from jaxfdd.numerics.arrays import AnyArray
 
 # Without a time constant, a fault's state wanders by its typical size in this many rows.
 WANDER_ROWS = 10_000
@@ -30,25 +34,45 @@ def augment(
     plant: Plant,
     faults: str | Fault | Iterable[str | Fault] | None = None,
     *,
-    time_constant: Any = None,
-    variance: Any = None,
+    time_constant: PerName | None = None,
+    variance: PerName | None = None,
     rule: Literal["exact", "paper"] = "exact",
     steady: bool = False,
 ) -> Plant:
-    """A plant with `faults` appended to the state as random walks that start at zero.
+    """Append faults to the state as random walks that start at zero, so that any filter estimates them.
 
     Each new state has its fault's name. Its process noise comes from the first of these that is given:
     `variance`, `time_constant`, the fault's own `time_constant`. With a time constant, the estimate covers
     63 % of a step in that time (near `x0`), and starts with the matching steady uncertainty. Otherwise it
     starts with the variance `size`², and by default wanders by `size` in 10,000 rows.
 
+    Setting the noise by a time constant is the idea of El Sayed et al. (2021). The default rule solves for it in the
+    steady state of the linearised filter.
+
     Args:
+        plant: the model.
         faults: names of declared faults, or `Fault` objects. By default all that are additive or gains.
-        time_constant, variance: one number, or a dict by fault name. A variance is per dt.
-        rule: "paper" turns time constants into variances by eqs. 31-32 of El Sayed et al. (2021). These hold
+        time_constant: one time for all, or a dict by fault name.
+        variance: what one `dt` adds to a fault's variance: one number for all, or a dict by fault name.
+        rule: "exact", or "paper", which turns time constants into variances by eqs. 31-32 of that paper. These hold
             only where the states are measured almost exactly, and are undefined for sensor faults.
-        steady: whether the whole of P0, the plant's own states included, becomes the covariance at which the
+        steady: whether the whole of `P0`, the plant's own states included, becomes the covariance at which the
             filter settles. The filter then responds from its first row as it would after a long healthy run.
+
+    Returns:
+        A plant whose last states are the faults. Its own `faults` are those that were not appended.
+
+    Raises:
+        InputError: if a fault is unknown, or neither additive nor a gain; if the paper's rule is undefined for one; or
+            if `steady` is asked of a filter that never settles.
+
+    Warns:
+        UserWarning: if the outputs cannot reveal the faults at `x0` and `u0`, or a time constant cannot be met.
+
+    Examples:
+        >>> plant = fdd.from_system(([[-1]], [[1]], [[1]], [[0]]), dt=0.1, Q=1e-4, R=1e-2, u0=[0.0])
+        >>> fdd.augment(plant, "sensor:y1").states
+        ('x1', 'sensor:y1')
     """
     position(rule, ("exact", "paper"), "rule")
     plant = with_delay_lines(require_plant(plant, "augment"))
@@ -75,8 +99,8 @@ def augment(
 def append_walks(
     plant: Plant,
     faults: Sequence[Fault],
-    timed: Mapping[int, Any],
-    variances: Mapping[str, Any],
+    timed: Mapping[int, ArrayLike],
+    variances: Mapping[str, ArrayLike],
     *,
     rule: str = "exact",
     steady: bool = False,
@@ -92,7 +116,7 @@ def append_walks(
     wide = append_faults(plant, faults, prior=prior, noise=noise)
     if steady:
         cov, settled = steady_covariance(linearise(wide), wide.P0)
-        if not checks.under_transformation(wide) and (not settled or _has_invisible_fault(wide, len(faults))):
+        if not checks.under_transformation(wide) and (not settled or _has_invisible_fault(wide)):
             raise InputError(
                 "steady=True needs a filter that settles, but here a variance grows for ever, because the outputs "
                 "do not reveal every state and fault. Append fewer faults; check(plant) says which go together."
@@ -102,16 +126,21 @@ def append_walks(
 
 
 def append_faults(
-    plant: Plant, faults: Sequence[Fault], *, drifting: bool = False, prior: Any = 0.0, noise: Any = 0.0
+    plant: Plant,
+    faults: Sequence[Fault],
+    *,
+    drifting: bool = False,
+    prior: Float[AnyArray, "*#appended"] | float = 0.0,
+    noise: Float[AnyArray, "*#appended"] | float = 0.0,
 ) -> Plant:
     """Append a level per fault, and a slope if `drifting`, with the diagonal variances `prior` and `noise`."""
     plant = with_delay_lines(plant)
     size, added = len(plant.states), [fault.name for fault in faults]
     layout = StateLayout(size, plant.dt, tuple(site_of(plant, fault) for fault in faults), drifting)
-    states = [*added, *(f"{name}:rate" for name in added)] if drifting else added
+    states = layout.carried_names(added)
     numbers: Any = jnp if checks.is_traced((plant, prior, noise)) else np
 
-    def extended(covariance: Array, variances: Any) -> Any:
+    def extended(covariance: Array, variances: ArrayLike) -> AnyArray:
         appended = numbers.pad(numbers.asarray(variances) * np.ones(len(states)), (size, 0))
         return numbers.pad(checks.square(covariance, size), (0, len(states))) + numbers.diag(appended)
 
@@ -126,15 +155,15 @@ def append_faults(
     )
 
 
-def with_some_faults(wide: Plant, kept: Sequence[int]) -> tuple[Plant, np.ndarray]:
+def with_some_faults(wide: Plant, kept: Sequence[int]) -> tuple[Plant, Int[np.ndarray, " states"]]:
     """A drifting plant from `append_faults` with only the faults of these numbers, and the places of its states."""
     whole = layout_of(wide)
     layout = dataclasses.replace(whole, sites=(Site("any", None, "additive"),) * len(kept))
-    levels, numbers = whole.physical + np.array(kept), checks.stored(kept)
-    places = np.r_[: whole.physical, levels, levels + len(whole.sites)]
+    every, numbers = np.arange(whole.size), checks.stored(kept)
+    places = np.r_[: whole.physical, every[whole.levels][list(kept)], every[whole.slopes][list(kept)]]
     narrow = derived(
         wide,
-        states=(*wide.states[: whole.physical], *(f"fault:{i}" for i in range(2 * len(kept)))),
+        states=(*wide.states[: whole.physical], *(f"fault:{i}" for i in range(layout.size - layout.physical))),
         x0=np.asarray(wide.x0)[places],
         P0=np.asarray(wide.P0)[np.ix_(places, places)],
         Q=np.asarray(wide.Q)[np.ix_(places, places)],
@@ -173,30 +202,35 @@ def chosen_faults(plant: Plant, faults: str | Fault | Iterable[str | Fault] | No
     return chosen
 
 
-def per_fault(given: Any, faults: Sequence[Fault], what: str, *, or_zero: bool) -> dict[str, Any]:
+def per_fault(given: object, faults: Sequence[Fault], what: str, *, or_zero: bool) -> dict[str, AnyArray]:
     """A positive setting, given as one number or by name, for each of `faults` that has one."""
     values = checks.per_name(given, [fault.name for fault in faults], f"fault in {what}:")
     return {name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()}
 
 
-def _has_invisible_fault(wide: Plant, faults: int) -> bool:
+def _has_invisible_fault(wide: Plant) -> bool:
     """Rounding alone can make such a fault's variance seem to settle, at a huge value."""
-    return faults > 0 and bool(invisible_directions(fault_model(wide, faults))[:, -faults:].any())
+    layout = layout_of(wide)
+    return layout.faults > 0 and bool(invisible_directions(fault_model(wide, layout.faults))[:, layout.levels].any())
 
 
-def _rows(timed: Mapping[int, Any], dt: float) -> Array:
+def _rows(timed: Mapping[int, ArrayLike], dt: float) -> Float[Array, " timed"]:
     """The time constants in rows. No estimate can follow in less than one."""
     rows = jnp.array(list(timed.values())) / dt
     return jnp.where(rows < 1, 1, rows)
 
 
 def _follow_time_constants(
-    plant: Plant, faults: Sequence[Fault], timed: Mapping[int, Any], noise: Array, prior: Array
-) -> tuple[Array, Array, Array]:
+    plant: Plant,
+    faults: Sequence[Fault],
+    timed: Mapping[int, ArrayLike],
+    noise: Float[Array, " faults"],
+    prior: Float[Array, " faults"],
+) -> tuple[Float[Array, " faults"], Float[Array, " faults"], Bool[Array, " timed"]]:
     """`noise` and `prior` with the `timed` faults' entries solved for, jointly where possible, and which were."""
     places = np.array(list(timed))
     wide = append_faults(plant, faults, prior=prior, noise=noise.at[places].set(0))
-    states = len(plant.states) + places
+    states = layout_of(wide).levels.start + places
     solved, settled, found = fault_variances(linearise(wide), wide.P0, states, _rows(timed, plant.dt))
     fallback = [noise[places], prior[places], jnp.zeros(len(places), bool)]
     if len(faults) > 1 and (checks.is_traced(found) or not found):
@@ -214,12 +248,16 @@ def _follow_time_constants(
 
 
 def _follow_paper(
-    plant: Plant, faults: Sequence[Fault], timed: Mapping[int, Any], noise: Array, prior: Array
-) -> tuple[Array, Array]:
+    plant: Plant,
+    faults: Sequence[Fault],
+    timed: Mapping[int, ArrayLike],
+    noise: Float[Array, " faults"],
+    prior: Float[Array, " faults"],
+) -> tuple[Float[Array, " faults"], Float[Array, " faults"]]:
     """`noise` and `prior` with the entries of the `timed` faults from the paper's rule."""
     places = np.array(list(timed))
-    wide, states = append_faults(plant, faults, prior=prior, noise=noise), len(plant.states) + places
-    model = linearise(wide)
+    wide = append_faults(plant, faults, prior=prior, noise=noise)
+    model, states = linearise(wide), layout_of(wide).levels.start + places
     solved = paper_variances(model, layout_of(plant).physical, states, _rows(timed, plant.dt))
     for i, variance in zip(places, solved, strict=True):
         if faults[i].category == "sensor" or (not checks.is_traced(variance) and not 0 < variance < np.inf):

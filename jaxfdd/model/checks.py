@@ -10,35 +10,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model.labels import in_order, matrix_in_order
 from jaxfdd.model.times import in_unit, time_kind
 from jaxfdd.numerics import programs
+from jaxfdd.numerics.arrays import AnyArray, Scalar
+
+Interval = tuple[Scalar | None, Scalar | None]
+"""A checked (low, high). None is an open side."""
+# A correlation may be wrong by this much, as it is after a trip through float32,
+_CORRELATION_ROUNDING = 1e-6
+# and an eigenvalue below this is zero even in float64.
+_LEAST_EIGENVALUE = 1e-14
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether any part of `value` is a placeholder of `jit`, `vmap` or `grad`."""
     if isinstance(value, list | tuple):
         return any(map(is_traced, value))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def under_transformation(*arguments: Any) -> bool:
+def under_transformation(*arguments: object) -> bool:
     """Whether a computation on `arguments` would be traced, as it is inside `jit` even for concrete ones."""
     return is_traced(arguments) or programs.is_tracing()
 
 
-def floats(value: Any, what: str) -> Any:
+def floats(value: object, what: str) -> Any:
     """`value` as a float64 NumPy array, or as a JAX array if it is traced. What is masked or missing becomes NaN."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     if time_kind(value):
         raise InputError(f"{what} must be plain numbers, with any time in the plant's time_unit, not {value!r:.80}.")
     try:
-        if value is None or np.iscomplexobj(value := _unmasked(value)):
+        if value is None or np.iscomplexobj(plain := _unmasked(value)):
             raise TypeError
-        return np.asarray(value, dtype=np.float64)
+        return np.asarray(plain, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be real numbers in a regular array, not {value!r:.80}.") from None
 
@@ -57,7 +66,7 @@ def _unmasked(value: Any) -> Any:
     return np.nan if type(value).__name__ == "NAType" else value
 
 
-def stored(values: Any) -> Array:
+def stored(values: object) -> Float[Array, "..."]:
     """A JAX array at the current precision. Concrete values stay concrete, even inside `jit`."""
     if is_traced(values):
         return jnp.asarray(values, dtype=float)
@@ -65,7 +74,7 @@ def stored(values: Any) -> Array:
         return jax.device_put(np.asarray(values, dtype=jnp.result_type(float)))
 
 
-def finite(value: Any, what: str) -> Any:
+def finite(value: object, what: str) -> Float[AnyArray, "..."]:
     """Like `floats`, refusing NaN and infinity."""
     array = floats(value, what)
     if not is_traced(array) and not np.isfinite(array).all():
@@ -73,7 +82,7 @@ def finite(value: Any, what: str) -> Any:
     return array
 
 
-def scalar(value: Any, what: str) -> Any:
+def scalar(value: object, what: str) -> Any:
     """One finite number."""
     array = finite(value, what)
     if array.ndim:
@@ -81,7 +90,7 @@ def scalar(value: Any, what: str) -> Any:
     return array
 
 
-def positive(value: Any, what: str, *, or_zero: bool = False) -> Any:
+def positive(value: object, what: str, *, or_zero: bool = False) -> Float[AnyArray, ""]:
     """One finite number above zero, or from zero up."""
     array = scalar(value, what)
     if not is_traced(array) and (array < 0 or (array == 0 and not or_zero)):
@@ -89,12 +98,12 @@ def positive(value: Any, what: str, *, or_zero: bool = False) -> Any:
     return array
 
 
-def duration(value: Any, unit: str, what: str, *, or_zero: bool = False) -> Any:
+def duration(value: object, unit: str, what: str, *, or_zero: bool = False) -> Float[AnyArray, ""]:
     """Like `positive`, for a time in `unit`, which may also be given as a duration."""
     return positive(in_unit(value, unit, what), what, or_zero=or_zero)
 
 
-def within(value: Any, low: float, high: float, what: str) -> Any:
+def within(value: object, low: float, high: float, what: str) -> Float[AnyArray, ""]:
     """One finite number from `low` to `high`, both included."""
     array = scalar(value, what)
     if not is_traced(array) and not low <= array <= high:
@@ -103,7 +112,7 @@ def within(value: Any, low: float, high: float, what: str) -> Any:
     return array
 
 
-def probability(value: Any, what: str) -> Any:
+def probability(value: object, what: str) -> Float[AnyArray, ""]:
     """One number above zero and below one."""
     array = scalar(value, what)
     if not is_traced(array) and not 0 < array < 1:
@@ -111,7 +120,7 @@ def probability(value: Any, what: str) -> Any:
     return array
 
 
-def whole(value: Any, what: str, least: int) -> int:
+def whole(value: object, what: str, least: int) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{what} must be a whole number of {least} or more, not {value!r}.")
@@ -136,7 +145,7 @@ def ordered_names(given: str | Iterable[str], what: str) -> tuple[str, ...]:
     return names(given, what)
 
 
-def vector(value: Any, labels: Sequence[str], what: str) -> Array:
+def vector(value: object, labels: Sequence[str], what: str) -> Float[Array, " labels"]:
     """One finite number per label."""
     entries = in_order(value, labels, what)
     array = finite(value if entries is None else entries, what)
@@ -147,7 +156,7 @@ def vector(value: Any, labels: Sequence[str], what: str) -> Array:
     return stored(array.reshape(len(labels)))
 
 
-def matrix(value: Any, rows: Sequence[str], columns: Sequence[str], what: str) -> Any:
+def matrix(value: object, rows: Sequence[str], columns: Sequence[str], what: str) -> Float[AnyArray, "..."]:
     """Like `floats`, with whatever `value` names put in the order of `rows` and `columns`."""
     return floats(matrix_in_order(value, rows, columns, what), what)
 
@@ -157,7 +166,9 @@ def square(variances: Any, size: int) -> Any:
     return variances if np.ndim(variances) == 2 else np.eye(size) * (variances * np.ones(size))[None, :]
 
 
-def covariance(value: Any, labels: Sequence[str], what: str, *, definite: bool = False) -> Array:
+def covariance(
+    value: object, labels: Sequence[str], what: str, *, definite: bool = False
+) -> Float[Array, "labels labels"]:
     """A covariance matrix from a scalar, a diagonal or a matrix of variances."""
     if callable(value) or getattr(value, "ndim", 0) == 3:
         raise InputError(
@@ -176,7 +187,9 @@ def covariance(value: Any, labels: Sequence[str], what: str, *, definite: bool =
     return stored((matrix + matrix.T) / 2)
 
 
-def _check_covariance(matrix: np.ndarray, labels: Sequence[str], what: str, definite: bool) -> None:
+def _check_covariance(
+    matrix: Float[np.ndarray, "labels labels"], labels: Sequence[str], what: str, definite: bool
+) -> None:
     limits = jnp.finfo(jnp.result_type(float))
     for label, variance in zip(labels, np.diag(matrix), strict=True):
         if variance < 0 or (definite and variance == 0):
@@ -193,15 +206,15 @@ def _check_covariance(matrix: np.ndarray, labels: Sequence[str], what: str, defi
     scale = np.sqrt(np.diag(matrix))
     unit = np.where(scale > 0, scale, 1)
     correlation = matrix / np.outer(unit, unit)
-    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=_CORRELATION_ROUNDING):
         raise InputError(f"{what} is not symmetric. A covariance matrix equals its transpose.")
     smallest = np.linalg.eigvalsh(correlation).min()
-    if smallest < -1e-6 or matrix[scale == 0].any() or (definite and smallest < 1e-14):
+    if smallest < -_CORRELATION_ROUNDING or matrix[scale == 0].any() or (definite and smallest < _LEAST_EIGENVALUE):
         kind = "positive definite" if definite else "positive semi-definite"
         raise InputError(f"{what} is not {kind}: its correlations are too strong for its variances.")
 
 
-def by_name(given: Any, what: str) -> dict[str, Any]:
+def by_name(given: object, what: str) -> dict[str, Any]:
     """A dict with names for keys. None is an empty one."""
     if given is None:
         return {}
@@ -211,7 +224,7 @@ def by_name(given: Any, what: str) -> dict[str, Any]:
     return dict(given)
 
 
-def per_name(given: Any, labels: Sequence[str], what: str) -> dict[str, Any]:
+def per_name(given: object, labels: Sequence[str], what: str) -> dict[str, Any]:
     """A setting that is None, one value for all `labels`, or a dict for some of them, as a dict."""
     if not isinstance(given, Mapping):
         return {} if given is None else dict.fromkeys(labels, given)
@@ -220,12 +233,12 @@ def per_name(given: Any, labels: Sequence[str], what: str) -> dict[str, Any]:
     return dict(given)
 
 
-def is_open(side: Any, unbounded: float) -> bool:
+def is_open(side: object, unbounded: float) -> bool:
     """Whether one side of an interval is None or the infinity `unbounded`."""
     return side is None or (not is_traced(side) and bool(np.all(np.asarray(side) == unbounded)))
 
 
-def intervals(given: Any, labels: Sequence[str], what: str, kind: str) -> dict[str, tuple[Any, Any]]:
+def intervals(given: object, labels: Sequence[str], what: str, kind: str) -> dict[str, Interval]:
     """A (low, high) pair for some of `labels`. None or infinity leaves a side open."""
     result = {}
     for label, pair in by_name(given, what).items():

@@ -4,21 +4,22 @@ It sees the states and the inputs, never the readings, so a fault in those canno
 range that it was trained on.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.model.angles import periods_of
 from jaxfdd.model.equations import Function, Params, Wrapping
 from jaxfdd.model.plant import Plant, derived, with_params
 from jaxfdd.model.structure import dynamics_role, function_of, roles_of
+from jaxfdd.numerics.arrays import Scalar
 
 CORRECTION = "learnt_correction"
 """The parameter that holds its weights and scales."""
+# Of its one hidden layer. Few, because it is trained through a filter and is to leave the physics to the equations.
 _UNITS = 16
 
 
@@ -27,18 +28,22 @@ class _Corrected(Wrapping):
     entries: tuple[int, int] | None = eqx.field(static=True)  # Those of the network's results that it takes.
     periods: tuple[float, ...] = eqx.field(static=True)
 
-    def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
+    def __call__(
+        self, x: Float[Array, " states"], u: Float[Array, " inputs"], p: Params, t: Scalar
+    ) -> Float[Array, " results"]:
         values = self.function(x, u, {key: p[key] for key in p if key != CORRECTION}, t)
         values = jnp.atleast_1d(jnp.asarray(values, dtype=x.dtype))
         if self.entries is None:
             return values
-        net: Any = p[CORRECTION]
+        net = p[CORRECTION]
         centre, spread, scale = lax.stop_gradient((net["centre"], net["spread"], net["scale"]))
         hidden = jnp.tanh(net["inner"] @ ((features(x, u, np.array(self.periods)) - centre) / spread) + net["bias"])
         return values + (scale * (net["outer"] @ hidden))[slice(*self.entries)]
 
 
-def features(x: Array, u: Array, periods: np.ndarray) -> Array:
+def features(
+    x: Float[Array, " states"], u: Float[Array, " inputs"], periods: Float[np.ndarray, " states"]
+) -> Float[Array, " features"]:
     """What the network sees. An angle is its sine and its cosine."""
     if not periods.any():
         return jnp.concatenate([x, u])
@@ -46,7 +51,7 @@ def features(x: Array, u: Array, periods: np.ndarray) -> Array:
     return jnp.concatenate([jnp.where(periods > 0, jnp.sin(turns), x), jnp.cos(turns)[np.flatnonzero(periods)], u])
 
 
-def untrained(seen: np.ndarray, scale: np.ndarray) -> dict[str, np.ndarray]:
+def untrained(seen: Float[np.ndarray, "rows features"], scale: Float[np.ndarray, " results"]) -> dict[str, np.ndarray]:
     """A network that adds nothing yet, for the `features` in the rows `seen`, and results of about this `scale`."""
     random, spread = np.random.default_rng(0), seen.std(axis=0)
     # A signal that never moved has taught nothing, and must not act when it does.
@@ -61,7 +66,7 @@ def untrained(seen: np.ndarray, scale: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def with_correction(plant: Plant, network: Any) -> Plant:
+def with_correction(plant: Plant, network: object) -> Plant:
     """`plant` with this network, in place of any that it has."""
     dynamic, periods = len(plant.states) - len(plant.algebraic), periods_of(plant, plant.states)
     seen, results = len(plant.states) + np.count_nonzero(periods) + len(plant.inputs), dynamic + len(plant.outputs)

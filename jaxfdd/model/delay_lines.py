@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.model import checks
 from jaxfdd.model.angles import wrapped
@@ -17,6 +18,7 @@ from jaxfdd.model.delays import WHOLE, dead_times
 from jaxfdd.model.equations import Function, Params, Role, Wrapping
 from jaxfdd.model.plant import Plant, derived, with_params
 from jaxfdd.model.structure import DELAY, function_of, is_in_transit, roles_of
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.precision import full_products
 
 
@@ -37,7 +39,9 @@ class _Delayed(Wrapping):
     lines: tuple[_DelayLine, ...] = eqx.field(static=True)
     dt: float = eqx.field(static=True)
 
-    def __call__(self, x: Array, u: Array, p: Params, t: Array) -> Array:
+    def __call__(
+        self, x: Float[Array, " states"], u: Float[Array, " inputs"], p: Params, t: Scalar
+    ) -> Float[Array, " results"]:
         size, own = self.lines[0].start, {key: p[key] for key in p if all(key != line.key for line in self.lines)}
         values, outputs = (
             jnp.atleast_1d(jnp.asarray(function(x[:size], u, own, t), dtype=x.dtype))
@@ -56,7 +60,7 @@ class _Delayed(Wrapping):
         return jnp.stack(entries)
 
 
-def _interpolated(history: Array, age: Array, period: float) -> Array:
+def _interpolated(history: Float[Array, " ages"], age: Scalar, period: float) -> Scalar:
     places, last = np.arange(len(history) - 1), len(history) - 1
     here = places == jnp.clip(jnp.floor(age + WHOLE), 0, last - 1)
     newer, older, past = (jnp.sum(jnp.where(here, part, 0)) for part in (history[:-1], history[1:], age - places))
@@ -91,19 +95,21 @@ def with_delay_lines(plant: Plant) -> Plant:
 
 @jax.jit(static_argnums=1)
 @full_products()
-def _starts(plant: Plant, outputs: tuple[int, ...]) -> tuple[Array, Array, Array]:
+def _starts(
+    plant: Plant, outputs: tuple[int, ...]
+) -> tuple[Float[Array, " states"], Float[Array, "states states"], Float[Array, "states states"]]:
     """Nothing is known of the time before the first row, so the readings that come from there count for nothing."""
     u, size = jnp.zeros(len(plant.inputs)) if plant.u0 is None else plant.u0, len(plant.states)
     slopes, usual = jax.jacfwd(lambda x: (plant.observe(x, u, jnp.zeros(())),) * 2, has_aux=True)(plant.x0)
-    doubt = (
+    variances = (
         jnp.nan_to_num(jnp.diag(slopes @ plant.P0 @ slopes.T)) + jnp.diag(plant.R) / jnp.finfo(usual.dtype).eps ** 0.5
     )
     picks, added = np.array(outputs), (0, len(outputs))
-    P0 = jnp.pad(plant.P0, added) + jnp.diag(jnp.pad(doubt[picks], (size, 0)))
+    P0 = jnp.pad(plant.P0, added) + jnp.diag(jnp.pad(variances[picks], (size, 0)))
     return jnp.concatenate([plant.x0, jnp.nan_to_num(usual[picks])]), P0, jnp.pad(plant.Q, added)
 
 
-def at_rest(plant: Plant, x: Array, moved: Array) -> Array:
+def at_rest(plant: Plant, x: Float[Array, " physical"], moved: Float[Array, " physical"]) -> Float[Array, " physical"]:
     """`x` with each line full of the value that enters it, which is at its head in `moved`, the state a row later."""
     entries = list(x)
     for place in np.flatnonzero(is_in_transit(plant)).tolist():

@@ -5,25 +5,28 @@ Ages are counted in dt, back from the latest row, so that they stay exact howeve
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Shaped
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.state_space import DeadTime, StateSpace
+from jaxfdd.numerics.arrays import Flag, Scalar
 
 WHOLE = 1e-4
 """A dead time this close to a whole number of rows is one."""
 # Rows that come closer together than this, in dt, are averaged. A record of fixed length then reaches far enough.
 _SHORTEST_HOLD = 0.75
+# A delayed input costs a number per row, but a delayed output costs a state, and so a row and a column of covariance.
 _MOST_INPUT_ROWS, MOST_OUTPUT_ROWS = 10_000, 200
-_FOREVER = 1e9
+_FOREVER = 1e9  # The age of the oldest command, which is taken to have always held.
 
 
-def checked_delays(given: Any, plant: StateSpace) -> dict[str, DeadTime]:
+def checked_delays(given: object, plant: StateSpace) -> dict[str, DeadTime]:
     """The `delays` of a plant."""
     delays = {}
     for name, time in checks.by_name(given, "delays").items():
@@ -48,7 +51,7 @@ def checked_delays(given: Any, plant: StateSpace) -> dict[str, DeadTime]:
     return delays
 
 
-def with_kept_rows(new: Any, old: Mapping[str, DeadTime]) -> Any:
+def with_kept_rows(new: object, old: Mapping[str, DeadTime]) -> object:
     """`new` delays for `Plant.replace`. One that is traced keeps the rows of the `old`."""
     if not isinstance(new, Mapping):
         return new
@@ -64,16 +67,16 @@ def dead_times(plant: StateSpace, signals: Sequence[str]) -> dict[str, DeadTime]
 class Past(NamedTuple):
     """The commands to the delayed inputs, the latest first. Each held from its own age to that of the one before."""
 
-    known: Array  # False before the first row.
-    ages: Array
-    values: Array  # [ages, delayed inputs]
+    known: Flag  # False before the first row.
+    ages: Float[Array, " ages"]
+    values: Float[Array, "ages delayed"]  # [ages, delayed inputs]
 
 
 class Switch(NamedTuple):
     """Each delayed input keeps the value `before` for the first `at` × dt of a gap."""
 
-    before: Array
-    at: Array
+    before: Float[Array, " delayed"]
+    at: Float[Array, " delayed"]
 
 
 def no_past(plant: StateSpace) -> Past | None:
@@ -85,7 +88,7 @@ def no_past(plant: StateSpace) -> Past | None:
     return Past(jnp.asarray(False), ages, jnp.zeros((length, len(delays))))
 
 
-def noted(plant: StateSpace, past: Past | None, u: Array, spans: Array | float) -> Past | None:
+def noted(plant: StateSpace, past: Past | None, u: Float[Array, " inputs"], spans: Scalar | float) -> Past | None:
     """The record after a row that came `spans` × dt after the last. The first row's `u` has always held."""
     if past is None:
         return None
@@ -99,14 +102,16 @@ def noted(plant: StateSpace, past: Past | None, u: Array, spans: Array | float) 
     return Past(jnp.asarray(True), ages, jnp.concatenate([now, values]))
 
 
-def arriving(plant: StateSpace, past: Past | None, u: Array) -> Array:
+def arriving(plant: StateSpace, past: Past | None, u: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
     """The inputs that reach the plant at the latest row, whose command was `u`."""
     if past is None:
         return u
     return with_delayed(plant, u, _picked(past.values, _latest(_arrivals(plant, past) <= WHOLE)))
 
 
-def ahead(plant: StateSpace, past: Past | None, u: Array, spans: Array | float) -> tuple[Array, Switch | None]:
+def ahead(
+    plant: StateSpace, past: Past | None, u: Float[Array, " inputs"], spans: Scalar | float
+) -> tuple[Float[Array, " inputs"], Switch | None]:
     """The inputs that reach the plant at the end of the `spans` × dt after the latest row, and when they begin to."""
     if past is None:
         return u, None
@@ -121,18 +126,22 @@ def ahead(plant: StateSpace, past: Past | None, u: Array, spans: Array | float) 
     return with_delayed(plant, u, _picked(past.values, latest)), switch
 
 
-def with_delayed(plant: StateSpace, u: Array, values: Array) -> Array:
+def with_delayed(
+    plant: StateSpace, u: Float[Array, " inputs"], values: Float[Array, " delayed"]
+) -> Float[Array, " inputs"]:
     """`u` with `values` for the delayed inputs."""
     entries = dict(zip(dead_times(plant, plant.inputs), values, strict=True))
     return jnp.stack([entries.get(name, u[i]) for i, name in enumerate(plant.inputs)])
 
 
-def of_delayed(plant: StateSpace, values: Array) -> Array:
+def of_delayed(plant: StateSpace, values: Shaped[Array, " inputs"]) -> Shaped[Array, " delayed"]:
     """The entries, of one for each input, that belong to the delayed ones."""
     return jnp.stack([values[plant.inputs.index(name)] for name in dead_times(plant, plant.inputs)])
 
 
-def stretches(plant: StateSpace, u: Array, switch: Switch, spans: Array | float) -> list[tuple[Any, Any, Array]]:
+def stretches(
+    plant: StateSpace, u: Float[Array, " inputs"], switch: Switch, spans: Scalar | float
+) -> list[tuple[Scalar | float, Scalar | float, Float[Array, " inputs"]]]:
     """The start, the end and the inputs of each part of a gap over which they are constant."""
     at, order = switch.at, np.arange(len(switch.at))
     rank = jnp.sum((at[None] < at[:, None]) | ((at[None] == at[:, None]) & (order[None] < order[:, None])), axis=1)
@@ -147,7 +156,7 @@ def stretches(plant: StateSpace, u: Array, switch: Switch, spans: Array | float)
     ]
 
 
-def _arrivals(plant: StateSpace, past: Past) -> Array:
+def _arrivals(plant: StateSpace, past: Past) -> Float[Array, "ages delayed"]:
     """How long after the latest row each command arrives: [ages, delayed inputs]. NaN if the record is too short."""
     delays = dead_times(plant, plant.inputs).values()
     rows = jnp.stack([delay.time for delay in delays]) / plant.dt
@@ -155,9 +164,9 @@ def _arrivals(plant: StateSpace, past: Past) -> Array:
     return jnp.where(known, rows, np.nan)[None, :] - past.ages[:, None]
 
 
-def _latest(arrived: Array) -> Array:
+def _latest(arrived: Bool[Array, "ages delayed"]) -> Bool[Array, "ages delayed"]:
     return arrived & ~jnp.pad(arrived[:-1], ((1, 0), (0, 0)))
 
 
-def _picked(values: Array, chosen: Array) -> Array:
+def _picked(values: Float[Array, "ages delayed"], chosen: Bool[Array, "ages delayed"]) -> Float[Array, " delayed"]:
     return jnp.where(jnp.any(chosen, axis=0), jnp.sum(jnp.where(chosen, values, 0), axis=0), np.nan)

@@ -1,16 +1,19 @@
 """What can go wrong with a plant."""
 
 import math
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Range
+from jaxfdd.model.checks import Interval
+from jaxfdd.numerics.arrays import Scalar
 
 MIN_SIZE_FRACTION = 0.2
+"""The default `min_size`, as a share of `size`."""
 _KINDS = {"sensor": ("additive", "gain", "stuck", "noise"), "actuator": ("additive", "gain", "stuck")}
 # Three times as noisy, and stuck or not.
 _SENSOR_SIZES = {"noise": 2.0, "stuck": 1.0}
@@ -18,6 +21,8 @@ _SENSOR_SIZES = {"noise": 2.0, "stuck": 1.0}
 
 class Fault(eqx.Module):
     """A quantity f that is zero while the plant is healthy. Use one of the four subclasses.
+
+    Additive and gain faults are the additive and multiplicative faults of the literature (Isermann, 2006).
 
     Args:
         target: the output, input, parameter or state that it acts on.
@@ -31,20 +36,36 @@ class Fault(eqx.Module):
             It sets the prior on ramps, and makes a campaign inject one by default.
         time_constant: the time in which an estimate of f should cover 63 % of a step.
         name: replaces the default name, such as "sensor:level" or "stuck:level". Two such faults on one target need it.
-        bounds: the (low, high) range that f cannot leave, such as (-1, 0) for a gain that can only be lost. None
+        bounds: the `(low, high)` range that f cannot leave, such as `(-1, 0)` for a gain that can only be lost. None
             leaves a side open. The monitor looks for the fault, and a campaign draws it, only within them.
         description: what it means at the plant, such as "the drain valve leaks". Reports show it beside the name.
+
+    Attributes:
+        name: what results call it.
+        category: "sensor", "actuator", "parameter" or "state"; "learnt" for one from `learn_faults`.
+        target: as given.
+        size: the typical magnitude, as a JAX scalar.
+        kind: as given.
+        min_size: the smallest magnitude worth an alarm, given or not.
+        rate: the typical drift, or None.
+        time_constant: that of its estimate, or None.
+        bounds: `(low, high)` with None for an open side, or None if it has none.
+        description: as given, or None.
+
+    Raises:
+        InputError: if `size` is missing or not positive, the `bounds` exclude zero, or an argument has no meaning for
+            this `kind`. The `target` is checked by the `Plant`.
     """
 
     category: ClassVar[str]
     target: str = eqx.field(static=True)
-    size: Array
+    size: Scalar
     kind: str = eqx.field(static=True)
-    min_size: Array
-    rate: Array | None
-    time_constant: Array | None
+    min_size: Scalar
+    rate: Scalar | None
+    time_constant: Scalar | None
     name: str = eqx.field(static=True)
-    bounds: tuple[Array | None, Array | None] | None
+    bounds: Interval | None
     description: str | None = eqx.field(static=True)
 
     def __init__(
@@ -57,7 +78,7 @@ class Fault(eqx.Module):
         rate: ArrayLike | None = None,
         time_constant: ArrayLike | None = None,
         name: str | None = None,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Range | None = None,
         description: str | None = None,
     ) -> None:
         if type(self) is Fault:
@@ -107,7 +128,7 @@ class Fault(eqx.Module):
         return self.category == "sensor" and not self.is_shift
 
     @property
-    def range(self) -> tuple[Any, Any]:
+    def range(self) -> tuple[Scalar | float, Scalar | float]:
         """The bounds, with infinity for an open side."""
         low, high = self.bounds or (None, None)
         return -math.inf if low is None else low, math.inf if high is None else high
@@ -115,28 +136,67 @@ class Fault(eqx.Module):
 
 # Each subclass names its __init__, or type checkers would make one up from the fields, as for a dataclass.
 class SensorFault(Fault):
-    """A bias or gain error in one output, or a sensor that sticks or grows noisy. See `Fault` for the arguments."""
+    """A bias or gain error in one output, or a sensor that sticks or grows noisy.
+
+    The reading is y + f, or (1 + f) y for a gain, plus noise. `target` is an output, and all four kinds are allowed.
+    The arguments are those of `Fault`.
+
+    Examples:
+        >>> fdd.SensorFault("level", 0.05, description="the gauge reads wrong").name
+        'sensor:level'
+        >>> fdd.SensorFault("level", kind="stuck").name
+        'stuck:level'
+    """
 
     category: ClassVar[str] = "sensor"
     __init__ = Fault.__init__
 
 
 class ActuatorFault(Fault):
-    """A difference between one commanded input and what reaches the plant. See `Fault`."""
+    """A difference between one commanded input and what reaches the plant.
+
+    The equations get u + f, or (1 + f) u for a gain, while the log holds u. `target` is an input, and `kind` may also
+    be "stuck". The arguments are those of `Fault`.
+
+    Examples:
+        A pump that can lose, typically, 30 % of its flow, but never gain any:
+
+        >>> fdd.ActuatorFault("pump", 0.3, kind="gain", bounds=(-1, 0)).name
+        'actuator:pump'
+    """
 
     category: ClassVar[str] = "actuator"
     __init__ = Fault.__init__
 
 
 class ParameterFault(Fault):
-    """A change in one scalar parameter. See `Fault`."""
+    """A change in one scalar parameter, such as a leak or a fouled surface.
+
+    All the plant's functions get p + f, or (1 + f) p for a gain. `target` is a key of `params`. The arguments are those
+    of `Fault`.
+
+    Examples:
+        Heat transfer that falls slowly, by about 0.1 % per unit of time:
+
+        >>> fdd.ParameterFault("UA", 0.2, kind="gain", rate=0.001, bounds=(-1, 0), name="fouling").name
+        'fouling'
+    """
 
     category: ClassVar[str] = "parameter"
     __init__ = Fault.__init__
 
 
 class StateFault(Fault):
-    """A disturbance of one state: of its entry in what `derivative` or `transition` returns. See `Fault`."""
+    """A disturbance of one state's equation, such as a flow that the model lacks.
+
+    It acts on the state's entry in what `derivative` or `transition` returns, so an additive f is per unit of time in a
+    continuous plant and per row in a discrete one. For an algebraic state it acts on its entry of `constraint`.
+    `target` is a state. The arguments are those of `Fault`.
+
+    Examples:
+        >>> fdd.StateFault("level", 0.001).name
+        'state:level'
+    """
 
     category: ClassVar[str] = "state"
     __init__ = Fault.__init__

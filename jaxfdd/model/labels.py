@@ -1,7 +1,7 @@
 """Data that carry their own names: dicts, series, data frames and structured arrays. pandas is never imported."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def labels_of(value: Any) -> list[Any] | None:
     return None if columns is None else list(columns)
 
 
-def places(labels: Sequence[Any], names: Sequence[str], what: str, *, ordered: bool = True) -> list[int] | None:
+def places(labels: Sequence[Hashable], names: Sequence[str], what: str, *, ordered: bool = True) -> list[int] | None:
     """Where each of `names` is among `labels`. None if they are `ordered`, and nothing speaks against that order."""
     labels = list(labels)
     if twice := [name for name in names if labels.count(name) > 1]:

@@ -7,6 +7,7 @@ The physical states are those that the user declared, then any that hold delayed
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -53,11 +54,35 @@ class StateLayout:
         """The places of their rates of change; none unless they drift."""
         return slice(self.levels.stop, self.size)
 
+    @property
+    def carried(self) -> slice:
+        """The places of the levels and the slopes together."""
+        return slice(self.physical, None)
+
+    def levels_of(self, carried: Float[Array, " carried *columns"]) -> Float[Array, " faults *columns"]:
+        """The levels among the carried states."""
+        return carried[: self.faults]
+
+    def slopes_of(self, carried: Float[Array, " carried *columns"]) -> Float[Array, " slopes *columns"]:
+        """The slopes among the carried states."""
+        return carried[self.faults :]
+
+    def carried_names(self, faults: Sequence[str]) -> list[str]:
+        """The names of the carried states, given those of the faults."""
+        return [*faults, *(f"{name}:rate" for name in faults if self.drifting)]
+
     def carry(
         self, carried: Float[Array, " carried *columns"], elapsed: Scalar | float
     ) -> Float[Array, " carried *columns"]:
         """The carried states after `elapsed` time."""
         if not self.drifting:
             return carried
-        levels, slopes = carried[: self.faults], carried[self.faults :]
-        return jnp.concatenate([levels + elapsed * slopes, slopes])
+        levels, slopes = self.levels_of(carried), self.slopes_of(carried)
+        return carried_from(levels + elapsed * slopes, slopes)
+
+
+def carried_from(
+    levels: Float[Array, " faults *columns"], slopes: Float[Array, " faults *columns"]
+) -> Float[Array, " carried *columns"]:
+    """The carried states of drifting faults, or any other values that go with them."""
+    return jnp.concatenate([levels, slopes])

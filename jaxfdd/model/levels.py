@@ -6,9 +6,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Vector
+from jaxfdd.numerics.arrays import Scalar
 
 TIME_SCALES = 12
 """Time scale k holds the changes that have lasted from 2^k to 2^(k+1) - 1 rows; the last one holds all longer ones."""
@@ -27,21 +31,21 @@ class Levels(eqx.Module):
         smallest: by fault, the least step that was found when added to those logs; None if none was.
     """
 
-    peaks: dict[str, Array]
-    undeclared: dict[str, Array]
-    noise: dict[str, Array]
+    peaks: dict[str, Float[Array, " time_scales"]]
+    undeclared: dict[str, Scalar]
+    noise: dict[str, Scalar]
     heavy_tails: bool = eqx.field(static=True)
-    smallest: dict[str, Array | None]
+    smallest: dict[str, Scalar | None]
 
     def __init__(
         self,
-        peaks: Mapping[str, Any],
-        undeclared: Mapping[str, Any],
-        noise: Mapping[str, Any],
+        peaks: Mapping[str, Vector],
+        undeclared: Mapping[str, ArrayLike],
+        noise: Mapping[str, ArrayLike],
         heavy_tails: bool,
-        smallest: Mapping[str, Any] | None = None,
+        smallest: Mapping[str, ArrayLike | None] | None = None,
     ) -> None:
-        def numbers(given: Any, what: str, *, or_zero: bool = False) -> dict[str, Any]:
+        def numbers(given: object, what: str, *, or_zero: bool = False) -> dict[str, Any]:
             return {
                 name: None
                 if value is None and what == "smallest"
@@ -57,7 +61,11 @@ class Levels(eqx.Module):
         self.heavy_tails = heavy_tails
 
     def to_dict(self) -> dict[str, Any]:
-        """The levels as plain data, which `Plant(levels=)` takes back."""
+        """The levels as plain data.
+
+        Returns:
+            A dict for JSON, which `Plant(levels=...)` takes back.
+        """
         return {
             "peaks": {name: np.asarray(row).tolist() for name, row in self.peaks.items()},
             "undeclared": {name: float(peak) for name, peak in self.undeclared.items()},
@@ -67,7 +75,7 @@ class Levels(eqx.Module):
         }
 
 
-def as_levels(given: Any) -> Levels | None:
+def as_levels(given: object) -> Levels | None:
     """`given` itself, or the levels that `Levels.to_dict` made it from."""
     if given is None or isinstance(given, Levels):
         return given
@@ -76,7 +84,7 @@ def as_levels(given: Any) -> Levels | None:
     return Levels(**given)
 
 
-def _scores(name: str, row: Any) -> Array:
+def _scores(name: str, row: object) -> Float[Array, " time_scales"]:
     scores = checks.finite(row, f"The peaks of {name}")
     if scores.shape != (TIME_SCALES,) or (not checks.is_traced(scores) and np.any(scores < 0)):
         raise InputError(f"The peaks of {name} must be {TIME_SCALES} numbers, none negative, not {row!r:.80}.")

@@ -5,45 +5,68 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Duration, Matrix
+from jaxfdd.model.equations import Params
 from jaxfdd.model.faults import Fault, SensorFault
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 
 # A sensor fault that is not given is this many standard deviations of the sensor's noise.
 _TYPICAL_BIAS = 5.0
 
 
-def dynamics(x: Array, u: Array, p: Any, t: Array) -> Array:
+def dynamics(x: Float[Array, " states"], u: Float[Array, " inputs"], p: Params, t: Scalar) -> Float[Array, " states"]:
     """A x + B u + b"""
     return p["A"] @ x + p["B"] @ u + p["state_offset"]
 
 
-def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def measure(x: Float[Array, " states"], u: Float[Array, " inputs"], p: Params, t: Scalar) -> Float[Array, " outputs"]:
     """C x + D u + d"""
     return p["C"] @ x + p["D"] @ u + p["output_offset"]
 
 
 def from_system(
-    system: Any,
+    system: object,
     *,
-    Q: Any,
-    R: Any,
-    dt: float | None = None,
+    Q: Matrix,
+    R: Matrix,
+    dt: Duration | None = None,
     faults: Iterable[Fault] | None = None,
     **settings: Any,
 ) -> Plant:
-    """A plant from a linear system of SciPy or python-control, or from the matrices (A, B, C, D).
+    """Make a plant of a linear system.
 
-    A continuous system is discretised exactly, with its inputs held over each row. The matrices become the parameters
-    "A", "B", "C" and "D".
+    A continuous system is discretised exactly, with its inputs held over each row: a zero-order hold, from one matrix
+    exponential (Van Loan, 1978).
 
     Args:
-        Q, R: as in `Plant`.
-        dt: the time between rows. A discrete system has its own. Plain matrices are taken as continuous.
+        system: a state-space system of SciPy or python-control, a transfer function of SciPy, or the matrices
+            `(A, B, C, D)`. Plain matrices are taken as continuous.
+        Q: the covariance that one `dt` adds to the state, as in `Plant`.
+        R: the covariance of the measurement noise, as in `Plant`.
+        dt: the time between rows. A discrete system has its own.
         faults: by default a bias of each sensor, of five standard deviations of its noise.
-        settings: other arguments of `Plant`. Names default to the system's own labels, `x0` to zero, and `P0` to one.
+        **settings: other arguments of `Plant`. Names default to the system's own labels, or else to "x1", "u1", "y1"
+            and so on; `x0` defaults to zero, and `P0` to one.
+
+    Returns:
+        A discrete plant, with the discrete matrices as its parameters "A", "B", "C" and "D".
+
+    Raises:
+        InputError: if the matrices do not fit each other, or `dt` is missing or is not the system's own.
+
+    Examples:
+        A lag with a time constant of 1 s:
+
+        >>> lag = fdd.from_system(([[-1]], [[1]], [[1]], [[0]]), dt=0.1, Q=1e-4, R=1e-2, outputs=["speed"])
+        >>> lag.fault_names
+        ('sensor:speed',)
+        >>> np.round(np.asarray(lag.params["A"]), 4)
+        array([[0.9048]])
     """
     (A, B, C, D), own_dt = _matrices(system)
     if dt is None and (own_dt is None or own_dt is True):

@@ -7,22 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxfdd.model import checks, motion, sensors
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.precision import full_products
+
+# For the inputs that hold the state. One step solves a plant that is linear in them; the best of all steps is kept.
+_GAUSS_NEWTON_STEPS = 12
+# For inputs that have no effect, or the same one. Beside a diagonal of ones it hardly shortens a step.
+_DAMPING = 1e-6
 
 
 class Linear(NamedTuple):
     """x' = F x + w, y = H x + v, for one dt."""
 
-    F: Array
-    H: Array
-    Q: Array
-    R: Array
+    F: Float[Array, "states states"]
+    H: Float[Array, "outputs states"]
+    Q: Float[Array, "states states"]
+    R: Float[Array, "outputs outputs"]
 
 
 def linearise(plant: Plant) -> Linear:
@@ -32,7 +39,7 @@ def linearise(plant: Plant) -> Linear:
 
 @jax.jit
 @full_products()
-def linearise_at(plant: Plant, u: Array, step: Array) -> Linear:
+def linearise_at(plant: Plant, u: Float[Array, " inputs"], step: Scalar) -> Linear:
     """The Jacobians under the inputs `u`, from tangents of length `step`. That changes only their rounding."""
     x, t = plant.x0, jnp.zeros(())
 
@@ -40,7 +47,7 @@ def linearise_at(plant: Plant, u: Array, step: Array) -> Linear:
         return jax.jacfwd(lambda shift: function(x + step * shift, u, t))(jnp.zeros_like(x)) / step
 
     def settled(state: Array) -> Array:
-        return jnp.concatenate([motion.settle(plant, state, x, u, t), state[layout_of(plant).physical :]])
+        return jnp.concatenate([motion.settle(plant, state, x, u, t), state[layout_of(plant).carried]])
 
     noise = checks.square(plant.Q, len(plant.states))
     if plant.algebraic:
@@ -51,7 +58,7 @@ def linearise_at(plant: Plant, u: Array, step: Array) -> Linear:
     return Linear(slopes(plant.advance), slopes(plant.observe), noise, sensors.sensor_noise(plant, u) + rounding)
 
 
-def operating_inputs(plant: Plant) -> Array:
+def operating_inputs(plant: Plant) -> Float[Array, " inputs"]:
     """`u0` if the plant declares it; otherwise the inputs that come closest to holding the state at `x0`."""
     if plant.u0 is not None:
         return plant.u0
@@ -60,7 +67,7 @@ def operating_inputs(plant: Plant) -> Array:
 
 @jax.jit
 @full_products()
-def _holding_inputs(plant: Plant) -> Array:
+def _holding_inputs(plant: Plant) -> Float[Array, " inputs"]:
     size = len(plant.states)
     spread = safe_sqrt(jnp.diag(checks.square(plant.P0, size) + checks.square(plant.Q, size)))
 
@@ -71,9 +78,8 @@ def _holding_inputs(plant: Plant) -> Array:
         slopes, residual = jax.jacfwd(lambda u: (drift(u),) * 2, has_aux=True)(u)
         norms = safe_sqrt(jnp.sum(slopes**2, axis=0))
         norms = jnp.where(norms > 0, norms, 1)
-        # Slightly damped, for inputs that have no effect or the same one.
-        normal = (slopes / norms[None, :]).T @ (slopes / norms[None, :]) + 1e-6 * jnp.eye(len(u))
+        normal = (slopes / norms[None, :]).T @ (slopes / norms[None, :]) + _DAMPING * jnp.eye(len(u))
         return u - jnp.linalg.solve(normal, residual @ slopes / norms) / norms, (u, jnp.sum(residual**2))
 
-    tried, errors = lax.scan(gauss_newton, jnp.zeros(len(plant.inputs)), length=12)[1]
+    tried, errors = lax.scan(gauss_newton, jnp.zeros(len(plant.inputs)), length=_GAUSS_NEWTON_STEPS)[1]
     return lax.stop_gradient(tried[jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors))])

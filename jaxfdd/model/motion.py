@@ -11,27 +11,34 @@ from itertools import compress
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxfdd.model import checks
 from jaxfdd.model.angles import periods_of, wrapped, wrapped_states
 from jaxfdd.model.delays import WHOLE, Switch, of_delayed, stretches, with_delayed
 from jaxfdd.model.state_space import StateSpace
 from jaxfdd.model.structure import dynamics_role, equations_of, function_of, is_in_transit, layout_of
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.roots import find_root
 
 
 def move(
-    plant: StateSpace, x: Array, u: Array, t: Array, spans: Array | float = 1.0, switch: Switch | None = None
-) -> Array:
+    plant: StateSpace,
+    x: Float[Array, " states"],
+    u: Float[Array, " inputs"],
+    t: Scalar,
+    spans: Scalar | float = 1.0,
+    switch: Switch | None = None,
+) -> Float[Array, " physical"]:
     """The physical states `spans` × dt after time `t`, without noise and with `u` held. `spans` is about 1 at most.
 
     A discrete plant interpolates linearly within its step, and gets the mean of an input that has a `switch`. The
     places of algebraic states are left zero, for `settle`.
     """
     layout, equations = layout_of(plant), equations_of(plant, dynamics_role(plant))
-    start, carried = x[: layout.physical], x[layout.physical :]
+    start, carried = x[: layout.physical], x[layout.carried]
     dynamic, algebraic = _parted(plant, start)
     if not len(dynamic):
         return jnp.zeros_like(start)
@@ -73,61 +80,84 @@ def move(
     return moved if plant.algebraic else _projected(plant, moved, carried, u, t + spans * plant.dt)
 
 
-def _mean_inputs(plant: StateSpace, u: Array, switch: Switch, spans: Array | float) -> Array:
+def _mean_inputs(
+    plant: StateSpace, u: Float[Array, " inputs"], switch: Switch, spans: Scalar | float
+) -> Float[Array, " inputs"]:
     after = of_delayed(plant, u)
     return with_delayed(plant, u, after + switch.at / jnp.where(spans > 0, spans, 1) * (switch.before - after))
 
 
-def _at_start(plant: StateSpace, u: Array, switch: Switch) -> Array:
+def _at_start(plant: StateSpace, u: Float[Array, " inputs"], switch: Switch) -> Float[Array, " delayed"]:
     return jnp.where(switch.at > WHOLE, switch.before, of_delayed(plant, u))
 
 
-def confined(plant: StateSpace, x: Array, u: Array, t: Array) -> Array:
+def confined(
+    plant: StateSpace, x: Float[Array, " states"], u: Float[Array, " inputs"], t: Scalar
+) -> Float[Array, " states"]:
     """The whole state within its bounds and on its constraint, with its angles wrapped."""
-    x, size = plant.clip(x), layout_of(plant).physical
+    x, layout = plant.clip(x), layout_of(plant)
     if function_of(plant, "project") is not None:
-        x = plant.clip(jnp.concatenate([_projected(plant, x[:size], x[size:], u, t), x[size:]]))
+        physical = _projected(plant, x[: layout.physical], x[layout.carried], u, t)
+        x = plant.clip(jnp.concatenate([physical, x[layout.carried]]))
     return wrapped_states(plant, x)
 
 
-def _projected(plant: StateSpace, physical: Array, carried: Array, u: Array, t: Array) -> Array:
+def _projected(
+    plant: StateSpace,
+    physical: Float[Array, " physical"],
+    carried: Float[Array, " carried"],
+    u: Float[Array, " inputs"],
+    t: Scalar,
+) -> Float[Array, " physical"]:
     if function_of(plant, "project") is None:
         return physical
     return equations_of(plant, "project").physical(physical, carried, u, plant.params, t)
 
 
-def settle(plant: StateSpace, x: Array, near: Array, u: Array, t: Array) -> Array:
+def settle(
+    plant: StateSpace, x: Float[Array, " states"], near: Float[Array, " leading"], u: Float[Array, " inputs"], t: Scalar
+) -> Float[Array, " physical"]:
     """The physical states, with the algebraic ones solved for, starting from their values in `near`.
 
     In `x`, their places hold the noise on their constraints: zero, after `move`. NaN if there is no root.
     """
-    size = layout_of(plant).physical
+    layout = layout_of(plant)
     if not plant.algebraic:
-        return x[:size]
-    dynamic, slack = _parted(plant, x[:size])
-    return _solved(plant, dynamic, slack, _parted(plant, near[:size])[1], x[size:], u, t)
+        return x[: layout.physical]
+    dynamic, slack = _parted(plant, x[: layout.physical])
+    return _solved(plant, dynamic, slack, _parted(plant, near[: layout.physical])[1], x[layout.carried], u, t)
 
 
-def advance(plant: StateSpace, x: Array, u: Array, t: Array, spans: Array | float = 1.0) -> Array:
+def advance(
+    plant: StateSpace, x: Float[Array, " states"], u: Float[Array, " inputs"], t: Scalar, spans: Scalar | float = 1.0
+) -> Float[Array, " states"]:
     """The whole state after a short gap of `spans` × dt, without noise and with `u` still held."""
     layout, elapsed = layout_of(plant), spans * plant.dt
-    carried = layout.carry(x[layout.physical :], elapsed)
+    carried = layout.carry(x[layout.carried], elapsed)
     moved = jnp.concatenate([move(plant, x, u, t, spans), carried])
     return jnp.concatenate([settle(plant, moved, x, u, t + elapsed), carried]) if plant.algebraic else moved
 
 
-def noise_shares(plant: StateSpace, spans: Array | float) -> Array | float:
+def noise_shares(plant: StateSpace, spans: Scalar | float) -> Float[Array, "states states"] | Scalar | float:
     """The factors on Q over `spans` × dt. The noise on a constraint belongs to one row, and does not build up."""
     solved = is_algebraic(plant)
     return jnp.where(solved[:, None] | solved[None, :], 1, spans) if plant.algebraic else spans
 
 
-def is_algebraic(plant: StateSpace) -> np.ndarray:
+def is_algebraic(plant: StateSpace) -> Bool[np.ndarray, " states"]:
     """Whether each state is algebraic."""
     return np.array([name in plant.algebraic for name in plant.states])
 
 
-def _solved(plant: StateSpace, dynamic: Array, slack: Array, guess: Array, faults: Array, u: Array, t: Array) -> Array:
+def _solved(
+    plant: StateSpace,
+    dynamic: Float[Array, " dynamic"],
+    slack: Float[Array, " algebraic"],
+    guess: Float[Array, " algebraic"],
+    faults: Float[Array, " carried"],
+    u: Float[Array, " inputs"],
+    t: Scalar,
+) -> Float[Array, " physical"]:
     inside = _parted(plant, plant.clip(_joined(plant, dynamic, guess)))[0]
 
     def residual(algebraic: Array) -> Array:
@@ -141,7 +171,9 @@ def _solved(plant: StateSpace, dynamic: Array, slack: Array, guess: Array, fault
     return _joined(plant, dynamic, find_root(residual, lax.stop_gradient(guess), scale))
 
 
-def _parted(plant: StateSpace, physical: Array) -> tuple[Array, Array]:
+def _parted(
+    plant: StateSpace, physical: Float[Array, " physical"]
+) -> tuple[Float[Array, " dynamic"], Float[Array, " algebraic"]]:
     """The dynamic and the algebraic entries."""
     if not plant.algebraic:
         return physical, physical[:0]
@@ -152,7 +184,9 @@ def _parted(plant: StateSpace, physical: Array) -> tuple[Array, Array]:
     return jnp.concatenate([physical[:0], *dynamic]), jnp.concatenate(algebraic)
 
 
-def _joined(plant: StateSpace, dynamic: Array, algebraic: Array) -> Array:
+def _joined(
+    plant: StateSpace, dynamic: Float[Array, " dynamic"], algebraic: Float[Array, " algebraic"]
+) -> Float[Array, " physical"]:
     if not plant.algebraic:
         return dynamic
     sources = iter(dynamic), iter(algebraic)

@@ -12,6 +12,7 @@ The second is the null space of one matrix, whose rows and columns may be scaled
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.residue import jacobian_rounding, linearise_without_residue
@@ -19,17 +20,19 @@ from jaxfdd.model.residue import jacobian_rounding, linearise_without_residue
 # In balanced units, where entries are of order one: what counts as zero in a singular value, and in a direction.
 _SINGULAR = 1e-10
 _NEGLIGIBLE = 1e-7
+# Of scaling rows and columns in turn. Norms near one are enough, so they need not converge.
+_BALANCING_SWEEPS = 30
 
 
 class FaultModel(NamedTuple):
     """x' = x + A x + B f + w, y = C x + D f + v, for one dt. Q and R are the variances of w and v."""
 
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    D: np.ndarray
-    Q: np.ndarray
-    R: np.ndarray
+    A: Float[np.ndarray, "states states"]
+    B: Float[np.ndarray, "states faults"]
+    C: Float[np.ndarray, "outputs states"]
+    D: Float[np.ndarray, "outputs faults"]
+    Q: Float[np.ndarray, "states states"]
+    R: Float[np.ndarray, "outputs outputs"]
 
     @property
     def finite(self) -> bool:
@@ -37,7 +40,7 @@ class FaultModel(NamedTuple):
         return all(np.isfinite(part).all() for part in self)
 
     @property
-    def idle(self) -> np.ndarray:
+    def idle(self) -> Bool[np.ndarray, " faults"]:
         """For each fault, whether it has no effect at all at this point, as a gain on a zero signal has none."""
         return ~(self.B.any(axis=0) | self.D.any(axis=0))
 
@@ -55,7 +58,7 @@ def fault_model(wide: Plant, faults: int) -> FaultModel:
     return FaultModel(A, F[:size, size:], H[:, :size], H[:, size:], Q[:size, :size], R)
 
 
-def observable_part(model: FaultModel) -> tuple[np.ndarray, np.ndarray]:
+def observable_part(model: FaultModel) -> tuple[Float[np.ndarray, " states"], Float[np.ndarray, "rank states"]]:
     """`scale` and orthonormal rows `seen`, such that `seen @ (scale * x)` is all that the outputs tell of x."""
     rate = np.abs(np.linalg.eigvals(np.abs(model.A))).max() or 1.0
     A, C = model.A / rate, model.C / np.sqrt(np.diag(model.R))[:, None]
@@ -79,7 +82,7 @@ def observable_part(model: FaultModel) -> tuple[np.ndarray, np.ndarray]:
     return _nonzero(scale), (np.eye(len(A)) if len(seen) >= len(A) else seen) @ np.eye(len(scale))[linked]
 
 
-def invisible_directions(model: FaultModel) -> np.ndarray:
+def invisible_directions(model: FaultModel) -> Float[np.ndarray, "directions augmented"]:
     """A basis of the unobservable subspace, as rows over the states and then the faults.
 
     Each row ends in a 1 where all the others have 0, so it involves no more faults than it must.
@@ -95,16 +98,20 @@ def invisible_directions(model: FaultModel) -> np.ndarray:
     return np.array([row / row[np.flatnonzero(row)[-1]] for row in directions]).reshape(-1, size + faults)
 
 
-def _nonzero(values: np.ndarray) -> np.ndarray:
+def _nonzero(values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     return np.where(values > 0, values, 1)
 
 
-def _null_space(matrix: np.ndarray, tolerance: float) -> np.ndarray:
+def _null_space(
+    matrix: Float[np.ndarray, "equations unknowns"], tolerance: float
+) -> Float[np.ndarray, "nullity unknowns"]:
     _, strengths, directions = np.linalg.svd(matrix)
     return directions[np.sum(strengths > tolerance) :]
 
 
-def _balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _balance(
+    matrix: Float[np.ndarray, "equations unknowns"],
+) -> tuple[Float[np.ndarray, " equations"], Float[np.ndarray, " unknowns"]]:
     """Factors for rows and columns that give entries of order one, and the same ones whatever the units were."""
     # Least squares on the logarithms removes the units (Curtis and Reid, 1972), but heeds tiny entries too much.
     used = matrix != 0
@@ -112,13 +119,13 @@ def _balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     normal = np.block([[np.diag(used.sum(axis=1)), used], [used.T, np.diag(used.sum(axis=0))]])
     factors = np.exp(-np.linalg.lstsq(normal, np.concatenate([logs.sum(axis=1), logs.sum(axis=0)]), rcond=1e-10)[0])
     rows, columns = factors[: len(matrix)], factors[len(matrix) :]
-    for _ in range(30):
+    for _ in range(_BALANCING_SWEEPS):
         rows = rows / _nonzero(np.linalg.norm(rows[:, None] * matrix * columns, axis=1))
         columns = columns / _nonzero(np.linalg.norm(rows[:, None] * matrix * columns, axis=0))
     return rows, columns
 
 
-def _echelon(basis: np.ndarray) -> np.ndarray:
+def _echelon(basis: Float[np.ndarray, "vectors size"]) -> Float[np.ndarray, "vectors size"]:
     """The reduced echelon form of independent rows, with pivots as far to the right as they can be."""
     basis, done = basis / np.linalg.norm(basis, axis=1, keepdims=True), 0
     for column in reversed(range(basis.shape[1])):

@@ -6,7 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import Partial
+from jax import Array
+from jax.tree_util import KeyPath, Partial
+from jaxtyping import PyTree
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
@@ -22,13 +24,13 @@ class _Count(int):
     """The same for a whole number or a flag."""
 
 
-def checked_parameter(name: str, value: Any) -> Any:
+def checked_parameter(name: str, value: object) -> PyTree[Array]:
     """A parameter as a plant holds it. In a pytree, only arrays stay leaves, so that it can pass through `jit`."""
     what = f"The parameter {name!r}"
     if not is_structured(value):
         return checks.stored(checks.finite(value, what))
 
-    def leaf(part: Any) -> Any:
+    def leaf(part: object) -> object:
         if isinstance(part, str | int):
             return _Text(part) if isinstance(part, str) else _Count(part)
         if callable(part):
@@ -42,7 +44,7 @@ def checked_parameter(name: str, value: Any) -> Any:
     return jax.tree.map(leaf, jax.tree.map(_whole, value, is_leaf=_is_numbers))
 
 
-def is_structured(value: Any) -> bool:
+def is_structured(value: object) -> bool:
     """Whether `value` is a pytree that no single array stands for."""
     if isinstance(value, list | tuple):
         return not _is_numbers(value) and bool(value)
@@ -57,20 +59,20 @@ def _is_numbers(node: Any) -> bool:
     return numeric and len({np.shape(part) for part in node}) == 1
 
 
-def _whole(node: Any) -> Any:
+def _whole(node: object) -> object:
     """Within a pytree, a list of plain numbers is an array. Lists of arrays stay, since a module may index them."""
     plain = type(node) is list and not any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(node))
     return np.asarray(node, float) if plain else node
 
 
-def as_plain_data(value: Any) -> Any:
+def as_plain_data(value: PyTree[Array]) -> object:
     """A parameter for JSON: nested lists, or for a pytree those of each array, by its path."""
     if not is_structured(value):
         return np.asarray(value).tolist()
     return {_path(path): np.asarray(leaf).tolist() for path, leaf in jax.tree.leaves_with_path(value)}
 
 
-def from_plain_data(name: str, stored: Any, like: Any) -> Any:
+def from_plain_data(name: str, stored: object, like: PyTree[Array]) -> PyTree:
     """The inverse. Only numbers are stored, so the structure is that of the plant's own parameter, `like`."""
     if not is_structured(like):
         return stored
@@ -82,5 +84,5 @@ def from_plain_data(name: str, stored: Any, like: Any) -> Any:
     return jax.tree.map_with_path(lambda path, leaf: arrays[_path(path)].astype(leaf.dtype), like)
 
 
-def _path(path: Any) -> str:
+def _path(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")

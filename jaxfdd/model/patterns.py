@@ -1,13 +1,17 @@
 """What is known of a plant only from its logs: how badly its model fits while it is healthy, and faults by example."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Matrix, Vector
 from jaxfdd.model.faults import Fault
+from jaxfdd.numerics.arrays import Scalar
 
 PHASES = 2
 """A learnt fault is known as it was in all rows of its examples, and as it was once it had settled."""
@@ -21,10 +25,10 @@ class HealthyFit(eqx.Module):
         repeats: for each output, how many times on end a reading may repeat.
     """
 
-    misfit: Array
-    repeats: Array
+    misfit: Scalar
+    repeats: Float[Array, " outputs"]
 
-    def __init__(self, misfit: Any, repeats: Any) -> None:
+    def __init__(self, misfit: ArrayLike, repeats: Vector) -> None:
         self.misfit = checks.stored(checks.within(misfit, 1, float("inf"), "The healthy misfit"))
         self.repeats = checks.stored(checks.finite(repeats, "The healthy repeats"))
 
@@ -33,16 +37,17 @@ class LearntFault(Fault):
     """A fault that is known by the whitened innovations that it gives the healthy filter. See `learn_faults`.
 
     Attributes:
-        mean, whitener: for each of its phases, their mean, and the inverse of the Cholesky factor of their covariance.
+        mean: their mean, for each of its phases.
+        whitener: the inverse of the Cholesky factor of their covariance, for each phase.
         frozen: one for each output that stands still under it, and else zero.
     """
 
     category: ClassVar[str] = "learnt"
-    mean: Array
-    whitener: Array
-    frozen: Array
+    mean: Float[Array, "phases outputs"]
+    whitener: Float[Array, "phases outputs outputs"]
+    frozen: Float[Array, " outputs"]
 
-    def __init__(self, name: str, mean: Any, whitener: Any, frozen: Any) -> None:
+    def __init__(self, name: str, mean: Matrix, whitener: Matrix, frozen: Vector) -> None:
         [self.name] = checks.names([name], "learnt faults")
         self.target, self.kind = name, "learnt"
         self.size, self.min_size = checks.stored(1), checks.stored(0)
@@ -55,7 +60,7 @@ class LearntFault(Fault):
             raise InputError(f"The mean and the whitener of {name} do not fit each other. Learn it again.")
 
 
-def check_patterns(fit: Any, faults: tuple[Fault, ...], outputs: int) -> None:
+def check_patterns(fit: object, faults: tuple[Fault, ...], outputs: int) -> None:
     """Refuse those that were made for other outputs."""
     if fit is not None and not (isinstance(fit, HealthyFit) and fit.repeats.shape == (outputs,)):
         raise InputError("healthy_fit must be that of a plant from identify with the same outputs, or None.")

@@ -5,24 +5,29 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from jaxfdd.display import printable
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks, motion
 from jaxfdd.model.angles import checked_angles
+from jaxfdd.model.arguments import Duration, Matrix, Range, Vector
 from jaxfdd.model.delays import checked_delays, with_kept_rows
-from jaxfdd.model.equations import Function
+from jaxfdd.model.equations import Function, Params
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.levels import Levels, as_levels
 from jaxfdd.model.parameters import checked_parameter
 from jaxfdd.model.patterns import HealthyFit, LearntFault, check_patterns
 from jaxfdd.model.sensors import checked_accuracy, checked_steps
-from jaxfdd.model.state_space import Interval, StateSpace
+from jaxfdd.model.state_space import StateSpace
 from jaxfdd.model.structure import equations_of, function_of, roles_of, site_of
 from jaxfdd.model.times import SECONDS
 from jaxfdd.model.tracing import AsItWas, prepared
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
 _INTEGRATORS = {"rk4": RK4(), "euler": Euler()}
@@ -31,48 +36,113 @@ _INTEGRATORS = {"rk4": RK4(), "euler": Euler()}
 class Plant(StateSpace):
     """A state-space model with named states, inputs, outputs and parameters.
 
-        x[k+1] = transition(x[k], u[k], p, t[k]) + w,   w ~ N(0, Q)      or   dx/dt = derivative(x, u, p, t)
-        y[k]   = measure(x[k], u[k], p, t[k]) + v,      v ~ N(0, R)
+    ```text
+    x[k+1] = transition(x[k], u[k], p, t[k]) + w,   w ~ N(0, Q)      or   dx/dt = derivative(x, u, p, t)
+    y[k]   = measure(x[k], u[k], p, t[k]) + v,      v ~ N(0, R)
+    ```
+
+    The functions are written with `jax.numpy`. Each takes the flat arrays `x` and `u`, the dict `p` and the time `t`,
+    and returns a flat array.
 
     A plant is immutable and its numbers are array leaves: `jax.grad` and `jax.vmap` reach them, and new
     values compile nothing. Use `replace` to get a changed copy. Whatever else its functions read, such as a global,
     is taken as it is when the plant or the copy is made.
 
     Args:
-        states, inputs, outputs: names, in the order of the flat arrays x, u and y.
-        params: named numbers, arrays or other pytrees, such as a network. The functions get them as the dict p.
+        states: the names of the entries of `x`, in order.
+        outputs: the names of the entries of `y`, in order.
+        measure: the outputs without noise, as a function of `(x, u, p, t)`.
+        dt: the usual time between rows: a number in `time_unit`, or a duration.
+        x0: the mean of the state at the first row, before its measurement. In order, or as a dict by name.
+        P0: its covariance: one variance for all, a diagonal or a matrix. It may be singular.
+        Q: the covariance that one `dt` adds to the state, in the same forms. A shorter step adds its share. It may be
+            singular.
+        R: the covariance of the measurement noise, in the same forms. It must be positive definite.
+        inputs: the names of the entries of `u`, in order.
+        params: named numbers, arrays or other pytrees, such as a network. The functions get them as the dict `p`.
         derivative: dx/dt, for a continuous plant.
         transition: the state one `dt` later, for a discrete plant. Give this or `derivative`.
-        measure: the outputs.
-        algebraic, constraint: the states that solve constraint(x, u, p, t) = 0, which returns one value for each.
-            `derivative` or `transition` then returns only the other states, and may be left out if there is none.
-            Their entries of Q are the noise on the constraint. If their entries of P0 are zero, those of x0 are
-            only a starting guess for the root.
-        dt: the usual time between rows.
-        x0, P0: mean and variance of the state at the first row, before its measurement.
-        Q: the variance that one `dt` adds to the state. A shorter step adds its share.
-        R: the variance of the measurement noise. P0, Q and R are each a scalar, a diagonal or a matrix;
-            P0 and Q may be singular.
+        algebraic: the states that solve `constraint(x, u, p, t) = 0`. `derivative` or `transition` then returns only
+            the other states, and may be left out if there is none. Their entries of `Q` are the noise on the
+            constraint. If their entries of `P0` are zero, those of `x0` are only a starting guess for the root.
+        constraint: a function that returns one value for each of the `algebraic` states.
         u0: the usual inputs, used wherever none are given.
-        faults: what can go wrong.
-        limits: for some outputs, the (low, high) range they must stay in. None leaves a side open.
-        bounds: for some states, the (low, high) range they physically cannot leave. The equations never
+        faults: what can go wrong: any of `SensorFault`, `ActuatorFault`, `ParameterFault` and `StateFault`.
+        limits: for some outputs, the `(low, high)` range they must stay in, which forecasts watch. None leaves a side
+            open.
+        bounds: for some states, the `(low, high)` range they physically cannot leave. The equations never
             see a state outside it, and estimates and simulations are clipped to it.
-        integrator: for a continuous plant, `RK4(substeps)`, `Euler(substeps)`, "rk4" or "euler".
+        integrator: for a continuous plant: `RK4`, `Euler`, `Adaptive` or another `Integrator`, or `"rk4"` or `"euler"`.
         alarm_level: the log-likelihood ratio that a change needs before a monitor takes it for real. `tune` sets
             it from healthy logs, where model error scores more than noise alone would.
-        levels: also set by `tune`. They lower `alarm_level` for the faults and time scales on which those logs
-            scored less.
-        time_unit: what t and dt are counted in: "ms", "s", "min", "h" or "d". Dates in logs are converted to it.
+        time_unit: what `t` and `dt` are counted in: `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`. Dates in logs are
+            converted to it.
         units: the unit of some signals and parameters, as text for the labels of pictures.
         name: a label for messages and stored results.
+        levels: set by `tune`. They lower `alarm_level` for the faults and time scales on which the healthy logs
+            scored less.
         delays: the dead time of some inputs and outputs, which need not be whole rows.
         angles: the states and outputs that wrap at 2π, or a dict of their periods.
-        project: a function of (x, u, p, t) that puts x back on its constraint, as by normalising a quaternion.
-        saturation: for some outputs, the (low, high) range of the sensor. A reading at a limit says "this or beyond".
-        resolution: for some outputs, the step that the sensor rounds to. R is the noise before the rounding.
-        accuracy: for some outputs, the input that holds the standard deviation of each reading. Its square adds to R.
+        project: a function of `(x, u, p, t)` that puts `x` back on its constraint, as by normalising a quaternion.
+        saturation: for some outputs, the `(low, high)` range of the sensor. A reading at a limit says "this or beyond".
+        resolution: for some outputs, the step that the sensor rounds to. `R` is the noise before the rounding.
+        accuracy: for some outputs, the input that holds the standard deviation of each reading. Its square adds to `R`.
         healthy_fit: set by `identify`. Past these limits a monitor reports a change that no declared fault explains.
+
+    Attributes:
+        states: the names of the states, as a tuple.
+        inputs: those of the inputs.
+        outputs: those of the outputs.
+        algebraic: those of the algebraic states, in the order of `states`.
+        params: the parameters by name, as JAX arrays or pytrees of them.
+        dt: the usual time between rows, as a number in `time_unit`.
+        x0: the first mean, `[states]`.
+        P0: the first covariance, `[states, states]`, in whatever form it was given.
+        Q: the process noise, `[states, states]`.
+        R: the measurement noise, `[outputs, outputs]`.
+        u0: the usual inputs, `[inputs]`, or None.
+        faults: the declared faults, as a tuple. Any that were learnt from logs come last.
+        limits: `(low, high)` by output, with None for an open side.
+        bounds: the same by state.
+        saturation: the same by sensor.
+        resolution: the step of each sensor that rounds.
+        integrator: the `Integrator`, also if it was given by name.
+        alarm_level: as given or tuned, or None.
+        levels: the tuned `Levels`, or None.
+        time_unit: as given.
+        name: as given.
+
+    Raises:
+        InputError: if the arguments do not fit each other, or a function cannot be traced or returns the wrong number
+            of values. The message names the argument or the line.
+
+    Examples:
+        A tank that drains through a valve:
+
+        >>> def derivative(x, u, p, t):
+        ...     return (u - p["valve"] * fdd.signed_sqrt(x)) / p["area"]
+        >>> tank = fdd.Plant(
+        ...     name="tank", states=["level"], inputs=["inflow"], outputs=["gauge"],
+        ...     params={"valve": 0.1, "area": 2.0}, derivative=derivative, measure=lambda x, u, p, t: x,
+        ...     dt=1.0, x0=[1.0], u0=[0.1], P0=0.01**2, Q=0.001**2, R=0.01**2,
+        ...     faults=[
+        ...         fdd.SensorFault("gauge", 0.05),
+        ...         fdd.ParameterFault("valve", 0.02, description="the valve is worn"),
+        ...     ],
+        ... )
+        >>> tank
+        Plant 'tank', dt = 1 s
+          states   level
+          inputs   inflow
+          outputs  gauge
+          params   valve, area
+          faults   sensor:gauge
+                   parameter:valve (the valve is worn)
+
+        With the inflow shut, the level falls by about 5 cm in a second:
+
+        >>> print(f"{tank.advance(tank.x0, np.zeros(1), 0.0)[0]:.4f}")
+        0.9506
     """
 
     def __init__(
@@ -81,32 +151,32 @@ class Plant(StateSpace):
         states: Iterable[str],
         outputs: Iterable[str],
         measure: Function,
-        dt: float,
-        x0: Any,
-        P0: Any,
-        Q: Any,
-        R: Any,
+        dt: Duration,
+        x0: Vector,
+        P0: Matrix,
+        Q: Matrix,
+        R: Matrix,
         inputs: Iterable[str] = (),
-        params: Mapping[str, Any] | None = None,
+        params: Params | None = None,
         derivative: Function | None = None,
         transition: Function | None = None,
         algebraic: Iterable[str] = (),
         constraint: Function | None = None,
-        u0: Any = None,
+        u0: Vector | None = None,
         faults: Iterable[Fault] = (),
-        limits: Mapping[str, Interval] | None = None,
-        bounds: Mapping[str, Interval] | None = None,
+        limits: Mapping[str, Range] | None = None,
+        bounds: Mapping[str, Range] | None = None,
         integrator: Integrator | str = "rk4",
-        alarm_level: Any = None,
+        alarm_level: ArrayLike | None = None,
         time_unit: str = "s",
         units: Mapping[str, str] | None = None,
         name: str = "plant",
         levels: Levels | Mapping[str, Any] | None = None,
-        delays: Mapping[str, Any] | None = None,
+        delays: Mapping[str, Duration] | None = None,
         angles: Iterable[str] | Mapping[str, float] = (),
         project: Function | None = None,
-        saturation: Mapping[str, Interval] | None = None,
-        resolution: Mapping[str, Any] | None = None,
+        saturation: Mapping[str, Range] | None = None,
+        resolution: Mapping[str, ArrayLike] | None = None,
         accuracy: Mapping[str, str] | None = None,
         healthy_fit: HealthyFit | None = None,
     ) -> None:
@@ -177,13 +247,23 @@ class Plant(StateSpace):
 
     def __repr__(self) -> str:
         parts = {"states": self.states, "inputs": self.inputs, "outputs": self.outputs, "params": tuple(self.params)}
-        lines = [
-            f"{label:9}{', '.join(names)}" for label, names in {**parts, "faults": self.fault_names}.items() if names
-        ]
+        lines = [f"{label:9}{', '.join(names)}" for label, names in parts.items() if names]
+        if any(fault.description for fault in self.faults):
+            faults = [f"{own.name} ({own.description})" if own.description else own.name for own in self.faults]
+        else:
+            faults = [", ".join(self.fault_names)] if self.faults else []
+        lines += [f"{'' if i else 'faults':9}{text}" for i, text in enumerate(faults)]
         return "\n  ".join(map(printable, [f"Plant {self.name!r}, dt = {self.dt:g} {self.time_unit}", *lines]))
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some arguments changed. `params` may name only the parameters that change."""
+        """A checked copy with some arguments changed.
+
+        Args:
+            **changes: any arguments of `Plant`. `params` may name only the parameters that change.
+
+        Returns:
+            The new plant. Its functions read their globals anew.
+        """
         arguments = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
         arguments |= {"units": self.units, "angles": self.angles, "accuracy": self.accuracy}
         for key in changes:
@@ -194,13 +274,35 @@ class Plant(StateSpace):
             position(key, list(self.params), "parameter")
         return type(self)(**{**arguments, **changes, "params": {**self.params, **changed}})
 
-    def observe(self, x: Array, u: Array, t: Array) -> Array:
-        """The noise-free outputs at state `x`."""
-        return equations_of(self, "measure")(x, u, self.params, t)
+    def observe(
+        self, x: Real[AnyArray, " states"], u: Real[AnyArray, " inputs"], t: ArrayLike
+    ) -> Float[Array, " outputs"]:
+        """What the sensors would read without noise, rounding or saturation.
 
-    def advance(self, x: Array, u: Array, t: Array) -> Array:
-        """The whole state one dt after time `t`, without noise and with `u` still held."""
-        return motion.advance(self, x, u, t)
+        Args:
+            x: the state.
+            u: the inputs that reach the plant.
+            t: the time.
+
+        Returns:
+            The outputs.
+        """
+        return equations_of(self, "measure")(jnp.asarray(x), jnp.asarray(u), self.params, jnp.asarray(t))
+
+    def advance(
+        self, x: Real[AnyArray, " states"], u: Real[AnyArray, " inputs"], t: ArrayLike
+    ) -> Float[Array, " states"]:
+        """Take one step of `dt`, without noise.
+
+        Args:
+            x: the state at time `t`.
+            u: the inputs that reach the plant, which are held over the step.
+            t: the time at the start of the step.
+
+        Returns:
+            The whole state at `t + dt`.
+        """
+        return motion.advance(self, jnp.asarray(x), jnp.asarray(u), jnp.asarray(t))
 
 
 def derived(plant: Plant, **changes: Any) -> Plant:
@@ -209,7 +311,7 @@ def derived(plant: Plant, **changes: Any) -> Plant:
     return plant.replace(**changes | {role: AsItWas(function) for role, function in functions.items()})
 
 
-def with_params(plant: Plant, added: Mapping[str, Any]) -> Plant:
+def with_params(plant: Plant, added: Params) -> Plant:
     """`plant` with more parameters, which `replace` would refuse. Its functions must be replaced next."""
     return eqx.tree_at(lambda whole: whole.params, plant, {**plant.params, **added})
 
@@ -220,16 +322,16 @@ def without_learnt(plant: Plant) -> Plant:
     return plant if len(declared) == len(plant.faults) else derived(plant, faults=declared)
 
 
-def _is_learnt(fault: Any) -> bool:
+def _is_learnt(fault: object) -> bool:
     return isinstance(fault, LearntFault)
 
 
-def require_plant(plant: Any, user: str) -> Plant:
+def require_plant(plant: object, user: str) -> Plant:
     """`plant`, if it is one. `user` names what needs it."""
     if not isinstance(plant, Plant):
         raise InputError(f"{user} needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
     return plant
 
 
-def _no_dynamics(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _no_dynamics(x: Float[Array, " states"], u: Float[Array, " inputs"], p: Params, t: Scalar) -> Float[Array, "0"]:
     return x[:0]

@@ -10,16 +10,17 @@ import math
 import warnings
 import weakref
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.model import checks
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import AnyArray
 
 SWITCH = 'jax.config.update("jax_enable_x64", True)'
 USUAL_ROWS = 1000
@@ -28,17 +29,17 @@ USUAL_ROWS = 1000
 _MOST_VARIANCE_ERROR = 0.05
 _MOST_BIAS = 0.5  # In standard deviations of the estimate,
 _HARMLESS_TO_OUTPUTS, _HARMLESS_TO_STATES = 0.02, 1e-3  # unless it is this small beside the noise and the state itself.
-_ROWS_LOOKED_AT = 256
+_ROWS_LOOKED_AT = 256  # Only the order of magnitude of the readings matters.
 _Matrices = list[np.ndarray]  # F, H, Q and R
 
 
-def warn_of_rounding(plant: Plant, y: Any = None, rows: int = USUAL_ROWS) -> None:
+def warn_of_rounding(plant: Plant, y: AnyArray | None = None, rows: int = USUAL_ROWS) -> None:
     """Give the `rounding_warnings` as Python's warnings."""
     for message in rounding_warnings(plant, y, rows):
         _warn(message)
 
 
-def warn_of_drift(plant: Plant, y: Any, rows: int) -> None:
+def warn_of_drift(plant: Plant, y: AnyArray, rows: int) -> None:
     """The same for a simulation, which has no variances to spoil."""
     if jnp.result_type(float) == np.float32:
         for message in rounding_warnings(plant, y, rows, variances=False):
@@ -50,12 +51,14 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=1)
 
 
-def rounding_warnings(plant: Plant, y: Any = None, rows: int = USUAL_ROWS, *, variances: bool = True) -> list[str]:
+def rounding_warnings(
+    plant: Plant, y: AnyArray | None = None, rows: int = USUAL_ROWS, *, variances: bool = True
+) -> list[str]:
     """What rounding would spoil over `rows` rows, with the readings `y`, [..., outputs], if there are any."""
     if (analysis := _analyses.get(key := (id(plant), jnp.result_type(float)))) is None:
         if checks.is_traced(plant):
             return []
-        analysis = _analyses[key] = _Analysis(plant)
+        analysis = _analyses[key] = _RoundingAnalysis(plant)
         weakref.finalize(plant, _analyses.pop, key, None)
     # A model that breaks down at x0 is for the run to report.
     with contextlib.suppress(RuntimeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
@@ -64,13 +67,13 @@ def rounding_warnings(plant: Plant, y: Any = None, rows: int = USUAL_ROWS, *, va
     return []
 
 
-class _Analysis:
+class _RoundingAnalysis:
     """What is known of one plant. Each part is worked out when it is first needed, since most need a compilation."""
 
     def __init__(self, plant: Plant) -> None:
         self._precision = jnp.finfo(jnp.result_type(float))
         self._copy = jax.tree.map(np.asarray, plant)  # A copy, so that the plant itself can be freed.
-        self._drifts: dict[Any, str | None] = {}
+        self._drifts: dict[tuple[bytes, bytes, int], str | None] = {}
 
     @functools.cached_property
     def _model(self) -> _Matrices:
@@ -78,7 +81,7 @@ class _Analysis:
             return [np.asarray(part, float) for part in linearise(self._copy)]
 
     @functools.cached_property
-    def _sensing(self) -> tuple[np.ndarray, np.ndarray]:
+    def _sensing(self) -> tuple[Float[np.ndarray, " outputs"], Float[np.ndarray, "states outputs"]]:
         """The outputs at x0, and how far each state must move for a unit change in each of them."""
         plant = self._copy
         with jax.core.eval_context():
@@ -95,10 +98,10 @@ class _Analysis:
         if np.all(1e3 * eps * wide <= np.diag(plant.Q)) or 1e9 * eps * wide.max() < np.diag(plant.R).min():
             return None
         F, H, Q, R = self._model
-        root, identity = _root(plant.P0), np.eye(len(F))
+        root, identity = _square_root(plant.P0), np.eye(len(F))
         for _ in range(2 * len(F) + 10):
             spread = np.linalg.norm(root, axis=1)
-            innovation_root, gain, root = _corrected(root, H, _root(R))
+            innovation_root, gain, root = _measurement_update(root, H, _square_root(R))
             for paths, sizes in ((H, np.diag(innovation_root)), (identity - gain @ H, np.linalg.norm(root, axis=1))):
                 errors = np.where(sizes == 0, 0, eps * (np.abs(paths) @ spread / sizes) ** 2)
                 if (worst := errors.max()) > _MOST_VARIANCE_ERROR:
@@ -110,10 +113,10 @@ class _Analysis:
                         f"{10 ** math.ceil(math.log10(min(worst, 1e300) / _MOST_VARIANCE_ERROR)):g}, with x0 nearer "
                         f"the truth{cure}."
                     )
-            root = _predicted(root, F, Q)
+            root = _time_update(root, F, Q)
         return None
 
-    def drift(self, y: Any, rows: int) -> str | None:
+    def drift(self, y: AnyArray | None, rows: int) -> str | None:
         """The warning of a state or a reading that float32 cannot resolve."""
         if self._precision.bits > 32:
             return None
@@ -134,7 +137,12 @@ class _Analysis:
         return self._drifts[key]
 
     def _unresolved(
-        self, sizes: np.ndarray, readings: np.ndarray, step: np.ndarray, reading_step: np.ndarray, rows: int
+        self,
+        sizes: Float[np.ndarray, " states"],
+        readings: Float[np.ndarray, " outputs"],
+        step: Float[np.ndarray, " states"],
+        reading_step: Float[np.ndarray, " outputs"],
+        rows: int,
     ) -> str | None:
         plant = self._copy
         noise = np.sqrt(np.diag(plant.R))
@@ -152,7 +160,7 @@ class _Analysis:
         return None
 
 
-_analyses: dict[Any, _Analysis] = {}
+_analyses: dict[tuple[int, np.dtype], _RoundingAnalysis] = {}
 
 
 @jax.jit
@@ -162,37 +170,47 @@ def _output_slopes(plant: Plant) -> tuple[Array, Array]:
 
 
 def _biases(
-    model: _Matrices, start: np.ndarray, error: np.ndarray, rows: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    model: _Matrices, start: Float[np.ndarray, "states states"], error: Float[np.ndarray, " states"], rows: int
+) -> Iterator[tuple[Float[np.ndarray, " states"], Float[np.ndarray, " states"]]]:
     """The filter's bias and standard deviation as the rows go by, if every step is wrong by `error`.
 
     It takes ever more rows as one, so a long log costs little more than a short one.
     """
     F, H, Q, R = model
-    root, push, bias, done, stride = _root(start), np.diag(error), np.zeros_like(F), 0, 1
+    root, push, bias, done, stride = _square_root(start), np.diag(error), np.zeros_like(F), 0, 1
     while done < rows and np.abs(np.linalg.eigvals(F)).max() < 1e3:
         for _ in range(4):
-            _, gain, root = _corrected(root, H, _root(R / stride))
+            _, gain, root = _measurement_update(root, H, _square_root(R / stride))
             bias = bias - gain @ H @ bias
             yield np.linalg.norm(bias, axis=1), np.linalg.norm(root, axis=1)
-            root, bias, done = _predicted(root, F, Q), F @ bias + push, done + stride
+            root, bias, done = _time_update(root, F, Q), F @ bias + push, done + stride
             if done >= rows:
                 return
         F, Q, push, stride = F @ F, F @ Q @ F.T + Q, F @ push + push, 2 * stride
 
 
-def _root(cov: np.ndarray) -> np.ndarray:
+def _square_root(cov: Float[AnyArray, "size size"]) -> Float[np.ndarray, "size size"]:
     scale = np.sqrt(np.diag(np.asarray(cov, float)))
     unit = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-def _predicted(root: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.hstack([F @ root, _root(Q)]).T, "r").T
+def _time_update(
+    root: Float[np.ndarray, "states states"],
+    F: Float[np.ndarray, "states states"],
+    Q: Float[np.ndarray, "states states"],
+) -> Float[np.ndarray, "states states"]:
+    return np.linalg.qr(np.hstack([F @ root, _square_root(Q)]).T, "r").T
 
 
-def _corrected(root: np.ndarray, H: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _measurement_update(
+    root: Float[np.ndarray, "states states"],
+    H: Float[np.ndarray, "outputs states"],
+    noise: Float[np.ndarray, "outputs outputs"],
+) -> tuple[
+    Float[np.ndarray, "outputs outputs"], Float[np.ndarray, "states outputs"], Float[np.ndarray, "states states"]
+]:
     """The root of S, the gain, and the new root of P. In square roots, twice as wide a range of variances fits."""
     count = len(H)
     after = np.linalg.qr(np.block([[noise, H @ root], [np.zeros((len(root), count)), root]]).T, "r").T

@@ -5,16 +5,19 @@ normal distribution, and a filter takes over its mean and variance (Curry, 1970)
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.angles import wrapped_outputs
 from jaxfdd.model.state_space import StateSpace
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.numerics.truncated import EDGE, truncated_normal
 
@@ -22,13 +25,13 @@ from jaxfdd.numerics.truncated import EDGE, truncated_normal
 _LIMIT_ROUNDING = 2e-7
 
 
-def checked_steps(given: Any, outputs: Sequence[str]) -> dict[str, Array]:
+def checked_steps(given: object, outputs: Sequence[str]) -> dict[str, Scalar]:
     """The `resolution` of a plant."""
     steps = checks.per_name(checks.by_name(given, "resolution"), outputs, "output in resolution:")
     return {name: checks.stored(checks.positive(step, f"The resolution of {name}")) for name, step in steps.items()}
 
 
-def checked_accuracy(given: Any, outputs: Sequence[str], inputs: Sequence[str]) -> dict[str, str]:
+def checked_accuracy(given: object, outputs: Sequence[str], inputs: Sequence[str]) -> dict[str, str]:
     """The `accuracy` of a plant."""
     columns = checks.by_name(given, "accuracy")
     for output, column in columns.items():
@@ -41,19 +44,21 @@ def checked_accuracy(given: Any, outputs: Sequence[str], inputs: Sequence[str]) 
     return columns
 
 
-def per_output(plant: StateSpace, values: Mapping[str, Any], otherwise: float) -> Array:
+def per_output(plant: StateSpace, values: Mapping[str, ArrayLike | None], otherwise: float) -> Float[Array, " outputs"]:
     """`values` in the order of the outputs."""
     given = (values.get(name) for name in plant.outputs)
     return jnp.array([otherwise if value is None else value for value in given], dtype=float)
 
 
-def sensor_range(plant: StateSpace) -> tuple[Array, Array]:
+def sensor_range(plant: StateSpace) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
     """The lowest and the highest reading of each output."""
     low, high = ({name: pair[side] for name, pair in plant.saturation.items()} for side in (0, 1))
     return per_output(plant, low, -np.inf), per_output(plant, high, np.inf)
 
 
-def at_limits(plant: StateSpace, y: Array) -> tuple[Array, Array]:
+def at_limits(
+    plant: StateSpace, y: Float[Array, " outputs"]
+) -> tuple[Bool[Array, " outputs"], Bool[Array, " outputs"]]:
     """Whether each reading is at the lower, and at the upper end of its range."""
     (low, high), slack = sensor_range(plant), _LIMIT_ROUNDING * jnp.abs(y)
     return y - slack <= low, y + slack >= high
@@ -64,12 +69,14 @@ def is_coarse(plant: StateSpace) -> bool:
     return bool(plant.saturation or plant.resolution)
 
 
-def reported_accuracy(plant: StateSpace, u: Array) -> Array:
+def reported_accuracy(plant: StateSpace, u: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
     """The standard deviation that each sensor reports in this row, or zero."""
     return per_output(plant, {name: u[plant.inputs.index(column)] for name, column in plant.accuracy.items()}, 0)
 
 
-def usable_inputs(plant: StateSpace, u: Array, y: Array | None = None) -> Array:
+def usable_inputs(
+    plant: StateSpace, u: Float[Array, " inputs"], y: Float[Array, " outputs"] | None = None
+) -> Float[Array, " inputs"]:
     """`u`, with zero for an accuracy that is missing where no reading in `y` needs it."""
     for column in dict.fromkeys(plant.accuracy.values()):
         served = np.array([plant.accuracy.get(name) == column for name in plant.outputs])
@@ -78,13 +85,13 @@ def usable_inputs(plant: StateSpace, u: Array, y: Array | None = None) -> Array:
     return u
 
 
-def sensor_noise(plant: StateSpace, u: Array) -> Array:
+def sensor_noise(plant: StateSpace, u: Float[Array, " inputs"]) -> Float[Array, "outputs outputs"]:
     """The covariance of the noise on a row's outputs, before they are rounded or cut off."""
     noise = checks.square(plant.R, len(plant.outputs))
     return noise + diagonal_matrix(reported_accuracy(plant, u) ** 2) if plant.accuracy else noise
 
 
-def as_read(plant: StateSpace, noisy: Array) -> Array:
+def as_read(plant: StateSpace, noisy: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
     """The readings that the sensors give of these outputs."""
     y = noisy
     if plant.resolution:
@@ -94,7 +101,9 @@ def as_read(plant: StateSpace, noisy: Array) -> Array:
     return jnp.clip(y, *sensor_range(plant)) if plant.saturation else y
 
 
-def residual(plant: StateSpace, y: Array, expected: Array) -> Array:
+def residual(
+    plant: StateSpace, y: Float[Array, " outputs"], expected: Float[Array, " outputs"]
+) -> Float[Array, " outputs"]:
     """Readings less `expected`. It is zero where both are beyond the same limit."""
     if not plant.saturation:
         return wrapped_outputs(plant, y - expected)
@@ -105,12 +114,19 @@ def residual(plant: StateSpace, y: Array, expected: Array) -> Array:
 class ReadingMoments(NamedTuple):
     """What each reading says of its output, in standard deviations of the prediction."""
 
-    shift: Array  # The mean. For an ordinary sensor, the innovation.
-    blur: Array  # The variance that is left: zero for an ordinary sensor, and one if the reading says nothing.
-    log_density: Array  # In the output's own units, or the log probability for a reading at a limit.
+    shift: Float[Array, " outputs"]  # The mean. For an ordinary sensor, the innovation.
+    blur: Float[
+        Array, " outputs"
+    ]  # The variance that is left: zero for an ordinary sensor, and one if the reading says nothing.
+    log_density: Float[Array, " outputs"]  # In the output's own units, or the log probability for a reading at a limit.
 
 
-def weigh_readings(plant: StateSpace, y: Array, expected: Array, variance: Array) -> ReadingMoments:
+def weigh_readings(
+    plant: StateSpace,
+    y: Float[Array, " outputs"],
+    expected: Float[Array, " outputs"],
+    variance: Float[Array, " outputs"],
+) -> ReadingMoments:
     """Each reading by itself, against a prediction of this mean and variance. NaN is taken as a perfect match."""
     y, deviation = jnp.where(jnp.isnan(y), expected, y), jnp.sqrt(variance)
     centre = wrapped_outputs(plant, y - expected) / deviation

@@ -10,22 +10,23 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxfdd.errors import position
+from jaxfdd.model.checks import Interval
 from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.levels import Levels
 from jaxfdd.model.patterns import HealthyFit
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.frozen import as_given
 from jaxfdd.numerics.integrators import Integrator
-
-Interval = tuple[Any, Any]
 
 
 class DeadTime(eqx.Module):
     """A dead time, and how many rows are kept for it. Those fix shapes, so they cannot be traced."""
 
-    time: Array
+    time: Scalar
     rows: int = eqx.field(static=True)
 
 
@@ -35,23 +36,23 @@ class StateSpace(eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
-    params: dict[str, Any]
+    params: dict[str, PyTree[Array]]
     _derivative: Function | None
     _transition: Function | None
     _measure: Function
     algebraic: tuple[str, ...] = eqx.field(static=True)
     _constraint: Function | None
     dt: float = eqx.field(static=True)
-    x0: Array
-    P0: Array
-    Q: Array
-    R: Array
-    u0: Array | None
+    x0: Float[Array, " states"]
+    P0: Float[Array, "states states"]
+    Q: Float[Array, "states states"]
+    R: Float[Array, "outputs outputs"]
+    u0: Float[Array, " inputs"] | None
     faults: tuple[Fault, ...]
-    limits: dict[str, Interval]
+    limits: dict[str, tuple[Any, Any]]
     bounds: dict[str, Interval]
     integrator: Integrator = eqx.field(static=True)
-    alarm_level: Array | None
+    alarm_level: Scalar | None
     levels: Levels | None
     time_unit: str = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
@@ -60,7 +61,7 @@ class StateSpace(eqx.Module):
     _angles: tuple[tuple[str, float], ...] = eqx.field(static=True)
     _project: Function | None
     saturation: dict[str, Interval]
-    resolution: dict[str, Array]
+    resolution: dict[str, Scalar]
     _accuracy: tuple[tuple[str, str], ...] = eqx.field(static=True)
     healthy_fit: HealthyFit | None
 
@@ -90,7 +91,7 @@ class StateSpace(eqx.Module):
         return as_given(self._project)
 
     @property
-    def delays(self) -> dict[str, Array]:
+    def delays(self) -> dict[str, Scalar]:
         """The dead times, by name."""
         return {name: delay.time for name, delay in self._delays.items()}
 
@@ -115,11 +116,28 @@ class StateSpace(eqx.Module):
         return tuple(fault.name for fault in self.faults)
 
     def fault(self, name: str) -> Fault:
-        """The declared fault of that name."""
+        """Find a declared fault.
+
+        Args:
+            name: one of `fault_names`.
+
+        Returns:
+            The fault of that name.
+
+        Raises:
+            InputError: if there is none.
+        """
         return self.faults[position(name, self.fault_names, "fault")]
 
-    def clip(self, x: Array) -> Array:
-        """`x`, or its leading entries, moved inside the bounds. On a bound the derivative is still one."""
+    def clip(self, x: Float[Array, " leading"]) -> Float[Array, " leading"]:
+        """Move a state inside the `bounds`.
+
+        Args:
+            x: the state, or its leading entries.
+
+        Returns:
+            `x` within the bounds. On a bound its derivative is still one.
+        """
         if not self.bounds:
             return x
         for side, outside, free in ((0, jnp.less, -np.inf), (1, jnp.greater, np.inf)):

@@ -1,6 +1,9 @@
 """How a plant is put together: its functions, its appended faults, and where a fault acts."""
 
+from itertools import compress
+
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model.equations import Equations, Function, KnownOnset, Role
@@ -56,20 +59,21 @@ def layers_of(plant: StateSpace, role: Role = "measure") -> list[Equations]:
 def appended_states(plant: StateSpace) -> tuple[str, ...]:
     """The states that `augment` and `augment_drift` added, over any number of calls."""
     layers = layers_of(plant)
-    return plant.states[layers[-1].layout.physical :] if layers else ()
+    return plant.states[layers[-1].layout.carried] if layers else ()
 
 
-def is_in_transit(plant: StateSpace) -> np.ndarray:
+def is_in_transit(plant: StateSpace) -> Bool[np.ndarray, " states"]:
     """Whether each state is an earlier value of a delayed output."""
     return np.array([DELAY + name.rpartition("[-")[0] in plant.params for name in plant.states])
 
 
 def sensor_fault_states(plant: StateSpace) -> list[int]:
     """The places in the state of the appended sensor faults, and of their slopes."""
-    places = []
+    places: list[int] = []
     for layout in (layer.layout for layer in layers_of(plant)):
-        sites = layout.sites * 2 if layout.drifting else layout.sites
-        places += [layout.physical + i for i, site in enumerate(sites) if site.category == "sensor"]
+        on_sensor = [site.category == "sensor" for site in layout.sites]
+        for part in (layout.levels, layout.slopes):
+            places += compress(range(layout.size)[part], on_sensor)
     return places
 
 

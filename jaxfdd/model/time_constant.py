@@ -9,18 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.model.linearise import Linear
+from jaxfdd.numerics.arrays import AnyArray, Flag, Scalar
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import eps_of, symmetric
 from jaxfdd.numerics.precision import full_products
 
-_DOUBLINGS = 40
-_LARGEST_POWER_BITS = 30
-_SEARCHED_LOG_RANGE = (-70.0, 40.0)
+_DOUBLINGS = 40  # They stand for 2⁴⁰ rows, far more than any log has.
+_LARGEST_POWER_BITS = 30  # So a time constant may be a billion rows.
+_SEARCHED_LOG_RANGE = (-70.0, 40.0)  # Of ln q in balanced units. Float32 holds both ends.
+# Bisection narrows that range to about 0.1 for each fault alone. Newton's method then solves for all together.
+_BISECTIONS, _NEWTON_STEPS = 10, 25
+_TOLERANCE = 1e-3  # In the share of a step that is still missing.
 
 
-def _steady_state(model: Linear) -> tuple[Array, Array, Array]:
+def _steady_state(model: Linear) -> tuple[Float[Array, "states states"], Float[Array, "states states"], Flag]:
     """By doubling the Riccati recursion: the posterior covariance, the error transition M, and if they settled."""
     F, H, Q, R = model
     identity = jnp.eye(len(F))
@@ -37,7 +42,9 @@ def _steady_state(model: Linear) -> tuple[Array, Array, Array]:
     return symmetric(kept @ prior), kept @ F, settled
 
 
-def _balanced(model: Linear, prior: Array, unknown: Array) -> tuple[Linear, Array]:
+def _balanced(
+    model: Linear, prior: Float[Array, "states states"], unknown: Bool[Array, " states"]
+) -> tuple[Linear, Float[Array, " states"]]:
     """The model without its units, and the scale of each state. The `unknown` states' noise is yet to be found.
 
     A state's scale is the change that the next few rows would just reveal, so neither a vague P0 nor a fault's
@@ -63,14 +70,18 @@ def _balanced(model: Linear, prior: Array, unknown: Array) -> tuple[Linear, Arra
 
 @jax.jit
 @full_products()
-def steady_covariance(model: Linear, prior: Array) -> tuple[Array, Array]:
+def steady_covariance(
+    model: Linear, prior: Float[Array, "states states"]
+) -> tuple[Float[Array, "states states"], Flag]:
     """The covariance, after a measurement, at which a filter settles, and whether it does. `prior` is a scale."""
     scaled, scale = _balanced(model, prior, jnp.zeros(len(prior), bool))
     cov, _, settled = _steady_state(scaled)
     return cov * scale[:, None] * scale[None, :], settled
 
 
-def paper_variances(model: Linear, physical: int, states: np.ndarray, rows: Array) -> Array:
+def paper_variances(
+    model: Linear, physical: int, states: Int[np.ndarray, " timed"], rows: Float[Array, " timed"]
+) -> Float[Array, " timed"]:
     """Eq. 32 of El Sayed et al. (2021), q = qₓ (dt / β)² / Σᵢ dᵢ², with dᵢ the fault's effect on state i in one dt.
 
     The paper has one variance qₓ for all states. Here each dᵢ² is divided by its own state's, so units cancel.
@@ -80,7 +91,7 @@ def paper_variances(model: Linear, physical: int, states: np.ndarray, rows: Arra
     return 1 / (rows**2 * jnp.sum(effect**2 / jnp.where(effect == 0, 1, noise), axis=0))
 
 
-def _power(matrix: Array, exponent: Array) -> Array:
+def _power(matrix: Float[Array, "size size"], exponent: Scalar) -> Float[Array, "size size"]:
     """A matrix power, interpolated between whole exponents so that it has a derivative in the exponent."""
     whole = jnp.floor(lax.stop_gradient(exponent))
 
@@ -96,7 +107,9 @@ def _power(matrix: Array, exponent: Array) -> Array:
 
 @jax.jit
 @full_products()
-def fault_variances(model: Linear, prior: Array, states: Array, rows: Array) -> tuple[Array, Array, Array]:
+def fault_variances(
+    model: Linear, prior: Float[Array, "states states"], states: Int[AnyArray, " timed"], rows: Float[Array, " timed"]
+) -> tuple[Float[Array, " timed"], Float[Array, "states states"], Flag]:
     """Solve for the variances of the fault `states`, whose time constants are `rows` × dt.
 
     `model.Q` holds all other variances; `prior` only sets the scale of each state. Returns the variances, the
@@ -124,9 +137,9 @@ def fault_variances(model: Linear, prior: Array, states: Array, rows: Array) -> 
         return log_q - jnp.clip(jnp.linalg.solve(slopes, error), -1, 1), (log_q, slopes, error)
 
     low, high = (jnp.full(len(rows), edge) for edge in _SEARCHED_LOG_RANGE)
-    rough = lax.scan(bisect, (low, high), length=10)[0][0]
-    root, slopes, error = (history[-1] for history in lax.scan(newton, rough, length=25)[1])
-    found = jnp.all(jnp.abs(error) < 1e-3)
+    rough = lax.scan(bisect, (low, high), length=_BISECTIONS)[0][0]
+    root, slopes, error = (history[-1] for history in lax.scan(newton, rough, length=_NEWTON_STEPS)[1])
+    found = jnp.all(jnp.abs(error) < _TOLERANCE)
     root, slopes = jnp.where(found, root, 0), jnp.where(found, slopes, jnp.eye(len(rows)))
     log_q = root - jnp.where(found, jnp.linalg.solve(slopes, shortfall(root, scaled, rows)), 0)
     return jnp.exp(log_q) * scale[states] ** 2, settle(log_q, scaled)[0] * jnp.outer(scale, scale), found

@@ -4,6 +4,7 @@ import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 
@@ -14,7 +15,7 @@ SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 class Elapsed(NamedTuple):
     """Times that came with a unit of their own."""
 
-    seconds: np.ndarray  # Dates count from the first, along the last axis.
+    seconds: Float[np.ndarray, "*rows"]  # Dates count from the first, along the last axis.
     stamps: np.ndarray | None  # As text, if they were dates.
 
 
@@ -32,7 +33,7 @@ def time_kind(value: Any) -> str | None:
     return None
 
 
-def elapsed(value: Any, what: str) -> Elapsed | None:
+def elapsed(value: object, what: str) -> Elapsed | None:
     """Dates or durations in seconds, with NaN for a missing one. None if `value` holds neither."""
     if (kind := time_kind(value)) is None:
         return None

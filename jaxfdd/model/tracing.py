@@ -3,19 +3,21 @@
 import contextlib
 import traceback
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.equations import Function, Role, Wrapping
 from jaxfdd.model.state_space import StateSpace
 from jaxfdd.numerics import programs
+from jaxfdd.numerics.derivatives import Scales
 from jaxfdd.numerics.frozen import Frozen, Signature, as_given, as_now, freeze
 
 _INSTEAD_OF_DRAWS = (
@@ -30,7 +32,7 @@ class AsItWas(NamedTuple):
     function: Function
 
 
-def prepared(given: Any, role: Role, results: Sequence[str], plant: StateSpace) -> Function:
+def prepared(given: Function | AsItWas, role: Role, results: Sequence[str], plant: StateSpace) -> Function:
     """A function for `plant`, frozen. Refused unless it can be traced and returns one value for each of `results`."""
     function = given.function if isinstance(given, AsItWas) else given
     if not callable(function):
@@ -67,7 +69,7 @@ def _like(array: Array) -> jax.ShapeDtypeStruct:
 
 
 @jax.jit
-def _values(function: Function, *arguments: Any) -> Array:
+def _values(function: Function, *arguments: PyTree) -> Array:
     return jnp.asarray(function(*arguments), dtype=float)
 
 
@@ -84,7 +86,7 @@ def _checked_indices() -> Iterator[None]:
             jax.config.update("jax_check_static_indices", False)
 
 
-def _frozen_if_repeatable(function: Function, blanks: tuple[Any, ...], role: Role, plant: StateSpace) -> Frozen:
+def _frozen_if_repeatable(function: Function, blanks: tuple[PyTree, ...], role: Role, plant: StateSpace) -> Frozen:
     """A draw inside a traced function is made once, and would act as a constant bias."""
     usual = plant.x0, np.zeros(len(plant.inputs)) if plant.u0 is None else plant.u0, plant.params, 0.0
     frozen = freeze(function, blanks, _scales(plant, usual))
@@ -103,7 +105,7 @@ def _frozen_if_repeatable(function: Function, blanks: tuple[Any, ...], role: Rol
     return frozen
 
 
-def _scales(plant: StateSpace, usual: tuple[Any, ...]) -> tuple[Any, ...]:
+def _scales(plant: StateSpace, usual: tuple[PyTree, ...]) -> Scales:
     """The sizes of x, u and each parameter, for differences. As powers of ten, so that new numbers seldom compile."""
     if checks.is_traced((usual, plant.P0, plant.Q)):
         return ()

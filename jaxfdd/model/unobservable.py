@@ -13,7 +13,12 @@ from jaxfdd.model.plant import Plant
 
 @dataclasses.dataclass(frozen=True)
 class Direction:
-    """Changes of states and faults, in their own units, that together alter no output. So does any multiple."""
+    """Changes of states and faults that together alter no output. So does any multiple of them.
+
+    Attributes:
+        states: by name, the change of each state that takes part, in its own units.
+        faults: the same for the faults.
+    """
 
     states: dict[str, float]
     faults: dict[str, float]

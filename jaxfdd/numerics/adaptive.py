@@ -13,8 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
+from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.numerics.derivatives import forwards_only
 from jaxfdd.numerics.integrators import Field, Integrator
 from jaxfdd.numerics.linalg import eps_of
@@ -40,13 +43,15 @@ _FINE_STEP, _ENOUGH_STEPS = 0.5, 6
 _STEP_FROM_ZERO = 1e-4
 # A change of this many tolerances in one step means that Newton's iteration has diverged.
 _RUNAWAY = 1e18
+# The usual step-size control (Hairer, Nørsett and Wanner, 1993): aim a little short, and change h only so much at once.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5
 
 
-class _Stepping(NamedTuple):
-    x: Array
-    done: Array  # The share of the span that has been crossed.
-    h: Array  # The next step to try, as a share of the span.
-    tries: Array
+class _StepState(NamedTuple):
+    x: Float[Array, " states"]
+    done: Scalar  # The share of the span that has been crossed.
+    h: Scalar  # The next step to try, as a share of the span.
+    tries: Integer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,14 +61,17 @@ class Adaptive(Integrator):
     Use it where the plant's fastest time constant changes with the state, as an Arrhenius term's does. If
     `max_steps` do not cross a row, the result is NaN, and the run gets `Status.MODEL`.
 
-    Attributes:
+    The steps are taken by diffrax, with the embedded pairs of Tsitouras (2011), Dormand and Prince (1980), Bogacki and
+    Shampine (1989) and Kværnø (2004).
+
+    Args:
         solver: "tsit5", "dopri5" or "bosh3", which are explicit, or "kvaerno3" or "kvaerno5", which are
             implicit. An explicit one needs a step per 2.8 of the fastest time constants. An implicit one
             compiles much more slowly, and pays once dt is thousands of those.
         rtol: the error allowed per step, relative to each state's own size. Never below 10 roundings.
         atol: further error allowed, in the states' units: a number, or one per physical state. The default
             of zero keeps the results independent of the units.
-        max_steps: the most steps per dt, rejected ones included.
+        max_steps: the most steps per `dt`, rejected ones included.
     """
 
     solver: str = "tsit5"
@@ -83,7 +91,9 @@ class Adaptive(Integrator):
         if not isinstance(self.max_steps, int) or self.max_steps < 1:
             raise InputError(f"max_steps must be a whole number of 1 or more, not {self.max_steps!r}.")
 
-    def integrate(self, field: Field, x: Array, start: Array, span: Array) -> Array:
+    def integrate(
+        self, field: Field, x: Float[Array, " states"], start: Scalar, span: Scalar
+    ) -> Float[Array, " states"]:
         x = jnp.asarray(x, dtype=float)
         if isinstance(self.atol, tuple) and len(self.atol) != len(x):
             raise InputError(f"atol has {len(self.atol)} entries, but the plant has {len(x)} states to integrate.")
@@ -93,18 +103,18 @@ class Adaptive(Integrator):
         def slope(state: Array, share: Array) -> Array:
             return span * field(state, start + share * span)
 
-        def unfinished(at: _Stepping) -> Array:
+        def unfinished(at: _StepState) -> Array:
             return (at.done < 1) & (at.tries < self.max_steps) & (at.h > 0)
 
         def solve(first: Array) -> Array:
-            begun = _Stepping(first, jnp.zeros((), x.dtype), jnp.ones((), x.dtype), jnp.int32(0))
+            begun = _StepState(first, jnp.zeros((), x.dtype), jnp.ones((), x.dtype), jnp.int32(0))
             end = lax.while_loop(unfinished, lambda at: self._attempt(slope, at), begun)
             # A product, so that the derivatives of a failure are NaN too.
             return end.x * jnp.where(end.done < 1, np.nan, 1)
 
         return forwards_only(solve, x)
 
-    def _attempt(self, slope: Field, at: _Stepping) -> _Stepping:
+    def _attempt(self, slope: Field, at: _StepState) -> _StepState:
         """Try one step, keep it if its error is within the tolerance, and size the next."""
         method, eps = _METHODS[self.solver], eps_of(at.x)
         rtol, here = max(self.rtol, 10 * eps), lax.stop_gradient(at.x)
@@ -125,13 +135,15 @@ class Adaptive(Integrator):
         excess = jnp.where(jnp.all(jnp.isfinite(size) & jnp.isfinite(error)), excess, np.inf)
 
         kept = excess <= 1
-        factor = jnp.clip(0.9 * excess ** (-1 / method.error_order), 0.2, 5)
+        factor = jnp.clip(_SAFETY * excess ** (-1 / method.error_order), _LEAST_FACTOR, _MOST_FACTOR)
         # Where the model is not finite at the state itself, no shorter step will help.
         next_h = jnp.where(jnp.all(jnp.isfinite(rates)), h * factor, 0)
         done = jnp.where(h >= 1 - at.done, 1, at.done + h)
-        return _Stepping(jnp.where(kept, moved, at.x), jnp.where(kept, done, at.done), next_h, at.tries + 1)
+        return _StepState(jnp.where(kept, moved, at.x), jnp.where(kept, done, at.done), next_h, at.tries + 1)
 
-    def _step(self, slope: Field, unit: Array, smooth: Array) -> tuple[Array, Array]:
+    def _step(
+        self, slope: Field, unit: Float[Array, " states"], smooth: Flag
+    ) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
         """The change over one step of length one, and its error, which is infinite if the step failed."""
         import diffrax
 
@@ -144,7 +156,7 @@ class Adaptive(Integrator):
         else:
             unit = jnp.ones_like(unit)
 
-        def scaled(share: Any, change: Array, _: None) -> Array:
+        def scaled(share: ArrayLike, change: Array, _: None) -> Array:
             rates = slope(change * unit, jnp.asarray(share, unit.dtype)) / unit
             # The derivative of Newton's root raises if it meets a NaN. This NaN has a derivative of zero.
             return jnp.where(smooth & jnp.all(jnp.abs(rates) < _RUNAWAY), rates, np.nan) if implicit else rates
@@ -156,7 +168,7 @@ class Adaptive(Integrator):
         return change * unit, jnp.where(result == diffrax.RESULTS.successful, error * unit, np.inf)
 
 
-def _longest_step(coupling: Array, stable: float) -> Array:
+def _longest_step(coupling: Float[Array, "states states"], stable: float) -> Scalar:
     """The longest step that keeps the Jacobian of the solution accurate, given |∂slope/∂x|.
 
     At an equilibrium the state's own error is zero for any step, but an EKF also needs to know how deviations

@@ -2,14 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Bool, PyTree
 
+from jaxfdd.numerics.arrays import Flag
 from jaxfdd.numerics.devices import on_cpu
+
+_Result = TypeVar("_Result")
 
 USUALLY = "usually_the_last_"
 generating = jax.make_user_context(False)
@@ -27,7 +31,7 @@ def _over_runs(size: int, batched: list[bool], conditions: Array) -> tuple[Array
 
 
 @jax.jit
-def in_any_run(condition: Array) -> Array:
+def in_any_run(condition: Flag) -> Flag:
     """`condition` itself, but in a batch true for all runs if it is true for one.
 
     It is for a `lax.cond` that only skips needless work: the runs' results then need not be merged.
@@ -35,26 +39,28 @@ def in_any_run(condition: Array) -> Array:
     return _any_run(condition)
 
 
-def rarely(condition: Array, rare: Callable[[], Any], usual: Any) -> Any:
+def rarely(condition: Flag, rare: Callable[[], PyTree], usual: PyTree) -> PyTree:
     """`rare()` if `condition`, else `usual`. A batch in which no run needs `rare` does not compute it."""
     return lax.cond(in_any_run(condition), lambda: lax.cond(condition, rare, lambda: usual), lambda: usual)
 
 
-def each(function: Callable[..., Any], *stacks: Any) -> Any:
+def each(function: Callable[..., _Result], *stacks: PyTree) -> _Result:
     """`jax.vmap(function)(*stacks)`. Generated code does all the work for one entry before it goes on to the next."""
     if generating.value:
         return lax.map(lambda entries: function(*entries), stacks)
     return jax.vmap(function)(*stacks)
 
 
-def each_needed(needed: Array, function: Callable[..., Any], stacks: tuple[Any, ...], otherwise: Any) -> Any:
+def each_needed(
+    needed: Bool[Array, " entries"], function: Callable[..., PyTree], stacks: tuple[PyTree, ...], otherwise: PyTree
+) -> PyTree:
     """The same for the entries that are `needed`, and those of `otherwise` for the rest. A CPU skips them."""
 
-    def chosen(needed: Array, entries: tuple[Any, ...], otherwise: Any) -> Any:
+    def chosen(needed: Flag, entries: tuple[PyTree, ...], otherwise: PyTree) -> PyTree:
         # Not a branch: under vmap that would batch all its operands, which the loops of Equinox refuse.
         return jax.tree.map(functools.partial(jnp.where, needed), function(*entries), otherwise)
 
-    def one(given: tuple[Array, Any, Any]) -> Any:
+    def one(given: tuple[Flag, PyTree, PyTree]) -> PyTree:
         if generating.value:
             return rarely(given[0], lambda: function(*given[1]), given[2])
         return lax.cond(in_any_run(given[0]), lambda: chosen(*given), lambda: given[2])
@@ -64,7 +70,7 @@ def each_needed(needed: Array, function: Callable[..., Any], stacks: tuple[Any, 
     return jax.vmap(chosen)(needed, stacks, otherwise)
 
 
-def usually(function: Callable[..., Any], arguments: tuple[Any, ...], usual: tuple[Any, ...]) -> Any:
+def usually(function: Callable[..., _Result], arguments: tuple[PyTree, ...], usual: tuple[PyTree, ...]) -> _Result:
     """`function(*arguments)`. Generated code gets a second version of it, for when they equal the `usual` ones.
 
     That is much quicker if those hold zeros.
@@ -72,7 +78,7 @@ def usually(function: Callable[..., Any], arguments: tuple[Any, ...], usual: tup
     if not generating.value:
         return function(*arguments)
 
-    def marked(given: tuple[Any, ...], _: Any) -> Any:
+    def marked(given: tuple[PyTree, ...], _: object) -> _Result:
         return function(*given)
 
     marked.__name__ = f"{USUALLY}{len(jax.tree.leaves(arguments))}"

@@ -1,15 +1,19 @@
 """Combining Gaussian estimates whose covariances may be singular, without inverting any of them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxfdd.numerics.linalg import diagonal, eps_of, inverse_cholesky, symmetric
 
 
-def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple[Array, Array]:
+def combine(
+    means: Float[Array, "estimates size"],
+    covs: Float[Array, "estimates size size"],
+    weights: Float[Array, " estimates"],
+    compared: Bool[Array, " size"],
+) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
     """The mean and covariance given by P⁻¹ = Σ wⱼ Pⱼ⁻¹ and P⁻¹ x = Σ wⱼ Pⱼ⁻¹ xⱼ, or by their limit if singular.
 
     Each estimate in turn corrects the result so far as a measurement of the state would: K = A (A + B)⁻. An
@@ -17,9 +21,9 @@ def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple
     """
     both = compared[:, None] & compared[None, :]
 
-    def absorb(so_far: tuple[Array, ...], new: tuple[Array, ...]) -> tuple[Any, None]:
+    def absorb(so_far: tuple[Array, ...], new: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         (mean, cov, begun), (other_mean, other_cov, used) = so_far, new
-        whitening = _singular_whitener(jnp.where(both, cov + other_cov, 0))
+        whitening = _singular_inverse_cholesky(jnp.where(both, cov + other_cov, 0))
         gain = (cov @ whitening.T) @ whitening
         half = cov - gain @ cov
         merged = mean + gain @ (other_mean - mean), symmetric(half - (half - gain @ other_cov) @ gain.T)
@@ -35,13 +39,13 @@ def combine(means: Array, covs: Array, weights: Array, compared: Array) -> tuple
     return mean, jnp.where(np.eye(len(mean), dtype=bool) & (cov < 0), 0, cov)
 
 
-def masked_whitener(cov: Array, kept: Array) -> Array:
-    """The whitener of the `kept` channels, with zero rows and columns for the others."""
+def masked_whitener(cov: Float[Array, "size size"], kept: Bool[Array, " size"]) -> Float[Array, "size size"]:
+    """The inverse Cholesky factor of the `kept` channels, with zero rows and columns for the others."""
     both = kept[:, None] & kept[None, :]
     return jnp.where(both, inverse_cholesky(jnp.where(both, cov, np.eye(len(cov))))[0], 0)
 
 
-def _singular_whitener(matrix: Array) -> Array:
+def _singular_inverse_cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """W for which Wᵀ W is a generalised inverse. A pivot that has cancelled to rounding error gives a zero row."""
     size = len(matrix)
 
@@ -57,7 +61,9 @@ def _singular_whitener(matrix: Array) -> Array:
     return lax.scan(eliminate, beside, (jnp.arange(size), diagonal(matrix)))[1]
 
 
-def new_components(columns: Array, vector: Array) -> tuple[Array, Array]:
+def new_components(
+    columns: Float[Array, "size count"], vector: Float[Array, " size"]
+) -> tuple[Float[Array, " count"], Bool[Array, " count"]]:
     """Gram-Schmidt: the length of `vector` along what each column adds to those before it, and if it adds anything."""
 
     def remove(rest: Array, at: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:

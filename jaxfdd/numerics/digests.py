@@ -3,13 +3,15 @@
 import hashlib
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Float
 
 from jaxfdd.numerics import programs
+from jaxfdd.numerics.programs import Program
 
 _PLACES_IN_MEMORY_AND_FILES = re.compile(r"0x[0-9a-f]+|\S+\.py:\d+")
 
@@ -19,17 +21,17 @@ class Digest(NamedTuple):
 
     text: str  # A hash of its operations and numbers, which is the same in every process.
     complete: bool  # False if it also holds Python code, other than the rules of `jax.custom_jvp`.
-    callbacks: tuple[Any, ...]  # The Python functions that it calls as it runs.
+    callbacks: tuple[object, ...]  # The Python functions that it calls as it runs.
 
 
-def digest(program: Any) -> Digest:
+def digest(program: Program) -> Digest:
     """The digest of a program. Constants that are traced count by their types only."""
     hashed, complete, callbacks = hashlib.sha256(), True, []
     for part in programs.with_inner(program):
         body = programs.body(part)
-        places: dict[Any, int] = {}
+        places: dict[programs.Operand, int] = {}
 
-        def name(atom: Any, places: dict[Any, int] = places) -> str:
+        def name(atom: programs.Operand, places: dict[programs.Operand, int] = places) -> str:
             if programs.is_literal(atom):
                 return _number(atom.val)
             return f"{places.setdefault(atom, len(places))}:{atom.aval.str_short()}"
@@ -47,7 +49,7 @@ def digest(program: Any) -> Digest:
     return Digest(hashed.hexdigest(), complete, tuple(callbacks))
 
 
-def own_numbers(program: Any) -> Iterator[np.ndarray]:
+def own_numbers(program: Program) -> Iterator[Float[np.ndarray, "..."]]:
     """The floats that the author of a program wrote, as far as they can be told from JAX's own: its arrays at any
     depth, and the single numbers outside its inner programs. Unlike a digest, they outlast an upgrade of JAX."""
     for part in programs.with_inner(program):
@@ -62,13 +64,13 @@ def without_places(text: str) -> str:
     return _PLACES_IN_MEMORY_AND_FILES.sub("", text)
 
 
-def _setting(value: Any) -> str:
+def _setting(value: object) -> str:
     if hasattr(value, "eqns"):
         return "program"
     return _number(value) if isinstance(value, np.ndarray | jax.Array) else repr(value)
 
 
-def _number(value: Any) -> str:
+def _number(value: object) -> str:
     if isinstance(value, jax.core.Tracer):
         return "traced"
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -6,19 +6,26 @@ attribute that the function reads has changed. A frozen function is found by the
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.custom_batching import sequential_vmap
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PyTree
 
 from jaxfdd.numerics import programs
-from jaxfdd.numerics.derivatives import by_any_means
+from jaxfdd.numerics.arrays import AnyArray
+from jaxfdd.numerics.derivatives import Scales, by_any_means
 from jaxfdd.numerics.digests import digest
 from jaxfdd.numerics.precision import full_products
+from jaxfdd.numerics.programs import Program
 
+_Function = Callable[..., PyTree]
 # Operations that some mode of autodiff cannot pass through.
 _HARD_TO_DIFFERENTIATE = ("callback", "custom_vjp", "ffi", "hi_", "while")
 
@@ -26,39 +33,39 @@ _HARD_TO_DIFFERENTIATE = ("callback", "custom_vjp", "ffi", "hi_", "while")
 class Signature(NamedTuple):
     """The arguments that a function was traced for. Floats have the precision of the moment."""
 
-    structure: Any
-    shapes: tuple[tuple[tuple[int, ...], Any], ...]
+    structure: PyTreeDef
+    shapes: tuple[tuple[tuple[int, ...], DTypeLike], ...]
 
     @classmethod
-    def of(cls, arguments: Any) -> "Signature":
+    def of(cls, arguments: PyTree) -> "Signature":
         """The signature of arrays, numbers or descriptions of arrays."""
         leaves, structure = jax.tree.flatten(arguments)
         return cls(structure, tuple((np.shape(leaf), _kind(leaf)) for leaf in leaves))
 
-    def blanks(self) -> Any:
+    def blanks(self) -> PyTree[jax.ShapeDtypeStruct]:
         """Descriptions of the arguments."""
         types = [jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for shape, kind in self.shapes]
         return jax.tree.unflatten(self.structure, types)
 
 
-def _kind(leaf: Any) -> Any:
+def _kind(leaf: ArrayLike) -> DTypeLike:
     dtype = jnp.result_type(leaf)
     return float if jnp.issubdtype(dtype, np.floating) else dtype
 
 
 class _Trace(NamedTuple):
-    program: Any
-    constants: list[Any]  # With None in the places of those that are traced.
-    results: Any  # The shapes of what the function returns.
-    precision: Any
-    key: Hashable
+    program: Program
+    constants: list[AnyArray | None]  # With None in the places of those that are traced.
+    results: PyTree[jax.ShapeDtypeStruct]  # The shapes of what the function returns.
+    precision: np.dtype
+    key: object
     text: str  # Of its digest.
 
 
 class FrozenProgram:
     """The static part of a frozen function. Two are equal if they certainly compute the same."""
 
-    def __init__(self, function: Callable[..., Any], signature: Signature, scales: Any) -> None:
+    def __init__(self, function: _Function, signature: Signature, scales: Scales) -> None:
         self.function, self.signature, self.scales = function, signature, scales
 
     @functools.cached_property
@@ -94,22 +101,22 @@ class FrozenProgram:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FrozenProgram) and self.trace.key == other.trace.key
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # A traced program cannot travel, so it is traced again where it arrives.
         return FrozenProgram, (self.function, self.signature, self.scales)
 
-    def __deepcopy__(self, memo: Any) -> "FrozenProgram":
+    def __deepcopy__(self, memo: object) -> "FrozenProgram":
         return self
 
 
-def _with_own_derivatives(program: Any, text: str) -> tuple[str, bool]:
+def _with_own_derivatives(program: Program, text: str) -> tuple[str, bool]:
     """`text` for a program with rules for its derivatives, which show only once they are used; and whether it is whole.
 
     No block takes more than second derivatives.
     """
     blanks = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in programs.body(program).invars]
 
-    def with_slopes(function: Callable[..., Any]) -> Callable[..., Any]:
+    def with_slopes(function: _Function) -> _Function:
         return lambda *given: jax.jvp(function, given, given)
 
     try:
@@ -119,7 +126,7 @@ def _with_own_derivatives(program: Any, text: str) -> tuple[str, bool]:
         return text, False
 
 
-def _comparable(code: Any) -> Any:
+def _comparable(code: object) -> Hashable:
     """`code` if it can be hashed, else its identity. The program keeps it alive."""
     try:
         hash(code)
@@ -135,10 +142,10 @@ class Frozen(eqx.Module):
     """
 
     _program: FrozenProgram = eqx.field(static=True)
-    captured: tuple[Any, ...]
+    captured: tuple[Array, ...]
 
     @property
-    def function(self) -> Callable[..., Any]:
+    def function(self) -> _Function:
         """The function that was frozen."""
         return self._program.function
 
@@ -158,7 +165,7 @@ class Frozen(eqx.Module):
             return self
         return freeze(self.function, self.signature.blanks(), self._program.scales)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         trace = self.trace
         if Signature.of(arguments) != self.signature or trace.precision != jnp.result_type(float):
             return self.function(*arguments)
@@ -167,7 +174,7 @@ class Frozen(eqx.Module):
         blanks += [variable.aval for variable, value in zip(variables, trace.constants, strict=True) if value is None]
         given = jax.tree.leaves(arguments)
 
-        def evaluate(*arrays: Any) -> list[Any]:
+        def evaluate(*arrays: Array) -> list[Array]:
             captured = iter(arrays[len(given) :])
             constants = [next(captured) if value is None else value for value in trace.constants]
             return programs.evaluate(trace.program, constants, *arrays[: len(given)])
@@ -178,7 +185,7 @@ class Frozen(eqx.Module):
         return jax.tree.unflatten(jax.tree.structure(trace.results), results)
 
 
-def _transformable(evaluate: Callable[..., Any], trace: _Trace, scales: Any) -> Callable[..., Any]:
+def _transformable(evaluate: _Function, trace: _Trace, scales: Scales) -> _Function:
     if not trace.text or not programs.uses(trace.program, *_HARD_TO_DIFFERENTIATE):
         return evaluate
     if any(operation.params.get("vmap_method", "") is None for operation in programs.operations(trace.program)):
@@ -186,27 +193,27 @@ def _transformable(evaluate: Callable[..., Any], trace: _Trace, scales: Any) -> 
     return by_any_means(evaluate, scales)
 
 
-def freeze(function: Callable[..., Any], arguments: tuple[Any, ...], scales: tuple[Any, ...] = ()) -> Frozen:
+def freeze(function: _Function, arguments: tuple[PyTree, ...], scales: Scales = ()) -> Frozen:
     """`function` as it now is, for `arguments` of these shapes. `scales` are as in `by_any_means`, one per leaf."""
     program = FrozenProgram(function, Signature.of(arguments), scales)
     constants = programs.constants(program.trace.program)
     return Frozen(program, tuple(value for value in constants if isinstance(value, jax.core.Tracer)))
 
 
-def as_given(function: Any) -> Any:
+def as_given(function: PyTree) -> PyTree:
     """The function that was frozen, as the user gave it. Anything else stays as it is."""
     return function.function if isinstance(function, Frozen) else function
 
 
-def frozen_parts(tree: Any) -> list[Frozen]:
+def frozen_parts(tree: PyTree) -> list[Frozen]:
     """The frozen functions in `tree`."""
     return list(filter(_is_frozen, jax.tree.leaves(tree, is_leaf=_is_frozen)))
 
 
-def as_now(tree: Any) -> Any:
+def as_now(tree: PyTree) -> PyTree:
     """`tree`, with each function in it frozen anew."""
     return jax.tree.map(lambda node: node.as_now() if _is_frozen(node) else node, tree, is_leaf=_is_frozen)
 
 
-def _is_frozen(node: Any) -> bool:
+def _is_frozen(node: object) -> bool:
     return isinstance(node, Frozen)

@@ -5,43 +5,44 @@ arithmetic they vectorise across runs, accept zero variances and have finite der
 absolute tolerance appears anywhere, so rescaling a state rescales the results and changes nothing else.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, PyTree, Shaped
+
+from jaxfdd.numerics.arrays import AnyArray
 
 # Unrolled code grows with the square of the size; past this, a loop compiles faster and runs as fast.
 _LARGEST_UNROLLED = 8
 
 
-def symmetric(matrix: Array) -> Array:
+def symmetric(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The symmetric part, which removes the asymmetry that rounding leaves in a covariance."""
     return (matrix + matrix.T) / 2
 
 
-def mirrored(matrix: Array) -> Array:
+def mirrored(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The symmetric matrix with the same upper triangle. Generated code then never computes the lower one."""
     return jnp.where(np.tri(len(matrix), k=-1, dtype=bool), matrix.T, matrix)
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Shaped[Array, "size size"]) -> Shaped[Array, " size"]:
     """The diagonal, taken without a gather, which would not vectorise across runs."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def diagonal_matrix(entries: Array) -> Array:
+def diagonal_matrix(entries: Shaped[Array, " size"]) -> Shaped[Array, "size size"]:
     """The square matrix with `entries` on its diagonal."""
     return jnp.where(np.eye(len(entries), dtype=bool), entries[None, :], 0)
 
 
-def eps_of(array: Array) -> float:
+def eps_of(array: Float[AnyArray, "..."]) -> float:
     """The relative size below which a difference of such numbers is taken for rounding error."""
     return float(jnp.finfo(array.dtype).eps)
 
 
-def cholesky(matrix: Array) -> tuple[Array, Array]:
+def cholesky(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
     """A lower-triangular L with L Lᵀ = `matrix`, and the pivots (the squares of L's diagonal).
 
     The matrix may be singular: a pivot that has cancelled to rounding error gives a zero column. The
@@ -65,7 +66,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
             columns.append(scaled(column, column[j], matrix[j, j], j))
         return jnp.stack(columns, axis=1), jnp.stack(pivots)
 
-    def eliminate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, Any]:
+    def eliminate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, PyTree[Array]]:
         j, variance = at
         row = lax.dynamic_index_in_dim(rest, j, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, j, keepdims=False)
@@ -76,7 +77,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
     return transposed.T, all_pivots
 
 
-def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
+def inverse_cholesky(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
     """A lower-triangular W with W `matrix` Wᵀ = I, and the pivots, whose product is the determinant.
 
     W turns a vector of that covariance into independent unit normals, and Wᵀ W is the inverse. The matrix

@@ -1,12 +1,13 @@
 """Recognising affine functions from their code, so that sigma-point filters can skip the points."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.numerics import programs
+from jaxfdd.numerics.programs import Program
 
 _LINEAR = {
     "add", "broadcast_in_dim", "concatenate", "copy", "cumsum", "neg", "reduce_sum", "reshape", "rev",
@@ -16,7 +17,7 @@ _LINEAR_IN_ONE = {"mul", "dot_general"}
 _LINEAR_IN_FIRST = {"div", "dynamic_slice", "gather"}
 
 
-def is_affine(function: Callable[[Array], Array], x: Array) -> bool:
+def is_affine(function: Callable[[Array], Array], x: Float[Array, " size"]) -> bool:
     """True only if `function` is certainly A x + b. Any operation not known to be linear gives False."""
     traced = jax.make_jaxpr(function)(x)
     try:
@@ -26,12 +27,12 @@ def is_affine(function: Callable[[Array], Array], x: Array) -> bool:
         return False
 
 
-def _varying_outputs(program: Any, varying_inputs: Sequence[bool]) -> list[bool] | None:
+def _varying_outputs(program: Program, varying_inputs: Sequence[bool]) -> list[bool] | None:
     """Which outputs depend on the varying inputs, or None if anything depends on them nonlinearly."""
     jaxpr = programs.body(program)
     varying = {var for var, flag in zip(jaxpr.invars, varying_inputs, strict=True) if flag}
 
-    def flags(atoms: Sequence[Any]) -> list[bool]:
+    def flags(atoms: Sequence[programs.Operand]) -> list[bool]:
         return [not programs.is_literal(atom) and atom in varying for atom in atoms]
 
     for equation in jaxpr.eqns:

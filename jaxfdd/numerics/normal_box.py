@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf, ndtr, ndtri
+from jaxtyping import Bool, Float
 
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import cholesky, diagonal, eps_of
 
 # Gauss-Legendre nodes per axis, by the number of axes. With more axes a product rule would be too large.
@@ -15,7 +17,13 @@ _NODES = {1: 32, 2: 20, 3: 10}
 _SCATTERED_POINTS = 2048
 
 
-def box_probability(half_widths: Array, cov: Array, counted: Array, *, independent: bool = False) -> Array:
+def box_probability(
+    half_widths: Float[Array, " size"],
+    cov: Float[Array, "size size"],
+    counted: Bool[Array, " size"],
+    *,
+    independent: bool = False,
+) -> Scalar:
     """P(|z[i]| ≤ half_widths[i] for every `counted` i), where z ~ N(0, cov).
 
     `independent` promises a diagonal `cov`, for which this is a product of error functions. Otherwise it is
@@ -42,7 +50,7 @@ def box_probability(half_widths: Array, cov: Array, counted: Array, *, independe
 
 
 @functools.cache
-def _cube_rule(axes: int) -> tuple[np.ndarray, np.ndarray]:
+def _cube_rule(axes: int) -> tuple[Float[np.ndarray, "axes points"], Float[np.ndarray, " points"]]:
     """Points [axes, N] in the unit cube, and weights that sum to one."""
     if axes in _NODES:
         nodes, weights = np.polynomial.legendre.leggauss(_NODES[axes])

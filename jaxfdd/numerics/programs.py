@@ -6,11 +6,22 @@ Before JAX 0.12, a traced program wraps its equations and keeps its constants be
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import get_opaque_trace_state
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+# Their classes are not the same in all the versions that are supported.
+Program: TypeAlias = Any
+"""A jaxpr, with or without its constants."""
+Operation: TypeAlias = Any
+"""One of its equations."""
+Operand: TypeAlias = Any
+"""A variable or a literal in an equation."""
 
 _warned = threading.Event()
 # Comparing with this saves making an array, which takes as long as filtering a thousand rows.
@@ -23,27 +34,27 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != _UNTRANSFORMED and isinstance(jnp.zeros(()), jax.core.Tracer)
 
 
-def body(program: Any) -> Any:
+def body(program: Program) -> Program:
     """The part that has `eqns`, `invars`, `constvars` and `outvars`."""
     return getattr(program, "jaxpr", program)
 
 
-def constants(program: Any) -> Sequence[Any]:
+def constants(program: Program) -> Sequence[PyTree]:
     """The values of its `constvars`."""
     return getattr(program, "consts", ())
 
 
-def is_literal(atom: Any) -> bool:
+def is_literal(atom: Operand) -> bool:
     """Whether an operand is a number, in its `val`, and not a variable."""
     return hasattr(atom, "val")
 
 
-def evaluate(program: Any, captured: Sequence[Any], *arguments: Any) -> list[Any]:
+def evaluate(program: Program, captured: Sequence[ArrayLike], *arguments: ArrayLike) -> list[Array]:
     """The program's results, with `captured` in the place of its constants."""
     return jax.core.eval_jaxpr(body(program), captured, *arguments)
 
 
-def with_inner(program: Any) -> Iterator[Any]:
+def with_inner(program: Program) -> Iterator[Program]:
     """The program, then those of its loops, branches and calls, at any depth."""
     yield program
     for equation in body(program).eqns:
@@ -53,16 +64,16 @@ def with_inner(program: Any) -> Iterator[Any]:
                     yield from with_inner(inner)
 
 
-def operations(program: Any) -> Iterator[Any]:
+def operations(program: Program) -> Iterator[Operation]:
     """Its equations, at any depth."""
     return (equation for part in with_inner(program) for equation in body(part).eqns)
 
 
-def scan_counts(equation: Any) -> tuple[int, int]:
+def scan_counts(equation: Operation) -> tuple[int, int]:
     """How many operands of a scan are constants, and how many are carried. The rest are scanned over."""
     inner = body(equation.params["jaxpr"])
 
-    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    def unstacked(outside: Sequence[Operand], inside: Sequence[Operand]) -> int:
         # Counted from shapes, because JAX versions record these numbers in different ways.
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
 
@@ -70,7 +81,7 @@ def scan_counts(equation: Any) -> tuple[int, int]:
     return unstacked(equation.invars, inner.invars) - carried, carried
 
 
-def uses(program: Any, *words: str) -> bool:
+def uses(program: Program, *words: str) -> bool:
     """Whether the name of some operation in it, at any depth, contains one of `words`."""
     return any(word in name for name in {equation.primitive.name for equation in operations(program)} for word in words)
 

@@ -6,24 +6,25 @@ A single row often fits several explanations exactly alike. The first then wins,
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.numerics.linalg import eps_of
 
 
-def exceeds(value: Array, other: Array) -> Array:
+def exceeds(value: Float[Array, "*#batch"], other: Float[Array, "*#batch"]) -> Bool[Array, "*#batch"]:
     """Whether the log-likelihood `value` is larger than `other` by more than rounding explains."""
     slack = eps_of(value) ** 0.75
     return jnp.minimum(value * (1 - slack), value * (1 + slack)) - slack > other
 
 
-def is_largest(values: Array) -> Array:
+def is_largest(values: Float[Array, "*batch size"]) -> Bool[Array, "*batch size"]:
     """True at the first of the largest values along the last axis."""
     places = np.arange(values.shape[-1]).reshape(*[1] * (values.ndim - 1), -1)
     level = ~exceeds(jnp.max(values, axis=-1, keepdims=True), values)
     return jnp.argmax(level, axis=-1)[..., None] == places
 
 
-def largest(values: Array, count: int) -> tuple[Array, Array]:
+def largest(values: Float[Array, " size"], count: int) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
     """So many of the largest values, and their places. NaN counts as the lowest."""
     index, values = np.arange(len(values), dtype=np.int32), jnp.where(jnp.isnan(values), -np.inf, values)
 

@@ -6,23 +6,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc
+from jaxtyping import Float
 
 # Less than 10⁻¹¹ of the mass lies further out than this.
 EDGE = 7.0
 # Below this width, times the distance from zero, differences cancel and a series is exact.
 _NARROW = 0.1
+# From here on the Mills ratio comes from Laplace's continued fraction, since erfc soon underflows in float32.
 _FRACTION_FROM, _FRACTION_TERMS = 5.0, 12
 
 
 class Truncated(NamedTuple):
     """The distribution within the interval."""
 
-    mean: Array
-    variance: Array
-    log_density: Array  # Of the interval's probability over its width.
+    mean: Float[Array, "*batch"]
+    variance: Float[Array, "*batch"]
+    log_density: Float[Array, "*batch"]  # Of the interval's probability over its width.
 
 
-def truncated_normal(centre: Array, width: Array) -> Truncated:
+def truncated_normal(centre: Float[Array, "*#batch"], width: Float[Array, "*#batch"]) -> Truncated:
     """The moments of z ~ N(0, 1), given that it is within `width` / 2 of `centre`. The width may be zero."""
     sign, away = jnp.where(centre < 0, -1, 1), jnp.where(centre < 0, -centre, centre)
     narrow = width * (1 + away) < _NARROW
@@ -43,7 +45,7 @@ def truncated_normal(centre: Array, width: Array) -> Truncated:
     )
 
 
-def _mills_ratio(x: Array) -> Array:
+def _mills_ratio(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The probability beyond x over the density at x."""
     close, far = jnp.minimum(x, _FRACTION_FROM), jnp.maximum(x, _FRACTION_FROM)
     fraction = far

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted, of_delayed
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
+from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.simulation.injections import Effect
 
 
@@ -16,18 +18,18 @@ class Actuators(NamedTuple):
     """What the actuators remember. Each part is None on a plant that does not need it."""
 
     past: Past | None
-    free: Array | None  # Where each last stood before it stuck.
-    stuck: Array | None  # Those that are stuck whatever is injected, as in a forecast.
+    free: Float[Array, " inputs"] | None  # Where each last stood before it stuck.
+    stuck: Bool[Array, " inputs"] | None  # Those that are stuck whatever is injected, as in a forecast.
 
 
 class Actuation(NamedTuple):
     """What reaches the plant in one row."""
 
     actuators: Actuators
-    u: Array  # At the row.
-    ahead: tuple[Array, Switch | None]  # Until the next.
-    carried: Array  # The faults, as the equations take them.
-    sizes: Array  # The faults, as they are reported.
+    u: Float[Array, " inputs"]  # At the row.
+    ahead: tuple[Float[Array, " inputs"], Switch | None]  # Until the next.
+    carried: Float[Array, " carried"]  # The faults, as the equations take them.
+    sizes: Float[Array, " faults"]  # The faults, as they are reported.
 
 
 def _places(plant: Plant, category: str, kind: str) -> list[tuple[int, int]]:
@@ -36,17 +38,22 @@ def _places(plant: Plant, category: str, kind: str) -> list[tuple[int, int]]:
     return [(i, site.target) for i, site in sites if (site.category, site.kind) == (category, kind)]
 
 
-def idle_actuators(plant: Plant, stuck: Array | None = None) -> Actuators:
+def idle_actuators(plant: Plant, stuck: Bool[Array, " inputs"] | None = None) -> Actuators:
     """The actuators before the first row."""
     sticking = stuck is not None or _places(plant, "actuator", "stuck")
     return Actuators(no_past(plant), jnp.zeros(len(plant.inputs)) if sticking else None, stuck)
 
 
 def actuate(
-    plant: Plant, last: Actuators, faults: Effect, command: Array, started: Array, spans: tuple[Array | float, ...]
+    plant: Plant,
+    last: Actuators,
+    faults: Effect,
+    command: Float[Array, " inputs"],
+    started: Flag,
+    spans: tuple[Scalar | float, ...],
 ) -> Actuation:
     """Pass a row's `command` on. `spans` are the gaps before and after the row."""
-    past, sizes = noted(plant, last.past, command, spans[0]), faults.carried[: len(faults.on)]
+    past, sizes = noted(plant, last.past, command, spans[0]), layout_of(plant).levels_of(faults.carried)
     u, (later, switch) = arriving(plant, past, command), ahead(plant, past, command, spans[1])
     if last.free is None:
         return Actuation(last._replace(past=past), u, (later, switch), faults.carried, sizes)
@@ -70,7 +77,7 @@ def has_noise_faults(plant: Plant) -> bool:
     return bool(_places(plant, "sensor", "noise"))
 
 
-def noise_factors(plant: Plant, faults: Effect) -> Array | float:
+def noise_factors(plant: Plant, faults: Effect) -> Float[Array, " outputs"] | float:
     """The factor on the standard deviation of each sensor's noise."""
     factors: Array | float = 1.0
     for i, target in _places(plant, "sensor", "noise"):

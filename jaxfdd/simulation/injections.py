@@ -9,18 +9,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.faults import FAULT_TYPES, ActuatorFault, Fault, SensorFault
+from jaxfdd.model.layout import carried_from
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import site_of
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.linalg import eps_of
 
 
 @dataclasses.dataclass(frozen=True)
 class Uniform:
-    """A number drawn anew for each run, from `low` to `high`. With `either_sign`, half the runs negate it."""
+    """A size, rate, onset or duration that each run draws anew, from a uniform distribution.
+
+    Args:
+        low: the least value.
+        high: the greatest value.
+        either_sign: whether the draw is negated in half of the runs.
+
+    Examples:
+        >>> fdd.Step("sensor:level", fdd.Uniform(0.02, 0.1, either_sign=True), onset=fdd.Uniform(50, 100)).onset
+        Uniform(low=50, high=100, either_sign=False)
+    """
 
     low: float
     high: float
@@ -48,11 +61,11 @@ def check_time(time: Drawn | None, what: str, *, or_zero: bool = False) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Injection:
-    """What all shapes share.
+    """What all shapes share. Any number but a period and a duty may be a `Uniform`.
 
-    Attributes:
+    Args:
         fault: a declared fault's name, or "category:target" for an additive one that the plant does not list.
-        onset: when it starts; by default, the scenario's `onset`. It acts from the first row at or after that.
+        onset: when it starts; by default at the scenario's `onset`. It acts from the first row at or after that.
         duration: how long it lasts; by default, to the end.
     """
 
@@ -67,10 +80,19 @@ class Injection:
 
 @dataclasses.dataclass(frozen=True)
 class Step(Injection):
-    """A constant `size`. By default it is drawn from 0.5 to 1.5 times the declared size, of either sign.
+    """An abrupt fault of constant size. Each of its numbers may be a `Uniform`.
 
-    A parameter that is zero when healthy, such as a leak, is by default only raised. The draw stays within the
-    fault's `bounds`. An actuator that is declared to stick does so `size` from where it was, and by default there.
+    Args:
+        fault: a declared fault's name, or "category:target" for an additive one that the plant does not list.
+        size: the fault's value. By default it is drawn from 0.5 to 1.5 times the declared size, of either sign and
+            within the fault's `bounds`. A parameter that is zero when healthy, such as a leak, is then only raised. An
+            actuator that is declared to stick does so `size` from where it was, and by default there.
+        onset: when it starts; by default at the scenario's `onset`. It acts from the first row at or after that.
+        duration: how long it lasts; by default, to the end.
+
+    Examples:
+        >>> fdd.Step("sensor:level", 0.05, onset=60)
+        Step(fault='sensor:level', onset=60, duration=None, size=0.05)
     """
 
     size: Drawn | None = None
@@ -83,7 +105,16 @@ class Step(Injection):
 
 @dataclasses.dataclass(frozen=True)
 class Ramp(Injection):
-    """A drift from zero at `rate` per unit of time. It grows between rows too, and stops at the fault's `bounds`."""
+    """An incipient fault, which drifts from zero. Each of its numbers may be a `Uniform`.
+
+    It grows between rows too, and stops at the fault's `bounds`.
+
+    Args:
+        fault: a declared fault's name, or "category:target" for an additive one that the plant does not list.
+        rate: its change per unit of time.
+        onset: when it starts; by default at the scenario's `onset`. It acts from the first row at or after that.
+        duration: how long it lasts; by default, to the end.
+    """
 
     rate: Drawn
 
@@ -94,7 +125,16 @@ class Ramp(Injection):
 
 @dataclasses.dataclass(frozen=True)
 class Intermittent(Step):
-    """A step that is on for the share `duty` of every `period`."""
+    """A `Step` that comes and goes. Each period starts with the fault on.
+
+    Args:
+        fault: a declared fault's name, or "category:target" for an additive one that the plant does not list.
+        size: its value while it is on, with the same default as in `Step`.
+        onset: when it first comes; by default at the scenario's `onset`.
+        duration: how long it keeps coming; by default, to the end.
+        period: the time from one start to the next.
+        duty: the share of each period that it is on, above 0 and at most 1.
+    """
 
     period: float = dataclasses.field(kw_only=True)
     duty: float = dataclasses.field(default=0.5, kw_only=True)
@@ -108,7 +148,14 @@ class Intermittent(Step):
 
 @dataclasses.dataclass(frozen=True)
 class Stuck(Injection):
-    """A sensor that repeats its last reading, or an actuator that stays where it is, or else `at` a position."""
+    """A sensor that repeats its last reading, or an actuator that stands still.
+
+    Args:
+        fault: the name of a fault of that sensor or actuator, or "stuck:target". It need not be declared.
+        onset: when it starts; by default at the scenario's `onset`. It acts from the first row at or after that.
+        duration: how long it lasts; by default, to the end.
+        at: the position that an actuator jumps to; by default it stays where it is. A sensor cannot have one.
+    """
 
     at: Drawn | None = dataclasses.field(default=None, kw_only=True)
 
@@ -120,7 +167,13 @@ class Stuck(Injection):
 
 @dataclasses.dataclass(frozen=True)
 class Dropout(Injection):
-    """A sensor that gives no reading: NaN."""
+    """A sensor that gives no reading, so that the log holds NaN.
+
+    Args:
+        fault: the name of a fault of that sensor, or "sensor:target". It need not be declared.
+        onset: when it starts; by default at the scenario's `onset`. It acts from the first row at or after that.
+        duration: how long it lasts; by default, to the end.
+    """
 
 
 def injected_fault(plant: Plant, injection: Injection) -> Fault:
@@ -192,33 +245,35 @@ class Plan(NamedTuple):
     `ranges` holds (low, high, either sign) for the size, the rate, the onset and the duration.
     """
 
-    ranges: Array
-    period: Array
-    duty: Array
-    site: Array  # One-hot over the simulated fault states; all zero in a row that is padding.
-    stuck: Array  # One-hot over the outputs.
-    dropped: Array
-    bounds: Array  # Low and high, at which a ramp stops.
-    in_place: Array  # Whether a stuck actuator's size counts from where it was.
+    ranges: Float[Array, "injections 4 3"]
+    period: Float[Array, " injections"]
+    duty: Float[Array, " injections"]
+    site: Float[
+        Array, "injections faults"
+    ]  # One-hot over the simulated fault states; all zero in a row that is padding.
+    stuck: Bool[Array, "injections outputs"]  # One-hot over the outputs.
+    dropped: Bool[Array, "injections outputs"]
+    bounds: Float[Array, "injections 2"]  # Low and high, at which a ramp stops.
+    in_place: Bool[Array, " injections"]  # Whether a stuck actuator's size counts from where it was.
 
 
 class Drawing(NamedTuple):
     """One run's numbers for each injection."""
 
-    size: Array
-    rate: Array
-    onset: Array
-    duration: Array
+    size: Float[Array, "*#runs injections"]
+    rate: Float[Array, "*#runs injections"]
+    onset: Float[Array, "*#runs injections"]
+    duration: Float[Array, "*#runs injections"]
 
 
 class Effect(NamedTuple):
     """What the injections do at one row."""
 
-    carried: Array  # The fault levels, then their slopes.
-    stuck: Array
-    dropped: Array
-    on: Array  # For each fault.
-    in_place: Array
+    carried: Float[Array, " carried"]  # The fault levels, then their slopes.
+    stuck: Bool[Array, " outputs"]
+    dropped: Bool[Array, " outputs"]
+    on: Bool[Array, " faults"]  # For each fault.
+    in_place: Bool[Array, " faults"]
 
 
 def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str], rows: int, onset: Drawn) -> Plan:
@@ -250,7 +305,7 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
     return Plan._make([*arrays, *jax.device_put((stuck, dropped)), checks.stored(bounds), jax.device_put(in_place)])
 
 
-def draw(plan: Plan, key: Array) -> Drawing:
+def draw(plan: Plan, key: PRNGKeyArray) -> Drawing:
     """One run's sizes and times. Each injection has its own key, so padding changes nothing."""
     shares = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row), (2, 4)))(jnp.arange(len(plan.duty)))
     low, high, either_sign = jnp.moveaxis(plan.ranges, -1, 0)
@@ -258,12 +313,12 @@ def draw(plan: Plan, key: Array) -> Drawing:
     return Drawing(*jnp.where((either_sign > 0) & (shares[:, 1] < 0.5), -values, values).T)
 
 
-def elapsed(drawing: Drawing, t: Any, dt: float) -> Array:
+def elapsed(drawing: Drawing, t: Float[AnyArray, "..."], dt: float) -> Float[Array, "*batch injections"]:
     """The time since each onset, nudged up so that rounding cannot put an onset one row late."""
     return t - drawing.onset + (1e-6 * dt + 4 * eps_of(t) * t)
 
 
-def effect(plan: Plan, drawing: Drawing, t: Array, dt: float) -> Effect:
+def effect(plan: Plan, drawing: Drawing, t: Scalar, dt: float) -> Effect:
     """The faults in force at time `t`."""
     age = elapsed(drawing, t, dt)
     cycles = age / plan.period
@@ -274,4 +329,4 @@ def effect(plan: Plan, drawing: Drawing, t: Array, dt: float) -> Effect:
     slopes = jnp.where(on & (drawing.rate * (drift - within) <= 0), drawing.rate, 0) @ plan.site
     stuck, dropped = (jnp.any(on[:, None] & hit, axis=0) for hit in (plan.stuck, plan.dropped))
     acting, in_place = (jnp.any(these[:, None] & (plan.site > 0), axis=0) for these in (on, on & plan.in_place))
-    return Effect(jnp.concatenate([levels, slopes]), stuck, dropped, acting, in_place)
+    return Effect(carried_from(levels, slopes), stuck, dropped, acting, in_place)

@@ -9,15 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Matrix, Vector
+from jaxfdd.model.equations import Params
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.frozen import Frozen, freeze
 from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.simulation.controllers import Controller
 from jaxfdd.simulation.injections import Drawn, Injection, check_time
 
-Signal = float | Mapping[float, float] | Callable[[Array], Any]
+Signal = float | Mapping[float, float] | Callable[[Scalar], ArrayLike]
 """A constant, a schedule {time: value from then on}, or a JAX function of time."""
 
 _DEFAULT_ROWS = 1000
@@ -28,18 +33,41 @@ _MOST_ROWS = 1_000_000_000
 class Scenario:
     """How a plant is operated, what goes wrong, and how the truth differs from the model.
 
-    Attributes:
-        duration: rows run from time 0 to this, inclusive, every dt. By default 1,000 dt.
-        inputs: a signal for some inputs: a number, a schedule {time: value} or a function of time. The others
-            stay at the plant's `u0` or, without one, at whatever best holds the state at `x0`. For an input
-            that the controller drives, this is the feed-forward.
-        controller: closes the loop, acting on the noisy and faulty measurements.
+    A *signal* is a number, a schedule `{time: value from then on}`, or a function of time written with `jax.numpy`.
+    Times are numbers in the plant's `time_unit`. Each argument is kept as an attribute of the same name.
+
+    Args:
+        duration: rows run from time 0 to this, inclusive, every `dt`. By default 1,000 `dt`.
+        inputs: a signal for some inputs. The others stay at the plant's `u0` or, without one, at whatever best holds
+            the state at `x0`; so does a schedule before its first time. For an input that the controller drives,
+            this is the feed-forward.
+        controller: a `PID` or another `Controller`. It closes the loop on the noisy and faulty measurements.
         setpoints: a signal for outputs that the controller measures. By default, their value at `x0`.
         faults: `Step`, `Ramp`, `Intermittent`, `Stuck` and `Dropout` injections, which all happen in one run.
         cases: what a campaign tries by default: an injection, or a list of simultaneous ones, per case.
-        onset: when injections start that do not say so themselves. By default, half way.
-        params, x0, P0, Q, R: the real plant's values, where they differ from the model's. The first state is
-            drawn from x0 and P0. Zero switches a noise off.
+        onset: when injections start that do not say so themselves: a time or a `Uniform`. By default, half way.
+        params: the real plant's parameters, where they differ from the model's.
+        x0: the mean from which the real first state is drawn. By default the model's, as for the next three.
+        P0: the covariance of that draw. With zero, every run starts at `x0`.
+        Q: the real process noise. Zero switches it off.
+        R: the real measurement noise. Zero switches it off.
+
+    Raises:
+        InputError: if a time is negative, or there are `setpoints` but no controller. Names are checked when the
+            scenario meets a plant.
+
+    Examples:
+        The pump is turned up after 20 s, and a sensor fails after 60 s:
+
+        >>> scenario = fdd.Scenario(
+        ...     duration=100,
+        ...     inputs={"pump": {0: 1.0, 20: 1.5}},
+        ...     faults=[fdd.Step("sensor:level", 0.05, onset=60)],
+        ... )
+        >>> scenario.rows(dt=0.5)
+        201
+        >>> scenario.replace(faults=[]).faults
+        ()
     """
 
     duration: float | None = None
@@ -49,11 +77,11 @@ class Scenario:
     faults: Sequence[Injection] = ()
     cases: Sequence[Injection | Sequence[Injection]] = ()
     onset: Drawn | None = None
-    params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    x0: Any = None
-    P0: Any = None
-    Q: Any = None
-    R: Any = None
+    params: Params = dataclasses.field(default_factory=dict)
+    x0: Vector | None = None
+    P0: Matrix | None = None
+    Q: Matrix | None = None
+    R: Matrix | None = None
 
     def __post_init__(self) -> None:
         if self.duration is not None:
@@ -67,13 +95,27 @@ class Scenario:
             raise InputError("setpoints need a controller. For open-loop operation give inputs instead.")
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed."""
+        """A checked copy with some arguments changed.
+
+        Args:
+            **changes: any arguments of `Scenario`.
+
+        Returns:
+            The new scenario.
+        """
         for key in changes:
             position(key, [field.name for field in dataclasses.fields(self)], "argument of Scenario")
         return dataclasses.replace(self, **changes)
 
     def rows(self, dt: float) -> int:
-        """How many rows a run has."""
+        """The length of a run.
+
+        Args:
+            dt: the time between rows.
+
+        Returns:
+            The number of rows, with the one at time zero.
+        """
         rows = (_DEFAULT_ROWS if self.duration is None else int(self.duration / dt + 1e-6)) + 1
         if rows > _MOST_ROWS:
             raise InputError(f"A duration of {self.duration:g} is over a billion rows of dt = {dt:g}. Shorten it.")
@@ -93,10 +135,10 @@ def as_tuple(injections: Any) -> tuple[Any, ...]:
 class Schedule(eqx.Module):
     """A piecewise-constant signal."""
 
-    starts: Array
-    values: Array
+    starts: Float[Array, " steps"]
+    values: Float[Array, " steps"]
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Scalar) -> Scalar:
         # Nudged up, because late in a float32 run the rounding of t outgrows any fixed share of a row.
         return self.values[jnp.sum(t + 4 * eps_of(t) * t >= self.starts) - 1]
 
@@ -104,11 +146,11 @@ class Schedule(eqx.Module):
 class _Formula(eqx.Module):
     function: Frozen
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Scalar) -> Scalar:
         return jnp.asarray(self.function(t), dtype=float).reshape(())
 
 
-def _formula(function: Callable[[Array], Any], what: str) -> _Formula:
+def _formula(function: Callable[[Scalar], ArrayLike], what: str) -> _Formula:
     try:
         formula = _Formula(freeze(function, (0.0,)))
         jax.eval_shape(lambda t: formula(t), 0.0)
@@ -121,12 +163,12 @@ def _formula(function: Callable[[Array], Any], what: str) -> _Formula:
 
 
 def signals(
-    given: Mapping[str, Signal], labels: Sequence[str], defaults: Array, dt: float, what: str
-) -> tuple[Callable[[Array], Array], ...]:
+    given: Mapping[str, Signal], labels: Sequence[str], defaults: Float[Array, " labels"], dt: float, what: str
+) -> tuple[Callable[[Scalar], Scalar], ...]:
     """A function of time for each label. The default holds until a schedule's first time."""
     for label in checks.by_name(given, f"{what}s"):
         position(label, labels, what)
-    result: list[Callable[[Array], Array]] = []
+    result: list[Callable[[Scalar], Scalar]] = []
     for label, default in zip(labels, defaults if checks.is_traced(defaults) else np.asarray(defaults), strict=True):
         signal = given.get(label, {})
         if callable(signal):

@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks, motion, sensors
@@ -20,6 +22,7 @@ from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.rounding import warn_of_drift
 from jaxfdd.model.structure import is_in_transit, layout_of
+from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.frozen import Frozen
 from jaxfdd.numerics.linalg import cholesky
 from jaxfdd.numerics.precision import full_products
@@ -29,21 +32,22 @@ from jaxfdd.simulation.injections import Drawing, Injection, Plan, Uniform, draw
 from jaxfdd.simulation.scenario import Scenario, default_onset, signals
 
 MOST_STORED_ROWS = 20_000_000
+"""The longest run that is kept whole. Each signal then takes 160 MB."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Simulation(Log):
-    """A simulated log, with the truth behind it.
+    """A simulated log, with the truth behind it. `simulate` makes one, and it serves wherever a `Log` does.
 
     Attributes:
-        x: the true states, [T, n].
+        x: the true states, `[rows, states]`.
         faults: the true size of each injected fault at every row, by name.
         status: zero, or the `Status` from the first row at which the plant's equations broke down.
     """
 
-    x: np.ndarray
-    faults: dict[str, np.ndarray]
-    status: np.ndarray
+    x: Float[np.ndarray, "rows states"]
+    faults: dict[str, Float[np.ndarray, " rows"]]
+    status: Int[np.ndarray, " rows"]
 
     def _facts(self) -> list[str]:
         broken = [f"broke down at row {row}" for row in np.flatnonzero(self.status)[:1]]
@@ -53,56 +57,71 @@ class Simulation(Log):
 class TruthState(NamedTuple):
     """What a simulation carries from row to row."""
 
-    x: Array  # With the noise on the constraints in the places of algebraic states.
-    near: Array  # The last row's state, from which those are solved for.
-    controller: Any
-    y: Array
-    u: Array
-    status: Array
+    x: Float[Array, " physical"]  # With the noise on the constraints in the places of algebraic states.
+    near: Float[Array, " physical"]  # The last row's state, from which those are solved for.
+    controller: PyTree[Array]
+    y: Float[Array, " outputs"]
+    u: Float[Array, " inputs"]
+    status: Integer
     drawing: Drawing
-    roots: tuple[Array, Array]  # Square roots of the true Q and R.
-    key: Array
+    roots: tuple[
+        Float[Array, "physical physical"], Float[Array, "outputs outputs"]
+    ]  # Square roots of the true Q and R.
+    key: PRNGKeyArray
     actuators: Actuators
 
 
 class SimulatedRow(NamedTuple):
     """One simulated row."""
 
-    t: Array
-    y: Array
-    u: Array
-    x: Array
-    faults: Array
-    status: Array
-    acting: Array  # The inputs that reach the plant.
+    t: Float[Array, "*rows"]
+    y: Float[Array, "*rows outputs"]
+    u: Float[Array, "*rows inputs"]
+    x: Float[Array, "*rows states"]
+    faults: Float[Array, "*rows faults"]
+    status: Int[Array, "*rows"]
+    acting: Float[Array, "*rows inputs"]  # The inputs that reach the plant.
+
+
+class RowSource(Protocol):
+    """What gives a run row by row: a `Truth`, or a recording with faults added."""
+
+    @property
+    def plant(self) -> Plant: ...
+
+    @property
+    def fault_names(self) -> tuple[str, ...]: ...
+
+    def init(self, key: PRNGKeyArray, run: ArrayLike) -> PyTree[Array]: ...
+
+    def step(self, state: PyTree[Array], row: Integer) -> tuple[PyTree[Array], SimulatedRow]: ...
 
 
 class Truth(eqx.Module):
     """A scenario bound to a plant: a pure source of rows for a scan."""
 
     plant: Plant  # With a level and a slope appended for every fault that any case injects.
-    R: Array  # Apart from the plant, because the truth may be free of noise.
-    inputs: tuple[Callable[[Array], Array], ...]
-    setpoints: tuple[Callable[[Array], Array], ...]
+    R: Float[Array, "outputs outputs"]  # Apart from the plant, because the truth may be free of noise.
+    inputs: tuple[Callable[[Scalar], Scalar], ...]
+    setpoints: tuple[Callable[[Scalar], Scalar], ...]
     controller: Controller | None
     plan: Plan
-    start: Array  # The time of row 0.
+    start: Scalar  # The time of row 0.
     law: Frozen | None  # Never called: it tells the compiled code of one controller from that of another.
 
     @property
     def fault_names(self) -> tuple[str, ...]:
         """The faults whose true sizes each row reports."""
-        layout = layout_of(self.plant)
-        return self.plant.states[layout.physical :][: len(layout.sites)]
+        return self.plant.states[layout_of(self.plant).levels]
 
-    def init(self, key: Array, run: Any) -> TruthState:
+    def init(self, key: PRNGKeyArray, run: ArrayLike) -> TruthState:
         """The state before the first row. Every random number of the run comes from `key` and `run` alone."""
         plant, size = self.plant, layout_of(self.plant).physical
         start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)
         x = plant.x0[:size] + cholesky(plant.P0[:size, :size])[0] @ jax.random.normal(start_key, (size,))
         x, u = jnp.where(is_algebraic(plant)[:size], 0, x), _at(self.inputs, jnp.zeros(()))
         if is_in_transit(plant).any():
-            healthy = jnp.zeros(len(plant.states) - size)
+            healthy = jnp.zeros_like(plant.x0[layout_of(plant).carried])
             start = motion.settle(plant, jnp.concatenate([x, healthy]), plant.x0, u, self.start)
             x = at_rest(plant, x, motion.move(plant, jnp.concatenate([start, healthy]), u, self.start))
         return TruthState(
@@ -118,14 +137,16 @@ class Truth(eqx.Module):
             actuators=idle_actuators(plant),
         )
 
-    def step(self, state: TruthState, row: Array) -> tuple[TruthState, SimulatedRow]:
+    def step(self, state: TruthState, row: Integer) -> tuple[TruthState, SimulatedRow]:
         """Measure, control, then move on by dt."""
         plant, size = self.plant, len(state.x)
         t = self.start + jnp.asarray(row, dtype=float) * plant.dt
         noise = jax.random.normal(jax.random.fold_in(state.key, row), (size + len(plant.outputs),))
         faults = effect(self.plan, state.drawing, t, plant.dt)
 
-        def read(command: Array) -> tuple[Array, Array, Array, Actuation]:
+        def read(
+            command: Float[Array, " inputs"],
+        ) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"], Float[Array, " states"], Actuation]:
             # A forecast's first row is the one that its actuators have last seen.
             acted = actuate(plant, state.actuators, faults, command, row > 0, (jnp.where(row > 0, 1.0, 0.0), 1.0))
             x = motion.settle(plant, jnp.concatenate([state.x, acted.carried]), state.near, acted.u, t)
@@ -154,17 +175,17 @@ class Truth(eqx.Module):
                 commands[i] = command[place]
             u = jnp.stack(commands)
         y, clean, whole, acted = read(u)
-        sound = jnp.isfinite(jnp.sum(whole) + jnp.sum(clean) + jnp.sum(u))
+        finite = jnp.isfinite(jnp.sum(whole) + jnp.sum(clean) + jnp.sum(u))
         rootless = jnp.isfinite(jnp.sum(state.x)) & ~jnp.isfinite(jnp.sum(whole))
         cause = jnp.where(rootless, jnp.int8(Status.ROOT), jnp.int8(Status.MODEL))
-        status = jnp.where(sound | (state.status != 0), state.status, cause)
+        status = jnp.where(finite | (state.status != 0), state.status, cause)
         x = motion.move(plant, whole, acted.ahead[0], t, 1.0, acted.ahead[1]) + state.roots[0] @ noise[:size]
         now = whole[:size]
         state = state._replace(x=x, near=now, controller=control, y=y, u=u, status=status, actuators=acted.actuators)
         return state, SimulatedRow(t, y, u, now, acted.sizes, status, acted.u)
 
 
-def _at(functions: Sequence[Callable[[Array], Array]], t: Array) -> Array:
+def _at(functions: Sequence[Callable[[Scalar], Scalar]], t: Scalar) -> Float[Array, " signals"]:
     return jnp.stack([function(t) for function in functions]) if functions else jnp.zeros(0)
 
 
@@ -180,7 +201,7 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
 
     usual = operating_inputs(plant)
     inputs = signals(scenario.inputs, plant.inputs, usual, plant.dt, "input")
-    setpoints: tuple[Callable[[Array], Array], ...] = ()
+    setpoints: tuple[Callable[[Scalar], Scalar], ...] = ()
     if (controller := scenario.controller) is not None:
         for name in controller.drives:
             position(name, plant.inputs, "input of the controller:")
@@ -203,23 +224,51 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
 
 
 @eqx.filter_jit
-def _outputs_at_rest(plant: Plant, u: Array, outputs: tuple[int, ...]) -> Array:
+def _outputs_at_rest(plant: Plant, u: Float[Array, " inputs"], outputs: tuple[int, ...]) -> Float[Array, " measures"]:
     return plant.observe(plant.x0, u, jnp.zeros(()))[np.array(outputs)]
 
 
-def seed_key(seed: int) -> Array:
+def seed_key(seed: int) -> PRNGKeyArray:
     """The random key of a seed."""
-    return jax.random.key(_word(seed, "seed"))
+    return jax.random.key(_uint32(seed, "seed"))
 
 
-def _word(value: int, what: str) -> np.uint32:
+def _uint32(value: int, what: str) -> np.uint32:
     if checks.whole(value, what, 0) >= 2**32:
         raise InputError(f"{what} must be below 2³², not {value}.")
     return np.uint32(value)
 
 
 def simulate(plant: Plant, scenario: Scenario | None = None, *, seed: int = 0, run: int = 0) -> Simulation:
-    """Simulate one run with all of the scenario's faults. `seed` and `run` fix every random number."""
+    """Simulate one run of a plant, with its noise and all of the scenario's faults.
+
+    In each row the sensors are read, the controller acts, and the state moves on by `dt` with the inputs held.
+
+    Args:
+        plant: the model. The scenario says where the truth differs from it.
+        scenario: how it is run. By default it is healthy, at its usual inputs, for 1,000 `dt`.
+        seed: with `run`, it fixes every random number. A whole number below 2³².
+        run: the number of the run. Runs of one seed are independent.
+
+    Returns:
+        The log, with the true states and fault sizes. If the equations break down, its `status` says from which row.
+
+    Raises:
+        InputError: if the scenario names what the plant lacks, or a fault would start after the end.
+
+    Examples:
+        A lag without noise, whose sensor gains a bias after 2 s:
+
+        >>> lag = fdd.from_system(([[-1]], [[1]], [[1]], [[0]]), dt=1.0, Q=1e-4, R=1e-2, u0=[1.0])
+        >>> scenario = fdd.Scenario(duration=3, faults=[fdd.Step("sensor:y1", 0.5, onset=2)], P0=0, Q=0, R=0)
+        >>> log = fdd.simulate(lag, scenario)
+        >>> log.x[:, 0].round(2)
+        array([0.  , 0.63, 0.86, 0.95])
+        >>> log.y[:, 0].round(2)
+        array([0.  , 0.63, 1.36, 1.45])
+        >>> log.faults["sensor:y1"]
+        array([0. , 0. , 0.5, 0.5])
+    """
     scenario = Scenario() if scenario is None else scenario
     [truth] = bind(plant, scenario, [scenario.faults])
     log = record(truth, scenario.rows(plant.dt), seed, run)
@@ -231,23 +280,25 @@ def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
     """Every row of one run."""
     if rows > MOST_STORED_ROWS:
         raise InputError(f"{rows:,} rows are more than a log may hold ({MOST_STORED_ROWS:,}). Shorten the duration.")
-    return as_simulation(truth, recorded_rows(truth, rows, seed, run)._replace(t=np.arange(rows) * truth.plant.dt))
+    log = as_simulation(truth, recorded_rows(truth, rows, seed, run))
+    return dataclasses.replace(log, t=np.arange(rows) * truth.plant.dt)  # In float64, whatever the run's precision.
 
 
-def as_simulation(source: Any, rows: Any) -> Simulation:
-    """The `rows` of a `Truth`, or of another source of them, with the states that the user declared."""
-    faults, own = dict(zip(source.fault_names, rows.faults.T, strict=True)), ~is_in_transit(source.plant)
-    x = rows.x if own.all() else rows.x[:, own[: rows.x.shape[1]]]
-    return Simulation(t=rows.t, y=rows.y, u=rows.u, x=x, faults=faults, status=rows.status)
+def as_simulation(source: RowSource, rows: SimulatedRow) -> Simulation:
+    """The `rows` of a source, with the states that the user declared."""
+    x, sizes, status = map(np.asarray, (rows.x, rows.faults, rows.status))
+    faults, own = dict(zip(source.fault_names, sizes.T, strict=True)), ~is_in_transit(source.plant)
+    x = x if own.all() else x[:, own[: x.shape[1]]]
+    return Simulation(t=rows.t, y=rows.y, u=rows.u, x=x, faults=faults, status=status)
 
 
-def recorded_rows(source: Any, rows: int, seed: int, run: int) -> Any:
-    """The first `rows` rows of one run, in NumPy. The source is a `Truth`, or has its `init` and `step`."""
-    return jax.device_get(_all_rows(source, rows, seed_key(seed), _word(run, "run")))
+def recorded_rows(source: RowSource, rows: int, seed: int, run: int) -> SimulatedRow:
+    """The first `rows` rows of one run, in NumPy."""
+    return jax.device_get(_all_rows(source, rows, seed_key(seed), _uint32(run, "run")))
 
 
 @full_products()
-def all_rows(truth: Truth, rows: int, key: Array, run: Array) -> SimulatedRow:
+def all_rows(truth: RowSource, rows: int, key: PRNGKeyArray, run: ArrayLike) -> SimulatedRow:
     """Every row of one run, as a pure function."""
     numbers = jnp.arange(rows, dtype=jnp.int32)
     return lax.scan(lambda state, row: truth.step(state, row), truth.init(key, run), numbers)[1]

@@ -1,5 +1,7 @@
 """Fault declarations, and appending them to the state."""
 
+import copy
+
 import jax
 import numpy as np
 import pytest
@@ -49,6 +51,24 @@ def test_names_and_defaults():
     fault = fdd.ActuatorFault("pump", size=2)
     assert (fault.name, fault.kind, fault.min_size, fault.time_constant) == ("actuator:pump", "additive", 0.4, None)
     assert fdd.StateFault("x", 1.0, name="inflow").name == "inflow"
+    assert fault.description is None
+
+
+def test_copies_of_a_plant_keep_the_descriptions_of_its_faults():
+    plant = walk(faults=[fdd.SensorFault("y", 1.0, description="the gauge is off"), fdd.ActuatorFault("u", 1.0)])
+    copies = [
+        plant.replace(R=2.0),
+        copy.deepcopy(plant),
+        jax.tree.map(np.asarray, plant),
+        fdd.augment_drift(plant, "actuator:u"),
+    ]
+    assert [each.fault("sensor:y").description for each in copies] == ["the gauge is off"] * 4
+
+
+def test_a_printed_plant_shows_descriptions_as_plain_text():
+    plant = walk(faults=[fdd.SensorFault("y", 1.0, description="reads\nhigh\x1b[2J"), fdd.ActuatorFault("u", 1.0)])
+    assert repr(plant).splitlines()[-2:] == [r"  faults   sensor:y (reads\nhigh\x1b[2J)", "           actuator:u"]
+    assert "faults" not in repr(plant.replace(faults=[]))
 
 
 @pytest.mark.parametrize(
@@ -59,6 +79,7 @@ def test_names_and_defaults():
         (lambda: fdd.SensorFault("y", 1.0, kind="scale"), "'additive' or 'gain'"),
         (lambda: fdd.SensorFault("y", 1.0, min_size=-1), "min_size"),
         (lambda: fdd.SensorFault("y", 1.0, time_constant=0), "time_constant"),
+        (lambda: fdd.SensorFault("y", 1.0, description=["worn"]), "description of sensor:y must be text"),
         (lambda: linear_plant().replace(faults=[fdd.ParameterFault("A", 1.0)]), "needs a scalar parameter"),
         (lambda: fdd.augment(fdd.plants.three_tank(), "sensor:L4"), "Unknown fault 'sensor:L4'"),
         (lambda: fdd.augment(fdd.plants.three_tank(), "sensor:L1", variance={"sensor:L2": 1}), "fault in variance"),
