@@ -5,6 +5,7 @@ from jaxfdd.banks.likelihood import IMM, LikelihoodBank
 from jaxfdd.banks.rmse import RMSEBank
 from jaxfdd.campaigns.calibration import calibrate
 from jaxfdd.campaigns.campaign import campaign
+from jaxfdd.campaigns.comparison import Comparison, compare
 from jaxfdd.campaigns.folder import load_campaign
 from jaxfdd.campaigns.results import Campaign
 from jaxfdd.campaigns.sweep import sweep
@@ -84,6 +85,7 @@ __all__ = [
     "Block",
     "Campaign",
     "ChiSquare",
+    "Comparison",
     "Controller",
     "CovarianceIntersection",
     "Crossing",
@@ -143,6 +145,7 @@ __all__ = [
     "calibrate",
     "campaign",
     "check",
+    "compare",
     "diagnose",
     "discretise",
     "engine",

@@ -7,25 +7,34 @@ then estimated as in a campaign: the time survived by all runs, divided by the n
 
 import bisect
 import math
-from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PyTree
 
+from jaxfdd.campaigns.blocks import (
+    AnyBlock,
+    BlockTrace,
+    is_stock_monitor,
+    require_threshold,
+    row_report,
+    traced,
+    with_threshold,
+)
 from jaxfdd.detectors.false_alarms import quiet_rows
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.model import checks
 from jaxfdd.model.augment import without_appended_faults
+from jaxfdd.numerics.arrays import Integer
 from jaxfdd.running.block import Block, at_precision
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
 from jaxfdd.simulation.scenario import Scenario
 from jaxfdd.simulation.simulate import Truth, bind, seed_key
-
-AnyBlock = TypeVar("AnyBlock", bound=Block)
 
 # From n alarms the mean time is known to a share 1/√n.
 _DEFAULT_ALARMS = 400
@@ -42,8 +51,9 @@ class _HealthyRuns(eqx.Module):
     block: Block
     truth: Truth
     key: Array
-    checkpoints: Array
+    checkpoints: Int[Array, " checkpoints"]
     rows: int = eqx.field(static=True)
+    trace: BlockTrace | None = eqx.field(static=True)  # As in a campaign's `Case`.
 
 
 def calibrate(
@@ -60,16 +70,21 @@ def calibrate(
     Nothing is extrapolated: the runs must be long and many enough to hold 20 false alarms.
 
     Args:
-        block: a `Monitor`, a detector, or any block with a `threshold` that its output's `statistic` must pass.
+        block: a `Monitor`, a detector, a bank, or any block that alarms when its `statistic` passes its `threshold`.
             For a monitor this sets how often a change is noticed; its dead zones make alarms rarer still.
         scenario: how the plant is operated, and how it differs from the model. Its faults are left out.
+        false_alarm_time: the mean time to the first false alarm that is wanted.
         runs: by default enough for 400 false alarms, which fixes the mean time to about 5 %.
+        seed: fixes every random number.
+
+    Returns:
+        The same kind of block, with only its `threshold` changed.
 
     Raises:
+        InputError: if the block has no threshold or reports no statistic, or the runs would hold too few alarms.
         RunError: if any run broke down.
     """
-    if not isinstance(block, Block) or not isinstance(getattr(block, "threshold", None), Array):
-        raise InputError(f"calibrate needs a block with a threshold, such as Monitor(plant), not {block!r:.80}.")
+    require_threshold(block, "calibrate")
     scenario = Scenario() if scenario is None else scenario
     # Simulated with its appended faults, the plant would let them wander.
     plant = without_appended_faults(block.plant)
@@ -79,8 +94,8 @@ def calibrate(
     runs = _run_count(runs, rows, quiet)
 
     checkpoints = np.ceil(np.linspace(0, rows, _CHECKPOINTS + 1)[1:]).astype(np.int32)
-    deaf = with_spacing(_with_threshold(block, _OUT_OF_REACH), Spacing.REGULAR)
-    trial = _HealthyRuns(deaf, truth, seed_key(seed), jnp.asarray(checkpoints), rows)
+    deaf = with_spacing(with_threshold(block, _OUT_OF_REACH), Spacing.REGULAR)
+    trial = _HealthyRuns(deaf, truth, seed_key(seed), jnp.asarray(checkpoints), rows, _checked_trace(deaf))
     width = tile_width(deaf, math.ceil(runs / worker_count()))
     peaks, status = map(np.asarray, gather_tiles(_tiled_peaks, trial, np.arange(runs, dtype=np.uint32), width))
     if len(failed := np.flatnonzero(status)):
@@ -88,12 +103,26 @@ def calibrate(
             f"{len(failed):,} of {runs:,} healthy runs broke down, first run {failed[0]}: "
             f"{Status(status[failed[0]]).advice}."
         )
-    if not (np.isfinite(peaks).all() and 0 < peaks.max() < _OUT_OF_REACH):
-        raise RunError("The statistic was always zero, or overflowed. Check the scenario's noise and the plant's R.")
-    return _with_threshold(block, threshold_for(peaks, checkpoints, quiet))
+    if not (np.isfinite(peaks).all() and peaks.max() < _OUT_OF_REACH and (np.ptp(peaks) > 0 or peaks.max() > 0)):
+        raise RunError("The statistic never moved, or was not finite. Check the scenario's noise and the plant's R.")
+    return with_threshold(block, threshold_for(peaks, checkpoints, quiet))
 
 
-def threshold_for(peaks: np.ndarray, checkpoints: np.ndarray, quiet: float) -> float:
+def _checked_trace(block: Block) -> BlockTrace | None:
+    if is_stock_monitor(block):
+        return None
+    trace, output = traced(block)
+    if getattr(getattr(output, "statistic", None), "shape", None) != ():
+        raise InputError(
+            f"{type(block).__name__} reports no `statistic`, the number that calibrate holds against its threshold. "
+            'Add that field, or try thresholds with sweep(block, scenario, fault, "threshold", values).'
+        )
+    return trace
+
+
+def threshold_for(
+    peaks: Float[np.ndarray, "runs checkpoints"], checkpoints: Int[np.ndarray, " checkpoints"], quiet: float
+) -> float:
     """The threshold with `quiet` rows per alarm. `peaks[i, j]` is run i's largest value in `checkpoints[j]` rows."""
     # An alarm between two checkpoints is placed half way. The last entry is for a run without any.
     survived = np.append((np.append(0, checkpoints[:-1]) + 1 + checkpoints) / 2, checkpoints[-1])
@@ -104,7 +133,7 @@ def threshold_for(peaks: np.ndarray, checkpoints: np.ndarray, quiet: float) -> f
     levels = np.unique(peaks).astype(float)
     place = bisect.bisect_left(levels, True, key=is_quiet)
     # Between two peaks, so that rounding cannot decide an alarm.
-    above = levels[place + 1] if place + 1 < len(levels) else 1.001 * levels[place]
+    above = levels[place + 1] if place + 1 < len(levels) else levels[place] + 0.001 * abs(levels[place])
     return float(levels[place] + above) / 2
 
 
@@ -131,23 +160,21 @@ def _run_count(runs: int | None, rows: int, quiet: float) -> int:
     return runs
 
 
-def _with_threshold(block: AnyBlock, threshold: float) -> AnyBlock:
-    return eqx.tree_at(lambda whole: whole.threshold, block, checks.stored(threshold))
-
-
-def _peaks(trial: _HealthyRuns, run: Array) -> tuple[Array, Array]:
+def _peaks(trial: _HealthyRuns, run: ArrayLike) -> tuple[Float[Array, " checkpoints"], Integer]:
     """One run's largest statistic up to each checkpoint, and its status. Memory does not depend on the rows."""
     block, truth = at_precision((trial.block, trial.truth))
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    def step(carry: PyTree[Array], _: None) -> tuple[PyTree[Array], None]:
         index, simulated, watched, peaks, status = carry
         simulated, row = truth.step(simulated, index)
         watched, output = block.step(watched, row.y, row.u, row.t)
         peaks = jnp.where(index < trial.checkpoints, jnp.maximum(peaks, output.statistic), peaks)
-        status = jnp.where(status != 0, status, jnp.where(row.status != 0, row.status, output.status))
+        own = row_report(output, with_names=False).status
+        status = jnp.where(status != 0, status, jnp.where(row.status != 0, row.status, own))
         return (index + 1, simulated, watched, peaks, status), None
 
-    start = (jnp.int32(0), truth.init(trial.key, run), block.init(), jnp.zeros(_CHECKPOINTS), jnp.int8(0))
+    lowest = jnp.full(_CHECKPOINTS, -_OUT_OF_REACH, float)  # A bank's log odds are negative on a healthy plant.
+    start = (jnp.int32(0), truth.init(trial.key, run), block.init(), lowest, jnp.int8(0))
     return lax.scan(step, start, length=trial.rows)[0][-2:]
 
 

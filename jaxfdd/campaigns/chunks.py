@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, UInt32
 
 from jaxfdd.campaigns.scoring import Case, Score, score_run
 from jaxfdd.campaigns.settings import Deal
@@ -34,7 +35,7 @@ class Design(NamedTuple):
 
     def width(self) -> int:
         """How many runs share a tile."""
-        return tile_width(self.cases[0].monitor, math.ceil(self.runs / len(self.cases)))
+        return tile_width(self.cases[0].block, math.ceil(self.runs / len(self.cases)))
 
     def default_chunk(self) -> int:
         """A number of runs that fills whole tiles for every case and every core."""
@@ -58,9 +59,9 @@ def score_chunks(designs: Sequence[Design], chunks: Sequence[Chunk], advance: Ad
     width, deal = designs[0].width(), designs[0].deal
     rotating = deal.cases - bool(deal.once)
 
-    def tiles(runs: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def tiles(runs: range) -> Iterator[tuple[UInt32[np.ndarray, " tile"], Bool[np.ndarray, " tile"]]]:
         """The numbers of the runs in each tile that holds some of `runs`, and which of them those are."""
-        # A tile holds runs of one case, so that the monitor's rare work tends to be needed by all of them or none.
+        # A tile holds runs of one case, so that a block's rare work tends to be needed by all of them or none.
         for origin, end, cases in ((0, deal.once, 1), (deal.once, runs.stop, rotating)):
             first, last, stride = max(runs.start, origin), min(runs.stop, end), width * cases
             for start in range(first - (first - origin) % stride, last, stride) if first < last else ():
@@ -84,7 +85,7 @@ def score_chunks(designs: Sequence[Design], chunks: Sequence[Chunk], advance: Ad
         yield chunk, scores
 
 
-def missing_chunks(design: int, done: np.ndarray, size: int) -> list[Chunk]:
+def missing_chunks(design: int, done: Bool[np.ndarray, " runs"], size: int) -> list[Chunk]:
     """The runs that are not `done`, at most `size` at a time."""
     edges = np.flatnonzero(np.diff(~done, prepend=False, append=False)).reshape(-1, 2).tolist()
     return [

@@ -7,7 +7,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,12 @@ from jaxfdd.codegen import engines
 from jaxfdd.errors import InputError
 from jaxfdd.numerics.frozen import frozen_parts
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def score_on_cluster(
-    client: Any, designs: Sequence[Design], chunks: Sequence[Chunk], advance: Advance
+    client: "Client", designs: Sequence[Design], chunks: Sequence[Chunk], advance: Advance
 ) -> Iterator[tuple[Chunk, Score]]:
     """The scores of each chunk, as a Dask cluster finishes them. It runs a lost worker's chunks again."""
     from distributed import as_completed

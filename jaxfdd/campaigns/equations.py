@@ -8,19 +8,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
 
 from jaxfdd.campaigns.scoring import Case
 from jaxfdd.model.structure import function_of, roles_of
 from jaxfdd.model.tracing import as_given
 from jaxfdd.numerics.digests import own_numbers, without_places
-from jaxfdd.numerics.frozen import frozen_parts
+from jaxfdd.numerics.frozen import Frozen, frozen_parts
+from jaxfdd.simulation.controllers import Controller
 from jaxfdd.simulation.scenario import Schedule
 from jaxfdd.simulation.simulate import Truth
 
 _PROBES = 8
 _OWN_WRAPPERS = ("jaxfdd.model.discrete", "jaxfdd.model.equations")
-_Call = tuple[Callable[..., Any], tuple[Any, ...]]
+_Call = tuple[Callable[..., PyTree[Array]], tuple[PyTree[np.ndarray], ...]]
 
 
 def equations(case: Case, version: int) -> dict[str, Any]:
@@ -42,8 +46,8 @@ def equations(case: Case, version: int) -> dict[str, Any]:
     numbers = np.unique(np.concatenate([[0, 1], *written]))
     return {
         "jax": jax.__version__,
-        "traced": _digest(" ".join(trace.text for trace in traces)),
-        "constants": _digest(" ".join(f"{number:.10g}" for number in numbers[np.isfinite(numbers)])),
+        "traced": hashed(" ".join(trace.text for trace in traces)),
+        "constants": hashed(" ".join(f"{number:.10g}" for number in numbers[np.isfinite(numbers)])),
         "values": values,
     }
 
@@ -60,7 +64,7 @@ def same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
 
 def _calls(case: Case) -> list[_Call]:
     """Each function, and its arguments at the probes."""
-    plant, truth = case.monitor.plant, case.truth
+    plant, truth = case.block.plant, case.truth
     t = np.linspace(0, (case.rows - 1) * plant.dt, _PROBES, dtype=jnp.result_type(float))
     x, u = _around(plant.x0), _around(np.ones(len(plant.inputs)) if plant.u0 is None else plant.u0)
     params = jax.tree.map(lambda value: np.broadcast_to(value, (_PROBES, *value.shape)), plant.params)
@@ -73,18 +77,20 @@ def _calls(case: Case) -> list[_Call]:
     return calls
 
 
-def _control(law: Any, controller: Any, y: Any, feedforward: Any) -> Any:
+def _control(
+    law: Frozen, controller: Controller, y: Float[Array, " measured"], feedforward: Float[Array, " driven"]
+) -> PyTree[Array]:
     return law(controller, y, y[::-1] / 2, feedforward)
 
 
-def _around(centre: Any) -> np.ndarray:
+def _around(centre: ArrayLike) -> Float[np.ndarray, "probes size"]:
     # Spread out without a random generator, whose stream could change with NumPy.
     wobble = 0.1 * np.sin(np.arange(_PROBES * np.size(centre)) ** 2 + 1).reshape(_PROBES, -1)
     return (np.asarray(centre) * (1 + wobble) + 1e-3 * np.abs(wobble)).astype(jnp.result_type(float))
 
 
 @jax.jit
-def _at_probes(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _at_probes(function: Callable[..., PyTree[Array]], arguments: tuple[PyTree[Array], ...]) -> PyTree[Array]:
     return jax.vmap(lambda *given: function(*given))(*arguments)
 
 
@@ -98,8 +104,9 @@ def _printed(calls: list[_Call]) -> str | None:
         traced = jax.make_jaxpr(functools.partial(given))(*jax.tree.map(lambda leaf: leaf[0], arguments))
         constants = (" ".join(f"{value:.6g}" for value in np.asarray(each, float).ravel()) for each in traced.consts)
         code += without_places(str(traced)) + ";".join(constants)
-    return _digest(code)
+    return hashed(code)
 
 
-def _digest(text: str) -> str:
+def hashed(text: str) -> str:
+    """A digest that is the same in every process."""
     return hashlib.sha256(text.encode()).hexdigest()

@@ -5,6 +5,7 @@ Any change to this file would lock those folders.
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxfdd.monitor.monitor import Monitor
@@ -31,7 +32,9 @@ def first_threshold(monitor: Monitor) -> float:
     return level(max(1.0, tests))
 
 
-def _tests_per_slot(signatures: np.ndarray, slots: int, threshold: float) -> np.ndarray:
+def _tests_per_slot(
+    signatures: Float[np.ndarray, "rows outputs faults"], slots: int, threshold: float
+) -> Float[np.ndarray, " slots"]:
     random, (longest, outputs, faults) = np.random.default_rng(0), signatures.shape
     signatures = signatures / np.abs(signatures).max(axis=(0, 1))
     norms, shares = np.sqrt(np.cumsum(np.sum(signatures**2, axis=1), axis=0)), np.zeros(slots)

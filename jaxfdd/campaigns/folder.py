@@ -5,9 +5,11 @@ runs/           a file per chunk, each complete or absent; `pandas.read_parquet`
 campaign.json   the statistics, once every run is done
 
 Version 1 has no "setup", and holds the runs of the first generation of the monitor. It is read, but never added to.
+Version 2 holds only those of a monitor. Version 3 says which block made them, with other columns if it gave no names.
 """
 
 import json
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -24,7 +26,8 @@ from jaxfdd.campaigns.settings import GENERATION, Setup
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing, write_json
 
-FORMAT, VERSION = "jaxfdd-campaign", 2
+FORMAT, VERSION = "jaxfdd-campaign", 3
+_THRESHOLD_ROUNDING = 1e-5  # Another machine may derive it a little differently.
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
 _DAMAGE = (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError)
 
@@ -32,8 +35,8 @@ _DAMAGE = (ValueError, KeyError, TypeError, AttributeError, IndexError, Recursio
 class Folder:
     """The folder at `path`, which holds runs of `setup`."""
 
-    def __init__(self, path: Path, setup: Setup) -> None:
-        self.path, self.setup = path, setup
+    def __init__(self, path: Path, setup: Setup, version: int = VERSION) -> None:
+        self.path, self.setup, self.version = path, setup, version
 
     def chunks(self) -> list[tuple[range, Path]]:
         """The runs in each file, by its name."""
@@ -66,7 +69,7 @@ class Folder:
     def finish(self, result: Campaign) -> None:
         """Write the statistics."""
         if self.setup.generation == GENERATION:
-            write_json(self.path / "campaign.json", {"format": FORMAT, "version": VERSION, **result.to_dict()})
+            write_json(self.path / "campaign.json", {"format": FORMAT, "version": self.version, **result.to_dict()})
 
 
 def open_folder(path: str | os.PathLike[str], setup: Setup, cases: list[Case]) -> Folder:
@@ -86,11 +89,15 @@ def open_folder(path: str | os.PathLike[str], setup: Setup, cases: list[Case]) -
         differs = difference(settings, own | fingerprint(cases, version))
     except _DAMAGE:
         raise _damaged(file) from None
+    # A monitor's settings do not show a threshold that `calibrate` has put in the place of the derived one.
+    thresholds = stored.threshold or 0, setup.threshold or 0
+    if stored.generation == GENERATION and not math.isclose(*thresholds, rel_tol=_THRESHOLD_ROUNDING):
+        differs = differs or "the threshold {:g}, not {:g}".format(*thresholds)
     if differs:
         raise InputError(
             f"{path} holds a campaign with {differs}. Repeat its settings to resume it, or choose another folder."
         )
-    folder = Folder(path, setup._replace(generation=stored.generation, threshold=stored.threshold))
+    folder = Folder(path, setup._replace(generation=stored.generation, threshold=stored.threshold), version)
     if stored.generation == GENERATION:
         check_writable(file)
         for draft in (path / "runs").glob(".*.tmp"):  # Left by a kill.
@@ -107,6 +114,15 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     """The runs in a folder that `campaign(out=)` or `jaxfdd campaign --out` wrote, finished or not.
 
     No plant is needed, so the result has no `monitor` and cannot `replay` a run.
+
+    Args:
+        path: the folder, of this version of jaxfdd or an earlier one.
+
+    Returns:
+        The campaign of the runs that are there.
+
+    Raises:
+        InputError: if the folder is damaged, holds no run, or is from a later version.
     """
     if not isinstance(path, str | os.PathLike) or not (Path(path) / "settings.json").is_file():
         raise InputError(f"{path!s:.200} is not a campaign's folder: it has no settings.json.")

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 CONFIDENCE = 0.95
@@ -24,15 +25,26 @@ def mean_time_between(events: int, exposure: float) -> tuple[float | None, list[
     return exposure / events, [shortest, exposure / float(special.gammaincinv(events, _TAIL))]
 
 
-def delay_quantile(delays: np.ndarray, share: float) -> float | None:
+def delay_quantile(delays: Float[np.ndarray, " runs"], share: float) -> float | None:
     """The delay that `share` of all runs stay within, or None if too few got there. A miss is infinite."""
     if not len(delays):
         return None
-    quantile = float(np.quantile(delays, share, method="inverted_cdf"))
-    return float(f"{quantile:.6g}") if math.isfinite(quantile) else None
+    return _rounded(np.quantile(delays, share, method="inverted_cdf"))
 
 
-def error_moments(errors: np.ndarray) -> tuple[float | None, float | None]:
+def median_interval(delays: Float[np.ndarray, " runs"]) -> list[float | None]:
+    """A confidence interval of the median delay, from order statistics alone. None stands for infinity."""
+    # So many delays may lie below the median, or above it, and that still be unlikely. With under six runs, none.
+    outside = int(np.sum(special.bdtr(np.arange(len(delays)), len(delays), 0.5) <= _TAIL))
+    ordered = np.concatenate([[0], np.sort(delays), [np.inf]])
+    return [_rounded(ordered[outside]), _rounded(ordered[-1 - outside])]
+
+
+def _rounded(delay: float) -> float | None:
+    return float(f"{delay:.6g}") if math.isfinite(delay) else None
+
+
+def error_moments(errors: Float[np.ndarray, "runs faults"]) -> tuple[float | None, float | None]:
     """The mean and the root mean square of the errors that are not NaN."""
     known = errors[~np.isnan(errors)].astype(float)
     return (float(known.mean()), float(np.sqrt(np.mean(known**2)))) if len(known) else (None, None)

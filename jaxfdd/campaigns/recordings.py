@@ -6,13 +6,15 @@ states that a filter has estimated from the recording. No controller outside the
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxfdd.errors import InputError, Status, raise_on_failure
 from jaxfdd.model import checks, motion, sensors
@@ -21,9 +23,9 @@ from jaxfdd.model.augment import append_faults
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
-from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.numerics.arrays import Flag, Integer
 from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.running.block import default_inputs
+from jaxfdd.running.block import Block, default_inputs
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import BRIEF, joined, padded, run_pieces
@@ -46,24 +48,27 @@ _ONSETS = Uniform(0.2, 0.7)
 # An actuator that has lost more than this cannot be made up for by a command that the plant could have had.
 _LEAST_GAIN = 0.25
 
+_Outputs = Float[Array, " outputs"]
+_Inputs = Float[Array, " inputs"]
+
 
 class Recorded(NamedTuple):
-    """Healthy logs, padded to one length: [logs, rows, ...]."""
+    """Healthy logs, padded to one length."""
 
-    t: Array
-    spans: Array  # The gap to the next row, in units of dt.
-    y: Array
-    u: Array
-    x: Array  # As estimated.
-    lengths: Array
+    t: Float[Array, "logs rows"]
+    spans: Float[Array, "logs rows"]  # The gap to the next row, in units of dt.
+    y: Float[Array, "logs rows outputs"]
+    u: Float[Array, "logs rows inputs"]
+    x: Float[Array, "logs rows states"]  # As estimated.
+    lengths: Int[Array, " logs"]
 
 
 class RecordingState(NamedTuple):
     """What a run carries from row to row."""
 
-    log: Array
-    shift: Array  # What the faults have done to the states.
-    y: Array
+    log: Integer
+    shift: Float[Array, " states"]  # What the faults have done to the states.
+    y: Float[Array, " outputs"]
     drawing: Drawing
     actuators: tuple[Actuators, Actuators]  # With the faults, and as recorded.
     key: Array | None  # Only for added noise.
@@ -75,20 +80,19 @@ class Recording(eqx.Module):
     plant: Plant  # With a level and a slope appended for every fault that any case injects.
     logs: Recorded
     plan: Plan
-    in_shares: Array  # Whether each injection's onset is a share of its log.
-    turns: Array  # The number of the case's first run, and the step to its next.
+    in_shares: Bool[Array, " injections"]  # Whether each injection's onset is a share of its log.
+    turns: Int[Array, "2"]  # The number of the case's first run, and the step to its next.
 
     @property
     def fault_names(self) -> tuple[str, ...]:
         """The faults whose true sizes each row reports."""
-        layout = layout_of(self.plant)
-        return self.plant.states[layout.physical :][: len(layout.sites)]
+        return self.plant.states[layout_of(self.plant).levels]
 
-    def log_of(self, run: Any) -> Any:
+    def log_of(self, run: Integer | int) -> Integer:
         """The number of the log that `run` takes."""
         return (run - self.turns[0]) // self.turns[1] % len(self.logs.lengths)
 
-    def init(self, key: Array, run: Any) -> RecordingState:
+    def init(self, key: Array, run: ArrayLike) -> RecordingState:
         """The state before the first row."""
         log, drawing = self.log_of(jnp.asarray(run, jnp.int32)), draw(self.plan, jax.random.fold_in(key, run))
         first, last = self.logs.t[log, 0], self.logs.t[log, self.logs.lengths[log] - 1]
@@ -97,17 +101,17 @@ class Recording(eqx.Module):
         shift, actuators = jnp.zeros(self.logs.x.shape[2]), (idle_actuators(self.plant),) * 2
         return RecordingState(log, shift, self.logs.y[log, 0], drawing, actuators, noise_key)
 
-    def covers(self, state: RecordingState, row: Array) -> Array:
+    def covers(self, state: RecordingState, row: Integer) -> Flag:
         """Whether `row` is in the log, and not padding."""
         return row < self.logs.lengths[state.log]
 
-    def step(self, state: RecordingState, row: Array) -> tuple[RecordingState, SimulatedRow]:
+    def step(self, state: RecordingState, row: Integer) -> tuple[RecordingState, SimulatedRow]:
         """The recording's row, as it would have been with the faults."""
         plant, (t, spans, y, u, x) = self.plant, (part[state.log, row] for part in self.logs[:5])
         faults = effect(self.plan, state.drawing, t, plant.dt)
         levels, dynamic = faults.carried[: len(self.fault_names)], jnp.where(motion.is_algebraic(plant)[: len(x)], 0, x)
 
-        def modelled(start: Array, carried: Array, u: Array, ahead: Any) -> tuple[Array, Array, Array]:
+        def modelled(start: Array, carried: Array, u: Array, ahead: PyTree[Array]) -> tuple[Array, Array, Array]:
             now = plant.clip(motion.settle(plant, jnp.concatenate([start, carried]), x, u, t))
             whole = jnp.concatenate([now, carried])
             moved = motion.move(plant, whole, ahead[0], t, spans, ahead[1])
@@ -133,13 +137,13 @@ class Recording(eqx.Module):
             t, jnp.where(faults.dropped, np.nan, y), command, now[0], faulty.sizes, status, faulty.u
         )
 
-    def _added_noise(self, faults: Effect, y: Array, estimate: Array, u: Array, key: Array) -> Array:
+    def _added_noise(self, faults: Effect, y: _Outputs, estimate: _Outputs, u: _Inputs, key: Array) -> _Outputs:
         """More noise is drawn. Less can only be had by moving the reading towards its `estimate`."""
         factors, variance = noise_factors(self.plant, faults), diagonal(sensors.sensor_noise(self.plant, u))
         drawn = jnp.sqrt(jnp.maximum(factors**2 - 1, 0) * variance) * jax.random.normal(key, y.shape)
         return jnp.where(factors > 1, drawn, (factors - 1) * sensors.residual(self.plant, y, estimate))
 
-    def _read_again(self, y: Array, estimate: Array, change: Array) -> Array:
+    def _read_again(self, y: _Outputs, estimate: _Outputs, change: _Outputs) -> _Outputs:
         """The readings after a `change`. Within a step or beyond a limit, the output was where it is estimated."""
         plant = self.plant
         if not sensors.is_coarse(plant):
@@ -151,7 +155,7 @@ class Recording(eqx.Module):
         change = jnp.where(step > 0, step * jnp.round(change / jnp.where(step > 0, step, 1)), change)
         return jnp.clip(wrapped_outputs(plant, y + change), *sensors.sensor_range(plant))
 
-    def _command(self, u: Array, levels: Array) -> Array:
+    def _command(self, u: _Inputs, levels: Float[Array, " faults"]) -> _Inputs:
         """The command under which the faulty actuators would have given `u`."""
         for site, level in reversed(list(zip(layout_of(self.plant).sites, levels, strict=True))):
             if site.category == "actuator" and site.kind != "stuck":
@@ -165,15 +169,14 @@ class Recording(eqx.Module):
         return as_simulation(self, recorded_rows(self, int(self.logs.lengths[log]), seed, run))
 
 
-def record_logs(monitor: Monitor, logs: Log | Sequence[Log]) -> tuple[Recorded, Spacing]:
-    """The logs with their states, as the monitor's filter estimates them when it assumes no fault."""
-    plant = monitor.plant
+def record_logs(plant: Plant, filter: Block, logs: Log | Sequence[Log]) -> tuple[Recorded, Spacing]:
+    """The logs with their states, as a `filter` that assumes no fault estimates them."""
     checked, spacing = checked_logs(plant, logs, "campaign")
     longest, brief, parts = max(len(rows.y) for rows in checked), sum(len(rows.y) for rows in checked) <= BRIEF, []
     for number, rows in enumerate(checked, 1):
         if np.isnan(rows.y).all() or len(rows.y) < 2:
             raise InputError(f"Log {number} is too short to add a fault to, or holds no measurement. Leave it out.")
-        seen = joined([part for _, part in run_pieces(monitor.filter, rows, spacing, ("mean",), brief=brief)])
+        seen = joined([part for _, part in run_pieces(filter, rows, spacing, ("mean",), brief=brief)])
         raise_on_failure(seen.status, rows.t, f"The filter on log {number}")
         u = np.tile(default_inputs(plant), (len(rows.y), 1)) if rows.u is None else rows.u
         y, u, t = padded(rows._replace(u=u), longest, plant.dt)
@@ -184,10 +187,9 @@ def record_logs(monitor: Monitor, logs: Log | Sequence[Log]) -> tuple[Recorded, 
 
 
 def bind_logs(
-    monitor: Monitor, recorded: Recorded, cases: Sequence[Sequence[Injection]], turns: Sequence[Any]
+    plant: Plant, recorded: Recorded, cases: Sequence[Sequence[Injection]], turns: Sequence[tuple[int, int]]
 ) -> list[Recording]:
     """A `Recording` for each case of simultaneous injections. They differ only in their numbers."""
-    plant = monitor.plant
     faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
     shortest = min(last - first for first, last in spans_of(recorded))
     for injection in (injection for case in cases for injection in case):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxfdd.campaigns import metrics
 from jaxfdd.campaigns.scoring import Score
@@ -15,7 +16,8 @@ from jaxfdd.campaigns.wording import campaign_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, Status
 from jaxfdd.model import checks
-from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.numerics.arrays import AnyArray
+from jaxfdd.running.block import Block
 from jaxfdd.simulation.simulate import Simulation
 
 if TYPE_CHECKING:
@@ -27,12 +29,18 @@ _NO_NAME = ("undecided", "missed", "failed")
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Campaign(Displayed):
-    """What a campaign measured. A failed run is counted as such, and is left out of every rate."""
+    """What a campaign measured. A failed run is counted as such, and is left out of every rate.
+
+    If the block gives no names, every figure on isolation is None, or NaN in a data frame.
+
+    Attributes:
+        monitor: the monitor, or other block, that was scored. A loaded campaign has none.
+    """
 
     _setup: Setup
     _scores: Score
-    _runs: np.ndarray  # The number of each run. A chunk, or an unfinished folder, has only some.
-    monitor: Monitor | None = None
+    _runs: Int[np.ndarray, " runs"]  # The number of each run. A chunk, or an unfinished folder, has only some.
+    monitor: Block | None = None
     _replay: Callable[[int], Simulation] | None = None
 
     def __len__(self) -> int:
@@ -57,7 +65,14 @@ class Campaign(Displayed):
         return self._setup.horizon
 
     def replay(self, run: int) -> Simulation:
-        """Every row of one run, for `diagnose` or a plot."""
+        """Every row of one run, for `diagnose` or a plot.
+
+        Args:
+            run: its number, as in the index of `to_frame`.
+
+        Returns:
+            The log that the block saw, with the true states and faults.
+        """
         if self._replay is None:
             raise InputError("A loaded campaign has no plant. To replay a run, repeat the call that made the folder.")
         if checks.whole(run, "run", 0) >= len(self):
@@ -71,6 +86,7 @@ class Campaign(Displayed):
         causes, counts = np.unique(self._scores.status, return_counts=True)
         return {
             "plant": setup.plant,
+            **({} if setup.block is None else {"block": setup.block}),
             "monitor_generation": setup.generation,
             "logs": len(setup.logs),
             "seed": self.seed,
@@ -82,7 +98,7 @@ class Campaign(Displayed):
             "failures": {Status(cause).name.lower(): int(n) for cause, n in zip(causes, counts, strict=True) if cause},
             "healthy": self._healthy_statistics(),
             "faults": {name: _fault_statistics(score) | self._warnings(score) for name, score in scores.items()},
-            "confusion": {name: self._confusion(name, score) for name, score in scores.items()},
+            "confusion": {name: self._confusion(name, score) for name, score in scores.items() if setup.faults},
         }
 
     def summary(self) -> "pd.DataFrame":
@@ -94,7 +110,7 @@ class Campaign(Displayed):
         return pd.DataFrame([rows[name] for name in self._setup.cases], index=pd.Index(self._setup.cases, name="case"))
 
     def confusion(self) -> "pd.DataFrame":
-        """How often each injected case (rows) was first given each name (columns)."""
+        """How often each injected case (rows) was first given each name (columns). Empty without names."""
         import pandas as pd
 
         return pd.DataFrame.from_dict(self.to_dict()["confusion"], orient="index").fillna(0).astype(int)
@@ -110,26 +126,29 @@ class Campaign(Displayed):
         cases = pd.Categorical.from_codes(setup.deal.case_of(self._runs), setup.cases)
         columns = {"case": cases, "verdict": pd.Categorical(verdicts)}
         columns |= {"log": setup.log_of(self._runs)} if setup.logs else {}
-        for labels, values in zip(_column_names(setup), jax.tree.leaves(self._scores), strict=True):
+        for labels, values in zip(_column_names(setup).values(), jax.tree.leaves(self._scores), strict=True):
             values = np.where(np.isinf(values), np.nan, values) if values.dtype.kind == "f" else values
             columns |= zip(labels, values.reshape(len(self), -1).T, strict=True)
         return pd.DataFrame(columns, index=pd.Index(self._runs, name="run"))
 
-    def _in_case(self, case: str) -> np.ndarray:
+    def _in_case(self, case: str) -> Bool[np.ndarray, " runs"]:
         setup = self._setup
         return setup.deal.case_of(self._runs) == (setup.cases.index(case) if case in setup.cases else -1)
 
-    def _warnings(self, score: Score) -> dict[str, Any]:
+    def _warnings(self, score: Score) -> dict[str, object]:
         record, dt = _subset(score, score.status == 0).warnings, self._setup.dt
         if record is None or self.horizon is None:
             return {}
         return warning_statistics(record, (self.rows - 1) * dt, self.horizon, dt)
 
-    def _verdicts(self, case: str, score: Score) -> np.ndarray:
+    def _verdicts(self, case: str, score: Score) -> Shaped[np.ndarray, " runs"]:
         if case == HEALTHY:
             return np.where(
                 score.status != 0, "failed", np.where(np.isinf(score.false_alarm_time), "quiet", "false alarm")
             )
+        if score.wrong_name is None:
+            reasons = [score.status != 0, score.masked, np.isinf(score.alarm_time)]
+            return np.select(list(map(np.asarray, reasons)), ["failed", "masked", "missed"], "detected")
         labels = np.array([*self._setup.faults, case, *_NO_NAME], dtype=object)
         reasons = [score.status != 0, np.isinf(score.alarm_time), score.wrong_name >= 0, np.isinf(score.named_time)]
         return labels[
@@ -140,7 +159,7 @@ class Campaign(Displayed):
         verdicts = self._verdicts(case, score)
         return {name: int(np.sum(verdicts == name)) for name in (*self._setup.faults, case, *_NO_NAME)}
 
-    def _healthy_statistics(self) -> dict[str, Any]:
+    def _healthy_statistics(self) -> dict[str, object]:
         setup, own = self._setup, self._in_case(HEALTHY)
         score = _subset(self._scores, own)
         times, (start, end) = np.asarray(score.false_alarm_time, dtype=float), (0.0, (setup.rows - 1) * setup.dt)
@@ -159,53 +178,73 @@ class Campaign(Displayed):
         }
 
 
-def _column_names(setup: Setup) -> list[list[str]]:
-    """For each array of a `Score`, the names of its columns in a frame."""
-    names = [[name] for name in Score._fields[:-2]] + [[f"size_error:{name}" for name in setup.faults]]
+def _column_names(setup: Setup) -> dict[str, list[str]]:
+    """For each array of a `Score` that the campaign has, in their order, the names of its columns in a frame."""
+    plain = [*Score._fields[:5], *(("wrong_name", "right_at_end") if setup.faults else ("masked",))]
+    names = {name: [name] for name in plain}
+    if setup.faults:
+        names["size_error"] = [f"size_error:{name}" for name in setup.faults]
     warnings = () if setup.horizon is None else Warnings._fields
-    return names + [[f"{name}:{limit}" for limit in setup.limits] for name in warnings]
+    return names | {name: [f"{name}:{limit}" for limit in setup.limits] for name in warnings}
 
 
 def frame_scores(frame: "pd.DataFrame", setup: Setup) -> Score:
     """The inverse of `Campaign.to_frame`."""
-    names, plain = _column_names(setup), len(Score._fields) - 2
-    single = [frame[label].fillna(np.inf).to_numpy() for [label] in names[:plain]]
-    warnings = [frame[labels].fillna(np.inf).to_numpy() for labels in names[plain + 1 :]]
-    return Score._make([*single, frame[names[plain]].to_numpy(), Warnings(*warnings) if warnings else None])
+    fields: dict[str, Any] = {}
+    for name, labels in _column_names(setup).items():
+        columns = frame[name if labels == [name] else labels]
+        fields[name] = (columns if name == "size_error" else columns.fillna(np.inf)).to_numpy()
+    warnings = None if setup.horizon is None else Warnings(*map(fields.pop, Warnings._fields))
+    return Score(**fields, warnings=warnings)
 
 
-def _subset(score: Score, runs: Any) -> Score:
+def fault_delays(result: Campaign, case: str | None = None) -> Float[np.ndarray, " runs"]:
+    """The time to the alarm in each run of `case` that counts, or of every case with a fault. A miss is infinite."""
+    judged = _judged(_subset(result._scores, ~result._in_case(HEALTHY) if case is None else result._in_case(case)))
+    return np.maximum(judged.alarm_time - judged.onset, 0)
+
+
+def _subset(score: Score, runs: Bool[AnyArray, " runs"]) -> Score:
     return jax.tree.map(lambda part: part[runs], score)
 
 
-def _counts(score: Score) -> dict[str, int]:
+def _judged(score: Score) -> Score:
+    """The runs with a fault that count towards the rates."""
+    return _subset(score, score.status == 0 if score.masked is None else (score.status == 0) & ~score.masked)
+
+
+def _counts(score: Score) -> dict[str, int | None]:
+    sound = score.status == 0
     return {
         "runs": len(score.status),
         "failed": int(np.count_nonzero(score.status)),
-        "right_at_end": int(np.sum(score.right_at_end & (score.status == 0))),
-        "false_alarms": int(np.sum(np.isfinite(score.false_alarm_time) & (score.status == 0))),
+        "right_at_end": None if score.right_at_end is None else int(np.sum(score.right_at_end & sound)),
+        "false_alarms": int(np.sum(np.isfinite(score.false_alarm_time) & sound)),
     }
 
 
-def _rate(what: str, count: int, total: int) -> dict[str, Any]:
-    return dict(zip((f"{what}_rate", f"{what}_interval"), metrics.rate(count, total), strict=True))
+def _rate(what: str, count: int | None, total: int) -> dict[str, object]:
+    figures = (None, None) if count is None else metrics.rate(count, total)
+    return dict(zip((f"{what}_rate", f"{what}_interval"), figures, strict=True))
 
 
-def _fault_statistics(score: Score) -> dict[str, Any]:
-    sound = _subset(score, score.status == 0)
-    detected, isolated = (int(np.isfinite(time).sum()) for time in (sound.alarm_time, sound.named_time))
-    bias, rmse = metrics.error_moments(np.asarray(sound.size_error))
+def _fault_statistics(score: Score) -> dict[str, object]:
+    judged = _judged(score)
+    detected = int(np.isfinite(judged.alarm_time).sum())
+    isolated = None if judged.wrong_name is None else int(np.isfinite(judged.named_time).sum())
+    bias, rmse = (None, None) if judged.size_error is None else metrics.error_moments(np.asarray(judged.size_error))
     delays = {
-        f"{prefix}_{label}": metrics.delay_quantile(np.maximum(time - sound.onset, 0), share)
-        for prefix, time in (("delay", sound.alarm_time), ("naming_delay", sound.named_time))
+        f"{prefix}_{label}": metrics.delay_quantile(np.maximum(time - judged.onset, 0), share)
+        for prefix, time in (("delay", judged.alarm_time), ("naming_delay", judged.named_time))
         for label, share in (("p05", 0.05), ("median", 0.5), ("p95", 0.95))
     }
     return {
         **_counts(score),
+        **({} if score.masked is None else {"masked": int(np.sum(score.masked & (score.status == 0)))}),
         "detected": detected,
         "isolated": isolated,
-        **_rate("detection", detected, len(sound.status)),
-        **_rate("isolation", isolated, len(sound.status)),
+        **_rate("detection", detected, len(judged.status)),
+        **_rate("isolation", isolated, len(judged.status)),
         **delays,
         "size_bias": bias,
         "size_rmse": rmse,

@@ -1,14 +1,16 @@
 """Scoring a forecaster's warnings against the limits that a simulated run really crosses."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.campaigns import metrics
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.prognosis.forecaster import Outlook
 from jaxfdd.prognosis.paths import beyond_limits, limits_of, true_outputs
 from jaxfdd.simulation.simulate import SimulatedRow
@@ -17,10 +19,12 @@ from jaxfdd.simulation.simulate import SimulatedRow
 class Warnings(NamedTuple):
     """One run's record, with an entry per limit. A time is infinite if that never happened."""
 
-    warning_time: Array
-    crossing_time: Array
-    earliest: Array  # The first 90 % interval that lay wholly within the horizon, before the crossing.
-    latest: Array
+    warning_time: Float[Array, "*runs limits"]
+    crossing_time: Float[Array, "*runs limits"]
+    earliest: Float[
+        Array, "*runs limits"
+    ]  # The first 90 % interval that lay wholly within the horizon, before the crossing.
+    latest: Float[Array, "*runs limits"]
 
 
 def no_warnings(plant: Plant) -> Warnings:
@@ -28,7 +32,7 @@ def no_warnings(plant: Plant) -> Warnings:
     return Warnings(*[jnp.full(len(limits_of(plant)), np.inf, float)] * 4)
 
 
-def note_warnings(record: Warnings, real: Plant, row: SimulatedRow, outlook: Outlook, level: Array) -> Warnings:
+def note_warnings(record: Warnings, real: Plant, row: SimulatedRow, outlook: Outlook, level: Scalar) -> Warnings:
     """The record after a row of the simulated plant `real`. A probability above `level` is a warning."""
     # A stuck actuator is already part of the inputs that act.
     levels = jnp.where(np.array([site.kind == "stuck" for site in layout_of(real).sites], bool), 0, row.faults)
@@ -44,7 +48,7 @@ def note_warnings(record: Warnings, real: Plant, row: SimulatedRow, outlook: Out
     )
 
 
-def warning_statistics(record: Warnings, end: float, horizon: float, dt: float) -> dict[str, Any]:
+def warning_statistics(record: Warnings, end: float, horizon: float, dt: float) -> dict[str, object]:
     """Statistics over the records, [runs, limits], of sound runs that stop at time `end`."""
     warning, crossing, earliest, latest = map(np.asarray, record)
     crossed = np.isfinite(crossing).any(axis=1)

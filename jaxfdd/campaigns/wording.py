@@ -1,6 +1,4 @@
-"""Campaigns and sweeps in plain words."""
-
-from __future__ import annotations
+"""Campaigns, sweeps and comparisons in plain words."""
 
 from typing import Any
 
@@ -12,17 +10,19 @@ from jaxfdd.simulation.injections import Injection, Ramp, injected_fault
 
 
 def campaign_account(result: dict[str, Any], setup: Setup) -> Account:
-    """What the monitor achieved, then how it was tried. `result` is what `Campaign.to_dict` returns."""
+    """What the block achieved, then how it was tried. `result` is what `Campaign.to_dict` returns."""
     faults, healthy, time_unit = result["faults"], result["healthy"], setup.time_unit
-    runs, failed, detected, named, early = (
-        sum(case[key] for case in faults.values()) for key in ("runs", "failed", "detected", "isolated", "false_alarms")
+    runs, failed, masked, detected, named, early = (
+        sum(case.get(key) or 0 for case in faults.values())
+        for key in ("runs", "failed", "masked", "detected", "isolated", "false_alarms")
     )
     verdict, lines = [], []
     if runs > failed:
+        naming = f" and {named:,} named it right first time" if setup.faults else ""
         verdict.append(
-            f"Of {counted(runs - failed, 'run')} with a fault, {detected:,} raised an alarm "
-            f"and {named:,} named it right first time."
+            f"Of {counted(runs - failed - masked, 'run')} with a fault, {detected:,} raised an alarm{naming}."
         )
+        verdict += [f"In {masked:,} more the alarm already stood at the onset, and they are left out."] * bool(masked)
         lines += [f"{counted(early, 'run')} alarmed before the fault began."] * bool(early)
     if sound := healthy["runs"] - healthy["failed"]:
         verdict.append(
@@ -35,19 +35,23 @@ def campaign_account(result: dict[str, Any], setup: Setup) -> Account:
             f"Mean time between false alarms: {'' if mean is None else f'{number(mean)} {time_unit}, and '}"
             f"at least {number(shortest)} {time_unit}.",
         ]
-    source = f"on {counted(len(setup.logs), 'recording')} of up to" if setup.logs else "of"
     lines.append(
-        f"{result['plant']}: {counted(result['runs'], 'run')} {source} {counted(result['rows'], 'row')}, "
-        f"seed {result['seed']}, {result['failed']:,} failed."
+        f"{f'{setup.block} on ' if setup.block else ''}{_extent(setup, result['runs'])}, {result['failed']:,} failed."
     )
     notes = _notes(setup, result["runs"])
     if not verdict:
         return Account("Every run failed, so nothing was measured.", lines, notes)
     verdict += [f"{counted(result['failed'], 'other run')} failed."] * bool(result["failed"])
-    tables = [_faults_table(faults, time_unit), _confusion_table(result["confusion"])] if faults else []
+    tables = [_faults_table(faults, time_unit, with_names=bool(setup.faults))] if faults else []
+    tables += [_confusion_table(result["confusion"])] if result["confusion"] else []
     if result["horizon"] is not None:
         tables.append(_warnings_table({"healthy": healthy, **faults}, result["horizon"], time_unit))
     return Account(" ".join(verdict), lines, notes, tables)
+
+
+def _extent(setup: Setup, runs: int) -> str:
+    source = f"on {counted(len(setup.logs), 'recording')} of up to" if setup.logs else "of"
+    return f"{setup.plant}: {counted(runs, 'run')} {source} {counted(setup.rows, 'row')}, seed {setup.seed}"
 
 
 def _notes(setup: Setup, runs: int) -> list[str]:
@@ -62,7 +66,11 @@ def _notes(setup: Setup, runs: int) -> list[str]:
     return notes
 
 
-def _faults_table(faults: dict[str, Any], time_unit: str) -> Table:
+def _faults_table(faults: dict[str, Any], time_unit: str, *, with_names: bool) -> Table:
+    header = ["fault", "runs", "detected", "named right", "to alarm", "to name", "size rmse"]
+    shown = (
+        range(len(header)) if with_names else [header.index(own) for own in ("fault", "runs", "detected", "to alarm")]
+    )
     rows = [
         [
             name,
@@ -76,8 +84,8 @@ def _faults_table(faults: dict[str, Any], time_unit: str) -> Table:
     ]
     return Table(
         "Faults",
-        ["fault", "runs", "detected", "named right", "to alarm", "to name", "size rmse"],
-        rows,
+        [header[i] for i in shown],
+        [[row[i] for i in shown] for row in rows],
         f"Rates in % (95 % interval). Delays from the onset in {time_unit}: median / 95th percentile.",
     )
 
@@ -111,12 +119,73 @@ def _warnings_table(cases: dict[str, Any], horizon: float, time_unit: str) -> Ta
 
 
 def _percent(case: dict[str, Any], what: str) -> str:
-    rate, (low, high) = case[f"{what}_rate"], case[f"{what}_interval"]
-    return "-" if rate is None else f"{100 * rate:.1f} ({100 * low:.1f}-{100 * high:.1f})"
+    if (rate := case[f"{what}_rate"]) is None:
+        return "-"
+    low, high = case[f"{what}_interval"]
+    return f"{100 * rate:.1f} ({100 * low:.1f}-{100 * high:.1f})"
 
 
 def _pair(case: dict[str, Any], first: str, second: str) -> str:
     return f"{number(case[first], 4)} / {number(case[second], 4)}"
+
+
+def comparison_account(result: dict[str, Any], setup: Setup) -> Account:
+    """The methods side by side. `result` is what `Comparison.to_dict` returns."""
+    methods, unit = result["methods"], setup.time_unit
+    false_alarms = [
+        [
+            name,
+            number(own["threshold"]),
+            f"{(healthy := own['healthy'])['false_alarms']:,} of {healthy['runs'] - healthy['failed']:,}",
+            _percent(healthy, "false_alarm"),
+            _estimate(healthy["false_alarm_time"], healthy["false_alarm_time_interval"]),
+        ]
+        for name, own in methods.items()
+    ]
+    faults = [
+        [
+            fault,
+            name,
+            _percent(case := own["faults"][fault], "detection"),
+            _percent(case, "isolation"),
+            "-" if case["delay_median"] is None else _estimate(case["delay_median"], case["delay_interval"]),
+            number(case["naming_delay_median"]),
+        ]
+        for fault in setup.cases[1:]
+        for name, own in methods.items()
+    ]
+    notes = [f"{counted(own['failed'], 'run')} of {name} failed." for name, own in methods.items() if own["failed"]]
+    for name, own in methods.items():
+        if masked := sum(case.get("masked", 0) for case in own["faults"].values()):
+            notes.append(f"The alarm of {name} already stood at the onset in {counted(masked, 'run')}, left out here.")
+    tables = [
+        Table(
+            "Without a fault",
+            ["method", "threshold", "alarmed", "in %", "time between false alarms"],
+            false_alarms,
+            f"Times in {unit}. In brackets, 95 % intervals.",
+        ),
+        Table(
+            "Faults",
+            ["fault", "method", "detected", "named right", "to alarm", "to name"],
+            faults,
+            f"Rates in %, and median delays in {unit}. A dash: no names are given, or half the runs never got there.",
+        ),
+    ]
+    return Account(
+        f"{counted(len(methods), 'method')} on the same runs, each at its own threshold.",
+        [f"{_extent(setup, setup.runs)}, made from the plant of {result['source']}."],
+        notes,
+        [table for table in tables if table.rows],
+    )
+
+
+def _estimate(value: float | None, interval: list[float | None]) -> str:
+    """A figure with its interval, in which None stands for infinity."""
+    low, high = interval
+    if value is None:
+        return f"over {number(low)}" if low else "-"
+    return f"{number(value)} ({number(low)}{' or more' if high is None else f'-{number(high)}'})"
 
 
 def sweep_units(plant: Plant, injection: Injection, names: list[str]) -> dict[str, str]:

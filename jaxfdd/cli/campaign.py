@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -17,6 +17,9 @@ from jaxfdd.io.logs import read_log
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.reports.folders import check_folder, save_campaign_report
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @reads_logs
@@ -83,7 +86,7 @@ def campaign(
         raise RunError("Every run failed, so nothing was measured.")
 
 
-def _connect(address: str | None) -> Any:
+def _connect(address: str | None) -> "contextlib.AbstractContextManager[Client | None]":
     if address is None:
         return contextlib.nullcontext()
     try:

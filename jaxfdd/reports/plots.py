@@ -13,10 +13,12 @@ from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.errors import InputError, position
 from jaxfdd.model.wording import fault_unit
 from jaxfdd.prognosis.results import Forecast
+from jaxfdd.reports.comparison import comparison
 from jaxfdd.reports.drawing import ALARM, DATA, MODEL, MOST_POINTS, QUIET, axes, band, label, legend, thinned
 from jaxfdd.tuning.results import Tuning
 
 __all__ = [
+    "comparison",
     "confusion",
     "delays",
     "fault_size",

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import site
 import subprocess
@@ -18,7 +19,8 @@ from two_tanks import plant, scenario
 
 import jaxfdd as fdd
 from jaxfdd.campaigns import cluster, metrics
-from jaxfdd.campaigns.campaign import plan_campaign
+from jaxfdd.campaigns.blocks import with_threshold
+from jaxfdd.campaigns.planning import plan_block, plan_runs
 
 # Every campaign here injects these three faults in this order, so that they share one compiled program.
 CASES = [
@@ -168,11 +170,21 @@ def test_a_folder_of_other_settings_is_refused_and_left_as_it_was(tmp_path):
         "other inputs": {"scenario": scenario.replace(inputs={"pump": {0: 1.0, 500: 1.1}})},
         "other monitor settings": {"plant": fdd.Monitor(plant, confidence=0.9)},
         "other equations": {"plant": plant.replace(measure=lambda x, u, p, t: x.clip(max=50))},
+        "the threshold .*, not 9": {"plant": with_threshold(fdd.Monitor(plant), 9.0)},  # As calibrate makes it.
+        "another block, the package's own monitor": {"plant": fdd.ChiSquare(fdd.EKF(plant))},
     }
     for message, changes in others.items():
         with pytest.raises(fdd.InputError, match=message):
             stored(tmp_path, **changes)
     assert contents(tmp_path) == before
+
+
+def test_an_unfinished_folder_of_format_2_opens_and_resumes(result, tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "campaign-format-2", tmp_path / "campaign")  # Never make it anew.
+    before, whole = contents(folder), result.to_frame()
+    pd.testing.assert_frame_equal(fdd.load_campaign(folder).to_frame(), whole.iloc[:100], rtol=0, atol=1e-9)
+    pd.testing.assert_frame_equal(stored(folder).to_frame(), whole, rtol=0, atol=1e-9)
+    assert before.items() <= contents(folder).items()
 
 
 def test_a_stored_campaign_opens_without_its_plant(result, tmp_path):
@@ -270,7 +282,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(result, tmp_path):
 
 def test_libraries_that_come_from_pythonpath_are_not_sent_to_the_workers(monkeypatch):
     pytest.importorskip("cloudpickle")
-    plan = plan_campaign(plant, scenario, runs=4, faults=CASES, healthy=True, seed=0)
+    monitor = fdd.Monitor(plant)
+    plan = plan_block(monitor, plan_runs(monitor, scenario, runs=4, faults=CASES, healthy=True, seed=0))
     usual = len(cluster._packed([plan.design]))
     monkeypatch.setattr(site, "getsitepackages", list)
     assert len(cluster._packed([plan.design])) == usual
