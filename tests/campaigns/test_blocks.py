@@ -82,7 +82,7 @@ def test_a_block_without_names_is_not_scored_on_them_even_once_stored(tmp_path):
         keys = ("isolated", "isolation_rate", "isolation_interval", "right_at_end", "naming_delay_median", "size_rmse")
         assert [case[key] for key in keys] == [None] * len(keys) and "name" not in str(each)
         assert each.to_frame().equals(result.to_frame())
-    assert set(result.to_frame()["verdict"]) == {"quiet", "detected", "missed"}
+    assert set(result.to_frame()["verdict"]) == {"quiet", "false alarm", "detected", "missed"}
     fdd.save_report(tmp_path / "report.html", result)
     assert "named right" not in (tmp_path / "report.html").read_text()
 
