@@ -1,9 +1,13 @@
 """Laying results out for people: as plain text for a terminal, and as HTML for Jupyter and for reports."""
 
 import html
+import math
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+_PLAIN = (1e-5, 1e12)  # Rounded numbers in this range have no exponent.
+_LONG_CELL = 18  # A cell of more letters, such as a date with its time, may be wrapped on a page.
 
 
 class Table(NamedTuple):
@@ -11,7 +15,7 @@ class Table(NamedTuple):
 
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     note: str = ""
 
 
@@ -61,6 +65,33 @@ def number(value: float | None, digits: int = 3) -> str:
     return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text
 
 
+def rounded(value: float, step: float) -> str:
+    """`value` down to the decimal place of the first digit of `step`. Without a step it has six digits."""
+    if not (0 < step < math.inf and math.isfinite(value)):
+        return number(value, 6)
+    place = int(f"{step:.6e}".partition("e")[2])
+    value = round(float(value), -place) + 0.0  # Adding zero turns -0 into 0.
+    if value and not _PLAIN[0] <= max(abs(value), step) < _PLAIN[1]:
+        return f"{value:.{min(int(f'{value:.15e}'.partition('e')[2]) - place, 15)}e}"
+    return f"{value:.{min(max(-place, 0), 15)}f}" if value or step >= _PLAIN[0] else "0"
+
+
+def last_digit(uncertainty: float) -> float:
+    """The step to round to, so that an uncertainty keeps one digit, or two if it begins with a 1 or a 2."""
+    return uncertainty / 3
+
+
+def plus_minus(value: float, uncertainty: float) -> str:
+    """Such as "0.0241 ± 0.0005": both end at the place that the uncertainty supports."""
+    return " ± ".join(rounded(part, last_digit(uncertainty)) for part in (value, uncertainty))
+
+
+def percent(probability: float) -> str:
+    """A probability in whole percent, which is never rounded to a certainty."""
+    share = round(100 * probability)
+    return "under 1 %" if share < 1 else "over 99 %" if share > 99 else f"{share} %"
+
+
 def counted(count: int, noun: str) -> str:
     """Such as "1 row" and "1,200 rows"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
@@ -86,7 +117,7 @@ def _table_text(table: Table) -> str:
 
 
 def _table_html(table: Table) -> str:
-    rows = "\n".join(f"<tr>{''.join(_tag('td', cell) for cell in row)}</tr>" for row in table.rows)
+    rows = "\n".join(f"<tr>{''.join(map(_cell_html, row))}</tr>" for row in table.rows)
     header = "".join(_tag("th", cell) for cell in table.header)
     return (
         f'<p class="caption">{_tag("strong", table.title)} {_tag("small", table.note)}</p>\n'
@@ -94,9 +125,13 @@ def _table_html(table: Table) -> str:
     )
 
 
-def _tag(name: str, content: Any) -> str:
+def _cell_html(cell: object) -> str:
+    return f'<td class="long">{_escaped(cell)}</td>' if len(str(cell)) > _LONG_CELL else _tag("td", cell)
+
+
+def _tag(name: str, content: object) -> str:
     return f"<{name}>{_escaped(content)}</{name}>"
 
 
-def _escaped(content: Any) -> str:
+def _escaped(content: object) -> str:
     return html.escape(printable(str(content)))

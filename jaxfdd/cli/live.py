@@ -25,7 +25,9 @@ from jaxfdd.errors import InputError, RunError
 from jaxfdd.io.live.bookmark import Bookmark
 from jaxfdd.io.live.state_file import Progress, StateFile
 from jaxfdd.io.stream import LiveRow, read_rows
+from jaxfdd.model.calendars import StreamCalendar
 from jaxfdd.model.times import SECONDS
+from jaxfdd.model.wording import described
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecast import as_crossings
 from jaxfdd.prognosis.forecaster import Forecaster
@@ -90,13 +92,15 @@ class _Session:
         self._lock, self._told, self._failing = threading.RLock(), False, False
         self._heard, self._begun, self._doubted = time.monotonic(), False, False
         self._waits = collections.deque([0.0], maxlen=5)
+        self._calendar = StreamCalendar(self._plant)
+        self._calendar.note(saved.bookmark.t, saved.stamp)
         if file is not None and saved.memory.rows:
             events = [event.fault or "an alarm without a name" for event in self._open_events()]
             silent = [name for name, pulse in zip(self._plant.outputs, saved.pulses, strict=True) if pulse.silent]
             print(
                 printable(
                     f"Going on from {file.path}, after {counted(saved.memory.rows, 'row')} up to "
-                    f"{_when(saved.bookmark.t, saved.stamp)}. Open: {', '.join(events) or 'nothing'}."
+                    f"{self._when(saved.bookmark.t, saved.stamp)}. Open: {', '.join(events) or 'nothing'}."
                     + f" Silent: {', '.join(silent)}."
                     * bool(silent)
                 ),
@@ -109,8 +113,12 @@ class _Session:
             if self._begun and (wait := time.monotonic() - self._heard) > SAVE_EVERY:
                 self._waits.append(wait)
             last, self._told = self.progress, False
+            self._calendar.note(row.t, row.stamp)
             if jump := self.bookmark.jump:
-                way, size = "back" if jump < 0 else "forward", f"{abs(jump):.10g} {self._plant.time_unit}"
+                way, size = (
+                    "back" if jump < 0 else "forward",
+                    f"{self._calendar.figure(abs(jump))} {self._plant.time_unit}",
+                )
                 text = f"The clock was set {way} by about {size}. The watch goes on, and t keeps counting."
                 self._tell("clock", row.t, row.stamp, {"jump": jump}, text)
             pulses = [pulse.after(row.t, y, self._plant.dt) for pulse, y in zip(last.pulses, row.y, strict=True)]
@@ -173,7 +181,7 @@ class _Session:
         if outlook.warning and not warned:
             crossings = as_crossings(self._plant, outlook.probability, outlook.crossing_time)
             likeliest = crossings[int(np.argmax(np.nan_to_num(outlook.probability)))]
-            text = describe_crossing(likeliest, self._plant)
+            text = describe_crossing(likeliest, self._plant, self._calendar)
             self._tell("warning", row.t, row.stamp, dataclasses.asdict(likeliest), text)
         return bool(outlook.warning)
 
@@ -182,21 +190,26 @@ class _Session:
             if before.silent == now.silent:
                 continue
             since = t if before.last is None else before.last
-            text = f"{name} has readings again, for the first time since t = {since:.10g}."
+            when = self._calendar.moment(since)
+            text = f"{name} has readings again, for the first time since {when}."
             if now.silent:
-                text = f"{name} has had no reading since t = {since:.10g}, so its faults cannot be seen.{cause}"
+                text = f"{name} has had no reading since {when}, so its faults cannot be seen.{cause}"
             self._tell("silent" if now.silent else "back", t, stamp, {"output": name, "since": since}, printable(text))
 
     def _tell_event(self, change: str, t: float, stamp: str | None, event: Event) -> None:
-        withdrawal = printable(f"{event.fault} no longer explains the rows.")
-        text = withdrawal if change == "withdrawn" else describe_event(event, self._plant)
+        if change == "withdrawn" and event.fault is not None:
+            # After a restart, the plant may no longer declare the fault.
+            name = described(self._plant, event.fault) if event.fault in self._plant.fault_names else event.fault
+            text = printable(f"{name} no longer explains the rows.")
+        else:
+            text = describe_event(event, self._plant, self._calendar)
         self._tell(change, t, stamp, dataclasses.asdict(event), text)
 
-    def _tell(self, change: str, t: float, stamp: str | None, fields: dict[str, Any], text: str) -> None:
+    def _tell(self, change: str, t: float, stamp: str | None, fields: dict[str, object], text: str) -> None:
         line = {"change": change, "time": t, "stamp": stamp, **fields}
-        print(json.dumps(line) if self._as_json else f"[{_when(t, stamp)}] {change}: {text}", flush=True)
+        print(json.dumps(line) if self._as_json else f"[{self._when(t, stamp)}] {change}: {text}", flush=True)
         self._told = True
 
-
-def _when(t: float, stamp: str | None) -> str:
-    return f"t = {t:.10g}" if stamp is None else f"{printable(stamp)}, t = {t:.10g}"
+    def _when(self, t: float, stamp: str | None) -> str:
+        time = f"t = {self._calendar.figure(t)}"
+        return time if stamp is None else f"{printable(stamp)}, {time}"

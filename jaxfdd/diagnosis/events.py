@@ -2,14 +2,18 @@
 
 import dataclasses
 from itertools import compress
-from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.finding import Finding
 
-_LEAST_PROBABILITY_LISTED = 1e-4
+_LEAST_PROBABILITY_LISTED = 1e-4  # Far below any that could decide a name.
+# An ended event is sized where it was sharpest, among the rows where its fault had this share of its top probability.
+_NEARLY_AS_PROBABLE = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +26,13 @@ class Event:
         end_time: when the monitor saw that it was over, or None if it lasts.
         fault: its name, or None while the candidates cannot be told apart or none of them fits.
         candidates: the probability of each fault that could be behind it, likeliest first. Empty if none fits.
-        size, size_std, rate: the likeliest candidate's magnitude, with its standard deviation, and its drift per
-            unit of time: at the last row or, if it ended, when they were known best. None if none fits.
+        size: the likeliest candidate's magnitude: at the last row or, if it ended, when it was known best. None if
+            none fits.
+        size_std: the standard deviation of `size`.
+        rate: its drift per unit of time.
         named_time: when it got its name.
-        states, outputs: if no declared fault fits, those that the change acts on, as far as that is known.
+        states: if no declared fault fits, the states that the change acts on, as far as that is known.
+        outputs: the same for the outputs.
     """
 
     alarm_time: float
@@ -51,9 +58,18 @@ class _Span:
     end: int | None = None
 
 
-def find_events(findings: Finding, t: Any, plant: Plant) -> list[Event]:
-    """The events in a monitor's output over a log whose rows have the times `t`, in order of their alarms."""
-    rows = Finding(*(None if field is None else np.asarray(field) for field in findings))  # type: ignore[arg-type]
+def find_events(findings: Finding, t: ArrayLike, plant: Plant) -> list[Event]:
+    """The events in a monitor's output, with the live estimates of their onsets and sizes.
+
+    Args:
+        findings: what `run` returned for a `Monitor`.
+        t: the time of each row.
+        plant: the monitor's plant.
+
+    Returns:
+        The events, in order of their alarms.
+    """
+    rows: Finding = jax.tree.map(np.asarray, findings)
     t = np.asarray(t, dtype=float)
     events, ends = [], dict[str | None, float]()
     for span in _spans(rows, t):
@@ -66,7 +82,7 @@ def find_events(findings: Finding, t: Any, plant: Plant) -> list[Event]:
     return events
 
 
-def _spans(rows: Finding, t: np.ndarray) -> list[_Span]:
+def _spans(rows: Finding, t: Float[np.ndarray, " rows"]) -> list[_Span]:
     flags = np.column_stack([rows.named, rows.undecided])
     spans: list[_Span] = []
     named: dict[int, _Span] = {}
@@ -99,7 +115,7 @@ def _spans(rows: Finding, t: np.ndarray) -> list[_Span]:
     return sorted(spans, key=lambda span: span.alarm)
 
 
-def _describe(span: _Span, rows: Finding, t: np.ndarray, plant: Plant) -> Event:
+def _describe(span: _Span, rows: Finding, t: Float[np.ndarray, " rows"], plant: Plant) -> Event:
     def time(row: int | None) -> float | None:
         return None if row is None else float(t[row])
 
@@ -122,7 +138,7 @@ def _describe(span: _Span, rows: Finding, t: np.ndarray, plant: Plant) -> Event:
         best = int(np.argmax(probability[-1] if span.end is None else probability.sum(axis=0)))
     at = len(probability) - 1
     if span.end is not None:
-        likely = probability[:, best] >= 0.9 * probability[:, best].max()
+        likely = probability[:, best] >= _NEARLY_AS_PROBABLE * probability[:, best].max()
         sharpness = np.abs(rows.size[during, best]) / np.maximum(rows.size_std[during, best], np.finfo(np.float32).tiny)
         at = int(np.argmax(np.where(likely, sharpness, -1)))
     row = during.start + at

@@ -2,17 +2,18 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.log_warnings import start_warnings
 from jaxfdd.errors import RunError, Status
 from jaxfdd.monitor.finding import Finding
-from jaxfdd.monitor.monitor import Monitor
-from jaxfdd.prognosis.forecaster import Forecaster, Outlook
+from jaxfdd.monitor.monitor import Monitor, MonitorState
+from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState, Outlook
 from jaxfdd.running.block import initial_state
 from jaxfdd.running.pieces import joined
 
@@ -30,7 +31,7 @@ class News(NamedTuple):
 class Memory(NamedTuple):
     """All that a watch needs to go on. Without a `state` its monitor begins anew, and the `events` are `inherited`."""
 
-    state: Any
+    state: MonitorState | ForecasterState | None
     rows: int
     kept: list[tuple[float, Finding]]
     events: list[Event]  # The open ones, as they were last told.
@@ -55,7 +56,7 @@ class Watch:
         """What a later watch needs to go on from here. It does not change as this one goes on."""
         return Memory(self.state, self.rows, list(self._kept), self._told, self._inherited, self._confirm_by)
 
-    def take(self, y: Any, u: Any, t: float) -> list[News]:
+    def take(self, y: ArrayLike, u: ArrayLike, t: float) -> list[News]:
         """Take one row. Returns the events that lost their name with it, then those that began, got one or ended."""
         y, u = np.asarray(y, float), np.asarray(u, float)
         self.state, output = self.block.step(self.state, y, u, np.asarray(t, float))
@@ -142,5 +143,5 @@ def _change(event: Event) -> str:
     return "ended" if event.end_time is not None else "named" if event.fault else "alarm"
 
 
-def _story(event: Event) -> tuple[Any, ...]:
+def _story(event: Event) -> tuple[float, str | None, float | None]:
     return event.alarm_time, event.fault, event.end_time

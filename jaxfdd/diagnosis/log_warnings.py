@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.display import number
+from jaxfdd.model.calendars import Calendar
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.inflation import starting_noise
 from jaxfdd.monitor.noise import DEAD_BAND
@@ -20,7 +22,9 @@ _RESTING_SHARE = 0.9
 _NOISIER, _NOISY_ROWS = 2.0, 100
 
 
-def log_warnings(plant: Plant, rows: Rows, first_errors: np.ndarray) -> Iterator[str]:
+def log_warnings(
+    plant: Plant, rows: Rows, first_errors: Float[np.ndarray, " outputs"], calendar: Calendar | None = None
+) -> Iterator[str]:
     """All doubts about a log. `first_errors` are the innovations of its first row, in standard deviations."""
     if plant.inputs and rows.u is None:
         assumed = "zero" if plant.u0 is None else "u0"
@@ -41,15 +45,15 @@ def log_warnings(plant: Plant, rows: Rows, first_errors: np.ndarray) -> Iterator
                 f"can look like a fault. Declare resolution={{{name!r}: {step:.3g}}}, with R for the noise alone."
             )
         elif not watched and (frozen := _frozen(column[measured], np.sqrt(variance))):
-            t = rows.t[measured]
+            t, calendar = rows.t[measured], calendar or Calendar(plant)
             yield (
-                f"{name} reads exactly {column[measured][frozen.start]:.10g} from t = {t[frozen.start]:.10g} to "
-                f"{t[frozen.stop - 1]:.10g} {plant.time_unit}, which its noise rules out. The sensor may be stuck, or "
-                "the logger may have filled in. Other faults can get the blame for that."
+                f"{name} reads exactly {column[measured][frozen.start]:.10g} "
+                f"{_between(t[frozen.start], t[frozen.stop - 1], calendar)}, which its noise rules out. The sensor may "
+                "be stuck, or the logger may have filled in. Other faults can get the blame for that."
             )
 
 
-def start_warnings(plant: Plant, y: np.ndarray, errors: np.ndarray) -> list[str]:
+def start_warnings(plant: Plant, y: Float[np.ndarray, " outputs"], errors: Float[np.ndarray, " outputs"]) -> list[str]:
     """A warning if the first row's readings `y` are far from what x0 gives."""
     distances = np.nan_to_num(np.abs(errors))
     if distances[worst := int(np.argmax(distances))] <= FAR_START:
@@ -61,18 +65,26 @@ def start_warnings(plant: Plant, y: np.ndarray, errors: np.ndarray) -> list[str]
     ]
 
 
-def noise_warnings(plant: Plant, t: np.ndarray, levels: np.ndarray) -> Iterator[str]:
-    """A warning for each output whose noise level, [rows, outputs], was high for long."""
+def noise_warnings(
+    plant: Plant, t: Float[np.ndarray, " rows"], levels: Float[np.ndarray, "rows outputs"], calendar: Calendar
+) -> Iterator[str]:
+    """A warning for each output whose noise level was high for long."""
     for name, level, usual in zip(plant.outputs, levels.T, np.asarray(starting_noise(plant)), strict=True):
         if len(loud := np.flatnonzero(level > _NOISIER * usual)) >= _NOISY_ROWS:
             yield (
                 f"{name} is about {number(np.sqrt(np.median(level[loud]) + DEAD_BAND), 2)} times as noisy as the model "
-                f"says in {len(loud):,} rows from t = {t[loud[0]]:.10g} to {t[loud[-1]]:.10g} {plant.time_unit}. The "
+                f"says in {len(loud):,} rows {_between(t[loud[0]], t[loud[-1]], calendar)}. The "
                 "monitor allowed for that, and saw less there. Check the sensor, or tune again."
             )
 
 
-def _hidden_step(readings: np.ndarray, noise: float) -> float | None:
+def _between(start: float, end: float, calendar: Calendar) -> str:
+    if calendar.dated:
+        return f"from {calendar.stamp(start)} to {calendar.stamp(end)}"
+    return f"from t = {calendar.figure(start)} to {calendar.figure(end)} {calendar.unit}"
+
+
+def _hidden_step(readings: Float[np.ndarray, " rows"], noise: float) -> float | None:
     """The sensor's step, if it is all the noise that the model gives it, and the readings mostly repeat."""
     steps = np.abs(np.diff(readings))
     if np.count_nonzero(steps) < 2 or np.mean(steps == 0) < _RESTING_SHARE or (step := steps[steps > 0].min()) < noise:
@@ -80,7 +92,7 @@ def _hidden_step(readings: np.ndarray, noise: float) -> float | None:
     return float(step) if np.allclose(steps / step, np.round(steps / step), rtol=0, atol=0.05) else None
 
 
-def _frozen(readings: np.ndarray, noise: float) -> range | None:
+def _frozen(readings: Float[np.ndarray, " rows"], noise: float) -> range | None:
     """The longest run of equal readings, if the sensor's resolution cannot account for it."""
     steps = np.abs(np.diff(readings))
     if not steps.any() or steps[steps > 0].min() > noise / 2:

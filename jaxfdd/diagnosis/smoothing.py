@@ -1,4 +1,4 @@
-"""Refining an event's onset and size with hindsight.
+"""Smoothing: an event's onset and size from the whole log.
 
 Live, the monitor knows an onset only to a fraction of its age. Here a filter is run for each of many onsets, as a
 step and as a ramp, from before the event to its end. Their likelihoods are the posterior of the onset, and the grid
@@ -14,19 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 from scipy import special
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.model.augment import append_faults, with_some_faults
+from jaxfdd.model.structure import layout_of
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, declared_only
+from jaxfdd.numerics.arrays import Integer
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Tick, tick_after
 from jaxfdd.running.pieces import Rows, pieces
 from jaxfdd.running.tiles import Tiled
 
+# Onsets tried at once, for steps and again for ramps. Each pass can narrow the grid about sevenfold.
 _ONSETS = 16
+# The prior log odds of a ramp against a step, one to twenty: where both fit, the simpler is reported.
 _RAMP_ODDS = -3.0
 # Onsets that trail the best by this log-likelihood are left out of the next, finer grid.
 _NEGLIGIBLE = 8.0
@@ -41,16 +46,16 @@ class _KnownJump(NamedTuple):
 
     belief: Belief
     tick: Tick
-    countdown: Array  # Rows until the jump.
-    shift: Array
-    variance: Array
-    log_likelihood: Array
+    countdown: Int[Array, " *trials"]  # Rows until the jump.
+    shift: Float[Array, "*trials states"]
+    variance: Float[Array, "*trials states"]
+    log_likelihood: Float[Array, " *trials"]
 
 
-def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _KnownJump) -> _KnownJump:
+def _run_trial(shared: tuple[GaussianFilter, Rows, Integer], trial: _KnownJump) -> _KnownJump:
     gaussian, rows, count = shared
 
-    def step(number: Array, trial: _KnownJump) -> _KnownJump:
+    def step(number: Integer, trial: _KnownJump) -> _KnownJump:
         row = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, number, keepdims=False), rows)
         u = default_inputs(gaussian.plant) if row.u is None else row.u
         tick, gap = gaussian.clock.tick(gaussian.plant, trial.tick, u, row.t)
@@ -68,7 +73,7 @@ def _run_trial(shared: tuple[GaussianFilter, Rows, Array], trial: _KnownJump) ->
 _trials = Tiled(_run_trial, "the search for an onset", level=1)
 
 
-class _Live(NamedTuple):
+class _LiveEstimate(NamedTuple):
     """What the monitor found, with rows counted from the start of the search."""
 
     fault: int
@@ -77,7 +82,7 @@ class _Live(NamedTuple):
     last_size: float
 
 
-class _Posterior(NamedTuple):
+class _JumpPosterior(NamedTuple):
     fit_since_alarm: float  # The best trial's log-likelihood of the rows after the alarm; -inf if all failed.
     onset_row: int
     size: float
@@ -85,15 +90,15 @@ class _Posterior(NamedTuple):
     rate: float
 
 
-def refine(
+def smooth_events(
     events: Sequence[Event],
     monitor: Monitor,
     rows: Rows,
-    given: np.ndarray,
+    given: Int[np.ndarray, " given"],
     findings: Finding,
     belief_after: Callable[[int], Belief],
 ) -> list[Event]:
-    """`events` with refined onsets and sizes. One that overlaps another's onset keeps the live estimates.
+    """`events` with smoothed onsets and sizes. One that overlaps another's onset keeps the live estimates.
 
     `rows` have their gaps filled, and `findings` are those of the `given` ones among them. `belief_after(row)` is the
     monitor's belief after that row, or before the first for row -1.
@@ -116,7 +121,7 @@ def refine(
             if event.end_time is None or event.end_time > t[start]
         )
 
-    def refined(event: Event) -> Event:
+    def smoothed(event: Event) -> Event:
         onset, alarm = row_at(event.onset_time), row_at(event.alarm_time)
         delay, others = alarm - onset, [other for other in events if other is not event]
         start = max(0, onset - _REACH[0] * delay - _REACH[1])
@@ -132,14 +137,14 @@ def refine(
         if not event.candidates or start > onset or stop <= alarm or beyond_trials(start, stop):
             return event
 
-        def search(stop: int) -> _Posterior:
+        def search(stop: int) -> _JumpPosterior:
             usual = np.broadcast_to(default_inputs(monitor.plant), (start, len(monitor.plant.inputs)))
             tick = monitor.filter.clock.init(monitor.plant)
             if start:
                 tick = tick_after(monitor.plant, usual if rows.u is None else rows.u[:start], t[:start])
             fault = _suspect(event, monitor)
             guess = float(between(findings.size, 0, stop)[-1, fault])
-            live = _Live(fault, onset - start, alarm - start, guess)
+            live = _LiveEstimate(fault, onset - start, alarm - start, guess)
             return _search(monitor, belief_after(start - 1), tick, rows.part(start, stop), live)
 
         found = search(stop)
@@ -162,7 +167,7 @@ def refine(
             event = dataclasses.replace(event, size=size, size_std=found.size_std * spread**0.5, rate=found.rate)
         return event
 
-    return [refined(event) for event in events]
+    return [smoothed(event) for event in events]
 
 
 def _suspect(event: Event, monitor: Monitor) -> int:
@@ -178,8 +183,9 @@ def _through(gaussian: GaussianFilter, trials: _KnownJump, rows: Rows) -> _Known
 def _narrowed(monitor: Monitor, belief: Belief, fault: int) -> tuple[GaussianFilter, Belief, list[int]]:
     """The filter and the belief without the other faults that are known to be zero, and the faults that they keep."""
     plant, count = monitor.plant, len(monitor.plant.faults)
-    mean, cov, physical = np.asarray(belief.mean), np.asarray(belief.cov), len(belief.mean) - 2 * count
-    held = ((mean != 0) | (np.diag(cov) != 0))[physical:].reshape(2, count).any(axis=0)
+    mean, cov, layout = np.asarray(belief.mean), np.asarray(belief.cov), layout_of(monitor.filter.plant)
+    nonzero = (mean != 0) | (np.diag(cov) != 0)
+    held = nonzero[layout.levels] | nonzero[layout.slopes]
     kept = [i for i in range(count) if held[i] or i == fault]
     # One program then serves for all faults, and for several numbers of them.
     spare = max(2, 1 << (len(kept) - 1).bit_length()) - len(kept)
@@ -194,10 +200,11 @@ def _narrowed(monitor: Monitor, belief: Belief, fault: int) -> tuple[GaussianFil
     return eqx.tree_at(lambda own: own.plant, monitor.filter, narrow), belief, kept
 
 
-def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Live) -> _Posterior:
+def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _LiveEstimate) -> _JumpPosterior:
     """The posterior for one jump in the fault, at some row up to the alarm."""
     (gaussian, belief, carried), fault, latest = _narrowed(monitor, belief, live.fault), live.fault, live.alarm
-    level, slope = (len(belief.mean) - back * len(carried) + carried.index(fault) for back in (2, 1))
+    layout = layout_of(gaussian.plant)
+    level, slope = (places.start + carried.index(fault) for places in (layout.levels, layout.slopes))
     change = live.last_size - float(belief.mean[level])
     width = float(np.hypot(change, monitor.plant.faults[fault].size))
     ranges = np.array([[0, latest], [0, latest]])  # For steps, and for ramps.
@@ -206,7 +213,7 @@ def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Liv
         # A sharp onset has no slope leading up to it, so a coarse grid could miss what the monitor has seen.
         if ranges[0, 0] <= live.onset <= ranges[0, 1]:
             onsets[0, np.argmin(np.abs(onsets[0] - live.onset))] = live.onset
-        shift, variance = np.zeros((2, 2, _ONSETS, len(belief.mean)))
+        shift, variance = np.zeros((2, 2, _ONSETS, layout.size))
         lasting = np.maximum(rows.t[-1] - rows.t[onsets[1]], monitor.plant.dt)
         shift[0, :, level], variance[0, :, level] = change, width**2
         shift[1, :, slope], variance[1, :, slope] = change / lasting, (width / lasting) ** 2
@@ -231,7 +238,7 @@ def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Liv
 
     evidence = float(special.logsumexp(odds[shape]))
     if not np.isfinite(evidence):
-        return _Posterior(-np.inf, 0, 0.0, 0.0, 0.0)
+        return _JumpPosterior(-np.inf, 0, 0.0, 0.0, 0.0)
     weights = np.exp(odds[shape] - evidence)
     kept = shape * _ONSETS + np.flatnonzero(weights > 0)
     means, covs = np.asarray(trials.belief.mean)[kept], np.asarray(trials.belief.cov)[kept]
@@ -240,4 +247,4 @@ def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Liv
     size = float(weights @ means[:, level])
     spread = float(np.sqrt(weights @ (covs[:, level, level] + (means[:, level] - size) ** 2)))
     later = (np.asarray(trials.log_likelihood) - np.asarray(at_alarm.log_likelihood))[kept[np.argmax(weights)]]
-    return _Posterior(float(later), median, size, spread, float(weights @ means[:, slope]))
+    return _JumpPosterior(float(later), median, size, spread, float(weights @ means[:, slope]))

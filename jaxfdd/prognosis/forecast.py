@@ -1,12 +1,15 @@
 """Forecasts: where the outputs are heading, and when a limit may be crossed."""
 
+import datetime
 import warnings
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree, UInt32
+from numpy.typing import ArrayLike
 
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
@@ -15,18 +18,19 @@ from jaxfdd.model.log import named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit
 from jaxfdd.monitor.monitor import Monitor, MonitorState
+from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState
 from jaxfdd.prognosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
 from jaxfdd.prognosis.results import Crossing, Forecast
-from jaxfdd.running.block import at_precision, default_inputs
+from jaxfdd.running.block import Block, at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
 from jaxfdd.simulation.scenario import Scenario
 from jaxfdd.simulation.simulate import seed_key
 
-_MOST_NUMBERS = 200_000_000
+_MOST_NUMBERS = 200_000_000  # In all paths together: 1.6 GB of float64.
 
 
-def _path(shared: tuple[Future, Origin, Array, Array], number: Array) -> Array:
+def _path(shared: tuple[Future, Origin, Array, Array], number: UInt32[Array, ""]) -> Float[Array, "rows outputs"]:
     future, origin, key, numbers = at_precision(shared)
     return future.path(origin, key, number, len(numbers))
 
@@ -35,12 +39,12 @@ _paths = Tiled(_path, "the paths of a forecast", level=1)
 
 
 def forecast(
-    source: Any,
-    start: Any,
+    source: Plant | Block[object],
+    start: PyTree,
     *,
-    horizon: float,
-    t: float | None = None,
-    u: Any = None,
+    horizon: float | datetime.timedelta | np.timedelta64,
+    t: float | datetime.timedelta | np.timedelta64 | None = None,
+    u: ArrayLike | Mapping[str, float] | None = None,
     scenario: Scenario | None = None,
     paths: int = 1000,
     seed: int = 0,
@@ -52,9 +56,30 @@ def forecast(
         start: a live state from `step`; an output with `mean` and `cov`, of which the last row counts; or a pair
             (mean, cov). A monitor's live state brings all its hypotheses.
         horizon: how far to look ahead, in time.
-        t, u: the time and the input at the start. A live state knows them; otherwise they are 0 and `u0`.
+        t: the time at the start. A live state knows it; otherwise it is 0.
+        u: the input at the start. A live state knows it; otherwise it is `u0`.
         scenario: the plan: its `inputs`, `controller` and `setpoints`, on the same clock as `t`. Inputs that it
             does not mention are held at `u`, and the controller takes over from there without a bump.
+        paths: how many futures to simulate. Each draws a state from the estimate, and its own process noise.
+        seed: of the random numbers.
+
+    Returns:
+        The mean and the spread of each output, and the outlook for each of the plant's limits.
+
+    Raises:
+        InputError: if `start` is not an estimate of the plant's states, or the paths would fill the memory.
+        RunError: if the estimate is not finite, or the model breaks down on every path.
+
+    Examples:
+        A tank that fills by 0.5 m a second from 2 m, and overflows above 5.2 m:
+
+        >>> tank = fdd.Plant(
+        ...     states=["level"], outputs=["level"], dt=1.0, x0=[2.0], P0=1e-4, Q=1e-6, R=1e-4,
+        ...     transition=lambda x, u, p, t: x + 0.5, measure=lambda x, u, p, t: x, limits={"level": (None, 5.2)},
+        ... )
+        >>> [crossing] = fdd.forecast(tank, (tank.x0, tank.P0), horizon=10, paths=50).crossings
+        >>> crossing.probability, crossing.time_median
+        (1.0, 7.0)
     """
     if isinstance(source, Forecaster):
         source, start = source.monitor, start.monitor if isinstance(start, ForecasterState) else start
@@ -84,8 +109,10 @@ def forecast(
     return Forecast(crossings, now + np.arange(future.rows) * plant.dt, mean, low, high, failed, plant)
 
 
-def _on_one_turn(plant: Plant, outputs: np.ndarray) -> np.ndarray:
-    """Paths, [paths, rows, outputs], with each angle continued through its turns, so that they can be averaged."""
+def _on_one_turn(
+    plant: Plant, outputs: Float[np.ndarray, "paths rows outputs"]
+) -> Float[np.ndarray, "paths rows outputs"]:
+    """The paths with each angle continued through its turns, so that they can be averaged."""
     for i, period in enumerate(periods_of(plant, plant.outputs)):
         if period:
             start = np.broadcast_to(outputs[0, 0, i], (len(outputs), 1))
@@ -93,7 +120,9 @@ def _on_one_turn(plant: Plant, outputs: np.ndarray) -> np.ndarray:
     return outputs
 
 
-def as_crossings(plant: Plant, probabilities: Any, times: Any) -> list[Crossing]:
+def as_crossings(
+    plant: Plant, probabilities: Float[AnyArray, " limits"], times: Float[AnyArray, "limits 3"]
+) -> list[Crossing]:
     """A `Crossing` for each limit, from its probability and the 5, 50 and 95 % points of its time."""
     crossings = []
     for (output, upper), probability, own in zip(limits_of(plant), probabilities, times, strict=True):
@@ -103,7 +132,7 @@ def as_crossings(plant: Plant, probabilities: Any, times: Any) -> list[Crossing]
     return crossings
 
 
-def _origin(source: Any, plant: Plant, start: Any) -> Origin:
+def _origin(source: object, plant: Plant, start: PyTree) -> Origin:
     if isinstance(start, MonitorState):
         origin = monitor_origin(source if isinstance(source, Monitor) else None, start)
     else:
@@ -127,10 +156,10 @@ def _origin(source: Any, plant: Plant, start: Any) -> Origin:
     return origin
 
 
-def _live_part(state: Any) -> Any:
+def _live_part(state: PyTree) -> PyTree:
     """The part of a block's state that has a belief and a tick, however the block is wrapped."""
 
-    def is_live(node: Any) -> bool:
+    def is_live(node: object) -> bool:
         return hasattr(node, "belief") and hasattr(node, "tick")
 
     return next(filter(is_live, jax.tree.leaves(state, is_leaf=is_live)), None)

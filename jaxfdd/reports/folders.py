@@ -4,17 +4,19 @@ import csv
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from jaxfdd.campaigns.results import Campaign
-from jaxfdd.diagnosis.diagnose import Diagnosis
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.display import number
+from jaxfdd.diagnosis.results import Diagnosis, calendar_of
 from jaxfdd.files import check_writable, replacing, spreadsheet_text, write_json
+from jaxfdd.prognosis.results import Crossing
 from jaxfdd.reports.page import save_report
 from jaxfdd.tuning.results import Tuning
 
 FORMAT_VERSION = 1
+
+_EVENT_STAMPS = ("alarm_stamp", "onset_stamp", "end_stamp", "named_stamp")
+_CROSSING_STAMPS = ("stamp_median", "stamp_early", "stamp_late")
 
 
 def check_folder(folder: Path | None) -> None:
@@ -27,10 +29,17 @@ def save_diagnosis(folder: Path, result: Diagnosis) -> None:
     """Write diagnosis.json, events.csv, forecasts.csv and report.html."""
     data = result.to_dict()
     write_json(folder / "diagnosis.json", {"format": "jaxfdd-diagnosis", "version": FORMAT_VERSION, **data})
-    _write_csv(folder / "events.csv", [field.name for field in dataclasses.fields(Event)], data["events"])
-    _write_csv(
-        folder / "forecasts.csv", ["output", "limit", "probability", "time_median", "time_interval"], data["forecasts"]
-    )
+    stamp, events, crossings = calendar_of(result).stamp, [], []
+    for event in result.events:
+        times = (event.alarm_time, event.onset_time, event.end_time, event.named_time)
+        fault = None if event.fault is None else result.monitor.plant.fault(event.fault)
+        dates = dict(zip(_EVENT_STAMPS, map(stamp, times), strict=True))
+        events.append({**vars(event), **dates, "description": None if fault is None else fault.description})
+    for crossing in result.forecasts:
+        stamps = map(stamp, (crossing.time_median, *crossing.time_interval))
+        crossings.append(vars(crossing) | dict(zip(_CROSSING_STAMPS, stamps, strict=True)))
+    _write_csv(folder / "events.csv", [*_field_names(Event), *_EVENT_STAMPS, "description"], events)
+    _write_csv(folder / "forecasts.csv", [*_field_names(Crossing), *_CROSSING_STAMPS], crossings)
     save_report(folder / "report.html", result)
 
 
@@ -53,14 +62,18 @@ def save_tuning_report(path: Path, result: Tuning) -> None:
     save_report(path, result)
 
 
-def _write_csv(path: Path, header: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> None:
-    def cell(value: Any) -> Any:
+def _field_names(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Sequence[Mapping[str, object]]) -> None:
+    def cell(value: object) -> object:
         if isinstance(value, dict):
-            value = "; ".join(f"{name} {share:.4f}" for name, share in value.items())
+            value = "; ".join(f"{name} {share}" for name, share in value.items())
         if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
             value = "; ".join(value)
         if isinstance(value, list | tuple):
-            value = " to ".join(number(end, 6) for end in value)
+            value = " to ".join("-" if end is None else str(end) for end in value)
         return spreadsheet_text(value) if isinstance(value, str) else value
 
     with replacing(path) as stream:

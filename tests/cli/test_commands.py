@@ -55,7 +55,7 @@ def test_a_simulated_fault_is_diagnosed(jaxfdd, tmp_path):
     log = tmp_path / "log.csv"
     assert jaxfdd("simulate", "leak-rig", "--fault", "sensor:h3=-0.1@80+40", "--out", log).status == 0
     text = jaxfdd("diagnose", "leak-rig", log, "--out", tmp_path / "found").out
-    assert "1 event in 217 rows" in text and "sensor:h3 since t = 80" in text
+    assert "1 event in 217 rows: sensor:h3." in text and " since t = 80 s, size" in text
     stored = json.loads((tmp_path / "found" / "diagnosis.json").read_text())
     assert stored["version"] == 1 and 120 <= stored["events"][0]["end_time"] <= 123
 

@@ -111,7 +111,9 @@ def test_the_pictures_of_a_diagnosis_show_the_log_and_the_truth(diagnosis):
     size = drawn(plots.fault_size(diagnosis, FAULT, middle))["estimate, 95 % band"]
     np.testing.assert_allclose(size[[100, 250, 400], 1], [0, 0.1, 0], atol=0.01)
     lines = drawn(plots.statistic(diagnosis, right))
-    assert lines["evidence of a change"][:200, 1].max() < lines["threshold"][0, 1]
+    [threshold] = (points[0, 1] for name, points in lines.items() if name.startswith("threshold"))
+    assert lines["evidence of a change"][:200, 1].max() < threshold < lines["passed"][:, 1].min()
+    assert lines["passed"][:, 0].tolist() == pytest.approx([200, 300, 593], abs=3)
     assert np.std(drawn(plots.innovations(diagnosis, last))["lower"][:200, 1]) == pytest.approx(1, abs=0.15)
 
 
