@@ -1,7 +1,6 @@
 """Diagnosing a whole log."""
 
 import dataclasses
-import datetime
 import operator
 
 import jax
@@ -14,6 +13,7 @@ from jaxfdd.diagnosis.results import Diagnosis
 from jaxfdd.diagnosis.smoothing import smooth_events
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
+from jaxfdd.model.arguments import Duration
 from jaxfdd.model.calendars import Calendar
 from jaxfdd.model.log import Log, stamps_of
 from jaxfdd.model.plant import Plant
@@ -37,7 +37,7 @@ def diagnose(
     plant: Plant | Monitor,
     log: Log,
     *,
-    horizon: float | datetime.timedelta | np.timedelta64 | None = None,
+    horizon: Duration | None = None,
     scenario: Scenario | None = None,
 ) -> Diagnosis:
     """Find the faults in a log: whether, since when, which and how large.

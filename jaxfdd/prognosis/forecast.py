@@ -1,19 +1,17 @@
 """Forecasts: where the outputs are heading, and when a limit may be crossed."""
 
-import datetime
 import warnings
-from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree, UInt32
-from numpy.typing import ArrayLike
 
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
 from jaxfdd.model.angles import periods_of
+from jaxfdd.model.arguments import Duration, Vector
 from jaxfdd.model.log import named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit
@@ -42,9 +40,9 @@ def forecast(
     source: Plant | Block[object],
     start: PyTree,
     *,
-    horizon: float | datetime.timedelta | np.timedelta64,
-    t: float | datetime.timedelta | np.timedelta64 | None = None,
-    u: ArrayLike | Mapping[str, float] | None = None,
+    horizon: Duration,
+    t: Duration | None = None,
+    u: Vector | None = None,
     scenario: Scenario | None = None,
     paths: int = 1000,
     seed: int = 0,
