@@ -17,7 +17,7 @@ theme:
     - navigation.footer
     - navigation.sections
     - navigation.tabs
-    - toc.follow
+    - toc.integrate # Leaves room for lines of code of 120 columns.
 extra_css:
   - site.css
 
@@ -34,7 +34,6 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - md_in_html
   - pymdownx.arithmatex:
       generic: true
       inline_syntax: [dollar]
@@ -58,11 +57,12 @@ plugins:
             inherited_members: true
             line_length: 100
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_if_no_docstring: true
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
             signature_crossrefs: true
 

@@ -7,6 +7,12 @@ from latex2mathml.converter import convert
 
 INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.DOTALL)
 DISPLAYED = re.compile(r'<div class="arithmatex">\\\[(.*?)(?:\\qquad \((\d+)\))?\s*\\\]</div>', re.DOTALL)
+# Where browsers would set the converter's output otherwise than TeX does: function names, slashes, bars and primes.
+AS_IN_TEX = {
+    r"<m[io]>(log|exp|det|min|max)</m[io]>": r'<mo lspace="0.17em" rspace="0.17em">\1</mo>',
+    r"<mo>(&#x0002F;|&#x0007C;|/|\|)</mo>": r'<mo lspace="0" rspace="0" stretchy="false">\1</mo>',
+    r"<msup>(<mi>\w</mi><mi>&#x02032;</mi>)</msup>": r"<mrow>\1</mrow>",
+}
 
 
 def render(page: str) -> str:
@@ -24,5 +30,6 @@ def _mathml(tex: str, display: str) -> str:
     # The converter passes on a command that it does not know as if it were a symbol.
     if unknown := re.search(r"\\\w+", mathml):
         raise ValueError(f"{unknown[0]} cannot be rendered, in {tex}")
-    # TeX sets a thin space around the name of a function.
-    return re.sub(r"<m[io]>(log|exp|det|min|max)</m[io]>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+    for written, wanted in AS_IN_TEX.items():
+        mathml = re.sub(written, wanted, mathml)
+    return mathml
