@@ -19,16 +19,19 @@ TAP_OPENED = 61.0
 def picture(result: fdd.Diagnosis) -> Figure:
     """The leaking tank's level beside the leak's estimate, with the true onset marked in both."""
     [event] = result.events
-    figure = Figure(figsize=(10, 3), layout="constrained")
+    figure = Figure(figsize=(11, 3), layout="constrained")
     level, leak = figure.subplots(1, 2)
     fdd.plots.measurements(result, "h2", level).set_ylabel("level of tank 2 (V)")
     fdd.plots.fault_size(result, event.fault, leak).set_ylabel("leak coefficient of tank 2")
-    notes = {level: f"tap opened at {TAP_OPENED:g} s", leak: f"alarm at {event.alarm_time:g} s"}
-    notes[leak] += f"\nnamed {event.fault} at {event.named_time:g} s"
-    for ax, note in notes.items():
+    found = f"alarm at {event.alarm_time:g} s\nnamed {event.fault} at {event.named_time:g} s"
+    for ax, note in ((level, f"tap opened at {TAP_OPENED:g} s"), (leak, found)):
         ax.axvline(TAP_OPENED, color="black", linestyle=":", linewidth=1)
-        ax.annotate(note, (TAP_OPENED, 1), (8, -4), ("data", "axes fraction"), "offset points", va="top")
+        ax.annotate(note, (TAP_OPENED, 1), (10, -4), ("data", "axes fraction"), "offset points", va="top")
         ax.set_ylim(top=1.15 * ax.get_ylim()[1])
+        # The last three keys fit on one line, and the notes explain the others.
+        keys, names = (part[-3:] for part in ax.get_legend_handles_labels())
+        style = {"frameon": False, "fontsize": "small", "borderaxespad": 0.1, "columnspacing": 0.8, "handlelength": 1.2}
+        ax.legend(keys, names, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, **style)
     return figure
 
 

@@ -58,7 +58,7 @@ def save_report(path: str | os.PathLike[str], result: Diagnosis | Campaign | Tun
         title, pictures, faults = f"Diagnosis of {result.monitor.plant.name}", diagnosis_pictures(result), {}
     elif isinstance(result, Campaign):
         title, pictures = f"Campaign on {result._setup.plant}", _campaign_pictures(result)
-        faults = {} if result.monitor is None else _descriptions(result.monitor.plant)
+        faults = _descriptions(plant) if (plant := getattr(result.monitor, "plant", None)) is not None else {}
     elif isinstance(result, Tuning):
         title, faults = f"Tuning of {result.plant.name}", _descriptions(result.plant)
         pictures = [Picture("The progress of the search", partial(plots.tuning, result))]
@@ -122,11 +122,15 @@ def _test_note(result: Diagnosis) -> str:
 
 
 def _campaign_pictures(result: Campaign) -> list[Picture]:
-    if not (cases := len(result.confusion())):
+    if not (cases := len(result.to_dict()["faults"])):
         return []
+    delays, height = partial(plots.delays, result), 3 + 0.07 * cases
+    if not result._setup.faults:
+        return [Picture("How soon each fault is detected", delays, height=height)]
+    later = "A name can come later than the alarm, and after a wrong one."
     return [
-        Picture("How soon each fault is named", partial(plots.delays, result), height=3 + 0.07 * cases),
-        Picture("Which name comes first", partial(plots.confusion, result), height=2.6 + 0.35 * cases),
+        Picture("How soon each fault is named", delays, later, height),
+        Picture("Which name comes first", partial(plots.confusion, result), "In runs.", 2.6 + 0.35 * cases),
     ]
 
 

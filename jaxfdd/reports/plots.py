@@ -46,8 +46,9 @@ def confusion(result: Campaign, ax: "Axes | None" = None) -> "Axes":
     Returns:
         The axes.
     """
-    counts = checked(result, Campaign).confusion()
-    if counts.empty:
+    if not checked(result, Campaign)._setup.faults:
+        raise InputError("This campaign's block gives no names, so none could be confused. Draw plots.delays instead.")
+    if (counts := result.confusion()).empty:
         raise InputError("This campaign injected no fault, so no name could be confused. Give it faults=.")
     ax, shares = axes(ax, "first named as", "injected"), counts.to_numpy() / counts.to_numpy().sum(axis=1)[:, None]
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
@@ -62,6 +63,9 @@ def confusion(result: Campaign, ax: "Axes | None" = None) -> "Axes":
 def delays(result: Campaign, ax: "Axes | None" = None) -> "Axes":
     """For each fault, the share of runs in which it had been named correctly, against the time since its onset.
 
+    For a block that gives no names, it is the share in which it had been detected. The runs are those that count in
+    the campaign's rates, so a curve ends at the rate, and passes half at the median delay.
+
     Args:
         result: what `campaign` returned.
         ax: the axes to draw into; by default those of a new figure.
@@ -69,10 +73,10 @@ def delays(result: Campaign, ax: "Axes | None" = None) -> "Axes":
     Returns:
         The axes.
     """
-    runs = checked(result, Campaign).to_frame()
-    runs = runs[(runs["case"] != HEALTHY) & (runs["status"] == 0)]
-    waits = (runs["named_time"] - runs["onset"]).clip(lower=0)
-    ax = axes(ax, f"time since the onset ({result._setup.time_unit})", "named right (%)")
+    runs, names = checked(result, Campaign).to_frame(), bool(result._setup.faults)
+    runs = runs[(runs["case"] != HEALTHY) & (runs["status"] == 0) & (runs["verdict"] != "masked")]
+    waits = (runs["named_time" if names else "alarm_time"] - runs["onset"]).clip(lower=0)
+    ax = axes(ax, f"time since the onset ({result._setup.time_unit})", "named right (%)" if names else "detected (%)")
     end = 1.05 * np.nanmax([result._setup.dt, waits.max()])
     for case, own in waits.groupby(runs["case"], observed=True):
         delay = np.sort(np.r_[0, own.dropna()])

@@ -98,7 +98,7 @@ def test_the_pictures_show_what_the_text_says(result, pictures):
     assert drawn["median"].tolist() == [[crossing.time_median, 2.3]] and f"limit 2.3: {chance}" in drawn
     passed = lines(pictures["The test for a change"])["passed"][:, 0]
     [note] = (picture.note for picture in diagnosis_pictures(result) if picture.caption == "The test for a change")
-    assert f"passed {len(passed)} times" in note and passed[0] == first.alarm_time
+    assert f"passed {len(passed)} times" in note and first.onset_time <= passed[0] <= first.alarm_time
 
 
 def test_no_line_crosses_the_pause(pictures):

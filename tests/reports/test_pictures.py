@@ -147,6 +147,18 @@ def test_the_pictures_of_a_campaign_count_missed_faults(campaign):
 
 
 @pytest.mark.slow
+def test_a_campaign_without_names_shows_how_soon_it_detects(ax, tmp_path):
+    result = fdd.campaign(fdd.ChiSquare(fdd.EKF(plant)), two_tanks.scenario, runs=16, faults=[fdd.Step(FAULT, 0.035)])
+    told, [curve] = result.to_dict()["faults"].popitem()[1], drawn(plots.delays(result, ax)).values()
+    assert ax.get_ylabel() == "detected (%)" and curve[-1, 1] == pytest.approx(100 * told["detection_rate"])
+    assert curve[np.argmax(curve[:, 1] >= 50), 0] == told["delay_median"]
+    with pytest.raises(fdd.InputError, match="gives no names"):
+        plots.confusion(result, ax)
+    fdd.save_report(tmp_path / "report.html", result)
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img ") == 1
+
+
+@pytest.mark.slow
 def test_the_progress_of_a_tuning_falls_to_zero(tuning, ax):
     [points] = drawn(plots.tuning(tuning, ax)).values()
     assert points[0, 1] > 100 and points[-1, 1] == 0 and (np.diff(points[:, 1]) <= 0).all()
@@ -191,7 +203,7 @@ def rendered(folder):
 @pytest.mark.parametrize(
     ("kind", "title", "verdict", "pictures"),
     [
-        ("diagnosis", "Diagnosis of", f"2 events in 600 rows: {FAULT}, actuator:pump. By t = 649 min, it is likely", 8),
+        ("diagnosis", "Diagnosis of", f"2 events in 600 rows: {FAULT}, actuator:pump. By t = 649 min, it is likely", 9),
         ("campaign", "Campaign on", "Of 16 runs with a fault, 8 raised an alarm and 8 named it right first time.", 2),
         ("tuning", "Tuning of", "Converged in", 1),
     ],
