@@ -233,7 +233,7 @@ class Mixture(eqx.Module):
         best: Filtered,
         change: Change,
     ) -> list[Hypothesis]:
-        """Equation 9: the stacks of hypotheses into which `stack` branches. Without a change their odds are zero."""
+        """Equation 9: the stacks of hypotheses into which `stack` branches. Without a change they are all empty."""
         plant, coarseness = self.filter.plant, None
         if plant.resolution:
             coarseness = jnp.max(sensors.per_output(plant, plant.resolution, 0) ** 2 / 3 / best.nominal_variance)

@@ -1,6 +1,5 @@
 """The monitor: one block that detects, names and sizes faults of unknown onset and size. See docs/theory.md."""
 
-from datetime import timedelta
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF, Belief, Correction, GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks, sensors
+from jaxfdd.model.arguments import Duration
 from jaxfdd.model.augment import append_faults, augment
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.plant import Plant, without_learnt
@@ -119,9 +119,9 @@ class Monitor(Block[Finding]):
         self,
         plant: Plant,
         *,
-        false_alarm_time: float | timedelta | np.timedelta64 | None = None,
+        false_alarm_time: Duration | None = None,
         filter: FilterKind = EKF,
-        window: float | timedelta | np.timedelta64 | None = None,
+        window: Duration | None = None,
         confidence: float = 0.99,
         threshold: ArrayLike | None = None,
         priors: Priors | None = None,
@@ -152,10 +152,8 @@ class Monitor(Block[Finding]):
             if false_alarm_time is not None:
                 quiet_rows = float(checks.duration(false_alarm_time, plant.time_unit, "false_alarm_time")) / plant.dt
             threshold = change_threshold(plant, quiet_rows, self.slots)
-        self.threshold, self.quiet_rows = (
-            checks.stored(checks.positive(threshold, "threshold")),
-            checks.stored(quiet_rows),
-        )
+        self.threshold = checks.stored(checks.positive(threshold, "threshold"))
+        self.quiet_rows = checks.stored(quiet_rows)
         self.inflation = inflation_of(plant, alarm_level, self.threshold)
         self.mixture = _mixture_of(plant, filter, priors, self.threshold)
         from_logs = plant.healthy_fit is not None or plant is not self.plant

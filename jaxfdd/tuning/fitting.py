@@ -13,6 +13,7 @@ from jaxfdd.errors import InputError, RunError, position, raise_on_failure
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
+from jaxfdd.model.calendars import Calendar
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.running.block import default_inputs
@@ -35,6 +36,7 @@ class Problem(NamedTuple):
     bounds: Limits
     priors: Mapping[str, Sequence[float | Scalar]]
     evaluations: int
+    calendars: Sequence[Calendar]  # Of the logs, for the times in warnings.
 
     def gaussian(self, plant: Plant) -> GaussianFilter:
         """The filter whose likelihood counts."""

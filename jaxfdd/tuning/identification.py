@@ -24,7 +24,7 @@ from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels
 from jaxfdd.tuning.orders import MOST_ORDER, Choice, choose
 from jaxfdd.tuning.signals import WhitenedSignals, longest_repeats, prepare
 from jaxfdd.tuning.subspace import Model
-from jaxfdd.tuning.wording import peak_warnings
+from jaxfdd.tuning.wording import calendars_of, peak_warnings
 
 # The share of the noise that stays the sensors' own, since R must be positive.
 _OWN_NOISE = 1e-3
@@ -144,7 +144,7 @@ def identify_logs(
         {size: float(each - density) for size, each in choice.fits.items()},
         dict(zip(blank.outputs, error.tolist(), strict=True)),
         dict(zip(blank.outputs, spread.tolist(), strict=True)),
-        [*_warnings(blank, rows, poles, optimism), *peak_warnings(peak, len(rows))],
+        [*_warnings(blank, rows, poles, optimism), *peak_warnings(peak, plant, calendars_of(blank, logs))],
     )
 
 

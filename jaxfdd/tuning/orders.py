@@ -32,7 +32,7 @@ class Choice(NamedTuple):
     fits: dict[int, float]  # By order, the log-likelihood of a held-out row.
 
 
-class _Candidate(NamedTuple):
+class _OrderTrial(NamedTuple):
     order: int
     lags: int
     fits: Float[np.ndarray, " rows"]  # Of each held-out row.
@@ -64,10 +64,10 @@ def choose(stretches: Sequence[Stretch], order: int | None, feedthrough: bool | 
     trials, sums = [], {lags: sums_by_fold(stretches, lags, FOLDS) for lags in options}
     for lags in options:
         training = [total(sums[lags], without=fold) for fold in range(FOLDS)]
-        maps, own = [state_map(each, lags, direct) for each in training], list[_Candidate]()
+        maps, own = [state_map(each, lags, direct) for each in training], list[_OrderTrial]()
         for size in range(order or 1, min(order or MOST_ORDER, *map(len, maps)) + 1):
             models = [model_of(each, rows[:size], direct) for each, rows in zip(training, maps, strict=True)]
-            own.append(_Candidate(size, lags, np.concatenate(_held_out(models, stretches, options[-1])[1])))
+            own.append(_OrderTrial(size, lags, np.concatenate(_held_out(models, stretches, options[-1])[1])))
             if (
                 len(own) - np.argmax([trial.fits.mean() for trial in own]) > _PATIENCE
                 and np.isfinite(own[-1].fits).all()
@@ -93,7 +93,7 @@ def choose(stretches: Sequence[Stretch], order: int | None, feedthrough: bool | 
     )
 
 
-def _is_as_good(trial: _Candidate, best: _Candidate) -> bool:
+def _is_as_good(trial: _OrderTrial, best: _OrderTrial) -> bool:
     loss = best.fits - trial.fits
     return bool(loss.mean() <= loss.std() / math.sqrt(len(loss)))
 

@@ -5,10 +5,13 @@ import math
 from typing import Any
 
 from jaxfdd.campaigns.sensitivity import FOUND, Sensitivity
-from jaxfdd.display import Account, Displayed, Table, counted, number
+from jaxfdd.display import Account, Displayed, Table, counted, last_digit, number, rounded
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.wording import fault_unit, with_unit
+from jaxfdd.model.wording import described, fault_unit, quantity
 from jaxfdd.tuning.consistency import Consistency
+
+# A smaller p says no more than that the test has failed.
+_LEAST_P = 0.001
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,12 +75,27 @@ class Tuning(Displayed):
 
 def _tuning_account(result: Tuning) -> Account:
     """Whether the search ended well and the tuned model fits, then the values and the tests behind that."""
-    tests, (low, high) = result.innovations, result.innovations.nis_interval
     outcome = "Converged" if result.converged else "Did not converge"
-    fits = "explains the logs: only noise is left" if tests.consistent else "does not fully explain the logs"
+    passes = f"{len(result.history)} pass{'es' * (len(result.history) != 1)}"
+    fits = (
+        "explains the logs: only noise is left" if result.innovations.consistent else "does not fully explain the logs"
+    )
+    verdict = f"{outcome} in {passes}. The tuned model {fits}."
+    tables = [_values_table(result), _whiteness_table(result.innovations)]
+    if result.sensitivity:
+        seen = sum(found.detection_rate >= FOUND for found in result.sensitivity.values())
+        verdict += f" It finds {seen} of {counted(len(result.sensitivity), 'fault')} at the declared size."
+        tables.append(_sensitivity_table(result))
+    return Account(verdict, _particulars(result), result.warnings, tables)
+
+
+def _particulars(result: Tuning) -> list[str]:
+    low, high = result.innovations.nis_interval
+    nis, *expected = (rounded(value, last_digit((high - low) / 2)) for value in (result.innovations.nis, low, high))
+    # A difference of less than one in a log-likelihood is within the noise.
     lines = [
-        f"Log-likelihood: {result.history[0]:.6g} at the start, {result.log_likelihood:.6g} now.",
-        f"Size of the innovations: NIS {tests.nis:.3f} (expected {low:.3f} to {high:.3f}).",
+        f"Log-likelihood: {rounded(result.history[0], 1)} at the start, {rounded(result.log_likelihood, 1)} now.",
+        f"Size of the innovations: NIS {nis} (expected {' to '.join(expected)}).",
     ]
     if result.plant.alarm_level is not None:
         level = number(float(result.plant.alarm_level))
@@ -93,37 +111,44 @@ def _tuning_account(result: Tuning) -> Account:
         lines.append(
             f"Trained for {result.training['steps']} steps, which gave a held-out row {gain} more log-likelihood."
         )
-    values = [
-        [name, number(value, 5), number(result.standard_errors[name], 2)] for name, value in result.estimates.items()
+    return lines
+
+
+def _values_table(result: Tuning) -> Table:
+    """Each estimate ends at the place that its standard error supports."""
+    rows = []
+    for label, value in result.estimates.items():
+        error = result.standard_errors[label]
+        if error == math.inf:
+            rows.append([label, number(value, 2), "undetermined"])
+        elif error < abs(value):
+            rows.append([label, rounded(value, last_digit(error)), rounded(error, last_digit(error))])
+        else:  # A variance or a gain far below its error is still not zero.
+            rows.append([label, number(value, 1), rounded(error, last_digit(error))])
+    return Table("Fitted values", ["name", "estimate", "standard error"], rows)
+
+
+def _whiteness_table(tests: Consistency) -> Table:
+    rows = [
+        [name, rounded(tests.autocorrelation[name], 0.01), f"under {_LEAST_P}" if p < _LEAST_P else number(p, 2)]
+        for name, p in tests.whiteness.items()
     ]
-    whiteness = [[name, f"{tests.autocorrelation[name]:.2f}", number(p, 2)] for name, p in tests.whiteness.items()]
-    tables = [
-        Table("Fitted values", ["name", "estimate", "standard error"], values),
-        Table(
-            "Whiteness of the innovations",
-            ["output", "autocorrelation", "p"],
-            whiteness,
-            "A p below 0.01 means that the model misses something.",
-        ),
-    ]
-    passes = f"{len(result.history)} pass{'es' * (len(result.history) != 1)}"
-    verdict = f"{outcome} in {passes}. The tuned model {fits}."
-    if result.sensitivity:
-        seen = sum(found.detection_rate >= FOUND for found in result.sensitivity.values())
-        verdict += f" It finds {seen} of {counted(len(result.sensitivity), 'fault')} at the declared size."
-        tables.append(_sensitivity_table(result))
-    return Account(verdict, lines, result.warnings, tables)
+    note = "A p below 0.01 means that the model misses something."
+    return Table("Whiteness of the innovations", ["output", "autocorrelation", "p"], rows, note)
 
 
 def _sensitivity_table(result: Tuning) -> Table:
+    def size(name: str, value: float, digits: int) -> str:
+        return quantity(number(value, digits), fault_unit(result.plant, result.plant.fault(name)))
+
     rows = [
         [
-            with_unit(name, fault_unit(result.plant, result.plant.fault(name))),
-            number(found.size),
+            described(result.plant, name),
+            size(name, found.size, 3),
             f"{100 * found.detection_rate:.0f} %",
             f"{100 * found.isolation_rate:.0f} %",
             number(found.delay),
-            "none" if found.smallest_size is None else number(found.smallest_size),
+            "none" if found.smallest_size is None else size(name, found.smallest_size, 2),
             number(found.smallest_delay),
         ]
         for name, found in result.sensitivity.items()

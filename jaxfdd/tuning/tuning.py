@@ -115,6 +115,7 @@ def tune(
         checks.by_name(bounds, "bounds"),
         checks.by_name(priors, "priors"),
         checks.whole(max_evaluations, "max_evaluations", 1),
+        wording.calendars_of(plant, logs),
     )
     with status_line(progress) as say:
         result = _tuned(problem, margin, sensitivity, say)
@@ -154,8 +155,8 @@ def _with_correction(plain: Tuning, problem: Problem, margin: float, sensitivity
     if result.training is None or not result.training["steps"]:
         return _warned(plain, [wording.NOTHING_LEARNT])
     if worse and not better:
-        return _warned(plain, [wording.hidden(worse, kept=False)])
-    return _warned(result, [wording.hidden(worse, kept=True)] if worse else [])
+        return _warned(plain, [wording.hidden(problem.plant, worse, kept=False)])
+    return _warned(result, [wording.hidden(problem.plant, worse, kept=True)] if worse else [])
 
 
 def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[str]]:
@@ -163,7 +164,7 @@ def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[s
     passes, trained, at_end = itertools.count(1), None, list[str]()
 
     def report(log_likelihood: float) -> None:
-        say(f"Fitting: pass {next(passes)}, log-likelihood {log_likelihood:.6g}")
+        say(f"Fitting: pass {next(passes)}, log-likelihood {log_likelihood:.1f}")
 
     def refit(plant: Plant) -> Fitted:
         nonlocal at_end
@@ -248,7 +249,7 @@ def _with_levels(known: Tuning, fitted: Fitted, trained: Trained | None, margin:
     }
     return _warned(
         known,
-        last=wording.peak_warnings(peak, len(problem.logs))
+        last=wording.peak_warnings(peak, plant, problem.calendars)
         + wording.growth_warnings(problem.plant, tuned, known.innovations),
         plant=tuned,
         healthy_peak=peak.score,
@@ -268,7 +269,7 @@ def _with_sensitivity(known: Tuning, problem: Problem) -> Tuning:
     smallest = {name: found.smallest_size for name, found in measured.faults.items()}
     return _warned(
         known,
-        wording.sensitivity_warnings(measured, known.plant),
+        wording.sensitivity_warnings(measured, known.plant, problem.calendars),
         plant=derived(known.plant, levels=known.plant.levels.to_dict() | {"smallest": smallest}),
         sensitivity=measured.faults,
     )

@@ -1,10 +1,15 @@
 """The warnings of a tuning, in plain words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxfdd.campaigns.sensitivity import FOUND, Measured
 from jaxfdd.display import number
+from jaxfdd.model.calendars import Calendar
+from jaxfdd.model.log import Log, arrays_for, stamps_of
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.wording import described, fault_unit, quantity
 from jaxfdd.tuning.consistency import Consistency
 from jaxfdd.tuning.levels import Peak
 from jaxfdd.tuning.suggestions import Suggestion
@@ -18,21 +23,30 @@ _SUSPICIOUS_PEAK = 200.0
 _LARGE_GROWTH = 30.0
 
 
-def sensitivity_warnings(measured: Measured, plant: Plant) -> list[str]:
+def calendars_of(plant: Plant, logs: Log | Sequence[Log]) -> list[Calendar]:
+    """For each log, how to write the plant's times as its dates."""
+    return [
+        Calendar(plant) if (stamps := stamps_of(log)) is None else Calendar(plant, arrays_for(plant, log)[2], stamps)
+        for log in (logs if isinstance(logs, Sequence) else [logs])
+    ]
+
+
+def sensitivity_warnings(measured: Measured, plant: Plant, calendars: Sequence[Calendar]) -> list[str]:
     """Each fault that is not found at its declared size, and each log on which the tuned monitor alarms."""
     warnings = []
     for name, found in measured.faults.items():
         if found.detection_rate < FOUND:
-            instead = f"It takes {number(found.smallest_size)}."
+            unit = fault_unit(plant, plant.fault(name))
+            instead = f"It takes {quantity(number(found.smallest_size, 2), unit)}."
             if found.smallest_size is None:
-                instead = f"No size up to {number(found.largest_size)} is found surely."
+                instead = f"No size up to {quantity(number(found.largest_size, 2), unit)} is found surely."
             warnings.append(
-                f"{name} is missed at its declared size of {number(found.size)} in "
+                f"{described(plant, name)} is missed at its declared size of {quantity(number(found.size), unit)} in "
                 f"{100 * (1 - found.detection_rate):.0f} % of runs. {instead} It needs a better model, a smaller "
                 "min_size, or logs that are longer or excite it more."
             )
     return warnings + [
-        f"The tuned monitor alarms on log {log + 1} at t = {time:g} {plant.time_unit}. Look at it with diagnose."
+        f"The tuned monitor alarms on log {log + 1} at {calendars[log].moment(time)}. Look at it with diagnose."
         for log, time in measured.false_alarms.items()
     ]
 
@@ -55,13 +69,14 @@ def fit_warnings(trouble: str | None, inseparable: list[list[str]], innovations:
     return found
 
 
-def peak_warnings(peak: Peak, logs: int) -> list[str]:
+def peak_warnings(peak: Peak, plant: Plant, calendars: Sequence[Calendar]) -> list[str]:
     """A warning if the highest healthy score looks like an event."""
     if peak.score <= _SUSPICIOUS_PEAK:
         return []
+    log = f"log {peak.log + 1}" if len(calendars) > 1 else "the log"
     return [
-        f"At t = {peak.time:g} {f'log {peak.log + 1}' if logs > 1 else 'the log'} looks like {peak.fault} (score "
-        f"{peak.score:.0f}), which makes the monitor much less sensitive to such changes. If that was a glitch or a "
+        f"At {calendars[peak.log].moment(peak.time)}, {log} looks like {described(plant, peak.fault)}, with a score of "
+        f"{number(peak.score, 2)}. That makes the monitor much less sensitive to such changes. If it was a glitch or a "
         "fault, remove those rows and tune again."
     ]
 
@@ -96,10 +111,11 @@ def long_delay(name: str) -> str:
     return f"The likeliest delay of {name} is the longest that was tried. If it may be longer, give bounds for it."
 
 
-def hidden(faults: list[str], *, kept: bool) -> str:
+def hidden(plant: Plant, faults: list[str], *, kept: bool) -> str:
     """A warning that a learnt correction explains faults away."""
     outcome = "It shows others better, and is kept." if kept else "It shows none better, so it is left out."
-    return f"With a learnt correction, {', '.join(faults)} must be larger to be found. {outcome}"
+    listed = ", ".join(described(plant, name) for name in faults)
+    return f"With a learnt correction, {listed} must be larger to be found. {outcome}"
 
 
 def interrupted(doing: str, without_levels: bool) -> str:
