@@ -233,7 +233,7 @@ def _differentiate(
         out = run_batch(filter(wide), trials.y, trials.u, save=("mean",))
         sizes = jnp.array([fault.size for fault in faults])
         errors = (out.mean[..., len(plant.states) :] - trials.sizes) / sizes[None, None, :]
-        return jnp.mean(jax.vmap(jax.vmap(loss, 1))(errors, trials.ages)), (met.all(), out.status.max())
+        return jnp.mean(jax.vmap(jax.vmap(loss, 1))(errors, jnp.asarray(trials.ages))), (met.all(), out.status.max())
 
     # Forward mode: the unknowns are few, and it stores no rows.
     along = jax.vmap(lambda tangent: jax.jvp(score, place, tangent, has_aux=True), out_axes=(None, 0, None))

@@ -5,7 +5,7 @@ covariance is standard deviations times a correlation matrix whose Cholesky rows
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -84,9 +84,9 @@ class Unknowns:
         stepped = [self.values(theta + 1j * _COMPLEX_STEP * direction) for direction in np.eye(len(theta))]
         return jax.tree.map(lambda *values: np.imag(values) / _COMPLEX_STEP, *stepped)
 
-    def reported(self, values: Values) -> Float[np.ndarray, "*batch unknowns"]:
+    def reported(self, values: Mapping[str, Any]) -> Float[np.ndarray, "*batch unknowns"]:
         """The entries that the labels stand for, along the last axis, of `values` or of `tangents`."""
-        entries = [np.asarray(values[part.key])[(..., *entry)] for part in self.parts for entry in part.entries]
+        entries = [values[part.key][(..., *entry)] for part in self.parts for entry in part.entries]
         return np.stack(entries, axis=-1)[..., self._free]
 
 

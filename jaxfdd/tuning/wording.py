@@ -25,10 +25,13 @@ _LARGE_GROWTH = 30.0
 
 def calendars_of(plant: Plant, logs: Log | Sequence[Log]) -> list[Calendar]:
     """For each log, how to write the plant's times as its dates."""
-    return [
-        Calendar(plant) if (stamps := stamps_of(log)) is None else Calendar(plant, arrays_for(plant, log)[2], stamps)
-        for log in (logs if isinstance(logs, Sequence) else [logs])
-    ]
+
+    def calendar(log: Log) -> Calendar:
+        if (stamps := stamps_of(log)) is None or (t := arrays_for(plant, log)[2]) is None:
+            return Calendar(plant)
+        return Calendar(plant, t.tolist(), stamps)
+
+    return list(map(calendar, logs if isinstance(logs, Sequence) else [logs]))
 
 
 def sensitivity_warnings(measured: Measured, plant: Plant, calendars: Sequence[Calendar]) -> list[str]:
