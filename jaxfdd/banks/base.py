@@ -1,6 +1,6 @@
 """The hypotheses of a bank: every combination of some faults, each at an assumed size."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import PerName
 from jaxfdd.model.augment import chosen_faults
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.equations import Equations, Params, Wrapping
@@ -25,9 +26,6 @@ from jaxfdd.running.block import Block, Output
 MOST_FAULTS = 8
 """A bank of m faults runs 2^m filters, and mixes 4^m pairs of them at every row."""
 
-Sizes = ArrayLike | Mapping[str, ArrayLike] | None
-"""One size for all faults, or a dict for some. The others have their declared `size`."""
-
 
 class Hypotheses(eqx.Module):
     """Hypothesis h holds fault i if bit i of h is set, so hypothesis 0 is the healthy plant."""
@@ -36,7 +34,9 @@ class Hypotheses(eqx.Module):
     sizes: Float[Array, " faults"]
     onset: Scalar | None
 
-    def __init__(self, plant: Plant, faults: str | Iterable[str] | None, sizes: Sizes, onset: ArrayLike | None) -> None:
+    def __init__(
+        self, plant: Plant, faults: str | Iterable[str] | None, sizes: PerName | None, onset: ArrayLike | None
+    ) -> None:
         if not isinstance(plant, Plant) or not plant.faults:
             raise InputError("A bank needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
         chosen = chosen_faults(plant, None if faults is None else checks.names(faults, "faults"))

@@ -11,12 +11,13 @@ from jax.nn import logsumexp
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jaxfdd.banks.base import Bank, Hypotheses, Sizes, bank_status
+from jaxfdd.banks.base import Bank, Hypotheses, bank_status
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF, Belief, Correction
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks
 from jaxfdd.model.angles import on_one_turn
+from jaxfdd.model.arguments import PerName
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
@@ -84,8 +85,8 @@ class LikelihoodBank(Bank[Weighing]):
             faults of the most probable hypothesis. `calibrate` can set it.
 
     Examples:
-        >>> plant = fdd.from_system(([[0.5]], [[1.0]], [[1.0]], [[0.0]]), dt=1.0, Q=0.01, R=0.01)
-        >>> bank = fdd.LikelihoodBank(plant, plant.fault_names[0], sizes=1.0)
+        >>> plant = fdd.from_system(([[-1.0]], [[1.0]], [[1.0]], [[0.0]]), dt=1.0, P0=0.01, Q=0.001, R=0.01)
+        >>> bank = fdd.LikelihoodBank(plant, sizes=1.0)  # one fault: a bias of the sensor
         >>> fdd.run(bank, np.array([0.0, 0.0, 0.0, 1.0, 1.0]), np.zeros(5)).alarm.tolist()
         [False, False, False, True, True]
     """
@@ -98,7 +99,7 @@ class LikelihoodBank(Bank[Weighing]):
         plant: Plant,
         faults: str | Iterable[str] | None = None,
         *,
-        sizes: Sizes = None,
+        sizes: PerName | None = None,
         onset: ArrayLike | None = None,
         filter: FilterKind = EKF,
         prior: ArrayLike = 0.01,
@@ -136,7 +137,7 @@ class LikelihoodBank(Bank[Weighing]):
         expected = logsumexp(joint, axis=1)
 
         def follow(belief: Belief, held: Array, now: Array) -> Correction:
-            own_gap = gap._replace(u=held, row=gap.row._replace(u=now))
+            own_gap = gap._replace(u=held, last_u=held, row=gap.row._replace(u=now))
             return self._filter.correct(self._filter.predict(belief, own_gap).belief, y, now, tick.t)
 
         restarted = self._restart(state.beliefs, jnp.exp(joint - expected[:, None]))
@@ -184,7 +185,7 @@ class IMM(LikelihoodBank):
         plant: Plant,
         faults: str | Iterable[str] | None = None,
         *,
-        sizes: Sizes = None,
+        sizes: PerName | None = None,
         filter: FilterKind = EKF,
         prior: ArrayLike = 0.01,
         switch_probability: ArrayLike = 1e-4,

@@ -10,12 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jaxfdd.banks.base import Bank, Hypotheses, Sizes, bank_status
+from jaxfdd.banks.base import Bank, Hypotheses, bank_status
 from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks, motion
 from jaxfdd.model.angles import wrapped_outputs
+from jaxfdd.model.arguments import PerName
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
@@ -88,7 +89,7 @@ class RMSEBank(Bank[Ranking]):
         plant: Plant,
         faults: str | Iterable[str] | None = None,
         *,
-        sizes: Sizes = None,
+        sizes: PerName | None = None,
         onset: ArrayLike | None = None,
         filter: FilterKind = EKF,
         threshold: ArrayLike = 0.0,

@@ -59,6 +59,10 @@ class Detector(Wrapper[Report]):
     Args:
         filter: any filter, such as `EKF(plant)`.
         threshold: the value that the statistic must pass for an alarm.
+
+    Attributes:
+        filter: as given.
+        threshold: as an array.
     """
 
     threshold: Scalar

@@ -1,17 +1,21 @@
 """Drift detection: has an estimated fault or parameter left its healthy value?"""
 
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxfdd.errors import position
+from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.parameters import chosen_states, entries
 from jaxfdd.filters.wrapping import Wrapper, require_block, require_fields
 from jaxfdd.model import checks
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, row_step
 
@@ -30,15 +34,15 @@ class Drift(NamedTuple):
         status: the filter's: zero, or the `Status` of the first failure.
     """
 
-    alarm: Array
-    statistic: Array
-    scores: Array
-    drifting: Array
-    estimate: Any
-    status: Array
+    alarm: Bool[Array, "*rows"]
+    statistic: Float[Array, "*rows"]
+    scores: Float[Array, "*rows watched"]
+    drifting: Bool[Array, "*rows watched"]
+    estimate: Estimate
+    status: Int[Array, "*rows"]
 
 
-class DriftDetector(Wrapper):
+class DriftDetector(Wrapper[Drift]):
     """Alarms while an estimate is more than `threshold` of its own standard deviations from its value in `x0`.
 
         Dᵢ = (x̂ᵢ - x0ᵢ) / √Pᵢᵢ
@@ -51,18 +55,22 @@ class DriftDetector(Wrapper):
         states: which states to watch. By default those that `augment` appended.
         threshold: in standard deviations.
         direction: "up" or "down" ignores drifts the other way, as for a leak, which cannot be negative.
+
+    Attributes:
+        states: the watched states, in the order of a row's `scores`.
+        threshold: as given.
     """
 
     states: tuple[str, ...] = eqx.field(static=True)
-    threshold: Array
-    _sign: Array
+    threshold: Scalar
+    _sign: Scalar
 
     def __init__(
         self,
         filter: Block,
         *,
         states: str | Iterable[str] | None = None,
-        threshold: Any = 4.0,
+        threshold: ArrayLike = 4.0,
         direction: Literal["both", "up", "down"] = "both",
     ) -> None:
         position(direction, list(_SIGNS), "direction")
@@ -71,11 +79,13 @@ class DriftDetector(Wrapper):
         self.threshold = checks.stored(checks.positive(threshold, "threshold"))
         self._sign = checks.stored(_SIGNS[direction])
 
-    def init(self) -> Any:
+    def init(self) -> PyTree[Array]:
         return self.filter.init()
 
     @row_step
-    def step(self, state: Any, y: Array, u: Array, t: Array | None) -> tuple[Any, Drift]:
+    def step(
+        self, state: PyTree[Array], y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[PyTree[Array], Drift]:
         state, estimate = self.filter.step(state, y, u, t)
         require_fields(estimate, ("mean", "cov", "status"), self.filter, "DriftDetector")
         shifts = entries(self.plant, self.states, estimate.mean - self.plant.x0)

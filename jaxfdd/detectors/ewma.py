@@ -1,25 +1,31 @@
 """The multivariate EWMA chart. Its statistic is a surprise, as the chi-square test's is."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
-from jaxfdd.detectors.base import Detector
+from jaxfdd.detectors.base import Detection, Detector
 from jaxfdd.detectors.false_alarms import chosen_threshold
 from jaxfdd.detectors.run_length import ewma_threshold
 from jaxfdd.errors import InputError
 from jaxfdd.filters.wrapping import require_block
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Duration
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.running.block import Block
 
+# A weight λ of about 0.1, the usual choice for small shifts.
 DEFAULT_AVERAGED_ROWS = 10
+# The quadrature for the threshold grows with the span, and is too slow beyond this.
 _MOST_AVERAGED_ROWS = 10_000
 
+_Memory = tuple[Float[Array, " outputs"], Scalar]  # The average, and the last statistic.
 
-class EWMA(Detector):
+
+class EWMA(Detector[Detection]):
     """Tests an exponentially weighted moving average of the whitened innovations w (Lowry et al., 1992).
 
         z ← (1 - λ) z + λ w        T² = |z|² (2 - λ) / λ        λ = 1 - exp(-dt / time_constant)
@@ -35,18 +41,18 @@ class EWMA(Detector):
         threshold: the surprise itself, in place of `false_alarm_time`.
     """
 
-    _weight: Array
+    _weight: Scalar
 
     def __init__(
         self,
         filter: Block,
         *,
-        time_constant: Any = None,
-        false_alarm_time: float | None = None,
-        threshold: Any = None,
+        time_constant: Duration | None = None,
+        false_alarm_time: Duration | None = None,
+        threshold: ArrayLike | None = None,
     ) -> None:
         self.filter, plant = require_block(filter, "A detector"), filter.plant
-        span: Any = DEFAULT_AVERAGED_ROWS
+        span: AnyArray | int = DEFAULT_AVERAGED_ROWS
         if time_constant is not None:
             span = checks.duration(time_constant, plant.time_unit, "time_constant") / plant.dt
         weight = -(jnp if checks.is_traced(span) else np).expm1(-1 / span)
@@ -62,10 +68,12 @@ class EWMA(Detector):
         self._weight = checks.stored(weight)
         self.threshold = chosen_threshold(plant, false_alarm_time, threshold, for_rows)
 
-    def initial_memory(self) -> tuple[Array, Array]:
+    def initial_memory(self) -> _Memory:
         return jnp.zeros(len(self.plant.outputs)), jnp.zeros(())
 
-    def statistic(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+    def statistic(
+        self, memory: _Memory, white: Float[Array, " outputs"], measured: Bool[Array, " outputs"]
+    ) -> tuple[_Memory, Scalar]:
         average, last = memory
         average = jnp.where(measured, average + self._weight * (white - average), average)
         unit = average * jnp.sqrt((2 - self._weight) / self._weight)

@@ -1,13 +1,18 @@
 """Finding the sensor group that disagrees with the rest, and doing without it until it agrees again."""
 
+import datetime
+import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array, lax
+from jaxtyping import Bool, Float, PyTree
 
 from jaxfdd.detectors.ewma import DEFAULT_AVERAGED_ROWS
 from jaxfdd.detectors.false_alarms import quiet_rows
@@ -18,9 +23,11 @@ from jaxfdd.filters.gaussian import FilterState
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_block, require_fields
 from jaxfdd.model import checks, sensors
+from jaxfdd.model.arguments import Duration
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import in_unit
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.numerics.combination import masked_whitener, new_components
 from jaxfdd.numerics.linalg import diagonal_matrix
@@ -34,16 +41,16 @@ _AGREEING = 3.0
 class Agreement(NamedTuple):
     """What is remembered of how each sensor compares with the other groups."""
 
-    average: Array  # Per output, scaled to be unit normal while all is well.
-    weight: Array  # Per output: the sum of the squared weights of the residuals in that average.
-    calm: Array  # Per group: for how many dt it has agreed.
-    excluded: Array
+    average: Float[Array, " outputs"]  # Scaled to be unit normal while all is well.
+    weight: Float[Array, " outputs"]  # The sum of the squared weights of the residuals in that average.
+    calm: Float[Array, " groups"]  # For how many dt each has agreed.
+    excluded: Bool[Array, " groups"]
 
 
 class ExclusionState(NamedTuple):
     """What `Exclusion` carries from row to row."""
 
-    filter: Any
+    filter: PyTree[Array]
     agreement: Agreement
     tick: Tick
 
@@ -58,27 +65,33 @@ class Screened(Estimate):
         alarm: whether a group is excluded, or groups disagree and none can be singled out, or the run has failed.
     """
 
-    excluded: Array
-    disagreement: Array
-    alarm: Array
+    excluded: Bool[Array, "*rows groups"]
+    disagreement: Float[Array, "*rows groups"]
+    alarm: Bool[Array, "*rows"]
 
 
 class Episode(NamedTuple):
-    """A stretch of time without one group. `end` is when it was taken back, or None if it never was."""
+    """A stretch of time without one group.
+
+    Attributes:
+        group: its name.
+        start: when it was excluded.
+        end: when it was taken back, or None if it never was.
+    """
 
     group: str
     start: float
     end: float | None
 
 
-class Exclusion(Wrapper):
+class Exclusion(Wrapper[Screened]):
     """Compares each sensor group with the others before the filter sees a row, and withholds one that disagrees.
 
     A group's residual is the part of its readings that no state could reconcile with those of the other groups in
-    use (a parity relation). So a fault in the plant, which all groups see alike, is blamed on none. The residuals
-    are averaged over time and tested as in `EWMA`. A group is excluded if it passes the threshold and clearly
-    explains the disagreement better than any other; of two that have only each other to go by, neither is. It is
-    taken back once it has agreed for one `time_constant`.
+    use: a parity relation (Potter and Suman, 1977). So a fault in the plant, which all groups see alike, is blamed on
+    none. The residuals are averaged over time and tested as in `EWMA`. A group is excluded if it passes the threshold
+    and clearly explains the disagreement better than any other; of two that have only each other to go by, neither
+    is. It is taken back once it has agreed for one `time_constant`. Its rows are `Screened`.
 
     Args:
         filter: a filter on all sensors, `WeightedFusion`, `Federated`, `CovarianceIntersection` or any other block
@@ -91,8 +104,8 @@ class Exclusion(Wrapper):
     """
 
     _groups: Groups = eqx.field(static=True)
-    _span: Array
-    _level: Array
+    _span: Scalar
+    _threshold: Scalar
     trust_model: bool = eqx.field(static=True)
     _clock: Clock
 
@@ -101,8 +114,8 @@ class Exclusion(Wrapper):
         filter: Block,
         groups: GroupsLike | None = None,
         *,
-        time_constant: Any = None,
-        false_alarm_time: float | None = None,
+        time_constant: Duration | None = None,
+        false_alarm_time: Duration | None = None,
         trust_model: bool = False,
     ) -> None:
         self.filter = require_block(filter, "Exclusion")
@@ -113,7 +126,7 @@ class Exclusion(Wrapper):
             raise InputError(f"{type(filter).__name__} has other groups. Leave out groups=, to use the same.")
         span = DEFAULT_AVERAGED_ROWS * plant.dt if time_constant is None else time_constant
         self._span = checks.stored(checks.duration(span, plant.time_unit, "time_constant") / plant.dt)
-        self._level = checks.stored(math.log(quiet_rows(false_alarm_time, plant) * len(self._groups.names)))
+        self._threshold = checks.stored(math.log(quiet_rows(false_alarm_time, plant) * len(self._groups.names)))
         if not trust_model and not checks.under_transformation(plant) and not _is_redundant(plant):
             raise InputError(
                 "No output can be worked out from the others, so the groups cannot contradict each other. "
@@ -126,26 +139,38 @@ class Exclusion(Wrapper):
         return ExclusionState(self.filter.init(), blank, self._clock.init(self.plant))
 
     @row_step
-    def step(self, state: ExclusionState, y: Array, u: Array, t: Array | None) -> tuple[ExclusionState, Screened]:
+    def step(
+        self, state: ExclusionState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[ExclusionState, Screened]:
         tick, gap = self._clock.tick(self.plant, state.tick, u, t)
         expected = self._prediction(state.filter, u, t)
         residuals, tested = self._residuals(expected, state.agreement.excluded, y, gap.row.u, tick.t)
-        agreement, disagreement = self._judge(state.agreement, residuals, tested, gap.spans)
+        agreement, disagreement = self._decide(state.agreement, residuals, tested, gap.spans)
         excluded = agreement.excluded
-        row: Any
+        row: Estimate
         if isinstance(self.filter, Decentralized):
             inner, row = self.filter.step_without(excluded, state.filter, y, u, t)
         else:
             inner, row = self.filter.step(state.filter, jnp.where(self._of_outputs(excluded), np.nan, y), u, t)
         disagreement = jnp.where(row.status != 0, np.nan, disagreement)
-        alarm = jnp.any(excluded | ~(disagreement <= self._level))
+        alarm = jnp.any(excluded | ~(disagreement <= self._threshold))
         fields = (getattr(row, name) for name in Estimate._fields)
         return ExclusionState(inner, agreement, tick), Screened._make([*fields, excluded, disagreement, alarm])
 
-    def episodes(self, output: Screened, t: Any = None) -> list[Episode]:
-        """Which groups were excluded, and when, in the output of one `run` with the times `t`."""
+    def episodes(
+        self, output: Screened, t: npt.ArrayLike | Sequence[datetime.date | datetime.timedelta] | None = None
+    ) -> list[Episode]:
+        """Which groups were excluded, and when.
+
+        Args:
+            output: of one `run`.
+            t: the times that it was given.
+
+        Returns:
+            The episodes, in the order in which they start.
+        """
         excluded = np.asarray(output.excluded)
-        if excluded.ndim != 2 or (t is not None and np.shape(t) != excluded.shape[:1]):
+        if excluded.ndim != 2 or (t is not None and np.asarray(t).shape != excluded.shape[:1]):
             raise InputError("episodes needs the output of one run, with `excluded` saved, and a time for each row.")
         times = (
             np.arange(len(excluded)) * self.plant.dt
@@ -154,11 +179,11 @@ class Exclusion(Wrapper):
         )
         found = []
         for name, column in zip(self._groups.names, excluded.T, strict=True):
-            changes: list[Any] = [*times[np.diff(column, prepend=False)].tolist(), None]
-            found += [Episode(name, start, end) for start, end in zip(changes[::2], changes[1::2], strict=False)]
+            changes = times[np.diff(column, prepend=False)].tolist()
+            found += [Episode(name, start, end) for start, end in itertools.zip_longest(changes[::2], changes[1::2])]
         return sorted(found, key=lambda episode: episode.start)
 
-    def _prediction(self, state: Any, u: Array, t: Array | None) -> Any:
+    def _prediction(self, state: PyTree[Array], u: Float[Array, " inputs"], t: Scalar | None) -> Estimate:
         """What the filter expects of this row: any filter reports that if nothing is measured."""
         block = self.filter
         if isinstance(block, Decentralized):
@@ -167,10 +192,17 @@ class Exclusion(Wrapper):
         require_fields(expected, Estimate._fields, block, "Exclusion")
         return expected
 
-    def _of_outputs(self, of_groups: Array) -> Array:
+    def _of_outputs(self, of_groups: Bool[Array, " groups"]) -> Bool[Array, " outputs"]:
         return jnp.any(self._groups.members & of_groups[:, None], axis=0)
 
-    def _residuals(self, expected: Any, excluded: Array, y: Array, u: Array, t: Array) -> tuple[Array, Array]:
+    def _residuals(
+        self,
+        expected: Estimate,
+        excluded: Bool[Array, " groups"],
+        y: Float[Array, " outputs"],
+        u: Float[Array, " inputs"],
+        t: Scalar,
+    ) -> tuple[Float[Array, " outputs"], Bool[Array, " outputs"]]:
         """For each output, a unit normal given the other groups in use, and whether they say anything about it."""
         members, in_use = self._groups.members, ~self._of_outputs(excluded)
         slopes, predicted = jax.jacfwd(lambda x: (self.plant.observe(x, u, t),) * 2, has_aux=True)(expected.mean)
@@ -180,7 +212,7 @@ class Exclusion(Wrapper):
         if self.plant.resolution:  # A rounding error can stay as it is, so it counts at its largest.
             cov += diagonal_matrix(self._span * sensors.per_output(self.plant, self.plant.resolution, 0) ** 2 / 4)
 
-        def against_the_rest(member: Any) -> tuple[Array, Array]:
+        def against_the_rest(member: AnyArray) -> tuple[Array, Array]:
             whitening = masked_whitener(cov, measured & (in_use | member))
             # First take out all that an error in the state could explain, then what each of these sensors could.
             causes = jnp.where(member[None, :], whitening, 0)
@@ -193,28 +225,34 @@ class Exclusion(Wrapper):
         # A verdict has no derivative.
         return lax.stop_gradient(jnp.sum(residuals, axis=0)), jnp.any(tested, axis=0)
 
-    def _judge(self, before: Agreement, residuals: Array, tested: Array, spans: Any) -> tuple[Agreement, Array]:
+    def _decide(
+        self,
+        before: Agreement,
+        residuals: Float[Array, " outputs"],
+        tested: Bool[Array, " outputs"],
+        spans: Scalar | float,
+    ) -> tuple[Agreement, Float[Array, " groups"]]:
         """The next memory, and each group's disagreement."""
         members, excluded = self._groups.members, before.excluded
         # Old residuals fade with time and not with the count of readings, so a slow sensor's are not stale.
         faded = before.weight * jnp.exp(-2 * spans / self._span)
         # Capped once excluded, so that a huge fault is forgotten as soon as a small one.
-        cap = jnp.where(self._of_outputs(excluded), 2 * jnp.sqrt(2 * self._level), np.inf)
+        cap = jnp.where(self._of_outputs(excluded), 2 * jnp.sqrt(2 * self._threshold), np.inf)
         updated = jnp.clip((jnp.sqrt(faded) * before.average + residuals) * lax.rsqrt(faded + 1), -cap, cap)
         average, weight = jnp.where(tested, updated, before.average), faded + tested
         now = members & tested[None, :]
         surprises = jax.vmap(surprise, (None, 0))
         disagreement = surprises(average, members & (average != 0)[None, :])
 
-        def lead(normals: Array) -> Array:
-            """Twice the log-likelihood ratio of a fault in each group to one in its best rival, at this row."""
+        def lead(normals: Float[Array, " outputs"]) -> Float[Array, " groups"]:
+            """Twice the log-likelihood ratio of a fault in each group to one in the likeliest other, at this row."""
             fits = jnp.sum(jnp.where(now, normals[None, :] ** 2 - 1, 0), axis=1)
-            rivals = ~np.eye(len(members), dtype=bool) & ~excluded[None, :]
-            return fits - jnp.max(jnp.where(rivals, fits[None, :], -np.inf), axis=1)
+            others = ~np.eye(len(members), dtype=bool) & ~excluded[None, :]
+            return fits - jnp.max(jnp.where(others, fits[None, :], -np.inf), axis=1)
 
         # A slow group's average follows a new fault sooner than a fast one's, so this row has a say too.
-        singled_out = lead(residuals) > jnp.where(lead(average) > self._level, 0, self._level)
-        dropped = ~excluded & (jnp.sum(~excluded) > 1) & (surprises(average, now) > self._level) & singled_out
+        singled_out = lead(residuals) > jnp.where(lead(average) > self._threshold, 0, self._threshold)
+        dropped = ~excluded & (jnp.sum(~excluded) > 1) & (surprises(average, now) > self._threshold) & singled_out
         agrees = excluded & (disagreement < _AGREEING)
         calm = jnp.where(agrees, before.calm + spans, 0)
         back = (calm >= self._span) & jnp.any(now, axis=1)
@@ -225,7 +263,7 @@ class Exclusion(Wrapper):
 
 
 @jax.jit
-def _output_slopes(plant: Plant) -> Array:
+def _output_slopes(plant: Plant) -> Float[Array, "outputs states"]:
     return linearise(plant).H
 
 

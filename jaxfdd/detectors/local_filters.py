@@ -1,24 +1,33 @@
 """Several small filters, each on its own part of a plant and its own columns of one log."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.running.block import Block, row_step
 
 
 class LocalState(NamedTuple):
     """What one local filter carries from row to row."""
 
-    filter: Any
-    inputs: Array  # The last ones that were not missing.
+    filter: PyTree[Array]
+    inputs: Float[Array, " inputs"]  # The last ones that were not missing.
+
+
+class LocalFiltersState(NamedTuple):
+    """What all of them carry together."""
+
+    parts: tuple[LocalState, ...]
+    status: Integer
 
 
 class LocalEstimates(NamedTuple):
@@ -29,11 +38,11 @@ class LocalEstimates(NamedTuple):
         status: zero, or the `Status` of the first failure in any of them.
     """
 
-    parts: dict[str, Any]
-    status: Array
+    parts: dict[str, PyTree[Array]]
+    status: Int[Array, "*rows"]
 
 
-class LocalFilters(Block):
+class LocalFilters(Block[LocalEstimates]):
     """Runs each filter on the columns of the whole plant's log that its own plant names.
 
     A local plant's inputs may be inputs or measured outputs of the whole. Where such an output is missing, its last
@@ -42,6 +51,9 @@ class LocalFilters(Block):
     Args:
         plant: the whole plant. Only its inputs, outputs and dt are used, not its equations.
         filters: a block for each part, by name: a filter such as `EKF(part)`, or a detector around one.
+
+    Attributes:
+        names: those of the local filters.
     """
 
     plant: Plant
@@ -67,15 +79,17 @@ class LocalFilters(Block):
                 )
         self.plant, self.filters, self.names = plant, tuple(filters.values()), tuple(filters)
 
-    def init(self) -> tuple[tuple[LocalState, ...], Array]:
+    def init(self) -> LocalFiltersState:
         def start(block: Block) -> LocalState:
             usual = np.full(len(block.plant.inputs), np.nan) if block.plant.u0 is None else block.plant.u0
             return LocalState(block.init(), jnp.asarray(usual, dtype=float))
 
-        return tuple(map(start, self.filters)), jnp.int8(0)
+        return LocalFiltersState(tuple(map(start, self.filters)), jnp.int8(0))
 
     @row_step
-    def step(self, state: Any, y: Array, u: Array, t: Array | None) -> tuple[Any, LocalEstimates]:
+    def step(
+        self, state: LocalFiltersState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[LocalFiltersState, LocalEstimates]:
         columns, (before, status) = _logged_columns(self.plant, y, u), state
         after, parts = [], {}
         for name, block, last in zip(self.names, self.filters, before, strict=True):
@@ -86,31 +100,67 @@ class LocalFilters(Block):
             inner, parts[name] = block.step(last.filter, _pick(columns, block.plant.outputs), inputs, t)
             after.append(LocalState(inner, inputs))
             status = jnp.where(status != 0, status, parts[name].status)
-        return (tuple(after), status), LocalEstimates(parts, status)
+        return LocalFiltersState(tuple(after), status), LocalEstimates(parts, status)
 
 
 class LocalRow:
     """One row of the log and of the local filters, by name. This is what a `Symptom`'s function is given."""
 
-    def __init__(self, local: LocalFilters, y: Array, u: Array, parts: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        local: LocalFilters,
+        y: Float[Array, " outputs"],
+        u: Float[Array, " inputs"],
+        parts: Mapping[str, PyTree[Array]],
+    ) -> None:
         self._local, self._columns, self._parts = local, _logged_columns(local.plant, y, u), parts
 
-    def logged(self, column: str) -> Array:
-        """An input or output of the whole plant; NaN if it was not measured."""
+    def logged(self, column: str) -> Scalar:
+        """A value in the log.
+
+        Args:
+            column: an input or output of the whole plant.
+
+        Returns:
+            Its value in this row; NaN if it was not measured.
+        """
         position(column, list(self._columns), "column")
         return self._columns[column]
 
-    def output(self, filter: str) -> Any:
-        """A local block's whole output, such as a detector's with its `alarm`."""
+    def output(self, filter: str) -> PyTree[Array]:
+        """A local block's whole output.
+
+        Args:
+            filter: the block's name.
+
+        Returns:
+            Its row, such as a detector's with its `alarm`.
+        """
         position(filter, self._local.names, "local filter")
         return self._parts[filter]
 
-    def estimate(self, filter: str, state: str) -> Array:
-        """A local filter's estimate of one of its states."""
+    def estimate(self, filter: str, state: str) -> Scalar:
+        """A local filter's estimate.
+
+        Args:
+            filter: its name.
+            state: one of its plant's states.
+
+        Returns:
+            The estimated value.
+        """
         return self._field(filter, "mean")[position(state, self._plant(filter).states, f"state of {filter!r}:")]
 
-    def innovation(self, filter: str, output: str) -> Array:
-        """A local filter's innovation in one output, in standard deviations; NaN if it was not measured."""
+    def innovation(self, filter: str, output: str) -> Scalar:
+        """A local filter's prediction error.
+
+        Args:
+            filter: its name.
+            output: one of its plant's outputs.
+
+        Returns:
+            The innovation, in standard deviations; NaN if it was not measured.
+        """
         i = position(output, self._plant(filter).outputs, f"output of {filter!r}:")
         return self._field(filter, "innovation")[i] / jnp.sqrt(self._field(filter, "innovation_cov")[i, i])
 
@@ -126,10 +176,10 @@ class LocalRow:
         return getattr(output, field)
 
 
-def _logged_columns(plant: Plant, y: Array, u: Array) -> dict[str, Array]:
+def _logged_columns(plant: Plant, y: Float[Array, " outputs"], u: Float[Array, " inputs"]) -> dict[str, Scalar]:
     """One row's values by name."""
     return dict(zip(plant.outputs + plant.inputs, [*y, *u], strict=True))
 
 
-def _pick(columns: Mapping[str, Array], names: Sequence[str]) -> Array:
+def _pick(columns: Mapping[str, Scalar], names: Sequence[str]) -> Float[Array, " names"]:
     return jnp.stack([columns[name] for name in names]) if names else jnp.zeros(0)

@@ -7,26 +7,31 @@ and the alarms stop when the fault does.
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.detectors import sequential_thresholds as thresholds
 from jaxfdd.detectors.base import Detection, Detector
 from jaxfdd.detectors.false_alarms import at_most_one, quiet_rows
 from jaxfdd.errors import InputError, position
+from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.wrapping import require_block
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Duration
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block
 
 Direction = Literal["both", "up", "down"]
 
 _SIGNS = {"both": (1, -1), "up": (1,), "down": (-1,)}
-_DEFAULT_BETA = 0.1
+_DEFAULT_BETA = 0.1  # A test that misses a shift is followed by another, so misses may be common.
 
 
 class SequentialDetection(NamedTuple):
@@ -35,31 +40,38 @@ class SequentialDetection(NamedTuple):
     Attributes:
         alarm: whether any test passed its threshold at this row. A failed run keeps it set.
         statistic: the largest of `ratios`; NaN once the run has failed.
-        ratios: each test's log-likelihood ratio, [channels, sides]. Of two sides, up comes first.
+        ratios: each test's log-likelihood ratio, by output and side. Of two sides, up comes first.
         direction: for each channel, 1 or -1 if it alarmed at this row for a shift up or down, otherwise 0.
-        accepted: whether each test ended at this row in favour of a healthy plant, [channels, sides].
-        dof, estimate, status: as for every detector.
+        accepted: whether each test ended at this row in favour of a healthy plant.
+        dof: how many channels were measured.
+        estimate: the filter's own output.
+        status: the filter's: zero, or the `Status` of the first failure.
     """
 
-    alarm: Array
-    statistic: Array
-    ratios: Array
-    direction: Array
-    accepted: Array
-    dof: Array
-    estimate: Any
-    status: Array
+    alarm: Bool[Array, "*rows"]
+    statistic: Float[Array, "*rows"]
+    ratios: Float[Array, "*rows tested sides"]
+    direction: Int[Array, "*rows tested"]
+    accepted: Bool[Array, "*rows tested sides"]
+    dof: Int[Array, "*rows"]
+    estimate: Estimate
+    status: Int[Array, "*rows"]
 
 
-class SequentialTest(Detector):
-    """Sums log-likelihood ratios, and starts again from zero below `lower` or above `threshold`."""
+class SequentialTest(Detector[SequentialDetection]):
+    """Sums log-likelihood ratios, and starts again from zero below `lower` or above `threshold`.
 
-    shift: Array
-    lower: Array
+    Attributes:
+        lower: A, the ratio below which a test accepts a healthy plant. It is zero with feedback.
+        outputs: those that are tested, in the order of a row's `ratios`.
+    """
+
+    shift: Scalar
+    lower: Scalar
     outputs: tuple[str, ...] = eqx.field(static=True)
     _signs: tuple[int, ...] = eqx.field(static=True)
 
-    def _watch(self, filter: Block, shift: Any, direction: str, outputs: str | Iterable[str] | None) -> None:
+    def _watch(self, filter: Block, shift: ArrayLike, direction: str, outputs: str | Iterable[str] | None) -> None:
         self.filter, known = require_block(filter, "A detector"), filter.plant.outputs
         position(direction, list(_SIGNS), "direction")
         self.shift, self._signs = checks.stored(checks.positive(shift, "shift")), _SIGNS[direction]
@@ -69,24 +81,28 @@ class SequentialTest(Detector):
         if not self.outputs:
             raise InputError("outputs must name at least one output. Leave it out to test them all.")
 
-    def _for_time(self, false_alarm_time: Any, rule: Callable[[float, float], float]) -> float:
+    def _for_time(self, false_alarm_time: Duration | None, rule: Callable[[float, float], float]) -> float:
         if checks.is_traced(self.shift):
             raise InputError("A threshold can be worked out only for a plain shift. Under jit or grad give threshold=.")
         return rule(float(self.shift), quiet_rows(false_alarm_time, self.plant))
 
-    def _exact(self, false_alarm_time: Any, lower: float) -> float:
+    def _exact(self, false_alarm_time: Duration | None, lower: float) -> float:
         tests = len(self.outputs) * len(self._signs)
         return self._for_time(
             false_alarm_time, lambda shift, rows: thresholds.exact_threshold(shift, tests * rows, lower)
         )
 
-    def standardise(self, innovation: Array, cov: Array) -> Array:
+    def standardise(
+        self, innovation: Float[Array, " outputs"], cov: Float[Array, "outputs outputs"]
+    ) -> Float[Array, " outputs"]:
         return innovation / jnp.sqrt(diagonal(cov))
 
-    def initial_memory(self) -> Array:
+    def initial_memory(self) -> Float[Array, "tested sides"]:
         return jnp.zeros((len(self.outputs), len(self._signs)))
 
-    def statistic(self, memory: Any, white: Array, measured: Array) -> tuple[Any, Array]:
+    def statistic(
+        self, memory: Float[Array, "tested sides"], white: Float[Array, " outputs"], measured: Bool[Array, " outputs"]
+    ) -> tuple[Float[Array, "tested sides"], Scalar]:
         places = [self.plant.outputs.index(name) for name in self.outputs]
         normal, seen = (jnp.stack([values[i] for i in places])[:, None] for values in (white, measured))
         signed = normal * np.array([self._signs], normal.dtype)
@@ -94,7 +110,7 @@ class SequentialTest(Detector):
         ratios = jnp.where(ended, 0, memory) + jnp.where(seen, self.shift * (signed - self.shift / 2), 0)
         return ratios, jnp.maximum(jnp.max(ratios), self.lower)
 
-    def report(self, detection: Detection, memory: Any) -> SequentialDetection:
+    def report(self, detection: Detection, memory: Float[Array, "tested sides"]) -> SequentialDetection:
         ratios = jnp.where(detection.status != 0, np.nan, jnp.maximum(memory, self.lower))
         signs = np.array([self._signs], np.int8)
         direction = jnp.sum(jnp.where(ratios > self.threshold, signs, np.int8(0)), axis=1, dtype=jnp.int8)
@@ -126,13 +142,13 @@ class SPRT(SequentialTest):
         self,
         filter: Block,
         *,
-        shift: Any = 1.0,
+        shift: ArrayLike = 1.0,
         direction: Direction = "both",
         outputs: str | Iterable[str] | None = None,
-        false_alarm_time: float | None = None,
+        false_alarm_time: Duration | None = None,
         alpha: float | None = None,
         beta: float = _DEFAULT_BETA,
-        threshold: Any = None,
+        threshold: ArrayLike | None = None,
     ) -> None:
         self._watch(filter, shift, direction, outputs)
         at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
@@ -150,13 +166,16 @@ class FeedbackSPRT(SequentialTest):
         λ ← max(0, λ + a (ν / √S - a / 2))        alarm if λ > threshold; then start again
 
     Args:
-        filter, shift, direction, outputs: as for `SPRT`.
+        filter: any filter block, such as `EKF(plant)`.
+        shift: a, in standard deviations of the innovation.
+        direction: "up", "down" or "both", which runs a second test on -ν.
+        outputs: the outputs to test; by default all.
         false_alarm_time: the mean time between false alarms of all the tests together, on a plant that matches its
             model; by default 10⁷ rows.
         rule: "paper" turns that time into a threshold by eq. 38 of Fathi, Korbicz and Ramirez. That is meant for
             a single one-sided test, and makes its false alarms 1.8 to 10 times too rare for a from 0.5 to 2.
-        alpha, beta: in place of `false_alarm_time`, the threshold that matches `SPRT` with these (eq. 39).
-            `beta` is 0.1 by default.
+        alpha: in place of `false_alarm_time`, take the threshold that matches an `SPRT` with this `alpha` (eq. 39).
+        beta: that test's `beta`; by default 0.1.
         threshold: the log-likelihood ratio itself, in place of `false_alarm_time` or `alpha`.
     """
 
@@ -164,14 +183,14 @@ class FeedbackSPRT(SequentialTest):
         self,
         filter: Block,
         *,
-        shift: Any = 1.0,
+        shift: ArrayLike = 1.0,
         direction: Direction = "both",
         outputs: str | Iterable[str] | None = None,
-        false_alarm_time: float | None = None,
+        false_alarm_time: Duration | None = None,
         rule: Literal["exact", "paper"] = "exact",
         alpha: float | None = None,
         beta: float | None = None,
-        threshold: Any = None,
+        threshold: ArrayLike | None = None,
     ) -> None:
         self._watch(filter, shift, direction, outputs)
         at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
@@ -187,7 +206,7 @@ class FeedbackSPRT(SequentialTest):
         self.lower, self.threshold = checks.stored(0), checks.stored(checks.positive(threshold, "threshold"))
 
 
-def _wald(alpha: Any, beta: Any) -> tuple[float, float]:
+def _wald(alpha: float, beta: float) -> tuple[float, float]:
     alpha, beta = float(checks.probability(alpha, "alpha")), float(checks.probability(beta, "beta"))
     if alpha + beta >= 1:
         raise InputError(f"alpha + beta must be below 1, not {alpha + beta:g}: a coin would do as well. Lower them.")

@@ -19,6 +19,7 @@ from jaxfdd.errors import InputError
 
 # The widest [A, B], in steps of the walk, for which the quadrature is worth its time.
 _WIDEST = 1000
+# Where the search for B starts, since a test needs B > 0.
 _LOWEST = 1e-9
 
 

@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxfdd.detectors.local_filters import LocalFilters, LocalRow
-from jaxfdd.detectors.symptoms import Symptom, SymptomState, follow, has_lasted, no_symptom
+from jaxfdd.detectors.local_filters import LocalFilters, LocalFiltersState, LocalRow
+from jaxfdd.detectors.symptoms import Symptom, SymptomState, has_lasted, no_symptom, update_symptom
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Duration
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.running.block import Block, row_step
 from jaxfdd.running.clock import Clock, Tick
 
@@ -26,12 +29,12 @@ _MARKS = {"+": (1,), "-": (-1,), "+-": (1, -1), "0": (0,), "?": (1, 0, -1)}
 class TableState(NamedTuple):
     """What a signature table carries from row to row."""
 
-    local: Any
+    local: LocalFiltersState
     tick: Tick
-    start: Array
+    start: Scalar
     symptoms: tuple[SymptomState, ...]
-    standing: Array  # The last row's `alarm`, then its `candidates`.
-    since: Array  # When those last changed.
+    standing: Bool[Array, " alarm_and_faults"]  # The last row's `alarm`, then its `candidates`.
+    since: Scalar  # When those last changed.
 
 
 class Match(NamedTuple):
@@ -40,22 +43,24 @@ class Match(NamedTuple):
     Attributes:
         alarm: whether any symptom shows. A failed run keeps it set.
         named: for each fault, whether it is the verdict.
-        ambiguous, unknown: whether the verdict is that several faults fit, or that none does.
+        ambiguous: whether the verdict is that several faults fit.
+        unknown: whether it is that none does.
         candidates: for each fault, whether its signature fits, even if not yet for `patience`.
-        values, signs: for each symptom, its value (NaN before it has one) and 1, -1 or 0 for high, low or quiet.
+        values: each symptom's value; NaN before it has one.
+        signs: for each symptom, 1, -1 or 0 for high, low or quiet.
         parts: each local filter's own output, by name.
         status: zero, or the `Status` of the first failure in any local filter.
     """
 
-    alarm: Array
-    named: Array
-    ambiguous: Array
-    unknown: Array
-    candidates: Array
-    values: Array
-    signs: Array
-    parts: dict[str, Any]
-    status: Array
+    alarm: Bool[Array, "*rows"]
+    named: Bool[Array, "*rows faults"]
+    ambiguous: Bool[Array, "*rows"]
+    unknown: Bool[Array, "*rows"]
+    candidates: Bool[Array, "*rows faults"]
+    values: Float[Array, "*rows symptoms"]
+    signs: Int[Array, "*rows symptoms"]
+    parts: dict[str, PyTree[Array]]
+    status: Int[Array, "*rows"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,22 +89,30 @@ class TableVerdict:
         return f"{heading}: {evidence}" if evidence else heading
 
 
-class SignatureTable(Block):
+class SignatureTable(Block[Match]):
     """Names a fault from the pattern of symptoms that local filters show.
+
+    This is the rule-based layer of Fathi, Korbicz and Ramirez, as a table. Its rows are `Match`.
 
     Args:
         local: the `LocalFilters`.
         symptoms: a `Symptom` for each column of the table, by name.
-        signatures: for each fault, its pattern {symptom: mark}, or a list of patterns that it may show. The marks
+        signatures: for each fault, its pattern `{symptom: mark}`, or a list of patterns that it may show. The marks
             are "+" (high), "-" (low), "+-" (either), "?" (anything) and "0" (quiet), which a symptom that is left
             out must be. A symptom that has had no value yet rules nothing out.
         patience: how long the same faults must fit before there is a verdict. Symptoms seldom appear together, and
             the first few of one fault may be all of another's. The alarm does not wait.
+
+    Attributes:
+        local: as given.
+        symptoms: each `Symptom`, in the order of a row's `values`.
+        symptom_names: their names.
+        fault_names: the faults, in the order of a row's `named`.
     """
 
     local: LocalFilters
     symptoms: tuple[Symptom, ...]
-    patience: Array
+    patience: Scalar
     _clock: Clock
     symptom_names: tuple[str, ...] = eqx.field(static=True)
     fault_names: tuple[str, ...] = eqx.field(static=True)
@@ -113,7 +126,7 @@ class SignatureTable(Block):
         symptoms: Mapping[str, Symptom],
         signatures: Mapping[str, Pattern | Sequence[Pattern]],
         *,
-        patience: Any = 0.0,
+        patience: Duration = 0.0,
     ) -> None:
         if not isinstance(local, LocalFilters):
             raise InputError(f"A signature table reads LocalFilters(plant, {{...}}), not {local!r:.80}.")
@@ -139,16 +152,18 @@ class SignatureTable(Block):
         return TableState(self.local.init(), tick, jnp.zeros(()), symptoms, standing, jnp.zeros(()))
 
     @row_step
-    def step(self, state: TableState, y: Array, u: Array, t: Array | None) -> tuple[TableState, Match]:
+    def step(
+        self, state: TableState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[TableState, Match]:
         local, (parts, status) = self.local.step(state.local, y, u, t)
         tick, _ = self._clock.tick(self.plant, state.tick, u, t)
         start = jnp.where(state.tick.started, state.start, tick.t)
         row, age, dt, failed = LocalRow(self.local, y, u, parts), tick.t - start, self.plant.dt, status != 0
-        followed = [
-            follow(symptom, last, _residual(name, symptom, row), age, dt)
+        updated = [
+            update_symptom(symptom, last, _residual(name, symptom, row), age, dt)
             for name, symptom, last in zip(self.symptom_names, self.symptoms, state.symptoms, strict=True)
         ]
-        values = jnp.where(failed, np.nan, jnp.stack([value for _, value in followed]))
+        values = jnp.where(failed, np.nan, jnp.stack([value for _, value in updated]))
         shows = jnp.abs(values) > jnp.stack([symptom.threshold for symptom in self.symptoms])
         signs = jnp.where(shows, jnp.sign(values), 0).astype(jnp.int8)
         candidates = jnp.any(shows) & jnp.stack([_fits(own, signs, jnp.isnan(values)) for own in self._patterns])
@@ -167,10 +182,18 @@ class SignatureTable(Block):
             parts=parts,
             status=status,
         )
-        return TableState(local, tick, start, tuple(symptom for symptom, _ in followed), standing, since), match
+        return TableState(local, tick, start, tuple(symptom for symptom, _ in updated), standing, since), match
 
     def verdict(self, output: Match, index: int | tuple[int, int] = -1) -> TableVerdict:
-        """The conclusion in `output`: of `step`, of `run` at the row `index`, or of `run_batch` at (run, row)."""
+        """The conclusion at one row.
+
+        Args:
+            output: of `step`, `run` or `run_batch`.
+            index: the row after `run`, or (run, row) after `run_batch`.
+
+        Returns:
+            The outcome, with its evidence. It prints as one line.
+        """
         fields = {name: value for name, value in output._asdict().items() if name != "parts"}
         if missing := [name for name, value in fields.items() if value is None]:
             raise InputError(f"A verdict needs {', '.join(missing)}. Add them to save=.")
@@ -190,7 +213,7 @@ class SignatureTable(Block):
         return TableVerdict(outcome, fault, candidates, evidence, Status(int(at["status"])))
 
 
-def _patterns(fault: str, given: Any, symptoms: Sequence[str]) -> tuple[tuple[str, ...], ...]:
+def _patterns(fault: str, given: object, symptoms: Sequence[str]) -> tuple[tuple[str, ...], ...]:
     result = []
     for pattern in given if isinstance(given, list | tuple) and given else [given]:
         pattern = checks.by_name(pattern, f"The signature of {fault}")
@@ -203,14 +226,14 @@ def _patterns(fault: str, given: Any, symptoms: Sequence[str]) -> tuple[tuple[st
     return tuple(result)
 
 
-def _residual(name: str, symptom: Symptom, row: LocalRow) -> Array:
+def _residual(name: str, symptom: Symptom, row: LocalRow) -> Scalar:
     value = symptom.residual(row)
     if value is None or jnp.asarray(value).size != 1:
         raise InputError(f"The function of the symptom {name!r} must return one number, not {value!r:.80}.")
     return jnp.asarray(value, dtype=float).reshape(())
 
 
-def _fits(patterns: Sequence[Sequence[str]], signs: Array, blank: Array) -> Array:
+def _fits(patterns: Sequence[Sequence[str]], signs: Int[Array, " symptoms"], blank: Bool[Array, " symptoms"]) -> Flag:
     fits = blank[None, :]
     for sign in (-1, 0, 1):
         fits |= np.array([[sign in _MARKS[mark] for mark in marks] for marks in patterns]) & (signs == sign)[None, :]

@@ -2,24 +2,25 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfdd.detectors.local_filters import LocalRow
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.numerics.arrays import Flag, Scalar
 
 
 class SymptomState(NamedTuple):
     """What a symptom carries from row to row."""
 
-    average: Array  # NaN until there has been a value.
-    peak: Array  # The largest excursion that is still held, or zero.
-    passed: Array  # When the threshold was last passed.
+    average: Scalar  # NaN until there has been a value.
+    peak: Scalar  # The largest excursion that is still held, or zero.
+    passed: Scalar  # When the threshold was last passed.
 
 
 class Symptom(eqx.Module):
@@ -34,22 +35,25 @@ class Symptom(eqx.Module):
         hold: how long its largest value keeps showing after it has fallen back, for a fault that is visible only
             at its onset. `math.inf` is for ever.
         after: the time from the first row for which it is ignored, while the filters settle.
+
+    Attributes:
+        threshold: as an array.
     """
 
-    residual: Callable[[LocalRow], Any] = eqx.field(static=True)
-    threshold: Array
-    time_constant: Array
-    hold: Array
-    after: Array
+    residual: Callable[[LocalRow], ArrayLike] = eqx.field(static=True)
+    threshold: Scalar
+    time_constant: Scalar
+    hold: Scalar
+    after: Scalar
 
     def __init__(
         self,
-        residual: Callable[[LocalRow], Any],
-        threshold: Any,
+        residual: Callable[[LocalRow], ArrayLike],
+        threshold: ArrayLike,
         *,
-        time_constant: Any = 0.0,
-        hold: Any = 0.0,
-        after: Any = 0.0,
+        time_constant: ArrayLike = 0.0,
+        hold: ArrayLike = 0.0,
+        after: ArrayLike = 0.0,
     ) -> None:
         if not callable(residual):
             raise InputError(
@@ -68,7 +72,9 @@ def no_symptom() -> SymptomState:
     return SymptomState(jnp.asarray(np.nan, dtype=float), jnp.zeros(()), jnp.zeros(()))
 
 
-def follow(symptom: Symptom, state: SymptomState, residual: Array, age: Array, dt: float) -> tuple[SymptomState, Array]:
+def update_symptom(
+    symptom: Symptom, state: SymptomState, residual: Scalar, age: Scalar, dt: float
+) -> tuple[SymptomState, Scalar]:
     """The next state and the value to hold against the threshold, `age` after the first row."""
     usable = jnp.isfinite(residual) & has_lasted(age, symptom.after, dt)
     averaged = symptom.time_constant > 0
@@ -81,6 +87,6 @@ def follow(symptom: Symptom, state: SymptomState, residual: Array, age: Array, d
     return SymptomState(average, peak, jnp.where(beyond, age, state.passed)), jnp.where(peak == 0, average, peak)
 
 
-def has_lasted(elapsed: Array, span: Array, dt: float) -> Array:
+def has_lasted(elapsed: Scalar, span: Scalar, dt: float) -> Flag:
     """Whether `elapsed` has reached `span`, to the nearest row, so that rounding cannot decide it."""
     return elapsed + dt / 2 > span

@@ -4,24 +4,23 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.diagnosability import detectability_bounds
 from jaxfdd.diagnosability.detectability_bounds import FaultLimits, FaultPair
 from jaxfdd.diagnosability.integrator_check import coarse_integration_warning, misled_states
 from jaxfdd.diagnosability.operating_point import at_operating_point, at_typical_row
+from jaxfdd.diagnosability.results import Identifiability
 from jaxfdd.diagnosability.sensor_bounds import SensorTest
-from jaxfdd.diagnosability.wording import check_account
-from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.log import Log
 from jaxfdd.model.observability import FaultModel, invisible_directions
 from jaxfdd.model.plant import Plant, without_learnt
-from jaxfdd.model.unobservable import Direction, explain, explain_idle, named_directions
+from jaxfdd.model.unobservable import explain, explain_idle, named_directions
 from jaxfdd.monitor.monitor import Monitor, declared_only
 from jaxfdd.monitor.steady import SettledFilter, declared_model
 from jaxfdd.simulation.scenario import Scenario
@@ -29,51 +28,10 @@ from jaxfdd.simulation.scenario import Scenario
 # When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
 # too little for a name at the default settings.
 _CONFUSING_ANGLE = 30.0
+# The last age at which `detectability_bounds` lets a wait end.
 _LONGEST_ROWS = 1e9
+# As many columns as fit in a terminal.
 _MOST_DEFAULT_TIMES = 7
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Identifiability(Displayed):
-    """What `check` found. It holds for the plant linearised at `state` and `inputs`.
-
-    Attributes:
-        rank, dimension: the observable and the whole number of states, with all faults appended.
-        state_rank: the observable number of the plant's own states.
-        invisible: a direction for each rank that is missing.
-        threshold: the monitor's, raised to a tuned plant's `alarm_level`. None for a plant without faults.
-        window: how far back the monitor looks for an onset.
-        noise: the standard deviation of each output's prediction error, under the plant's own Q and R.
-        heavy_tails: whether tuning found them, so that large errors count for less.
-        times: the times after a fault's onset that the lists in `faults` refer to.
-        faults: the limits for each fault, by name.
-        pairs: every two faults, the most alike first.
-        warnings: all that deserves attention, in words.
-    """
-
-    plant: str
-    time_unit: str
-    state: dict[str, float]
-    inputs: dict[str, float]
-    rank: int
-    dimension: int
-    state_rank: int
-    invisible: list[Direction]
-    threshold: float | None
-    window: float | None
-    noise: dict[str, float]
-    heavy_tails: bool
-    times: list[float]
-    faults: dict[str, FaultLimits]
-    pairs: list[FaultPair]
-    warnings: list[str]
-
-    def _account(self) -> Account:
-        return check_account(self)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain data, ready for JSON."""
-        return dataclasses.asdict(self)
 
 
 def check(
@@ -85,12 +43,31 @@ def check(
 ) -> Identifiability:
     """Work out which faults can be seen, told apart and sized, and how soon. No result depends on the units.
 
+    It tests the observability of the linearised plant with its faults appended. The limits follow from each fault's
+    signature in the innovations (Willsky and Jones, 1976) and the Cramér-Rao bound.
+
     Args:
         plant: a plant, judged at its default monitor's threshold, or a `Monitor`.
         scenario: if it sets inputs, set-points or x0, the plant is linearised where it stands when the scenario's
             faults would start. Otherwise at `x0` and `u0`, or the inputs that best hold `x0`.
         times: after a fault's onset, at which to give sizes. By default round ones about the detection times.
         log: a recording, in place of a scenario. The plant is linearised at its most typical row.
+
+    Returns:
+        The ranks, the limits for each fault and the likeness of each pair. It prints as tables.
+
+    Raises:
+        InputError: if the equations are not finite at the operating point, or no filter settles there.
+
+    Examples:
+        With one sensor, a lasting bias cannot be told from a lasting error in the input.
+
+        >>> faults = fdd.SensorFault("level", 1.0), fdd.ActuatorFault("pump", 1.0)
+        >>> tank = ([[-0.1]], [[0.1]], [[1.0]], [[0.0]])
+        >>> plant = fdd.from_system(tank, dt=1.0, Q=1e-4, R=0.01, inputs="pump", outputs="level", faults=faults)
+        >>> found = fdd.check(plant)
+        >>> found.rank, found.dimension, found.faults["sensor:level"].observable_alone
+        (2, 3, True)
     """
     monitor, plant = (plant, plant.plant) if isinstance(plant, Monitor) else (None, plant)
     if not isinstance(plant, Plant):
@@ -146,17 +123,22 @@ def check(
     return dataclasses.replace(result, warnings=[*([coarse] if coarse else []), *_warnings(result)])
 
 
-def _coarse_integration(plant: Plant, states: np.ndarray) -> str | None:
+def _coarse_integration(plant: Plant, states: Float[np.ndarray, "rows states"]) -> str | None:
     return coarse_integration_warning(
         plant, states, np.tile(np.asarray(plant.u0), (len(states), 1)), np.zeros(len(states))
     )
 
 
-def _ages(times: Any, dt: float) -> list[int]:
+def _ages(times: object, dt: float) -> list[int]:
     rows = np.atleast_1d(checks.finite(times, "times")) / dt
     if rows.ndim != 1 or not len(rows) or rows.min() < 0 or rows.max() > _LONGEST_ROWS:
         raise InputError(f"times must be a list of times from 0 to {_LONGEST_ROWS * dt:g}, not {times!r:.80}.")
     return [int(row + 1e-6) for row in rows]
+
+
+def _time_of(age: int, dt: float) -> float:
+    """Rounded, so that three rows of 0.1 read as 0.3."""
+    return float(f"{age * dt:.12g}")
 
 
 def _round_ages(detections: Sequence[int | None], dt: float) -> list[int]:
@@ -173,12 +155,12 @@ def _with_limits(
     result: Identifiability, monitor: Monitor, model: FaultModel, settled: SettledFilter, ages: list[int] | None
 ) -> Identifiability:
     plant, confidence = monitor.plant, float(monitor.confidence)
-    caution = float(np.max(monitor.inflation.level))
-    naming_odds = caution ** float(monitor.priors.caution) * math.log(confidence / (1 - confidence))
+    inflation = float(np.max(monitor.inflation.level))
+    naming_odds = inflation ** float(monitor.priors.caution) * math.log(confidence / (1 - confidence))
     names, indices = plant.fault_names, range(len(plant.faults))
 
-    def time(age: int | None) -> Any:
-        return None if age is None else float(f"{age * plant.dt:.12g}")
+    def time(age: int | None) -> float | None:
+        return None if age is None else _time_of(age, plant.dt)
 
     alone = [not invisible_directions(model.only(i))[:, -1].any() for i in indices]
     tests = [detectability_bounds.StepTest(monitor, settled, i) for i in indices]
@@ -216,9 +198,9 @@ def _with_limits(
     pairs = sorted(itertools.starmap(compare, itertools.combinations(shifts, 2)), key=likeness)
     return dataclasses.replace(
         result,
-        threshold=caution * float(monitor.threshold),
+        threshold=inflation * float(monitor.threshold),
         window=monitor.window,
-        times=list(map(time, ages)),
+        times=[_time_of(age, plant.dt) for age in ages],
         noise=dict(zip(plant.outputs, settled.innovation_std.tolist(), strict=True)),
         faults=faults,
         pairs=pairs,

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
+from jaxtyping import Float
 
 from jaxfdd.model.levels import TIME_SCALES
 from jaxfdd.monitor.monitor import Monitor
@@ -19,6 +20,7 @@ from jaxfdd.monitor.steady import SettledFilter
 
 # Ages in rows at which a wait can end: all that have two significant digits, up to a billion.
 _AGES = [*range(10), *(digits * 10**power for power in range(8) for digits in range(10, 100))]
+# The long run is 2³² rows, which is past the last of those ages.
 _LONG_RUN_DOUBLINGS = 32
 # Only so many rows after an onset are looked at one by one, for innovations beyond the knee.
 _ROWS_BEYOND_KNEE = 4096
@@ -35,7 +37,8 @@ class FaultLimits:
     Sizes are in the fault's own units, and times count from its onset.
 
     Attributes:
-        size, min_size: as declared.
+        size: the fault's typical size, as declared.
+        min_size: its dead zone, as declared.
         has_effect: whether it changes anything at the operating point.
         observable_alone: whether a constant value can be estimated from an unknown state, with no other fault.
         observable_together: whether that still holds with all the other faults unknown too.
@@ -67,6 +70,7 @@ class FaultPair:
     """How alike two faults look. Angles are between signatures, in degrees: 0 is the same, 90 nothing in common.
 
     Attributes:
+        faults: their two names.
         transient_angle: from a common onset until steps of typical size in both are detectable.
         long_run_angle: once the transient is forgotten. None if one of them leaves no lasting trace.
         separation_time: when a step of typical size in either fits better than any step in the other, by the odds
@@ -150,7 +154,7 @@ def size_curves(test: StepTest, ages: Sequence[int]) -> dict[str, Curve]:
     monitor, settled, index = test.monitor, test.settled, test.index
     size, min_size = float(monitor.plant.faults[index].size), float(monitor.plant.faults[index].min_size)
 
-    def bounds(unknowns: Callable[[int], np.ndarray]) -> Curve:
+    def bounds(unknowns: Callable[[int], Float[np.ndarray, "length others"]]) -> Curve:
         lengths = (_unexplained(settled.size_traces(age + 1)[:, index], unknowns(age + 1)) for age in ages)
         return [size / length if length > 0 else None for length in lengths]
 
@@ -174,7 +178,7 @@ def _first_age(reached: Callable[[int], bool]) -> int | None:
     return _AGES[place] if place < len(_AGES) else None
 
 
-def _unexplained(trace: np.ndarray, others: np.ndarray) -> float:
+def _unexplained(trace: Float[np.ndarray, " length"], others: Float[np.ndarray, "length others"]) -> float:
     """The length of the part of `trace` that no combination of the columns `others` can imitate."""
     lengths = np.linalg.norm(others, axis=0)
     others = others[:, lengths > 0] / lengths[lengths > 0]
@@ -182,7 +186,7 @@ def _unexplained(trace: np.ndarray, others: np.ndarray) -> float:
     return left if left > _NOTHING_LEFT * np.linalg.norm(trace) else 0.0
 
 
-def _angle(first: np.ndarray, second: np.ndarray) -> float | None:
+def _angle(first: Float[np.ndarray, " length"], second: Float[np.ndarray, " length"]) -> float | None:
     if not (first.any() and second.any()):
         return None
     along = abs(first @ second) / np.linalg.norm(second)

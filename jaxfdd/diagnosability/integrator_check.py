@@ -5,17 +5,18 @@ and it matters only if it stands out from both kinds of noise: a filter absorbs 
 and never sees one that is small against R. So the verdict does not depend on the units.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
+import numpy.typing as npt
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks, motion
 from jaxfdd.model.observability import FaultModel
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.adaptive import Adaptive
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.precision import full_products
 
 # Always this many, so that logs of every length share one compiled program.
@@ -28,16 +29,15 @@ _NUDGE = 1e-3
 _OF_NUDGE = 0.5
 
 
-def coarse_integration_warning(plant: Plant, x: Any, u: Any, t: Any) -> str | None:
+def coarse_integration_warning(plant: Plant, x: npt.ArrayLike, u: npt.ArrayLike, t: npt.ArrayLike) -> str | None:
     """A warning, with its cure, if the plant's integrator is too coarse at any of these rows; otherwise None.
 
-    Args:
-        x, u, t: the plant's states [rows, n], inputs [rows, inputs] and times [rows]. At most 48 rows are tried:
-            those where a state or an input is at its extreme, and others spread evenly. Rows with NaN are skipped.
+    `x`, `u` and `t` hold the states, the inputs and the time of each row. At most 48 rows are tried: those where a
+    state or an input is at its extreme, and others spread evenly. Rows with NaN are skipped.
     """
     if plant.derivative is None:
         return None
-    x, u, t = checks.floats(x, "x"), checks.floats(u, "u"), checks.floats(t, "t")
+    x, u, t = (np.asarray(checks.floats(given, name)) for given, name in ((x, "x"), (u, "u"), (t, "t")))
     if t.ndim != 1 or x.shape != (len(t), len(plant.states)) or u.shape != (len(t), len(plant.inputs)):
         raise InputError(
             f"x, u and t must have shapes [rows, {len(plant.states)}], [rows, {len(plant.inputs)}] and [rows], "
@@ -60,8 +60,10 @@ def coarse_integration_warning(plant: Plant, x: Any, u: Any, t: Any) -> str | No
     )
 
 
-def misled_states(plant: Plant, model: FaultModel, sizes: np.ndarray) -> np.ndarray:
-    """`x0`, and the states that would read as each sensor fault does, at up to twice its typical size: [rows, n].
+def misled_states(
+    plant: Plant, model: FaultModel, sizes: Float[np.ndarray, " faults"]
+) -> Float[np.ndarray, "rows states"]:
+    """`x0`, and the states that would read as each sensor fault does, at up to twice its typical size.
 
     A filter that trusts its sensors is dragged there, and may be far stiffer there than the plant ever is.
     """
@@ -71,7 +73,7 @@ def misled_states(plant: Plant, model: FaultModel, sizes: np.ndarray) -> np.ndar
     return np.asarray(plant.x0) + np.concatenate([np.zeros((1, len(spread))), shifts, -shifts, 2 * shifts, -2 * shifts])
 
 
-def _sample(table: np.ndarray) -> np.ndarray:
+def _sample(table: Float[np.ndarray, "rows columns"]) -> Int[np.ndarray, " samples"]:
     """`_SAMPLES` row numbers, with repeats if need be, or none if no row is finite."""
     sound = np.flatnonzero(np.isfinite(table).all(axis=1))
     if len(sound) <= _SAMPLES:
@@ -81,7 +83,12 @@ def _sample(table: np.ndarray) -> np.ndarray:
     return sound[np.concatenate([extremes, np.linspace(0, len(sound) - 1, _SAMPLES - len(extremes)).astype(int)])]
 
 
-def _worst(plant: Plant, x: np.ndarray, u: np.ndarray, t: np.ndarray) -> tuple[int, str] | None:
+def _worst(
+    plant: Plant,
+    x: Float[np.ndarray, "rows states"],
+    u: Float[np.ndarray, "rows inputs"],
+    t: Float[np.ndarray, " rows"],
+) -> tuple[int, str] | None:
     """The row at which the integrator does worst, and how that shows, if it is too coarse at any."""
     process, sensor, start = (np.sqrt(np.diag(np.asarray(part))) for part in (plant.Q, plant.R, plant.P0))
     nudge = np.maximum(process, _NUDGE * np.abs(x).max(axis=0))
@@ -118,8 +125,14 @@ def _worst(plant: Plant, x: np.ndarray, u: np.ndarray, t: np.ndarray) -> tuple[i
 
 @jax.jit
 @full_products()
-def _cross(plant: Plant, x: Array, u: Array, t: Array, spans: Array) -> tuple[Array, Array]:
-    """The states and the outputs `spans` × dt later, for x of shape [variants, rows, n]."""
+def _cross(
+    plant: Plant,
+    x: Float[Array, "variants rows states"],
+    u: Float[Array, "rows inputs"],
+    t: Float[Array, " rows"],
+    spans: Scalar,
+) -> tuple[Float[Array, "variants rows states"], Float[Array, "variants rows outputs"]]:
+    """The states and the outputs `spans` × dt later."""
 
     def one(state: Array, held: Array, start: Array) -> tuple[Array, Array]:
         end = plant.clip(motion.advance(plant, plant.clip(state), held, start, spans))

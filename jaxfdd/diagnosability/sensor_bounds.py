@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.diagnosability.detectability_bounds import Curve, StepTest
 from jaxfdd.monitor.sensor_faults import RATIOS
@@ -15,7 +16,7 @@ _FINE_STEP = 0.01
 class SensorTest:
     """The test for one such fault, at the levels of `step`. `noise` is the covariance of the sensors."""
 
-    def __init__(self, step: StepTest, noise: np.ndarray) -> None:
+    def __init__(self, step: StepTest, noise: Float[np.ndarray, "outputs outputs"]) -> None:
         plant = step.monitor.plant
         self.levels, self.fault = step, plant.faults[step.index]
         output = plant.outputs.index(self.fault.target)

@@ -1,17 +1,21 @@
 """Strong tracking: a filter that widens its prediction when the innovations are larger than it expected."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Matrix, Vector
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.normal_box import box_probability
 from jaxfdd.running.block import row_step
@@ -23,7 +27,7 @@ class TrackingState(NamedTuple):
 
     belief: Belief
     tick: Tick
-    squares: Array
+    squares: Float[Array, " outputs"]
 
 
 @extends_estimate
@@ -36,11 +40,11 @@ class AdaptedEstimate(Estimate):
             except in a row with no measurement, where it is 0.
     """
 
-    inflation: Array
-    membership: Array
+    inflation: Float[Array, "*rows"]
+    membership: Float[Array, "*rows"]
 
 
-class StrongTracking(Wrapper):
+class StrongTracking(Wrapper[AdaptedEstimate]):
     """Multiplies a filter's predicted covariance by g ≥ 1 before each correction (Tian, Cao and Chen, 2011).
 
         V = (ρ ν[k-1] ν[k-1]ᵀ + ν[k] ν[k]ᵀ) / (1 + ρ)        λ = tr(V - ζ R) / tr(H P⁻ Hᵀ), kept in [1, ceiling]
@@ -58,31 +62,31 @@ class StrongTracking(Wrapper):
         ceiling: the largest λ.
         forgetting: ρ, from 0 to 1: the weight of each channel's previous innovation against its present one.
         softening: ζ, 1 or more. The larger it is, the less often noise alone sets off the adaptation.
-        normal_mean, normal_cov: the mean and the variance (a scalar, a diagonal or a matrix) of the outputs of the
-            healthy plant. Give both for the fuzzy rule.
+        normal_mean: the mean of the healthy plant's outputs. With `normal_cov`, it switches on the fuzzy rule.
+        normal_cov: their variance: a scalar, a diagonal or a matrix.
         normalise: divide each channel's term in the traces by its variance in R. The paper adds them as they are,
             so that the channel with the largest numbers decides, and a change of units changes the result.
     """
 
     filter: GaussianFilter
-    ceiling: Array
-    forgetting: Array
-    softening: Array
-    normal_mean: Array
-    normal_cov: Array
-    _fuzzy: Array
-    normalise: Array
+    ceiling: Scalar
+    forgetting: Scalar
+    softening: Scalar
+    normal_mean: Float[Array, " outputs"]
+    normal_cov: Float[Array, "outputs outputs"]
+    _fuzzy: Scalar
+    normalise: Scalar
     _independent: bool = eqx.field(static=True)
 
     def __init__(
         self,
         filter: GaussianFilter,
         *,
-        ceiling: Any = 2.0,
-        forgetting: Any = 0.95,
-        softening: Any = 1.0,
-        normal_mean: Any = None,
-        normal_cov: Any = None,
+        ceiling: ArrayLike = 2.0,
+        forgetting: ArrayLike = 0.95,
+        softening: ArrayLike = 1.0,
+        normal_mean: Vector | None = None,
+        normal_cov: Matrix | None = None,
         normalise: bool = False,
     ) -> None:
         self.filter = require_gaussian(filter, "StrongTracking")
@@ -102,7 +106,9 @@ class StrongTracking(Wrapper):
         return TrackingState(*self.filter.init(), -jnp.ones(len(self.plant.outputs)))
 
     @row_step
-    def step(self, state: TrackingState, y: Array, u: Array, t: Array | None) -> tuple[TrackingState, AdaptedEstimate]:
+    def step(
+        self, state: TrackingState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[TrackingState, AdaptedEstimate]:
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
         prior, u = self.filter.predict(state.belief, gap).belief, gap.row.u
         fading, squares = self._fading(prior, state.squares, y, u, tick.t)
@@ -115,7 +121,7 @@ class StrongTracking(Wrapper):
         row = AdaptedEstimate._make([*estimate(correction, y), *extras])
         return TrackingState(correction.belief, tick, squares), row
 
-    def _membership(self, y: Any) -> Array:
+    def _membership(self, y: Float[Array, " outputs"]) -> Scalar:
         """μ of one row of outputs: eq. 24 of the paper, with the box centred on `normal_mean`."""
         y = jnp.asarray(y, dtype=float)
         measured = ~jnp.isnan(y)
@@ -123,7 +129,14 @@ class StrongTracking(Wrapper):
         failure = box_probability(distances, self.normal_cov, measured, independent=self._independent)
         return jnp.where(jnp.any(measured), jnp.where(self._fuzzy > 0, failure, 1), 0)
 
-    def _fading(self, prior: Belief, earlier: Array, y: Array, u: Array, t: Array) -> tuple[Array, Array]:
+    def _fading(
+        self,
+        prior: Belief,
+        earlier: Float[Array, " outputs"],
+        y: Float[Array, " outputs"],
+        u: Float[Array, " inputs"],
+        t: Scalar,
+    ) -> tuple[Scalar, Float[Array, " outputs"]]:
         """λ, and the squared innovations to remember."""
         # Of these two trial corrections, the compiler keeps only the predicted outputs. With the state known
         # exactly, what is left of S is the measurement noise, whether or not it is additive.

@@ -1,13 +1,15 @@
 """Decentralized fusion: a local filter for each sensor group, and a master that combines their estimates."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.filters.base import Estimate
@@ -17,6 +19,7 @@ from jaxfdd.filters.wrapping import Wrapper, copies, extends_estimate, fused_est
 from jaxfdd.model import checks
 from jaxfdd.model.angles import on_one_turn
 from jaxfdd.model.motion import confined, is_algebraic
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.combination import combine
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import first_failure, row_step
@@ -28,7 +31,7 @@ class FusionState(NamedTuple):
 
     belief: Belief  # The master's.
     locals: Belief  # A row per group. Each covariance is stored divided by its group's inflation.
-    left_out: Array
+    left_out: Bool[Array, " groups"]
     tick: Tick
 
 
@@ -39,14 +42,15 @@ class FusedEstimate(Estimate):
     The innovations are those of all sensors against the prediction from the master's last estimate.
 
     Attributes:
-        local_mean, local_cov: [groups, …], in the order of the groups, before they are combined or reset.
+        local_mean: each local filter's state, in the order of the groups, before they are combined or reset.
+        local_cov: their covariances.
     """
 
-    local_mean: Array
-    local_cov: Array
+    local_mean: Float[Array, "*rows groups states"]
+    local_cov: Float[Array, "*rows groups states states"]
 
 
-class Decentralized(Wrapper):
+class Decentralized(Wrapper[FusedEstimate]):
     """Local filters whose P0 and Q are multiplied by `inflation`, combined as P⁻¹ = Σ `weights`ⱼ Pⱼ⁻¹.
 
     The local filters share the plant's process noise, so their errors are correlated, and adding their
@@ -55,9 +59,9 @@ class Decentralized(Wrapper):
 
     filter: GaussianFilter
     groups: Groups = eqx.field(static=True)
-    inflation: Array
-    weights: Array
-    reset: Array
+    inflation: Float[Array, " groups"]
+    weights: Float[Array, " groups"]
+    reset: Scalar
 
     def init(self) -> FusionState:
         belief, tick = self.filter.init()
@@ -65,17 +69,24 @@ class Decentralized(Wrapper):
         return FusionState(belief, copies(belief, count), jnp.zeros(count, bool), tick)
 
     @row_step
-    def step(self, state: FusionState, y: Array, u: Array, t: Array | None) -> tuple[FusionState, FusedEstimate]:
+    def step(
+        self, state: FusionState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[FusionState, FusedEstimate]:
         return self.step_without(jnp.zeros_like(state.left_out), state, y, u, t)
 
     def step_without(
-        self, left_out: Array, state: FusionState, y: Array, u: Array, t: Array | None
+        self,
+        left_out: Bool[Array, " groups"],
+        state: FusionState,
+        y: Float[Array, " outputs"],
+        u: Float[Array, " inputs"],
+        t: Scalar | None,
     ) -> tuple[FusionState, FusedEstimate]:
         """`step` for a checked row, without the groups `left_out` or what their local filters have learnt."""
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
         y, u = jnp.where(jnp.any(self.groups.members & left_out[:, None], axis=0), np.nan, y), gap.row.u
 
-        def local(belief: Belief, inflation: Array, member: Any) -> Belief:
+        def local(belief: Belief, inflation: Scalar, member: Bool[Array, " outputs"]) -> Belief:
             # Inflating the prediction inflates P0 and every kind of process noise alike.
             prior = self.filter.predict(belief, gap).belief
             own = jnp.where(member, y, np.nan)
@@ -86,7 +97,7 @@ class Decentralized(Wrapper):
         starts = jax.tree.map(
             lambda shared, own: jnp.where(restart, shared, own), copies(state.belief, len(left_out)), state.locals
         )
-        beliefs = jax.vmap(local)(starts, self.inflation, self.groups.members)
+        beliefs = jax.vmap(local)(starts, self.inflation, jnp.asarray(self.groups.members))
         # After a reset a local filter holds only its share of the master's past, which must not be lost.
         master = self._combined(beliefs, (self.reset > 0) | ~left_out, gap.row)
 
@@ -95,10 +106,10 @@ class Decentralized(Wrapper):
         stored = beliefs._replace(cov=beliefs.cov / self.inflation[:, None, None])
         return FusionState(master, stored, left_out, tick), FusedEstimate._make([*row, *own])
 
-    def _weights(self, used: Array) -> Array:
+    def _weights(self, used: Bool[Array, " groups"]) -> Float[Array, " groups"]:
         return jnp.where(used, self.weights, 0)
 
-    def _combined(self, beliefs: Belief, used: Array, row: Tick) -> Belief:
+    def _combined(self, beliefs: Belief, used: Bool[Array, " groups"], row: Tick) -> Belief:
         plant = self.plant
         # A state that an exact constraint fixes adds nothing, and the local filters' different tangents to that
         # constraint would cross in one point, as if the state were known exactly.
@@ -124,7 +135,12 @@ class Federated(Decentralized):
     """
 
     def __init__(
-        self, filter: GaussianFilter, groups: GroupsLike, *, reset: bool = True, shares: Mapping[str, Any] | None = None
+        self,
+        filter: GaussianFilter,
+        groups: GroupsLike,
+        *,
+        reset: bool = True,
+        shares: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.filter = require_gaussian(filter, "Federated")
         self.groups = checked_groups(filter.plant, groups)
@@ -154,19 +170,21 @@ class CovarianceIntersection(Decentralized):
         weights: a positive number per group, in proportion to wⱼ. Equal by default.
     """
 
-    def __init__(self, filter: GaussianFilter, groups: GroupsLike, *, weights: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, filter: GaussianFilter, groups: GroupsLike, *, weights: Mapping[str, ArrayLike] | None = None
+    ) -> None:
         self.filter = require_gaussian(filter, "CovarianceIntersection")
         self.groups = checked_groups(filter.plant, groups)
         self.inflation = checks.stored(np.ones(len(self.groups.names)))
         self.weights = checks.stored(_fractions(weights, self.groups, "weights"))
         self.reset = checks.stored(False)
 
-    def _weights(self, used: Array) -> Array:
+    def _weights(self, used: Bool[Array, " groups"]) -> Float[Array, " groups"]:
         weights = super()._weights(used)
         return weights / jnp.sum(weights)
 
 
-def _fractions(given: Mapping[str, Any] | None, groups: Groups, what: str) -> Any:
+def _fractions(given: Mapping[str, ArrayLike] | None, groups: Groups, what: str) -> Float[AnyArray, " groups"]:
     """A positive number per group, scaled to add up to one."""
     values = dict.fromkeys(groups.names, 1.0) if given is None else checks.by_name(given, what)
     for name in values:

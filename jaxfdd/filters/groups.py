@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
@@ -20,8 +21,8 @@ class Groups:
     owners: tuple[int, ...]
 
     @property
-    def members(self) -> np.ndarray:
-        """[groups, outputs]: whether that output belongs to that group."""
+    def members(self) -> Bool[np.ndarray, "groups outputs"]:
+        """Whether each group holds each output."""
         return np.arange(len(self.names))[:, None] == np.array(self.owners)[None, :]
 
 

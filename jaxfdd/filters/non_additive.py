@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.filters.gaussian import Belief, Correction, GaussianFilter, Prediction
+from jaxfdd.filters.gaussian import Belief, Correction, ExtraNoise, GaussianFilter, Prediction
 from jaxfdd.filters.moments import Unscented
 from jaxfdd.filters.wrapping import require_gaussian
 from jaxfdd.model import checks
@@ -16,6 +17,7 @@ from jaxfdd.model.augment import append_faults
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import layout_of, site_of
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.running.clock import Gap
 
@@ -36,15 +38,15 @@ class NonAdditive(GaussianFilter):
         measurement: the same for v, drawn anew for every row and independent of w.
     """
 
-    process: dict[str, Array]
-    measurement: dict[str, Array]
+    process: dict[str, Scalar]
+    measurement: dict[str, Scalar]
 
     def __init__(
         self,
         filter: GaussianFilter,
         *,
-        process: Mapping[str, Any] | None = None,
-        measurement: Mapping[str, Any] | None = None,
+        process: Mapping[str, ArrayLike] | None = None,
+        measurement: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         if not isinstance(filter, GaussianFilter) or isinstance(filter, NonAdditive):
             raise InputError(f"NonAdditive needs an EKF, a UKF or a CKF, not {type(filter).__name__}.")
@@ -58,7 +60,7 @@ class NonAdditive(GaussianFilter):
                 "process noise cannot act on algebraic states. Put it in Q, or make it a state of its own."
             )
 
-    def predict(self, belief: Belief, gap: Gap, extra_noise: Array | float = 0.0) -> Prediction:
+    def predict(self, belief: Belief, gap: Gap, extra_noise: ExtraNoise = 0.0) -> Prediction:
         if not self.process:
             return super().predict(belief, gap, extra_noise)
         size = len(belief.mean)
@@ -75,7 +77,7 @@ class NonAdditive(GaussianFilter):
         marginal = Belief(mean[:size], cov[:size, :size] + shortfall * (effect @ effect.T), status)
         return Prediction(marginal, joint.jacobian[: layout_of(self.plant).physical, :size], joint.cross[:size, :size])
 
-    def correct(self, prior: Belief, y: Array, u: Array, t: Array) -> Correction:
+    def correct(self, prior: Belief, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar) -> Correction:
         if not self.measurement:
             return super().correct(prior, y, u, t)
         size = len(prior.mean)
@@ -88,7 +90,7 @@ class NonAdditive(GaussianFilter):
             jacobian=joint.jacobian[:, :size],
         )
 
-    def _widened(self, noise: dict[str, Array]) -> tuple[GaussianFilter, Array]:
+    def _widened(self, noise: dict[str, Scalar]) -> tuple[GaussianFilter, Float[Array, " noises"]]:
         """The filter on the plant with `noise` appended to its state, and the variances in that order."""
         rule, variances = self.rule, jnp.stack(list(noise.values()))
         if isinstance(rule, Unscented):
@@ -97,7 +99,7 @@ class NonAdditive(GaussianFilter):
         return GaussianFilter(plant, rule), variances
 
 
-def _joint(belief: Belief, variances: Array) -> Belief:
+def _joint(belief: Belief, variances: Float[Array, " noises"]) -> Belief:
     size, added = len(belief.mean), len(variances)
     cov = jnp.pad(belief.cov, (0, added)) + jnp.pad(diagonal_matrix(variances), (size, 0))
     return Belief(jnp.pad(belief.mean, (0, added)), cov, belief.status)
@@ -108,7 +110,7 @@ def _carrier(plant: Plant, name: str) -> Fault:
     return (ParameterFault if name in plant.params else ActuatorFault)(name, 1.0, name=f"noise on {name}")
 
 
-def _variances(plant: Plant, given: Any, what: str) -> dict[str, Array]:
+def _variances(plant: Plant, given: object, what: str) -> dict[str, Scalar]:
     variances = {}
     for name, variance in sorted(checks.by_name(given, what).items()):
         position(name, [*plant.params, *plant.inputs], f"parameter or input in {what}:")

@@ -1,18 +1,21 @@
 """The fixed-gain observer, as a generator of residuals."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper
 from jaxfdd.model import checks, motion, sensors
+from jaxfdd.model.arguments import Matrix
 from jaxfdd.model.labels import matrix_in_order
 from jaxfdd.model.linearise import linearise
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Tick
@@ -21,8 +24,8 @@ from jaxfdd.running.clock import Tick
 class ObserverState(NamedTuple):
     """What an observer carries from row to row."""
 
-    mean: Array
-    status: Array
+    mean: Float[Array, " states"]
+    status: Integer
     tick: Tick
 
 
@@ -35,36 +38,43 @@ class Observation(NamedTuple):
         status: zero, or the `Status` of the first failure. From then on the numbers are NaN.
     """
 
-    mean: Array
-    residual: Array
-    status: Array
+    mean: Float[Array, "*rows states"]
+    residual: Float[Array, "*rows outputs"]
+    status: Int[Array, "*rows"]
 
 
-class Observer(Wrapper):
+class Observer(Wrapper[Observation]):
     """Predicts with the healthy model and corrects with a constant gain, so that a fault leaves a lasting residual.
 
         x⁻ = transition(x)        r = y - measure(x⁻)        x = x⁻ + K r
 
-    Its error obeys e ← (I - K H) F e. A gain is refused unless that matrix has a spectral radius below one at `x0`
-    and `u0`, with every channel measured at every dt. A channel that is not measured corrects nothing.
+    This is the observer of Luenberger (1971). Its error obeys e ← (I - K H) F e. A channel that is not measured
+    corrects nothing. Its rows are `Observation`.
 
     Args:
         plant: its P0, Q and R play no part.
         gain: K, a matrix with a row per state and a column per output.
+
+    Attributes:
+        gain: K, with a row of zeros for each state that holds a delayed output.
+
+    Raises:
+        InputError: unless (I - K H) F has a spectral radius below one at `x0` and `u0`, with every channel measured
+            at every dt.
     """
 
     filter: GaussianFilter
-    gain: Array
+    gain: Float[Array, "states outputs"]
 
-    def __init__(self, plant: Plant, gain: Any) -> None:
+    def __init__(self, plant: Plant, gain: Matrix) -> None:
         self.filter = EKF(plant)
-        gain = checks.finite(matrix_in_order(gain, plant.states, plant.outputs, "gain"), "gain")
+        given = checks.finite(matrix_in_order(gain, plant.states, plant.outputs, "gain"), "gain")
         shape = len(plant.states), len(plant.outputs)
-        if gain.shape != shape and not (gain.size == 1 and shape == (1, 1)):
-            raise InputError(f"gain needs a row per state and a column per output, {shape}, but is {gain.shape}.")
+        if given.shape != shape and not (given.size == 1 and shape == (1, 1)):
+            raise InputError(f"gain needs a row per state and a column per output, {shape}, but is {given.shape}.")
         # The values that are still on their way from a delayed output get no correction.
-        self.gain = checks.stored(np.eye(len(self.plant.states), shape[0]) @ gain.reshape(shape))
-        if checks.under_transformation(plant, gain):
+        self.gain = checks.stored(np.eye(len(self.plant.states), shape[0]) @ given.reshape(shape))
+        if checks.under_transformation(plant, given):
             return
         radius = self.spectral_radius()
         if not radius < 1 - shape[0] * eps_of(self.gain):
@@ -75,7 +85,11 @@ class Observer(Wrapper):
             )
 
     def spectral_radius(self) -> float:
-        """The share of the slowest error that is left after one dt, near `x0`."""
+        """How fast the observer forgets an error, near `x0`.
+
+        Returns:
+            The share of the slowest error that is left after one dt.
+        """
         F, H, _, _ = (np.asarray(part, dtype=float) for part in linearise(self.plant))
         errors = F - np.asarray(self.gain) @ H @ F
         return float(np.abs(np.linalg.eigvals(errors)).max()) if np.isfinite(errors).all() else np.nan
@@ -85,7 +99,9 @@ class Observer(Wrapper):
         return ObserverState(belief.mean, belief.status, tick)
 
     @row_step
-    def step(self, state: ObserverState, y: Array, u: Array, t: Array | None) -> tuple[ObserverState, Observation]:
+    def step(
+        self, state: ObserverState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[ObserverState, Observation]:
         plant, size = self.plant, len(state.mean)
         tick, gap = self.filter.clock.tick(plant, state.tick, u, t)
         # The covariance of this prediction is not used, so the compiler removes it.

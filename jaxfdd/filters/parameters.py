@@ -1,12 +1,14 @@
 """Estimating parameters as random walks whose process noise changes as the filter runs."""
 
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.filters.base import Estimate
@@ -16,6 +18,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.angles import wrapped_states
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.structure import appended_states
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
 from jaxfdd.running.block import row_step
 from jaxfdd.running.clock import Tick
@@ -28,18 +31,22 @@ class EstimatorState(NamedTuple):
 
     belief: Belief
     tick: Tick
-    noise: Array
-    waited: Array
+    noise: Float[Array, "states states"]
+    waited: Scalar
 
 
 @extends_estimate
 class ParameterEstimate(Estimate):
-    """The fields of a filter's `Estimate`, and `noise`: the variance that the next dt adds to each parameter."""
+    """The fields of a filter's `Estimate`, and the parameters' process noise.
 
-    noise: Array
+    Attributes:
+        noise: the variance that the next dt adds to each parameter.
+    """
+
+    noise: Float[Array, "*rows parameters"]
 
 
-class ParameterEstimator(Wrapper):
+class ParameterEstimator(Wrapper[ParameterEstimate]):
     """A filter whose process noise Qθ on the parameters θ follows a scheme. It starts as the plant's own.
 
         "fixed"            Qθ stays                         for faults, which may come at any time
@@ -49,27 +56,31 @@ class ParameterEstimator(Wrapper):
 
     Qθ changes only in rows with a measurement. After a gap of n dt, fⁿ replaces f in the two recursions, and
     Δθ² is divided by n. With forgetting, the variance of a parameter that the data do not reveal grows for ever.
+    The schemes are those of Wan and van der Merwe (2001). Its rows are `ParameterEstimate`.
 
     Args:
         filter: an `EKF`, a `UKF` or a `CKF`, usually on a plant from `augment`.
         scheme: one of the four above.
         factor: f, above 0 and up to 1. By default 0.98, or 0.95 for Robbins-Monro.
         states: which states are θ. By default those that `augment` appended.
+
+    Attributes:
+        states: the names of θ, in the order of a row's `noise`.
     """
 
     filter: GaussianFilter
     states: tuple[str, ...] = eqx.field(static=True)
     # The schemes differ only in these numbers, so they share one compiled program.
-    _decay: Array
-    _from_corrections: Array
-    _from_covariance: Array
+    _decay: Scalar
+    _from_corrections: Scalar
+    _from_covariance: Scalar
 
     def __init__(
         self,
         filter: GaussianFilter,
         scheme: Literal["fixed", "annealed", "forgetting", "robbins-monro"] = "fixed",
         *,
-        factor: Any = None,
+        factor: ArrayLike | None = None,
         states: str | Iterable[str] | None = None,
     ) -> None:
         self.filter = require_gaussian(filter, "ParameterEstimator")
@@ -77,12 +88,12 @@ class ParameterEstimator(Wrapper):
         position(scheme, list(_DEFAULT_FACTORS), "scheme")
         if scheme == "fixed" and factor is not None:
             raise InputError("The fixed scheme has no factor. Set its noise by augment(variance=), or name a scheme.")
-        factor = checks.positive(_DEFAULT_FACTORS[scheme] if factor is None else factor, "factor")
-        if not checks.is_traced(factor) and factor > 1:
-            raise InputError(f"factor is the share that is kept per dt: at most 1, not {float(factor):g}.")
-        self._decay = checks.stored(0 if scheme == "forgetting" else factor)
+        kept = checks.positive(_DEFAULT_FACTORS[scheme] if factor is None else factor, "factor")
+        if not checks.is_traced(kept) and kept > 1:
+            raise InputError(f"factor is the share that is kept per dt: at most 1, not {float(kept):g}.")
+        self._decay = checks.stored(0 if scheme == "forgetting" else kept)
         self._from_corrections = checks.stored(scheme == "robbins-monro")
-        self._from_covariance = checks.stored(1 / factor - 1 if scheme == "forgetting" else 0)
+        self._from_covariance = checks.stored(1 / kept - 1 if scheme == "forgetting" else 0)
 
     def init(self) -> EstimatorState:
         noise = checks.square(self.plant.Q, len(self.plant.states))
@@ -90,7 +101,7 @@ class ParameterEstimator(Wrapper):
 
     @row_step
     def step(
-        self, state: EstimatorState, y: Array, u: Array, t: Array | None
+        self, state: EstimatorState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[EstimatorState, ParameterEstimate]:
         plant, chosen = self.plant, np.isin(self.plant.states, self.states)
         tick, gap = self.filter.clock.tick(plant, state.tick, u, t)
@@ -109,7 +120,7 @@ class ParameterEstimator(Wrapper):
         state = EstimatorState(belief, tick, noise, jnp.where(measured, 0, waited))
         return state, ParameterEstimate._make([*estimate(correction, y), variances])
 
-    def _parameter_block(self, matrix: Array) -> Array:
+    def _parameter_block(self, matrix: Float[Array, "states states"]) -> Float[Array, "states states"]:
         chosen = np.isin(self.plant.states, self.states)
         return jnp.where(chosen[:, None] & chosen[None, :], matrix, 0)
 
@@ -124,6 +135,6 @@ def chosen_states(plant: Plant, states: str | Iterable[str] | None) -> tuple[str
     return chosen
 
 
-def entries(plant: Plant, states: tuple[str, ...], vector: Array) -> Array:
+def entries(plant: Plant, states: tuple[str, ...], vector: Float[Array, " states"]) -> Float[Array, " chosen"]:
     """The entries of a state vector that belong to `states`, in that order."""
     return jnp.stack([vector[plant.states.index(name)] for name in states])

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper, require_gaussian
@@ -23,12 +24,14 @@ from jaxfdd.model import checks
 from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import SWITCH
+from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, eps_of, symmetric
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import at_precision, row_step
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import run
 
+# A variance of fewer rounding errors than this has under two digits left.
 _LEAST_ROUNDINGS = 100
 
 
@@ -36,36 +39,37 @@ class Smoothed(NamedTuple):
     """The state at each row, given all rows.
 
     Attributes:
-        mean, cov: [T, n] and [T, n, n].
+        mean: the state.
+        cov: its covariance.
         status: the filter's. From a failure on the numbers are NaN; earlier rows are smoothed with the sound ones.
     """
 
-    mean: Array
-    cov: Array
-    status: Array
+    mean: Float[Array, "*rows states"]
+    cov: Float[Array, "*rows states states"]
+    status: Int[Array, "*rows"]
 
 
 class _Filtered(NamedTuple):
     """What the backward pass needs to know of a row."""
 
-    mean: Array
-    cov: Array
-    prior_cov: Array
-    cross: Array  # Cov(this state, the previous state), before this row's measurement.
-    white: Array
-    white_gain: Array
-    status: Array
-    u: Array
-    t: Array
+    mean: Float[Array, "*rows states"]
+    cov: Float[Array, "*rows states states"]
+    prior_cov: Float[Array, "*rows states states"]
+    cross: Float[Array, "*rows states states"]  # Cov(this state, the last), before this row's measurement.
+    white: Float[Array, "*rows outputs"]
+    white_gain: Float[Array, "*rows states outputs"]
+    status: Int[Array, "*rows"]
+    u: Float[Array, "*rows inputs"]
+    t: Float[Array, "*rows"]
 
 
 class _ForwardState(NamedTuple):
     filter: FilterState
-    cross: Array  # Cov(this state, that of the last row of the log)
-    in_gap: Array  # Whether this state is that of an empty row in a gap.
+    cross: Float[Array, "states states"]  # Cov(this state, that of the last row of the log)
+    in_gap: Flag  # Whether this state is that of an empty row in a gap.
 
 
-class _Forward(Wrapper):
+class _Forward(Wrapper[_Filtered]):
     """A filter that also reports its predictions."""
 
     filter: GaussianFilter
@@ -78,7 +82,9 @@ class _Forward(Wrapper):
         uneven = self.filter.clock.spacing is Spacing.ANY
         return (self._step_in_gaps if uneven else self._step)(state._replace(in_gap=jnp.asarray(False)), y, u, t)
 
-    def _filtered(self, state: _ForwardState, y: Array, u: Array, t: Array | None) -> tuple[_ForwardState, _Filtered]:
+    def _filtered(
+        self, state: _ForwardState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[_ForwardState, _Filtered]:
         tick, gap = self.filter.clock.tick(self.plant, state.filter.tick, u, t)
         prediction = self.filter.predict(state.filter.belief, gap)
         correction = self.filter.correct(prediction.belief, y, gap.row.u, tick.t)
@@ -99,19 +105,39 @@ class _Forward(Wrapper):
     _step = row_step(_filtered)
 
     @row_step
-    def _step_in_gaps(self, state: _ForwardState, y: Array, u: Array, t: Array | None) -> tuple[Any, _Filtered]:
+    def _step_in_gaps(
+        self, state: _ForwardState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[_ForwardState, _Filtered]:
         """The backward pass sees only the log's rows, so the covariances through a gap's empty rows are chained."""
         after, row = self._filtered(state, y, u, t)
-        whitener = _root_and_whitener(state.filter.belief.cov)[1]
-        cross = jnp.where(state.in_gap, (row.cross @ whitener.T) @ (whitener @ state.cross), row.cross)
+        whitening = _root_and_inverse(state.filter.belief.cov)[1]
+        cross = jnp.where(state.in_gap, (row.cross @ whitening.T) @ (whitening @ state.cross), row.cross)
         return _ForwardState(after.filter, cross, jnp.asarray(True)), row._replace(cross=cross)
 
 
 def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoothed:
     """Estimate the state at every row from the rows before and after it (Rauch, Tung and Striebel, 1965).
 
-    `filter` is an `EKF`, a `UKF` or a `CKF`, and the smoother uses its moment rule. `y`, `u` and `t` are as for
-    `run`. The last row equals the filter's. It works under `jit`, `grad` and `vmap`.
+    It works under `jit`, `grad` and `vmap`.
+
+    Args:
+        filter: an `EKF`, a `UKF` or a `CKF`. The smoother uses its moment rule.
+        y: the outputs, as for `run`. NaN means not measured.
+        u: the inputs, as for `run`.
+        t: the time of each row, as for `run`.
+
+    Returns:
+        The state and its covariance at each row. The last row equals the filter's.
+
+    Examples:
+        A random walk is read at its first and last rows, and smoothing fills in the one between.
+
+        >>> same = lambda x, u, p, t: x
+        >>> plant = fdd.Plant(
+        ...     states="x", outputs="y", transition=same, measure=same, dt=1.0, x0=[0.0], P0=1.0, Q=1.0, R=1e-6
+        ... )
+        >>> print(fdd.smooth(fdd.EKF(plant), [1.0, np.nan, 3.0]).mean[:, 0].round(3))
+        [1. 2. 3.]
     """
     forward = _Forward(require_gaussian(filter, "smooth"))
     filtered = run(forward, y, u, t)
@@ -121,7 +147,9 @@ def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoo
     return smoothed
 
 
-def _warn_of_cancellation(plant: Plant, filtered: Array, smoothed: Array) -> None:
+def _warn_of_cancellation(
+    plant: Plant, filtered: Float[Array, "rows states states"], smoothed: Float[Array, "rows states states"]
+) -> None:
     """A smoothed variance is the filter's less what later rows explain, so it keeps the filter's rounding error."""
     before, after = (np.diagonal(np.asarray(cov), axis1=1, axis2=2) for cov in (filtered, smoothed))
     lost = after < _LEAST_ROUNDINGS * eps_of(smoothed) * before
@@ -135,7 +163,9 @@ def _warn_of_cancellation(plant: Plant, filtered: Array, smoothed: Array) -> Non
         )
 
 
-def _root_and_whitener(cov: Array) -> tuple[Array, Array]:
+def _root_and_inverse(
+    cov: Float[Array, "states states"],
+) -> tuple[Float[Array, "states states"], Float[Array, "states states"]]:
     """L with L Lᵀ = `cov`, and its inverse on the directions that have any variance."""
     root = cholesky(cov)[0]
     known = diagonal(root) == 0
@@ -155,16 +185,20 @@ def _backward(plant: Plant, rows: _Filtered) -> Smoothed:
         shift, explained, link = later
         failed, status = row.status != 0, row.status
         row = jax.tree.map(lambda part: jnp.where(failed, 0, part), row)
-        root, whitener = _root_and_whitener(row.cov)
-        correlation = link @ whitener.T
+        root, whitening = _root_and_inverse(row.cov)
+        correlation = link @ whitening.T
         shift, explained = correlation.T @ shift, correlation.T @ explained @ correlation
         mean = confined(plant, row.mean + root @ shift, row.u, row.t)
         cov = symmetric(row.cov - root @ explained @ root.T)
         cov = jnp.where(np.eye(size, dtype=bool) & (cov < 0), 0, cov)
 
-        prior_whitener = _root_and_whitener(row.prior_cov)[1]
-        gain, kept = prior_whitener @ row.white_gain, prior_whitener @ root
-        earlier = gain @ row.white + kept @ shift, gain @ gain.T + kept @ explained @ kept.T, prior_whitener @ row.cross
+        prior_whitening = _root_and_inverse(row.prior_cov)[1]
+        gain, kept = prior_whitening @ row.white_gain, prior_whitening @ root
+        earlier = (
+            gain @ row.white + kept @ shift,
+            gain @ gain.T + kept @ explained @ kept.T,
+            prior_whitening @ row.cross,
+        )
         return earlier, Smoothed(jnp.where(failed, np.nan, mean), jnp.where(failed, np.nan, cov), status)
 
     nothing = jnp.zeros((size, size))

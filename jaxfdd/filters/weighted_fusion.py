@@ -1,11 +1,10 @@
 """Weighted measurement fusion: average the sensors of each quantity, then correct once with the averages."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.base import Estimate
@@ -13,28 +12,30 @@ from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
 from jaxfdd.filters.wrapping import Wrapper, fused_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.equations import Function, Wrapping
+from jaxfdd.model.equations import Function, Params, Wrapping
 from jaxfdd.model.plant import derived, with_params
 from jaxfdd.model.structure import equations_of
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.combination import masked_whitener
 from jaxfdd.running.block import first_failure, row_step
 
 _WEIGHTS = "weights of the fused sensors"
 
 
-class WeightedFusion(Wrapper):
+class WeightedFusion(Wrapper[Estimate]):
     """Corrects a filter with one inverse-variance average per quantity, in place of every sensor.
 
         R̄ = (Σ Rⱼ⁻¹)⁻¹        ȳ = R̄ Σ Rⱼ⁻¹ yⱼ        h̄(x) = R̄ Σ Rⱼ⁻¹ hⱼ(x)
 
     The sums run over the sensors measured in the row, and allow for correlations in R. Where the sensors of a
     quantity share one h, the estimate is exactly that of the filter by itself, which stacks them all. Where they
-    do not, it is still consistent, but has lost what their differences would have told.
+    do not, it is still consistent, but has lost what their differences would have told. Gan and Harris (2001)
+    compare the two.
 
     Args:
         filter: an `EKF`, a `UKF` or a `CKF`, on a plant whose outputs hold all the sensors.
         quantities: for each quantity, the outputs that measure it in the same unit, as in
-            {"h1": ("h1_a", "h1_b")}. Outputs that are not named are used as they are.
+            `{"h1": ("h1_a", "h1_b")}`. Outputs that are not named are used as they are.
     """
 
     filter: GaussianFilter
@@ -59,7 +60,9 @@ class WeightedFusion(Wrapper):
         return self.filter.init()
 
     @row_step
-    def step(self, state: FilterState, y: Array, u: Array, t: Array | None) -> tuple[FilterState, Estimate]:
+    def step(
+        self, state: FilterState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[FilterState, Estimate]:
         tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
         prior, u = self.filter.predict(state.belief, gap).belief, gap.row.u
         # Averaged, infinities could turn into a NaN and pass for a missing value.
@@ -68,7 +71,9 @@ class WeightedFusion(Wrapper):
         belief = self._filter_on_averages(weights, noise).correct(prior, averages, u, tick.t).belief
         return FilterState(belief, tick), fused_estimate(self.filter, prior, belief, y, u, tick.t)
 
-    def _average(self, y: Array) -> tuple[Array, Array, Array]:
+    def _average(
+        self, y: Float[Array, " outputs"]
+    ) -> tuple[Float[Array, " quantities"], Float[Array, "quantities outputs"], Float[Array, "quantities quantities"]]:
         """By generalised least squares: ȳ, which is NaN for a quantity with no reading, its weights, and R̄."""
         members, measured = self._quantities.members, ~jnp.isnan(y)
         seen = jnp.any(members & measured[None, :], axis=1)
@@ -79,7 +84,9 @@ class WeightedFusion(Wrapper):
         weights = noise @ design.T @ whitening
         return jnp.where(seen, weights @ jnp.where(measured, y, 0), np.nan), weights, noise
 
-    def _filter_on_averages(self, weights: Array, noise: Array) -> GaussianFilter:
+    def _filter_on_averages(
+        self, weights: Float[Array, "quantities outputs"], noise: Float[Array, "quantities quantities"]
+    ) -> GaussianFilter:
         plant = with_params(self.plant, {_WEIGHTS: weights})
         measure = _Averaged(equations_of(plant, "measure"))
         plant = derived(
@@ -91,5 +98,7 @@ class WeightedFusion(Wrapper):
 class _Averaged(Wrapping):
     measure: Function
 
-    def __call__(self, x: Array, u: Array, p: Any, t: Array) -> Array:
+    def __call__(
+        self, x: Float[Array, " states"], u: Float[Array, " inputs"], p: Params, t: Scalar
+    ) -> Float[Array, " quantities"]:
         return p[_WEIGHTS] @ self.measure(x, u, {name: p[name] for name in p if name != _WEIGHTS}, t)

@@ -1,18 +1,22 @@
 """A monitor that also warns of limits ahead."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Duration
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState, as_monitor
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.branches import rarely
 from jaxfdd.prognosis.paths import Future, first_crossings, limits_of, monitor_origin
 from jaxfdd.running.block import Block, row_step
@@ -31,22 +35,24 @@ class Outlook(NamedTuple):
     """
 
     finding: Finding
-    warning: Array
-    probability: Array
-    crossing_time: Array
-    status: Array
+    warning: Bool[Array, "*rows"]
+    probability: Float[Array, "*rows limits"]
+    crossing_time: Float[Array, "*rows limits 3"]
+    status: Int[Array, "*rows"]
 
 
 class ForecasterState(NamedTuple):
     """What a forecaster carries from row to row."""
 
     monitor: MonitorState
-    probability: Array
-    crossing_time: Array
+    probability: Float[Array, " limits"]
+    crossing_time: Float[Array, "limits 3"]
 
 
-class Forecaster(Block):
+class Forecaster(Block[Outlook]):
     """Runs a monitor, and forecasts from its estimates at regular intervals. See `forecast` for the method.
+
+    Its rows are `Outlook`.
 
     Args:
         plant: with `limits`, watched by its default monitor; or a `Monitor`.
@@ -54,22 +60,26 @@ class Forecaster(Block):
         every: the time between forecasts; by default a tenth of the horizon. Each costs `paths` simulations.
         probability: the chance of a crossing from which it warns.
         scenario: the plan for the inputs. Without one they are held.
+        paths: how many futures each forecast simulates.
+
+    Attributes:
+        monitor: the `Monitor` that it runs.
     """
 
     plant: Plant
     monitor: Monitor
     future: Future
-    probability: Array
+    probability: Scalar
     stride: int = eqx.field(static=True)  # Rows between forecasts.
     paths: int = eqx.field(static=True)
 
     def __init__(
         self,
         plant: Plant | Monitor,
-        horizon: float,
+        horizon: Duration,
         *,
-        every: float | None = None,
-        probability: Any = 0.5,
+        every: Duration | None = None,
+        probability: ArrayLike = 0.5,
         scenario: Scenario | None = None,
         paths: int = 100,
     ) -> None:
@@ -91,7 +101,9 @@ class Forecaster(Block):
         return ForecasterState(self.monitor.init(), jnp.zeros(limits), jnp.full((limits, 3), np.inf, float))
 
     @row_step
-    def step(self, state: ForecasterState, y: Array, u: Array, t: Array | None) -> tuple[ForecasterState, Outlook]:
+    def step(
+        self, state: ForecasterState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[ForecasterState, Outlook]:
         watched, finding = self.monitor.step(state.monitor, y, u, t)
 
         def look_ahead() -> tuple[Array, Array]:

@@ -1,16 +1,18 @@
 """Sample paths of the future: a state drawn from the estimate, then simulated with process noise."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Duration
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.delays import Past
 from jaxfdd.model.motion import is_algebraic
@@ -18,24 +20,26 @@ from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.structure import sensor_fault_states
 from jaxfdd.monitor.hypotheses import with_best
 from jaxfdd.monitor.monitor import Monitor, MonitorState
+from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import cholesky
 from jaxfdd.simulation.hardware import idle_actuators
 from jaxfdd.simulation.scenario import Scenario, Schedule
-from jaxfdd.simulation.simulate import Truth, bind
+from jaxfdd.simulation.simulate import Truth, TruthState, bind
 
+# Every row of every path is held in memory.
 _MOST_ROWS = 100_000
 
 
 class Origin(NamedTuple):
     """Where a forecast starts: a mixture of Gaussians, at a time, under an input."""
 
-    means: Array
-    covs: Array
-    weights: Array  # Logarithms, in any scale.
-    t: Array
-    u: Array
+    means: Float[Array, "gaussians states"]
+    covs: Float[Array, "gaussians states states"]
+    weights: Float[Array, " gaussians"]  # Logarithms, in any scale.
+    t: Scalar
+    u: Float[Array, " inputs"]
     past: Past | None = None  # The commands that are still on their way.
-    stuck: Array | None = None  # [Gaussians, inputs]
+    stuck: Bool[Array, "gaussians inputs"] | None = None
 
 
 class Limit(NamedTuple):
@@ -51,7 +55,7 @@ def limits_of(plant: Plant) -> list[Limit]:
     return [Limit(i, bool(side)) for i, pair in enumerate(sides) for side in (0, 1) if pair[side] is not None]
 
 
-def beyond_limits(plant: Plant, outputs: Array) -> Array:
+def beyond_limits(plant: Plant, outputs: Float[Array, "*batch outputs"]) -> Bool[Array, "*batch limits"]:
     """Whether `outputs`, on their last axis, are past each limit."""
     beyond = [
         (jnp.greater if upper else jnp.less)(outputs[..., i], plant.limits[plant.outputs[i]][upper])
@@ -60,7 +64,9 @@ def beyond_limits(plant: Plant, outputs: Array) -> Array:
     return jnp.stack(beyond, axis=-1) if beyond else jnp.zeros((*outputs.shape[:-1], 0), bool)
 
 
-def true_outputs(plant: Plant, x: Array, u: Array, t: Array) -> Array:
+def true_outputs(
+    plant: Plant, x: Float[Array, " states"], u: Float[Array, " inputs"], t: Scalar
+) -> Float[Array, " outputs"]:
     """What sound sensors would read. A tank overflows at its true level, whatever a biased sensor says."""
     return plant.observe(jnp.where(np.isin(np.arange(len(x)), sensor_fault_states(plant)), 0, x), u, t)
 
@@ -82,11 +88,11 @@ class Future(eqx.Module):
     held: tuple[bool, ...] = eqx.field(static=True)  # Inputs that stay at, or are controlled from, their last value.
     rows: int = eqx.field(static=True)
 
-    def __init__(self, source: Any, horizon: float, scenario: Scenario | None) -> None:
-        self.plant = source.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
-        if not isinstance(self.plant, Plant):
+    def __init__(self, source: object, horizon: Duration, scenario: Scenario | None) -> None:
+        plant = source.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
+        if not isinstance(plant, Plant):
             raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
-        self.plant = with_delay_lines(self.plant)
+        self.plant = with_delay_lines(plant)
         horizon = float(checks.duration(horizon, self.plant.time_unit, "horizon"))
         self.rows = int(horizon / self.plant.dt + 1e-6) + 1
         if not 1 < self.rows <= _MOST_ROWS:
@@ -99,10 +105,10 @@ class Future(eqx.Module):
         driven: Sequence[str] = () if plan.controller is None else plan.controller.drives
         self.held = tuple(name in driven or name not in plan.inputs for name in self.plant.inputs)
 
-    def path(self, origin: Origin, key: Array, number: Array, count: int) -> Array:
-        """The true outputs, [rows, m], on path `number` of `count`. Row 0 is the origin itself."""
+    def path(self, origin: Origin, key: PRNGKeyArray, number: Integer, count: int) -> Float[Array, "rows outputs"]:
+        """The true outputs on path `number` of `count`. Row 0 is the origin itself."""
 
-        def signal(i: int) -> Any:
+        def signal(i: int) -> Callable[[Scalar], Scalar]:
             planned = self.truth.inputs[i]
             if self.held[i]:
                 return Schedule(jnp.full(1, -np.inf), origin.u[i : i + 1])
@@ -121,7 +127,7 @@ class Future(eqx.Module):
         draws = origin.means + roots @ jnp.where(number % 2 == 0, normal, -normal)
         x = self.plant.clip(jnp.sum(jnp.where(chosen[:, None], draws, 0), axis=0))
 
-        def step(state: Any, row: Array) -> tuple[Any, Array]:
+        def step(state: TruthState, row: Integer) -> tuple[TruthState, Float[Array, " outputs"]]:
             state, now = truth.step(state, row)
             return state, true_outputs(self.plant, now.x, now.acting, now.t)
 
@@ -132,7 +138,9 @@ class Future(eqx.Module):
         return lax.scan(step, start, jnp.arange(self.rows))[1]
 
 
-def first_crossings(plant: Plant, paths: Array) -> tuple[Array, Array]:
+def first_crossings(
+    plant: Plant, paths: Float[Array, "paths rows outputs"]
+) -> tuple[Float[Array, " limits"], Float[Array, "limits 3"]]:
     """For each limit, the probability of crossing it, and the rows by which 5, 50 and 95 % of `paths` have.
 
     A quantile that lies past the horizon is infinite. A path that broke down before crossing counts for nothing.

@@ -1,19 +1,69 @@
-"""The result of `check` in plain words."""
+"""The result of `check`, as data and in plain words."""
 
-from __future__ import annotations
-
+import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Any
 
-from jaxfdd.display import Account, Table, counted, number
-
-if TYPE_CHECKING:
-    from jaxfdd.diagnosability.check import Identifiability
+from jaxfdd.diagnosability.detectability_bounds import FaultLimits, FaultPair
+from jaxfdd.display import Account, Displayed, Table, counted, number
+from jaxfdd.model.unobservable import Direction
 
 _MOST_PAIRS = 10
 
 
-def check_account(result: Identifiability) -> Account:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Identifiability(Displayed):
+    """What `check` found. It holds for the plant linearised at `state` and `inputs`.
+
+    Attributes:
+        plant: its name.
+        time_unit: that of all the times here.
+        state: each state's value at the operating point.
+        inputs: each input's.
+        rank: the observable number of states, with all faults appended.
+        dimension: their whole number.
+        state_rank: the observable number of the plant's own states.
+        invisible: a direction for each rank that is missing.
+        threshold: the monitor's, raised to a tuned plant's `alarm_level`. None for a plant without faults.
+        window: how far back the monitor looks for an onset.
+        noise: the standard deviation of each output's prediction error, under the plant's own Q and R.
+        heavy_tails: whether tuning found them, so that large errors count for less.
+        times: the times after a fault's onset that the lists in `faults` refer to.
+        faults: the limits for each fault, by name.
+        pairs: every two faults, the most alike first.
+        warnings: all that deserves attention, in words.
+    """
+
+    plant: str
+    time_unit: str
+    state: dict[str, float]
+    inputs: dict[str, float]
+    rank: int
+    dimension: int
+    state_rank: int
+    invisible: list[Direction]
+    threshold: float | None
+    window: float | None
+    noise: dict[str, float]
+    heavy_tails: bool
+    times: list[float]
+    faults: dict[str, FaultLimits]
+    pairs: list[FaultPair]
+    warnings: list[str]
+
+    def _account(self) -> Account:
+        return _check_account(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data.
+
+        Returns:
+            Every attribute by name, ready for JSON.
+        """
+        return dataclasses.asdict(self)
+
+
+def _check_account(result: Identifiability) -> Account:
     """The ranks, the warnings, the limits for each fault and the most alike pairs."""
     lines = [
         f"Linearised at {_values({**result.state, **result.inputs})}.",
