@@ -94,6 +94,8 @@ SHAPES = {
     "a step with a name": ("step," + HEADER + body("1,{t},{pump},{upper},{lower}").replace("\n1,4,", "\nRest,4,"), {}),
     "a closing line with a stamp": (PLAIN + "Exported 2026-05-04 10:00:00,,,\n", {}),
     "settings between header and data": (HEADER + "Range,1,10,10\nZero,0,0.5,0.25\nDelay (ms),2,2,2\n" + body(), {}),
+    "the start of each channel": (HEADER + ",".join(["04.05.26 09:30:00"] * 4) + "\n" + body(), {}),
+    "a meter that is no device": ("meter," + HEADER + body("1.{pump}5,{t},{pump},{upper},{lower}"), {}),
     "a table of limits above": ("Limit,pump,upper,lower\nHigh,1,9,9\nLow,0,1,1\n\n" + PLAIN, {}),
     "a table of statistics below": (PLAIN + "\nStatistic,pump,upper,lower\nMean,0.5,2.9,6.4\nPeak,1,3.4,7.3\n", {}),
     "a sentence with the names": ("Recorded time pump upper lower\nRate 1 2 3 4\n" + PLAIN.replace(",", ";"), {}),
@@ -283,6 +285,16 @@ def test_devices_that_only_a_number_tells_apart_are_not_merged_in_silence(from_f
     assert "--where k=1" in str(told[0].message)
 
 
+def test_devices_with_dotted_addresses_are_not_merged_in_silence(read):
+    with pytest.warns(UserWarning, match="--where node=1.1"):
+        read("node," + HEADER + body("1.1,{t},{pump},{upper},{lower}\n1.2,{t}.5,1,20,30"))
+
+
+def test_seconds_with_a_pause_are_not_taken_for_a_clock(read):
+    times = [*range(12), *range(100, 112)]
+    assert [row[0] for row in read(HEADER + "".join(f"{t},1,2,3\n" for t in times))] == times
+
+
 def test_devices_that_nothing_tells_apart_are_not_merged_in_silence(from_file):
     with pytest.warns(UserWarning, match="20 rows have other values for the time of the row before"):
         from_file(two_devices("note", "", ""))
@@ -334,6 +346,8 @@ def workbook(cells, stored=None):
     [
         ({"C4": "=2+0.75"}, None, "row 4, column 'upper'"),
         ({"A9": "=A8+1"}, None, "row 9, column 'time'"),
+        ({f"A{row}": f"=A{row - 1}+5" for row in range(3, 10)}, None, "row 3, column 'time'"),
+        ({f"A{row}": "=ROW()*5" for row in range(2, 10)}, None, "row 2, column 'time'"),
         ({f"{column}9": "=1" for column in "ABCD"}, None, "row 9, column 'time'"),
         ({f"D{row}": f"=C{row}*2" for row in range(2, 10)}, r"><f>\1</f><v>0</v>", "row 2, column 'lower'"),
     ],

@@ -66,11 +66,12 @@ class Devices:
             if not len(own) or (column == column[0]).all():
                 continue
             names, codes = coded(column[own])
-            if not 2 <= len(names) <= len(own) / 2 or not _are_identifiers(names):
-                continue
             title, worded = table.header[place], _are_words(names)
+            if not 2 <= len(names) <= len(own) / 2 or not (_are_identifiers(names) or _are_dotted_ids(title, names)):
+                continue
             # An "id" with many numbers counts rows or packets.
             titled = _is_titled(title, worded) or (folded(title) == "id" and len(names) <= _MOST_IDS)
+            titled = titled and _are_identifiers(names)  # Under "meter", 1.1 and 1.2 may as well be readings.
             shared, in_turn, mixed = _signs(codes, t[own], readings[own], dt)
             option = f"--where {_quoted(f'{title if table.named else place + 1}={names[0]}')}"
             found = f"{table.source}: the column {title!r:.60} has {len(names):,} values ({listed(names[:6])})"
@@ -114,8 +115,10 @@ def _suspicion(head: RawTable, place: int) -> int:
     """How much a column is worth keeping, to judge from its first rows: from 0, not at all, to 3."""
     names, codes = coded(head.columns[place][is_filled(head.columns[place])])
     worded = bool(names) and _are_words(names)
-    if not _are_identifiers(names) or (place < head.levels and not head.header[place]):
+    if place < head.levels and not head.header[place]:
         return 0
+    if not _are_identifiers(names):
+        return int(_are_dotted_ids(head.header[place], names))
     if _is_titled(head.header[place], worded) or folded(head.header[place]) == "id":
         return 3
     if len(codes) < _TELLING_ROWS:
@@ -132,6 +135,14 @@ def _are_identifiers(names: list[str]) -> bool:
     """Whether cells could name devices, which neither fractions nor states do."""
     fractions = any(re.fullmatch(r"[+-]?\d*[.,]\d+(e[+-]?\d+)?", _spelled(name)) for name in names[:100])
     return not fractions and not (names and {name.casefold() for name in names} <= _STATES)
+
+
+def _are_dotted_ids(title: str, names: list[str]) -> bool:
+    """Whether a few cells such as 1.1 and 1.2 stand under a device's title, as addresses on a bus do."""
+    dotted = len(names) <= _MOST_IDS and all(
+        re.fullmatch(r"\d+(\.\d+)?", _spelled(name).removesuffix("e0")) for name in names
+    )
+    return dotted and _is_titled(title, worded=False)
 
 
 def _are_words(names: Collection[str]) -> bool:

@@ -10,7 +10,7 @@ from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.cells import has_clock, has_date, is_figure, is_label, sample
 from jaxfdd.io.reading.headers import DATES, bare, called, folded
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import TEXT, RawTable, Unusable, as_text, coded, is_filled, listed
+from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, RawTable, Unusable, as_text, coded, is_filled, listed
 from jaxfdd.io.reading.values import cleaned, is_word, parse
 
 _QUALITIES = ("quality", "qualitycode", "validity", "dataintegrity", "status", "valid", "good", "qualität")
@@ -110,7 +110,7 @@ def _with_times(head: RawTable, places: Places, matcher: Matcher, taken: Collect
     likeliest = [i for i in named if i not in unsure] + stamped + unsure + called(head.header, DATES, taken) + index
     if matcher.clock not in matcher.given and len(head.lines) > 1:
         # A column with no time in it is a placeholder, and one with a single time is a setting: the start or the step.
-        likeliest = [i for i in likeliest if sum(not is_word(cell) for cell in as_text(head.columns[i])) > 1]
+        likeliest = [i for i in likeliest if sum(map(_may_be_time, as_text(head.columns[i]))) > 1]
     if not likeliest:
         return places
     time = likeliest[0]
@@ -124,6 +124,10 @@ def _with_times(head: RawTable, places: Places, matcher: Matcher, taken: Collect
     return places._replace(
         time=time, date=dated[0] if dated and alone else None, milliseconds=fine[0] if fine and whole_seconds else None
     )
+
+
+def _may_be_time(cell: str) -> bool:
+    return cell == UNCOMPUTED or not is_word(cell)
 
 
 def _is_no_row_number(cell: str) -> bool:

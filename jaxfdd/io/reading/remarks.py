@@ -79,6 +79,8 @@ class Remarks:
         numeric = any(STARTS_AS_NUMBER.match(cleaned(cell)) or cell == UNCOMPUTED for cell in values)
         if time == UNCOMPUTED or (self._worded_times and has_clock(time)):
             return False
+        if not self._started and _are_stamps(values) and not any(map(_are_stamps, self._units)):
+            return True  # When each channel began. A second such row shows a wrong column instead.
         summary = any(
             _SUMMARY.fullmatch(folded(self._cell(table, i, row))) for i in (self._places.time, 0, self._first)
         )
@@ -149,6 +151,10 @@ def is_cut(table: RawTable, places: Places) -> np.ndarray:
         return np.zeros(len(table.lines), bool)
     needed = len(table.header) - 1 if table.delimiter == " " else max(*places.values.values(), places.time or 0)
     return table.columns[needed] == ABSENT
+
+
+def _are_stamps(cells: list[str]) -> bool:
+    return all(has_date(cell) and has_clock(cell) for cell in cells)
 
 
 def _is_time(cell: str) -> bool:

@@ -21,6 +21,8 @@ _DOUBTFUL, _SUSPICIOUS, _ABSURD = 8, 50, 300
 _CALENDARS = ((1.0, 0), (1e-3, 0), (1e-6, 0), (1e-9, 0), (DAY, 25_569), (DAY, 719_529))
 _RECENT = (6e8, 2.9e9)  # From 1989 to 2061, in seconds since 1970.
 _NO_TIME = 1e30  # Instruments write such numbers for an overflow.
+_STAMPS_PER_MINUTE = 4  # With fewer, plain numbers may well miss 60 to 99 by chance.
+_PAUSE = 5  # In usual steps. A few lost rows are no pause.
 _DIGITS_OF_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d([T_ -]\d{4}.*|\d{4}|\d{6}(\d{3}|\.\d+)?)")
 
 
@@ -132,8 +134,13 @@ def _as_dates(seconds: np.ndarray, zone: str) -> np.ndarray:
 def _are_digits_of_a_clock(values: np.ndarray) -> bool:
     """Whether numbers run like 114758, 114759, 114800: they pass a hundred, yet never show 60 to 99."""
     possible = (values >= 0) & (values < 240_000) & (values % 100 < 60) & (values // 100 % 100 < 60)
-    minutes = len(np.unique(values // 100))
-    return bool(possible.all() and minutes > 1 and len(np.unique(values)) >= 4 * minutes)
+    distinct = np.unique(values)
+    new_minute = np.diff(distinct // 100) > 0
+    if not possible.all() or not new_minute.any() or len(distinct) < _STAMPS_PER_MINUTE * (new_minute.sum() + 1):
+        return False
+    # Plain seconds with a pause can look the same. A clock's digits leave no pause where a minute ends.
+    steps = np.diff(distinct // 1e4 * HOUR + distinct // 100 % 100 * 60 + distinct % 100)
+    return bool(steps[new_minute].min() <= _PAUSE * np.median(steps))
 
 
 def _from_times_of_day(table: RawTable, clock: TimeColumn, series: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
