@@ -19,6 +19,7 @@ _AS_THEY_ARE = (
     *("name", "states", "inputs", "outputs", "dt", "time_unit", "units", "params", "x0", "u0", "P0", "Q", "R"),
     *("limits", "bounds", "delays", "angles", "saturation", "resolution", "accuracy", "alarm_level"),
 )
+_SETTINGS = (*_AS_THEY_ARE, "faults", "levels", "healthy_fit")
 _OF_FAULTS = ("target", "size", "kind", "min_size", "rate", "time_constant", "name", "bounds")
 
 
@@ -45,8 +46,12 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
     stored = read_stored(path, FORMAT, VERSION, "a plant", "jaxfdd identify")
     try:
         values = dict(stored["plant"])
-        if stored["version"] != VERSION or set(values) != {*_AS_THEY_ARE, "faults", "levels", "healthy_fit"}:
-            raise InputError("its version or its list of settings is wrong.")
+        if stored["version"] != VERSION:
+            raise InputError(f"its version is {stored['version']!r:.40}.")
+        if lacking := [key for key in _SETTINGS if key not in values]:
+            raise InputError(f"'plant' lacks {', '.join(lacking)}.")
+        if unknown := [key for key in values if key not in _SETTINGS]:
+            raise InputError(f"'plant' has {unknown[0]!r:.40}, which is no setting of a stored plant.")
         values["faults"] = list(map(_fault_from_data, values["faults"]))
         values["healthy_fit"] = values["healthy_fit"] and HealthyFit(**values["healthy_fit"])
         return Plant(**values, transition=linear.dynamics, measure=linear.measure)
@@ -57,11 +62,13 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
 
 def _fault_as_data(fault: Fault) -> dict[str, Any]:
     if isinstance(fault, LearntFault):
-        return {key: getattr(fault, key) for key in ("category", "name", "mean", "whitener", "frozen")}
-    sizeless = fault.spoils_readings and fault.kind == "stuck"
-    return {"category": fault.category} | {
-        key: getattr(fault, key) for key in _OF_FAULTS if not (sizeless and "size" in key)
-    }
+        keys = ["name", "mean", "whitener", "frozen"]
+    else:
+        sizeless = fault.spoils_readings and fault.kind == "stuck"
+        keys = [key for key in _OF_FAULTS if not (sizeless and "size" in key)]
+    if fault.description is not None:  # Without one, the file also opens in releases that know no descriptions.
+        keys.append("description")
+    return {key: getattr(fault, key) for key in ("category", *keys)}
 
 
 def _fault_from_data(data: dict[str, Any]) -> Fault:
