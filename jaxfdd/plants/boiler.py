@@ -4,15 +4,18 @@ The printed equations have no equilibrium near the printed operating points. The
 are made. The coefficients of the drum level are not printed at all: the output `level_placeholder` is made up.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import position
+from jaxfdd.model.equations import Params
 from jaxfdd.model.faults import ActuatorFault, ParameterFault, SensorFault
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.plants.suites import with_suites
 from jaxfdd.simulation.injections import Step
@@ -46,22 +49,22 @@ LOADS = {
 }
 
 
-def _root(pressure: Array) -> Array:
+def _root(pressure: Scalar) -> Scalar:
     return signed_sqrt((pressure - HEADER_PRESSURE) * (pressure + HEADER_PRESSURE))
 
 
-def _pressure_loss(pressure: Any, root: Any) -> Any:
+def _pressure_loss(pressure: Scalar | float, root: Scalar | float) -> Scalar | float:
     return (1.8506e-7 * pressure + 0.0024) * root
 
 
-def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:
+def derivative(x: Float[Array, "5"], u: Float[Array, "3"], p: Params, t: Scalar) -> Float[Array, "5"]:
     root = _root(x[1])
     drum = jnp.array([(u[0] - STEAM_PER_ROOT * root) / 155.1411, PRESSURE_INPUTS @ u - _pressure_loss(x[1], root)])
     steam = (HEAT_STEAM + FAULT_UNIT * p["phi"] * np.array([0.0, 1.0, 1.0])) * root
     return jnp.concatenate([drum, HEAT_STATES @ x[2:] + steam + HEAT_INPUTS @ u])
 
 
-def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def measure(x: Float[Array, "5"], u: Float[Array, "3"], p: Params, t: Scalar) -> Float[Array, "3"]:
     # Not from the plant: it only has a plausible form, and is zero at normal load.
     level = 0.01 * (x[0] - 667.1) + 0.007 * (STEAM_PER_ROOT * _root(x[1]) - 68.925588)
     return jnp.array([level, x[1] + p["pressure_offset"], x[2] + p["temperature_offset"]])
@@ -71,12 +74,18 @@ def boiler(load: Literal["low", "normal", "high"] = "normal", *, suites: int = 1
     """A utility boiler. Its drum-level output is a placeholder, not from the plant.
 
     The states are the fluid's density, the drum pressure and three states of the steam temperature's model.
-    The noise levels and the faults' sizes are this library's choice.
+    The noise levels and the faults' sizes are this library's choice. The equations are those of
+    *Fault Estimation and Monitoring with Multi-Sensor Data Fusion: An Unscented Kalman Filter Approach*,
+    with its misprints repaired.
 
     Args:
         load: the operating point. `x0` and `u0` are its exact equilibrium.
         suites: how many sets of three sensors there are, with 1, 1.5 and 2 times the noise. With more than one,
-            the outputs' names end in _a, _b and _c.
+            the outputs' names end in `_a`, `_b` and `_c`.
+
+    Returns:
+        The plant, in kg/s, kPa, °C and seconds. Its faults are the steam fault phi, biases of the pressure and
+            temperature sensors, and errors in the fuel and the spray.
     """
     position(load, list(LOADS), "load")
     point = LOADS[load]
@@ -100,11 +109,11 @@ def boiler(load: Literal["low", "normal", "high"] = "normal", *, suites: int = 1
         Q=np.square([1e-3, 0.1, 0.01, 1e-4, 1e-4]),
         R=np.square([0.01, 1.0, 0.1]),
         faults=(
-            ParameterFault("phi", size=1.0),
-            SensorFault("pressure", size=10.0),
-            SensorFault("temperature", size=1.0),
-            ActuatorFault("fuel", size=0.1),
-            ActuatorFault("spray", size=0.2),
+            ParameterFault("phi", size=1.0, description="the steam is heated too much or too little"),
+            SensorFault("pressure", size=10.0, description="the drum's pressure sensor is biased"),
+            SensorFault("temperature", size=1.0, description="the steam's temperature sensor is biased"),
+            ActuatorFault("fuel", size=0.1, description="the fuel flow is not as commanded"),
+            ActuatorFault("spray", size=0.2, description="the spray flow is not as commanded"),
         ),
         units={"pressure": "kPa", "temperature": "°C"} | dict.fromkeys(("feedwater", "fuel", "spray"), "kg/s"),
     )
@@ -112,5 +121,9 @@ def boiler(load: Literal["low", "normal", "high"] = "normal", *, suites: int = 1
 
 
 def boiler_scenario() -> Scenario:
-    """Steady inputs at any load. The steam fault phi steps from 0 to 1 at 350 s."""
+    """Steady inputs at any load. The steam fault phi steps from 0 to 1 at 350 s.
+
+    Returns:
+        A scenario of 1,000 s for `boiler`, after the study that it is from.
+    """
     return Scenario(duration=1000.0, onset=350.0, cases=(Step("parameter:phi", 1.0),), P0=0.0)

@@ -6,14 +6,16 @@ The inputs are the feed's concentration, flow and temperature, and the coolant's
 """
 
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from jaxfdd.model.equations import Params
 from jaxfdd.model.faults import ActuatorFault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.adaptive import Adaptive
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.simulation.injections import Step, Uniform
 from jaxfdd.simulation.scenario import Scenario
 
@@ -22,7 +24,7 @@ PARAMS = dict(p1=0.03333, p2=4.08e7, p3=25.347, p4=0.663, p5=1.45, p6=5.97, p7=5
 FAULTS = ("actuator:u1", "sensor:y1", "sensor:y2")
 
 
-def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:
+def derivative(x: Float[Array, "4"], u: Float[Array, "5"], p: Params, t: Scalar) -> Float[Array, "4"]:
     concentration, reactor, wall, jacket = x
     reaction = p["p2"] * jnp.exp(-p["p3"] / (1 + reactor)) * (1 + concentration)
     feed, coolant = p["p1"] * (1 + u[1]), p["p8"] * (1 + u[4])
@@ -36,12 +38,20 @@ def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:
     )
 
 
-def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def measure(x: Float[Array, "4"], u: Float[Array, "5"], p: Params, t: Scalar) -> Float[Array, "3"]:
     return x[1:]
 
 
 def jacketed_cstr() -> Plant:
-    """A jacketed reactor whose filter turns stiff when a temperature sensor is biased."""
+    """A jacketed reactor whose filter turns stiff when a temperature sensor is biased.
+
+    From Ahmad Nazri, Ismail and Yusof, *Fault Detection and Diagnosis Using Cubature Kalman Filter for Nonlinear
+    Process Systems*.
+
+    Returns:
+        The plant, in seconds and in relative deviations from reference values. Its outputs are the temperatures of the
+            reactor, the wall and the jacket.
+    """
     return Plant(
         name="jacketed-cstr",
         states=("x1", "x2", "x3", "x4"),
@@ -59,14 +69,19 @@ def jacketed_cstr() -> Plant:
         Q=1e-6,
         R=1e-6,
         faults=(
-            ActuatorFault("u1", size=0.3, min_size=0.02),
-            *(SensorFault(output, size=0.3, min_size=0.02) for output in ("y1", "y2")),
+            ActuatorFault("u1", size=0.3, min_size=0.02, description="the feed's concentration is not as commanded"),
+            SensorFault("y1", size=0.3, min_size=0.02, description="the reactor's temperature sensor is biased"),
+            SensorFault("y2", size=0.3, min_size=0.02, description="the wall's temperature sensor is biased"),
         ),
     )
 
 
 def jacketed_cstr_scenario() -> Scenario:
-    """100 rows in open loop. Campaigns inject every combination of the faults, each with its own size and onset."""
+    """100 rows in open loop. Campaigns inject every combination of the faults, each with its own size and onset.
+
+    Returns:
+        A scenario with seven cases for `jacketed_cstr`, after Ahmad Nazri, Ismail and Yusof.
+    """
     combinations = (names for count in (1, 2, 3) for names in itertools.combinations(FAULTS, count))
     return Scenario(
         duration=99 * DT,

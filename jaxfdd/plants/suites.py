@@ -1,20 +1,25 @@
 """Redundant sensors for the plants of the fusion study."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.equations import Function
+from jaxfdd.model.equations import Function, Params
 from jaxfdd.model.faults import Fault, SensorFault
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 
 NOISE_FACTORS = {"a": 1.0, "b": 1.5, "c": 2.0}
 """Each suite's standard deviations, as a multiple of the plant's own."""
+
+_Value = TypeVar("_Value")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +29,9 @@ class _Repeated:
     measure: Function
     times: int
 
-    def __call__(self, x: Array, u: Array, p: Any, t: Array) -> Array:
+    def __call__(
+        self, x: Float[Array, " states"], u: Float[Array, " inputs"], p: Params, t: Scalar
+    ) -> Float[Array, " outputs"]:
         return jnp.concatenate([self.measure(x, u, p, t)] * self.times)
 
 
@@ -39,9 +46,16 @@ def with_suites(plant: Plant, count: int) -> Plant:
     def copies(fault: Fault) -> list[Fault]:
         if fault.category != "sensor":
             return [fault]
-        return [SensorFault(f"{fault.target}_{suite}", fault.size) for suite in suites]
+        return [
+            SensorFault(
+                f"{fault.target}_{suite}",
+                fault.size,
+                description=fault.description and f"{fault.description} (suite {suite})",
+            )
+            for suite in suites
+        ]
 
-    def for_each_suite(by_name: dict[str, Any]) -> dict[str, Any]:
+    def for_each_suite(by_name: Mapping[str, _Value]) -> dict[str, _Value]:
         return {f"{name}_{suite}": by_name[name] for suite in suites for name in plant.outputs if name in by_name}
 
     return plant.replace(

@@ -1,20 +1,21 @@
 """The Temperature Control Lab: two heaters side by side, each with a sensor. In °C, seconds, watts and % of power."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxfdd.model.equations import Params
 from jaxfdd.model.faults import ActuatorFault, SensorFault
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.integrators import RK4
 from jaxfdd.simulation.scenario import Scenario
 
 WATTS_PER_PERCENT = 0.032
 
 
-def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:
+def derivative(x: Float[Array, "5"], u: Float[Array, "2"], p: Params, t: Scalar) -> Float[Array, "5"]:
     heaters, sensors, room = x[:2], x[2:4], x[4]
     to_sensors = p["Ub"] * (heaters - sensors)
     losses = p["Ua"] * (heaters - room) + p["Uc"] * (heaters - heaters[::-1])
@@ -23,7 +24,7 @@ def derivative(x: Array, u: Array, p: Any, t: Array) -> Array:
     )
 
 
-def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def measure(x: Float[Array, "5"], u: Float[Array, "2"], p: Params, t: Scalar) -> Float[Array, "2"]:
     return x[2:4]
 
 
@@ -32,6 +33,9 @@ def tclab() -> Plant:
 
     The parameters are maximum-likelihood values for two recordings by Alexander Dowling's group. Ub, CH and CS
     cannot be identified together, so leave Ub out of a fit.
+
+    Returns:
+        The plant, in °C, seconds and % of each heater's power. Each sensor and each heater may err.
     """
     # Independent causes of the first state: the room, a board still warm from earlier use, and each side of it.
     causes = np.array([[5, 5, 5, 5, 5], [10, 10, 10, 10, 0], [5, 0, 5, 0, 0], [0, 5, 0, 5, 0]])
@@ -51,8 +55,11 @@ def tclab() -> Plant:
         R=0.09**2,
         faults=(
             # Draughts and the supply voltage move a healthy board by as much as these dead zones.
-            *(SensorFault(sensor, size=5.0, min_size=1.5) for sensor in ("T1", "T2")),
-            *(ActuatorFault(heater, size=70.0, min_size=30.0) for heater in ("Q1", "Q2")),
+            *(SensorFault(f"T{i}", size=5.0, min_size=1.5, description=f"sensor {i} is biased") for i in (1, 2)),
+            *(
+                ActuatorFault(f"Q{i}", size=70.0, min_size=30.0, description=f"heater {i} does not heat as commanded")
+                for i in (1, 2)
+            ),
         ),
         units={"T1": "°C", "T2": "°C", "Q1": "%", "Q2": "%"},
         limits=dict.fromkeys(("T1", "T2"), (None, 100.0)),
@@ -60,5 +67,9 @@ def tclab() -> Plant:
 
 
 def tclab_scenario() -> Scenario:
-    """A step test from room temperature: heater 1 at half power, joined by heater 2 after five minutes."""
+    """A step test from room temperature: heater 1 at half power, joined by heater 2 after five minutes.
+
+    Returns:
+        A scenario of 900 s for `tclab`, in which faults start at 500 s. It is this library's own.
+    """
     return Scenario(duration=900.0, onset=500.0, inputs={"Q1": 50.0, "Q2": {0: 0.0, 300: 50.0}}, P0=0.0)

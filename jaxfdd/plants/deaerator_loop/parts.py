@@ -6,12 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxfdd.model.equations import Function, Params
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.functions import signed_sqrt
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.plants.deaerator_loop import physics
 from jaxfdd.plants.deaerator_loop.whole import NOISE
+
+_State = Float[Array, " states"]
+_Inputs = Float[Array, " inputs"]
 
 _PUBLISHED_DEMAND_NOISE = 0.02
 _AT_REST = {
@@ -34,9 +40,12 @@ _AT_REST = {
 def deaerator_parts() -> dict[str, Plant]:
     """A small plant for each local filter, by name.
 
-    The paper's are "line" (4.1), "flow" (4.2), "steam" (4.3), "integral" (4.4.1), "proportional" (4.4.2), "level"
-    (4.5) and "outflow" (4.6). The last two take the steam flow as an input, which no sensor gives. "vessel", which
-    estimates it, and "gains", which estimates both gains, are ours.
+    Those of Fathi, Korbicz and Ramirez, by their sections, are "line" (4.1), "flow" (4.2), "steam" (4.3), "integral"
+    (4.4.1), "proportional" (4.4.2), "level" (4.5) and "outflow" (4.6). The last two take the steam flow as an input,
+    which no sensor gives. "vessel", which estimates it, and "gains", which estimates both gains, are this library's.
+
+    Returns:
+        The nine plants, by those names.
     """
     parts = {
         "line": _static(("w_p", "C_eq"), ("P_p", "P"), _line),
@@ -58,7 +67,7 @@ def _part(states: tuple[str, ...], inputs: tuple[str, ...], outputs: tuple[str, 
     return Plant(states=states, inputs=inputs, outputs=outputs, dt=physics.DT, x0=x0, u0=u0, **declared)
 
 
-def _static(states: tuple[str, str], inputs: tuple[str, ...], constraint: Any) -> Plant:
+def _static(states: tuple[str, str], inputs: tuple[str, ...], constraint: Function) -> Plant:
     """A measured algebraic state, and the random walk that determines it."""
     # The paper's variance of 1e-4 gives its results only if it is relative.
     wander = 1e-4 * _AT_REST[states[1]] ** 2
@@ -75,23 +84,23 @@ def _static(states: tuple[str, str], inputs: tuple[str, ...], constraint: Any) -
     )
 
 
-def _first(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _first(x: _State, u: _Inputs, p: Params, t: Scalar) -> Float[Array, "1"]:
     return x[:1]
 
 
-def _second(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _second(x: _State, u: _Inputs, p: Params, t: Scalar) -> Float[Array, "1"]:
     return x[1:]
 
 
-def _line(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _line(x: _State, u: _Inputs, p: Params, t: Scalar) -> Scalar:
     return x[1] * signed_sqrt(physics.WATER_DENSITY * (u[0] - u[1] - physics.LIFT)) - x[0]
 
 
-def _pump_pressure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _pump_pressure(x: _State, u: _Inputs, p: Params, t: Scalar) -> Scalar:
     return (x[1] / physics.line_conductance(u[0])) ** 2 / physics.WATER_DENSITY + physics.LIFT + u[1] - x[0]
 
 
-def _pipe_pressure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _pipe_pressure(x: _State, u: _Inputs, p: Params, t: Scalar) -> Scalar:
     return physics.SUPPLY_PRESSURE - (x[1] / physics.STEAM_CONDUCTANCE) ** 2 / physics.STEAM_DENSITY - x[0]
 
 
@@ -110,16 +119,20 @@ def _controller(integral_wander: float, proportional_wander: float, noise: float
     )
 
 
-def _integrate(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _integrate(x: _State, u: _Inputs, p: Params, t: Scalar) -> _State:
     return jnp.array([physics.next_integral(x[0], u[0], x[2], x[1], physics.ANTI_WINDUP), x[1], x[2]])
 
 
-def _demand(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _demand(x: _State, u: _Inputs, p: Params, t: Scalar) -> Scalar:
     return x[0] + x[2] * u[0]
 
 
 def _vessel(
-    unknown: dict[str, float], inputs: tuple[str, ...], outputs: tuple[str, ...], transition: Any, measure: Any
+    unknown: dict[str, float],
+    inputs: tuple[str, ...],
+    outputs: tuple[str, ...],
+    transition: Function,
+    measure: Function,
 ) -> Plant:
     """The vessel, with the `unknown` flows as random walks of these relative variances."""
     by_state, by_inflow = map(np.asarray, _vessel_slopes())
@@ -133,32 +146,32 @@ def _vessel(
 
 @jax.jit
 @full_products()
-def _vessel_slopes() -> tuple[Array, Array]:
+def _vessel_slopes() -> tuple[Float[Array, "2 2"], Float[Array, "2"]]:
     """At rest: of (L, P) by (h, P), and of the rates of (h, P) by w_p."""
-    rest, nothing = jnp.array([physics.ENTHALPY, physics.PRESSURE]), jnp.zeros(())
+    rest = jnp.array([physics.ENTHALPY, physics.PRESSURE])
     by_inflow = jax.jacfwd(physics.vessel_rates, 1)(rest, physics.CONDENSATE, physics.STEAM, physics.OUTFLOW)
-    return jax.jacfwd(_level_and_pressure)(rest, nothing, None, nothing), by_inflow
+    return jax.jacfwd(_level_and_pressure)(rest, jnp.zeros(0), {}, jnp.zeros(())), by_inflow
 
 
-def _euler(x: Array, condensate: Array, steam: Array, outflow: Array) -> Array:
+def _euler(x: _State, condensate: Scalar, steam: Scalar, outflow: Scalar) -> _State:
     return jnp.concatenate([x[:2] + physics.DT * physics.vessel_rates(x[:2], condensate, steam, outflow), x[2:]])
 
 
-def _known_flows(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _known_flows(x: _State, u: _Inputs, p: Params, t: Scalar) -> _State:
     return _euler(x, u[0], u[1], u[2])
 
 
-def _unknown_outflow(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _unknown_outflow(x: _State, u: _Inputs, p: Params, t: Scalar) -> _State:
     return _euler(x, u[0], u[1], x[2])
 
 
-def _unknown_flows(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _unknown_flows(x: _State, u: _Inputs, p: Params, t: Scalar) -> _State:
     return _euler(x, u[0], x[3], x[2])
 
 
-def _pressure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _pressure(x: _State, u: _Inputs, p: Params, t: Scalar) -> Scalar:
     return x[1]
 
 
-def _level_and_pressure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def _level_and_pressure(x: _State, u: _Inputs, p: Params, t: Scalar) -> Float[Array, "2"]:
     return jnp.array([physics.level(x[0], x[1]), x[1]])

@@ -1,13 +1,18 @@
 """The equations of each component. Equation numbers are the paper's."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.functions import safe_sqrt
+
+_Values = Float[Array, "*#batch"] | Float[np.ndarray, "*#batch"] | float
+_Result = Float[Array, "*batch"]
 
 # At rest, as published.
 CONDENSATE, STEAM, OUTFLOW = 3.65e6, 8.5e5, 4.5e6
@@ -40,26 +45,28 @@ _DENSITY = 1 / _V_G + LEVEL / _FULL_LEVEL * (1 / _V_F[0] - 1 / _V_G)
 ENTHALPY = _H_F[0] + (1 / _DENSITY - _V_F[0]) / (_V_G - _V_F[0]) * (_H_G[0] - _H_F[0])
 
 
-def saturation(pressure: Any) -> tuple[Array, Array, Array, Array]:
+def saturation(pressure: _Values) -> tuple[_Result, _Result, _Result, _Result]:
     """The enthalpies of saturated water and steam, then their specific volumes."""
     x = jnp.log(pressure / 100)
     h_f, h_g, v_f, log_v_g = (c0 + x * (c1 + x * (c2 + x * c3)) for c0, c1, c2, c3 in (_H_F, _H_G, _V_F, _LOG_V_G))
     return h_f, h_g, v_f, jnp.exp(log_v_g)
 
 
-def density(enthalpy: Any, pressure: Any) -> Array:
+def density(enthalpy: _Values, pressure: _Values) -> _Result:
     """Of the water and steam in the vessel together."""
     h_f, h_g, v_f, v_g = saturation(pressure)
     return 1 / (v_f + (enthalpy - h_f) / (h_g - h_f) * (v_g - v_f))
 
 
-def level(enthalpy: Any, pressure: Any) -> Array:
+def level(enthalpy: _Values, pressure: _Values) -> _Result:
     """Eq. 8."""
     _, _, v_f, v_g = saturation(pressure)
     return _FULL_LEVEL * (density(enthalpy, pressure) - 1 / v_g) / (1 / v_f - 1 / v_g)
 
 
-def vessel_rates(vessel: Array, condensate: Any, steam: Any, outflow: Any) -> Array:
+def vessel_rates(
+    vessel: Float[Array, "2"], condensate: Scalar | float, steam: Scalar | float, outflow: Scalar | float
+) -> Float[Array, "2"]:
     """Eqs. 6-7: how fast the vessel's (enthalpy, pressure) change under these flows."""
     enthalpy, pressure = vessel
     rho, (by_enthalpy, by_pressure) = jax.value_and_grad(density, (0, 1))(enthalpy, pressure)
@@ -72,24 +79,26 @@ def vessel_rates(vessel: Array, condensate: Any, steam: Any, outflow: Any) -> Ar
     return jnp.stack([warming, (gain / volume - by_enthalpy * warming) / by_pressure])
 
 
-def line_conductance(opening: Any) -> Array:
+def line_conductance(opening: _Values) -> _Result:
     """Eq. 2: a linear valve in series with a clean pipe."""
     valve = OPEN_CONDUCTANCE * opening
     return valve / jnp.sqrt(1 + (valve / PIPE_CONDUCTANCE) ** 2)
 
 
-def condensate_flow(conductance: Any, pressure: Any) -> Array:
+def condensate_flow(conductance: _Values, pressure: _Values) -> _Result:
     """Eq. 1, solved together with the pump's curve."""
     resistance = 1 + conductance**2 * WATER_DENSITY * PUMP_DROOP
-    return conductance * safe_sqrt(WATER_DENSITY * (SHUTOFF_PRESSURE - pressure - LIFT) / resistance)
+    return jnp.asarray(conductance) * safe_sqrt(
+        jnp.asarray(WATER_DENSITY * (SHUTOFF_PRESSURE - pressure - LIFT) / resistance)
+    )
 
 
-def steam_flow(conductance: Any, pressure: Any) -> Array:
+def steam_flow(conductance: _Values, pressure: _Values) -> _Result:
     """Eq. 3, for a level pipe without reverse flow."""
-    return conductance * safe_sqrt(STEAM_DENSITY * (SUPPLY_PRESSURE - pressure))
+    return jnp.asarray(conductance) * safe_sqrt(jnp.asarray(STEAM_DENSITY * (SUPPLY_PRESSURE - pressure)))
 
 
-def next_integral(integral: Array, error: Array, k_p: Any, k_i: Any, anti_windup: Any) -> Array:
+def next_integral(integral: Scalar, error: Scalar, k_p: Scalar, k_i: Scalar, anti_windup: Scalar | float) -> Scalar:
     """Eq. 11, one dt on. Eqs. 57-71 misprint its lower limit O_l as O_I."""
     demand = k_p * error + integral
     return integral + DT * k_i * (error + anti_windup * (jnp.clip(demand, 0, 1) - demand))

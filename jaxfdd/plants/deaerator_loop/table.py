@@ -2,49 +2,54 @@
 
 import math
 
-from jax import Array
-
 from jaxfdd.detectors.local_filters import LocalFilters, LocalRow
 from jaxfdd.detectors.signature_table import SignatureTable
 from jaxfdd.detectors.symptoms import Symptom
 from jaxfdd.filters.gaussian import EKF
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.plants.deaerator_loop import physics
 from jaxfdd.plants.deaerator_loop.parts import deaerator_parts
 from jaxfdd.plants.deaerator_loop.whole import deaerator
 
-_AVERAGED = 50.0
+_AVERAGED = 50.0  # Seconds over which a symptom is averaged against noise, and for which a signature must hold.
 
 
-def _conductance(row: LocalRow) -> Array:
+def _conductance(row: LocalRow) -> Scalar:
     return row.estimate("line", "C_eq") / physics.line_conductance(row.logged("O")) - 1
 
 
-def _inflow(row: LocalRow) -> Array:
+def _inflow(row: LocalRow) -> Scalar:
     return (row.logged("w_p") - row.estimate("flow", "w_p")) / physics.CONDENSATE
 
 
-def _steam(row: LocalRow) -> Array:
+def _steam(row: LocalRow) -> Scalar:
     return (row.estimate("vessel", "w_e") - row.estimate("steam", "w_e")) / physics.STEAM
 
 
-def _outflow(row: LocalRow) -> Array:
+def _outflow(row: LocalRow) -> Scalar:
     return (row.logged("w_out") - row.estimate("vessel", "w_out")) / physics.OUTFLOW
 
 
-def _integral_gain(row: LocalRow) -> Array:
+def _integral_gain(row: LocalRow) -> Scalar:
     return row.estimate("gains", "k_I") / physics.K_I - 1
 
 
-def _proportional_gain(row: LocalRow) -> Array:
+def _proportional_gain(row: LocalRow) -> Scalar:
     return row.estimate("gains", "k_p") / physics.K_P - 1
 
 
-def _level_jump(row: LocalRow) -> Array:
+def _level_jump(row: LocalRow) -> Scalar:
     return row.innovation("vessel", "L")
 
 
 def deaerator_table() -> SignatureTable:
-    """Five local filters and a signature for each of the deaerator's faults, in either direction."""
+    """Five local filters and a signature for each of the deaerator's faults, in either direction.
+
+    The local filters follow Fathi, Korbicz and Ramirez. The symptoms and the signatures are this library's.
+
+    Returns:
+        A block for logs of `deaerator`.
+    """
     parts = deaerator_parts()
     filters = {name: EKF(parts[name]) for name in ("line", "flow", "steam", "vessel", "gains")}
     return SignatureTable(

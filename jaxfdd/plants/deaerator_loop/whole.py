@@ -4,15 +4,16 @@ Faults act on a plant, and two of them are gains of the controller. So its PI st
 input is the control error. `ThreeElement` forms that error from the noisy and faulty readings.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxfdd.model.equations import Params
 from jaxfdd.model.faults import ParameterFault, SensorFault
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.integrators import RK4
 from jaxfdd.plants.deaerator_loop import physics
 from jaxfdd.simulation.controllers import Controller
@@ -34,22 +35,29 @@ class ThreeElement(Controller):
     measures: tuple[str, ...] = eqx.field(static=True, default=("L", "w_p", "w_out"), init=False)
     drives: tuple[str, ...] = eqx.field(static=True, default=("error",), init=False)
 
-    def init(self) -> Array:
+    def init(self) -> Float[Array, "3"]:
         return jnp.array([physics.LEVEL, physics.CONDENSATE, physics.OUTFLOW])
 
-    def step(self, state: Array, y: Array, setpoint: Array, feedforward: Array, dt: float) -> tuple[Array, Array]:
+    def step(
+        self,
+        state: Float[Array, "3"],
+        y: Float[Array, "3"],
+        setpoint: Float[Array, "3"],
+        feedforward: Float[Array, "1"],
+        dt: float,
+    ) -> tuple[Float[Array, "3"], Float[Array, "1"]]:
         readings = jnp.where(jnp.isnan(y), state, y)
         return readings, feedforward + jnp.sum(np.array(_ERROR_WEIGHTS, y.dtype) * (setpoint - readings))
 
 
-def _condensate(opening: Array, pressure: Array, p: Any) -> Array:
+def _condensate(opening: Scalar, pressure: Scalar, p: Params) -> Scalar:
     return physics.condensate_flow(physics.line_conductance(opening) * p["C_eq"] / physics.CONDUCTANCE, pressure)
 
 
-def transition(x: Array, u: Array, p: Any, t: Array) -> Array:
+def transition(x: Float[Array, "4"], u: Float[Array, "1"], p: Params, t: Scalar) -> Float[Array, "4"]:
     opening = jnp.clip(p["k_p"] * u[0] + x[2], 0, 1)
 
-    def rates(vessel: Array, t: Array) -> Array:
+    def rates(vessel: Float[Array, "2"], t: Scalar) -> Float[Array, "2"]:
         steam = physics.steam_flow(p["C_f"], vessel[1])
         return physics.vessel_rates(vessel, _condensate(opening, vessel[1], p), steam, p["w_out"])
 
@@ -57,7 +65,7 @@ def transition(x: Array, u: Array, p: Any, t: Array) -> Array:
     return jnp.array([*vessel, physics.next_integral(x[2], u[0], p["k_p"], p["k_I"], p["k_a"]), opening])
 
 
-def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
+def measure(x: Float[Array, "4"], u: Float[Array, "1"], p: Params, t: Scalar) -> Float[Array, "8"]:
     enthalpy, pressure, integral, opening = x
     flow = _condensate(opening, pressure, p)
     pump, demand = physics.SHUTOFF_PRESSURE - physics.PUMP_DROOP * flow**2, p["k_p"] * u[0] + integral
@@ -65,10 +73,16 @@ def measure(x: Array, u: Array, p: Any, t: Array) -> Array:
 
 
 def deaerator() -> Plant:
-    """A deaerator with its condensate pump, valve, steam pipe and PI controller, and the paper's seven faults.
+    """A deaerator with its condensate pump, valve, steam pipe and PI controller, and seven faults.
 
     The states are the vessel's enthalpy h and pressure P, the controller's integral O_I, and the opening O that
     the valve was given at the last row. C_eq is the condensate line's conductance at the usual opening.
+
+    After Fathi, Korbicz and Ramirez, *Fault detection in coal fired power plants using nonlinear filtering*. They give
+    no dimensions, so these are chosen to meet their published values.
+
+    Returns:
+        The plant, in psia, lb/hr, Btu/lb, inches of level and seconds. Its one input is the control error.
     """
     return Plant(
         name="deaerator",
@@ -92,20 +106,25 @@ def deaerator() -> Plant:
         Q=(1e-8, 1e-8, 1e-10, 1e-10),
         R=np.square(list(NOISE.values())),
         faults=(
-            SensorFault("L", size=3.0),
-            SensorFault("w_p", size=0.1, kind="gain"),
-            SensorFault("w_out", size=0.1, kind="gain"),
-            ParameterFault("k_p", size=0.5, kind="gain"),
-            ParameterFault("k_I", size=0.5, kind="gain"),
-            ParameterFault("C_eq", size=0.15, kind="gain"),
-            ParameterFault("C_f", size=0.2, kind="gain"),
+            SensorFault("L", size=3.0, description="the level sensor is biased"),
+            SensorFault("w_p", size=0.1, kind="gain", description="the inflow meter's gain is wrong"),
+            SensorFault("w_out", size=0.1, kind="gain", description="the outflow meter's gain is wrong"),
+            ParameterFault("k_p", size=0.5, kind="gain", description="the controller's proportional gain is wrong"),
+            ParameterFault("k_I", size=0.5, kind="gain", description="the controller's integral gain is wrong"),
+            ParameterFault("C_eq", size=0.15, kind="gain", description="the condensate line's resistance changes"),
+            ParameterFault("C_f", size=0.2, kind="gain", description="the steam pipe's resistance changes"),
         ),
         limits={"L": (90.0, 150.0)},
     )
 
 
 def deaerator_scenario() -> Scenario:
-    """Sensor noise only. Faults start at 100 s, and at 120 s the level is lowered, which shows up the gains."""
+    """Sensor noise only. Faults start at 100 s, and at 120 s the level is lowered, which shows up the gains.
+
+    Returns:
+        A scenario of 500 rows for `deaerator`, under the three-element controller of Fathi, Korbicz and Ramirez, with
+            a case for each fault.
+    """
     return Scenario(
         duration=499.0,
         onset=100.0,
