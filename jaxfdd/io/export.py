@@ -5,15 +5,16 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfdd.codegen import c_text
 from jaxfdd.codegen.graph import Unsupported
 from jaxfdd.codegen.lowering import number_type
-from jaxfdd.codegen.routines import Routine
+from jaxfdd.codegen.routines import Blank, Routine
 from jaxfdd.codegen.standalone import Standalone, standalone
 from jaxfdd.errors import InputError, Status
 from jaxfdd.files import check_writable, replacing
@@ -26,6 +27,9 @@ from jaxfdd.running.block import Block
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import Rows, before_rows, one_row
 
+if TYPE_CHECKING:
+    import jinja2
+
 _EXAMPLE = "example"
 
 
@@ -34,8 +38,13 @@ def export(block: Plant | Block, folder: str | os.PathLike[str], *, prefix: str 
 
     Args:
         block: a monitor, a filter, or a plant for its default monitor. All its numbers are built in.
+        folder: where the three files are written.
         prefix: the start of every name in the header, and the name of the two files.
         regular: whether rows are always dt apart. The code is then smaller, and takes times only as labels.
+
+    Raises:
+        InputError: if the equations use something that C cannot express, such as a callback, or the folder cannot be
+            written to.
     """
     block = Monitor(block) if isinstance(block, Plant) else block
     if not isinstance(block, Block):
@@ -68,8 +77,8 @@ def export(block: Plant | Block, folder: str | os.PathLike[str], *, prefix: str 
             stream.write(text)
 
 
-def _facts(programs: Standalone, plant: Plant) -> dict[str, Any]:
-    fields: dict[str, Any] = getattr(programs.output, "_asdict", dict)()
+def _facts(programs: Standalone, plant: Plant) -> dict[str, object]:
+    fields: dict[str, jax.ShapeDtypeStruct] = getattr(programs.output, "_asdict", dict)()
     if not {"mean", "status"} <= fields.keys() or not all(hasattr(each, "dtype") for each in fields.values()):
         raise InputError("Only a monitor or a filter can be exported. For a forecaster, export its monitor.")
     if any(not field.isascii() for field in fields):
@@ -97,19 +106,25 @@ def _facts(programs: Standalone, plant: Plant) -> dict[str, Any]:
     }
 
 
-def _member(name: str, array: Any) -> str:
+def _member(name: str, array: Blank | jax.ShapeDtypeStruct) -> str:
     """Its declaration. A matrix lies row after row, and C has no empty arrays."""
     length = " * ".join(map(str, array.shape)) if math.prod(array.shape) else "1"
     return f"{c_text.type_name(number_type(array.dtype))} {name}{f'[{length}]' * bool(array.shape)};"
 
 
-def _address(member: str, array: Any) -> str:
+def _address(member: str, array: Blank | jax.ShapeDtypeStruct) -> str:
     return member if array.shape else f"(&{member})"
 
 
-def _template(name: str) -> Any:
+def _template(name: str) -> "jinja2.Template":
     import jinja2
 
     loader = jinja2.PackageLoader("jaxfdd.io", "c")
-    settings: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "keep_trailing_newline": True}
-    return jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, **settings).get_template(f"{name}.jinja")
+    environment = jinja2.Environment(
+        loader=loader,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    return environment.get_template(f"{name}.jinja")

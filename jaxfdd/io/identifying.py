@@ -3,13 +3,15 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.logs import read_log
+from jaxfdd.io.logs import ReadingOptions, read_log
+from jaxfdd.io.reading.sources import LogSource
 from jaxfdd.model import checks
+from jaxfdd.model.arguments import Duration
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import SECONDS
@@ -17,40 +19,64 @@ from jaxfdd.progress import status_line
 from jaxfdd.tuning.identification import Identification, blank_plant, identify_logs
 from jaxfdd.tuning.learnt_faults import learn_faults
 
+Sources = LogSource | Log | Sequence[LogSource | Log]
+"""One recording, or a list of them."""
+
+_JITTER = 0.25  # A gap within this share of the median is a regular one; a lost row doubles it.
+
 
 def identify(
-    sources: Any,
+    sources: Sources,
     outputs: Iterable[str],
     inputs: Iterable[str] = (),
     *,
-    faults: Mapping[str, Any] | None = None,
+    faults: Mapping[str, Sources] | None = None,
     order: int | None = None,
     feedthrough: bool | None = None,
-    dt: float | None = None,
+    dt: Duration | None = None,
     name: str = "identified",
     progress: bool = False,
-    **reading: Any,
+    **reading: Unpack[ReadingOptions],
 ) -> Identification:
     """Find a linear plant from healthy logs alone, and make it ready to monitor.
 
+    The method is predictor-based subspace identification (Chiuso, 2007), which also holds in closed loop. The order
+    and the alarm levels are chosen on rows that were held out of the fit.
+
     Args:
         sources: a file, a data frame or a `Log` of the healthy plant, or a list of them.
-        outputs, inputs: the names of the signals. Outputs are watched; inputs are taken as they are.
+        outputs: the names of the signals to watch. Each gets a sensor fault.
+        inputs: the names of the signals that drive the plant, which are taken as they are.
         faults: by name, further sources that have a fault in every row. See `learn_faults`.
         order: the number of states. By default the least that predicts held-out rows as well as any.
         feedthrough: whether inputs act on outputs within a row. By default they may, unless the logs show feedback.
         dt: the time between rows. By default the usual one in the logs.
         name: of the plant.
         progress: whether to show on standard error what is being done.
-        reading: options of `read_log`. A `time_unit` from "ms" to "d" becomes the plant's; by default it is "s".
+        **reading: options of `read_log`. A `time_unit` from "ms" to "d" becomes the plant's; by default it is "s".
+
+    Returns:
+        The tuned plant, as `.plant`, with a report on its fit. `save_plant` stores it.
+
+    Raises:
+        InputError: if a source cannot be read, or the logs are too short for a model.
+
+    Examples:
+        >>> import pandas, scipy.signal
+        >>> heat, noise = np.random.default_rng(0).normal(size=(2, 600))
+        >>> temperature = scipy.signal.lfilter([0, 1], [1, -0.8], heat) + 0.05 * noise
+        >>> frame = pandas.DataFrame({"time": np.arange(600), "heat": heat, "temperature": temperature})
+        >>> found = fdd.identify(frame, outputs=["temperature"], inputs=["heat"])
+        >>> found.order, found.poles.real.round(2).tolist(), found.plant.fault_names
+        (1, [0.8], ('sensor:temperature',))
     """
-    unit = reading["time_unit"] if reading.get("time_unit") in SECONDS else "s"
+    unit = given if (given := reading.get("time_unit") or "s") in SECONDS else "s"
     outputs, inputs = checks.ordered_names(outputs, "outputs"), checks.ordered_names(inputs, "inputs")
     if dt is None:
         # Whatever there is to say is said again once dt is known.
         with warnings.catch_warnings(action="ignore"):
             dt = _usual_gap(_read(sources, blank_plant(outputs, inputs, 1.0, unit, name), reading))
-    blank = blank_plant(outputs, inputs, dt, unit, name)
+    blank = blank_plant(outputs, inputs, float(checks.duration(dt, unit, "dt")), unit, name)
     examples = {fault: _read(own, blank, reading) for fault, own in checks.by_name(faults, "faults").items()}
     with status_line(progress) as say:
         result = identify_logs(blank, _read(sources, blank, reading), order, feedthrough, say)
@@ -60,11 +86,11 @@ def identify(
         return dataclasses.replace(result, plant=learn_faults(result.plant, examples))
 
 
-def _read(sources: Any, plant: Plant, reading: Mapping[str, Any]) -> list[Log]:
-    sources = sources if isinstance(sources, list | tuple) else [sources]
-    if not sources:
+def _read(sources: Sources, plant: Plant, reading: ReadingOptions) -> list[Log]:
+    listed = [sources] if isinstance(sources, str) or not isinstance(sources, Sequence) else sources
+    if not listed:
         raise InputError("identify needs a file, a data frame or a Log, or a list of them, but the list is empty.")
-    return [source if isinstance(source, Log) else read_log(source, plant, **reading) for source in sources]
+    return [source if isinstance(source, Log) else read_log(source, plant, **reading) for source in listed]
 
 
 def _usual_gap(logs: Sequence[Log]) -> float:
@@ -73,4 +99,4 @@ def _usual_gap(logs: Sequence[Log]) -> float:
     if not (gaps := gaps[gaps > 0]).size:
         return 1.0
     median = np.sort(gaps)[len(gaps) // 2]
-    return float(f"{gaps[np.abs(gaps / median - 1) < 0.25].mean():.10g}")
+    return float(f"{gaps[np.abs(gaps / median - 1) < _JITTER].mean():.10g}")

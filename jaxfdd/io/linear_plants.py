@@ -1,14 +1,14 @@
 """Storing a linear plant whole, as readable JSON."""
 
 import os
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
-from jaxfdd.io.stored import read_stored
+from jaxfdd.io.stored import JsonObject, read_stored
 from jaxfdd.model import linear
 from jaxfdd.model.faults import FAULT_TYPES, Fault
 from jaxfdd.model.patterns import HealthyFit, LearntFault
@@ -24,7 +24,15 @@ _OF_FAULTS = ("target", "size", "kind", "min_size", "rate", "time_constant", "na
 
 
 def save_plant(path: str | os.PathLike[str], plant: Plant) -> None:
-    """Write a plant from `identify` or `from_system`, with its faults and levels, atomically."""
+    """Write a plant from `identify` or `from_system`, with its faults and levels, atomically.
+
+    Args:
+        path: the JSON file to write. It holds no code, and every command takes it as its plant.
+        plant: a linear plant.
+
+    Raises:
+        InputError: if the plant has equations of its own, or the file cannot be written.
+    """
     functions = require_plant(plant, "save_plant").transition, plant.measure, plant.project
     if functions != (linear.dynamics, linear.measure, None):
         raise InputError(
@@ -42,7 +50,17 @@ def save_plant(path: str | os.PathLike[str], plant: Plant) -> None:
 
 
 def load_plant(path: str | os.PathLike[str]) -> Plant:
-    """The plant in a file from `save_plant` or `jaxfdd identify`, at the current precision."""
+    """Read a stored linear plant.
+
+    Args:
+        path: a file from `save_plant` or `jaxfdd identify`.
+
+    Returns:
+        The plant with its faults and levels, at the current precision.
+
+    Raises:
+        InputError: if the file is damaged, holds something else, or is from a later format.
+    """
     stored = read_stored(path, FORMAT, VERSION, "a plant", "jaxfdd identify")
     try:
         values = dict(stored["plant"])
@@ -60,7 +78,7 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
         raise InputError(f"{path} is damaged: {cause} Mend it, or make it again with `jaxfdd identify`.") from None
 
 
-def _fault_as_data(fault: Fault) -> dict[str, Any]:
+def _fault_as_data(fault: Fault) -> JsonObject:
     if isinstance(fault, LearntFault):
         keys = ["name", "mean", "whitener", "frozen"]
     else:
@@ -71,7 +89,7 @@ def _fault_as_data(fault: Fault) -> dict[str, Any]:
     return {key: getattr(fault, key) for key in ("category", *keys)}
 
 
-def _fault_from_data(data: dict[str, Any]) -> Fault:
+def _fault_from_data(data: JsonObject) -> Fault:
     arguments = {key: value for key, value in data.items() if key != "category"}
-    kinds: dict[str, Any] = FAULT_TYPES | {LearntFault.category: LearntFault}
+    kinds: dict[str, Callable[..., Fault]] = {**FAULT_TYPES, LearntFault.category: LearntFault}
     return kinds[data["category"]](**arguments)

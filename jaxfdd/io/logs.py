@@ -2,10 +2,10 @@
 
 import csv
 import os
-from collections.abc import Collection
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import replacing, spreadsheet_text
@@ -15,38 +15,56 @@ from jaxfdd.io.reading.layout import Arranger
 from jaxfdd.io.reading.matching import Columns, Matcher
 from jaxfdd.io.reading.ordering import in_order, merged
 from jaxfdd.io.reading.places import Places
-from jaxfdd.io.reading.signals import SignalReader, suspects
-from jaxfdd.io.reading.sources import opened
+from jaxfdd.io.reading.signals import Missing, SignalReader, suspects
+from jaxfdd.io.reading.sources import LogSource, opened
 from jaxfdd.io.reading.stamps import Stamps, TimeColumn, read_stamps
 from jaxfdd.io.reading.tables import ABSENT, RawTable, is_text, listed, warn
 from jaxfdd.model.log import Log
 from jaxfdd.model.plant import Plant
 
+_NEAR = 0.05  # A signal that comes within this share of a marker such as 9999 may truly reach it.
+
+
+class ReadingOptions(TypedDict, total=False):
+    """The options of `read_log`, for functions that pass them on."""
+
+    columns: Columns | None
+    where: Where | None
+    decimal: str | None
+    missing: Missing
+    time_unit: str | None
+    timezone: str | None
+    day_first: bool | None
+    encoding: str | None
+    sheet: str | None
+
 
 def read_log(
-    source: Any,
+    source: LogSource,
     plant: Plant,
     *,
     columns: Columns | None = None,
     where: Where | None = None,
     decimal: str | None = None,
-    missing: Collection[str | float] = (),
+    missing: Missing = (),
     time_unit: str | None = None,
     timezone: str | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Log:
-    """Read a CSV, TSV, xlsx or Parquet file, or a data frame, matching its columns to the plant's signals by name.
+    r"""Read a CSV, TSV, xlsx or Parquet file, or a data frame, matching its columns to the plant's signals by name.
 
     The file may be compressed. Most of what spreadsheets and historians do to a table is recognised. What is
     truly ambiguous is refused with a message that names the option below that settles it.
 
     Args:
+        source: the path of a file, or a data frame of pandas, Polars or Arrow.
+        plant: whose inputs and outputs are looked for. Its `dt` and `time_unit` say what times to expect.
         columns: the header, or tag, of any signal that is not simply its name; also of "time", "tag" and "value".
             A number counts columns from 1. None ignores the time column, or says that an output was not measured.
-        where: the rows to read, such as {"device": "A"}, if the table holds several devices.
-        decimal: "." or ",".
+        where: the rows to read, such as `{"device": "A"}`, if the table holds several devices.
+        decimal: the decimal sign, "." or ",", if the numbers do not show it.
         missing: further values that mean "not measured", such as -9999.
         time_unit: what a numeric time column counts in: "ns", "us", "ms", "s", "min", "h" or "d". By default what
             its header says, or else the plant's unit.
@@ -54,6 +72,22 @@ def read_log(
         day_first: whether 01/02/2026 is in February.
         encoding: the code page, if a header needs one other than Windows-1252.
         sheet: which sheet of a workbook, or which file of a .zip.
+
+    Returns:
+        The rows from oldest to newest, with the signals in the plant's order. A missing output is NaN, and a missing
+            input is held. Dates become times from the first row, and are kept as `stamps`.
+
+    Raises:
+        InputError: if the file is damaged or ambiguous, lacks a signal, mixes several devices, or has an output
+            without any reading. What is merely assumed is said in a warning.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> rows = ["Zeit;T1 (°C);TI-102;Q1;Q2", "23:59:59;22,8;22,5;50;off", "00:00:01;Bad;22,6;50;off"]
+        >>> _ = Path("export.csv").write_text("\n".join(rows), encoding="cp1252")
+        >>> log = fdd.read_log("export.csv", fdd.plants.tclab(), columns={"T2": "TI-102"})
+        >>> log.t.tolist(), log.y.tolist()
+        ([0.0, 2.0], [[22.8, 22.5], [nan, 22.6]])
     """
     matcher, clock = Matcher(plant, columns), TimeColumn.of(plant, time_unit, timezone, day_first)
     signals = SignalReader(plant, decimal, missing)
@@ -107,12 +141,12 @@ def warn_of_no_time(table: RawTable, plant: Plant, matcher: Matcher) -> None:
         )
 
 
-def _report_gaps(table: RawTable, places: Places, name: str, values: np.ndarray, *, held: bool) -> None:
+def _report_gaps(table: RawTable, places: Places, name: str, values: Float[np.ndarray, " rows"], *, held: bool) -> None:
     column, gaps, suspect = table.columns[places.values[name]], np.isnan(values), suspects(values)
     others = values[~gaps & ~suspect]
     if suspect.any():  # A signal may also pass through such a value, and then has others near it.
         first = values[suspect][0]
-        if not (np.abs(others - first) < 0.05 * abs(first)).any():
+        if not (np.abs(others - first) < _NEAR * abs(first)).any():
             warn(
                 f"{table.source}: {name} reads {first:.10g} in {np.sum(values == first):,} row(s). If that marks a "
                 f"gap, say --missing {repr(float(first)).removesuffix('.0')}."

@@ -7,8 +7,11 @@ from typing import Any
 
 from jaxfdd.errors import InputError
 
+JsonObject = dict[str, Any]
+"""What a stored file holds, or a part of it. Its values have yet to be checked."""
 
-def read_stored(path: str | os.PathLike[str], format: str, newest: int, what: str, command: str) -> dict[str, Any]:
+
+def read_stored(path: str | os.PathLike[str], format: str, newest: int, what: str, command: str) -> JsonObject:
     """The file's contents, if it has that `format` and is no newer than this code. `command` makes `what` it holds."""
     try:
         stored = json.loads(Path(path).read_bytes())

@@ -1,10 +1,11 @@
 """Reading a log row by row as it arrives, in constant memory."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.live.bookmark import Bookmark
@@ -15,7 +16,7 @@ from jaxfdd.io.logs import warn_of_no_time
 from jaxfdd.io.reading.devices import Where
 from jaxfdd.io.reading.matching import Columns, Matcher
 from jaxfdd.io.reading.packing import unpacked
-from jaxfdd.io.reading.signals import SignalReader, suspects
+from jaxfdd.io.reading.signals import Missing, SignalReader, suspects
 from jaxfdd.io.reading.sources import text_table
 from jaxfdd.io.reading.stamps import TimeColumn
 from jaxfdd.io.reading.tables import Unusable, warn
@@ -29,8 +30,8 @@ class LiveRow(NamedTuple):
     """One row, with its own stamp as text if that is a date, or if its clock has been set."""
 
     t: float
-    y: np.ndarray
-    u: np.ndarray
+    y: Float[np.ndarray, " outputs"]
+    u: Float[np.ndarray, " inputs"]
     stamp: str | None
 
 
@@ -41,7 +42,7 @@ def read_rows(
     columns: Columns | None = None,
     where: Where | None = None,
     decimal: str | None = None,
-    missing: Collection[str | float] = (),
+    missing: Missing = (),
     time_unit: str | None = None,
     timezone: str | None = None,
     day_first: bool | None = None,
@@ -56,7 +57,7 @@ def read_rows(
     matcher, signals = Matcher(plant, columns), SignalReader(plant, decimal, missing)
     clock, bookmark = TimeColumn.of(plant, time_unit, timezone, day_first)._replace(live=True), bookmark or Bookmark()
     found, lines = text_table(unpacked(chunks, _SOURCE), matcher, encoding, _SOURCE, live=True)
-    readings, rows = Readings(found.accepted(), matcher, signals, where), _Rows(plant, matcher, bookmark)
+    readings, rows = Readings(found.accepted(), matcher, signals, where), _RowCompleter(plant, matcher, bookmark)
     if readings.arranger.places.time is None:
         warn_of_no_time(found.head, plant, matcher)
     read, outputs = readings.of(lines, rows.skip), len(matcher.signals) - len(plant.inputs)
@@ -77,7 +78,7 @@ def read_rows(
         raise readings.no_reading(lacking[0])
 
 
-class _Rows:
+class _RowCompleter:
     """Completes rows that have their times, and counts those that are lost."""
 
     def __init__(self, plant: Plant, matcher: Matcher, bookmark: Bookmark) -> None:

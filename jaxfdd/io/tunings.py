@@ -1,13 +1,14 @@
 """Storing a tuning as readable JSON, and applying a stored one to a plant."""
 
 import os
-from typing import Any
 
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
-from jaxfdd.io.stored import read_stored
+from jaxfdd.io.stored import JsonObject, read_stored
 from jaxfdd.model.correction import CORRECTION, with_correction
 from jaxfdd.model.parameters import as_plain_data, checked_parameter, from_plain_data
 from jaxfdd.model.plant import Plant, derived
@@ -24,6 +25,10 @@ def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
     """Write the tuned plant's noise, parameters and alarm levels, with the report, atomically.
 
     Values that were not fitted are stored too: the fitted ones hold only together with them.
+
+    Args:
+        path: the JSON file to write, which commands take as `--tuned`.
+        tuning: a result of `tune`.
     """
     plant = tuning.plant
     values = {
@@ -42,7 +47,18 @@ def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
 
 
 def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
-    """`plant` with the values in a file from `save_tuning` or `jaxfdd tune`. One for another plant is refused."""
+    """Apply a stored tuning to a plant.
+
+    Args:
+        path: a file from `save_tuning` or `jaxfdd tune`.
+        plant: the plant that was tuned. It must have the same states, inputs, outputs and `dt`.
+
+    Returns:
+        `plant` with the stored noise, parameters and alarm levels.
+
+    Raises:
+        InputError: if the file was made for another plant, is damaged, or is from a later format.
+    """
     stored = read_stored(path, FORMAT, VERSION, "a tuning", "jaxfdd tune")
     if flaw := _flaw(stored, plant):
         raise InputError(f"{path} is damaged: {flaw}. Mend it, or make it again with `jaxfdd tune`.")
@@ -58,11 +74,11 @@ def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
         raise InputError(f"In {path}, made for {stored['plant']['name']!r}: {error}") from None
 
 
-def _structure(plant: Plant) -> dict[str, Any]:
+def _structure(plant: Plant) -> JsonObject:
     return {"states": list(plant.states), "inputs": list(plant.inputs), "outputs": list(plant.outputs), "dt": plant.dt}
 
 
-def _flaw(stored: dict[str, Any], plant: Plant) -> str | None:
+def _flaw(stored: JsonObject, plant: Plant) -> str | None:
     """What is wrong with the shape of a file, which people may edit."""
     if not isinstance(version := stored.get("version"), int | float) or version not in _VALUES:
         return f"its version is {version!r:.40}"
@@ -75,7 +91,7 @@ def _flaw(stored: dict[str, Any], plant: Plant) -> str | None:
     return None if isinstance(stored["values"]["params"], dict) else "'params' must give each parameter by name"
 
 
-def _check_same_plant(path: Any, stored: dict[str, Any], plant: Plant) -> None:
+def _check_same_plant(path: str | os.PathLike[str], stored: JsonObject, plant: Plant) -> None:
     made_for = f"{path} was made for the plant {stored['name']!r}"
     for key, own in _structure(plant).items():
         if stored[key] != own:
@@ -88,7 +104,7 @@ def _check_same_plant(path: Any, stored: dict[str, Any], plant: Plant) -> None:
         )
 
 
-def _readable(covariance: Any) -> list[Any]:
+def _readable(covariance: Float[Array, "n n"]) -> list[float] | list[list[float]]:
     """A diagonal matrix as its diagonal."""
     matrix = np.asarray(covariance, dtype=float)
     return (np.diag(matrix) if np.array_equal(matrix, np.diag(np.diag(matrix))) else matrix).tolist()

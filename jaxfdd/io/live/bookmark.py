@@ -1,10 +1,12 @@
 """Where a stream has got to."""
 
+import copy
 import dataclasses
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.io.reading.tables import RawTable
 
@@ -18,14 +20,14 @@ class Line(NamedTuple):
     """One line's cells and values, and in a long table the signal that it is of."""
 
     cells: RawTable
-    values: np.ndarray
+    values: Float[np.ndarray, " signals"]
     signal: str | None
 
 
 class Reading(NamedTuple):
     """A row whose values are read, and whose time is still text."""
 
-    values: np.ndarray
+    values: Float[np.ndarray, " signals"]
     time: RawTable  # Its one column is the time, if there is one.
     point: str
     lines: tuple[Line, ...] = ()  # Several in a long table.
@@ -85,8 +87,7 @@ class Bookmark:
 
     def copy(self) -> "Bookmark":
         """One that stays where this one is now."""
-        lists: dict[str, Any] = {name: list(own) for name, own in vars(self).items() if isinstance(own, list)}
-        return dataclasses.replace(self, **lists)
+        return Bookmark(**{name: copy.copy(own) for name, own in vars(self).items()})
 
     def has_lately(self, row: Reading) -> bool:
         """Whether `row` is a copy of one of the last."""

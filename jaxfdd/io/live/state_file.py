@@ -11,10 +11,12 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree, Shaped
 
 from jaxfdd.campaigns import folder
 from jaxfdd.campaigns.fingerprint import difference, fingerprint
@@ -27,8 +29,10 @@ from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing
 from jaxfdd.io.live.bookmark import Bookmark
 from jaxfdd.io.reading.tables import warn
+from jaxfdd.io.stored import JsonObject
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
+from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.running.block import initial_state
 from jaxfdd.simulation.scenario import Scenario
@@ -55,7 +59,7 @@ class Progress(NamedTuple):
 class StateFile:
     """Saves and loads the progress of one watch: a `block` on rows that are read with the options `reading`."""
 
-    def __init__(self, path: Path, block: Monitor | Forecaster, reading: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, block: Monitor | Forecaster, reading: Mapping[str, object]) -> None:
         check_writable(path)
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a device or a pipe. Give --state the name of a file.")
@@ -104,7 +108,7 @@ class StateFile:
             draft.unlink(missing_ok=True)
         return progress
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> JsonObject:
         try:
             with self.path.open("rb") as stream:
                 data = stream.read(_MOST_BYTES)
@@ -134,7 +138,7 @@ class StateFile:
             )
         return content
 
-    def _progress(self, content: dict[str, Any]) -> Progress:
+    def _progress(self, content: JsonObject) -> Progress:
         state = _like(initial_state(self._block), content["state"])
         kept = [(row["t"], _finding(row["finding"])) for row in content["kept"]]
         if state is None or content["generation"] != GENERATION or any(finding is None for _, finding in kept):
@@ -146,7 +150,7 @@ class StateFile:
         bookmark = Bookmark(**content["bookmark"])
         return Progress(memory, bookmark, content["stamp"], pulses, content["missing"], content["warning"])
 
-    def _settings_as_of(self, version: int) -> dict[str, Any]:
+    def _settings_as_of(self, version: int) -> JsonObject:
         """The fingerprint that a campaign's folder of that `version` would hold for the same block."""
         block, plant = self._block, self._block.plant
         if isinstance(block, Forecaster):
@@ -163,11 +167,11 @@ class StateFile:
         )
 
 
-def _checksum(content: Mapping[str, Any]) -> str:
+def _checksum(content: JsonObject) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _by_path(tree: Any) -> dict[str, Any]:
+def _by_path(tree: PyTree[AnyArray]) -> JsonObject:
     """Each array's bytes, so that it comes back to the bit, infinities and all."""
     arrays = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
     return {
@@ -176,12 +180,12 @@ def _by_path(tree: Any) -> dict[str, Any]:
     }
 
 
-def _array(stored: Mapping[str, Any]) -> np.ndarray:
+def _array(stored: JsonObject) -> Shaped[np.ndarray, "..."]:
     array = np.frombuffer(base64.b64decode(stored["bytes"]), stored["dtype"]).reshape(stored["shape"])
     return array.astype(array.dtype.newbyteorder("="))
 
 
-def _like(template: Any, stored: Mapping[str, Any]) -> Any:
+def _like(template: PyTree[Array], stored: JsonObject) -> PyTree[Array] | None:
     """`template` with the `stored` arrays for its own, or None unless each is there and of the same shape and type."""
     own, structure = jax.tree.flatten_with_path(template)
     arrays = {path: _array(each) for path, each in stored.items()}
@@ -192,11 +196,11 @@ def _like(template: Any, stored: Mapping[str, Any]) -> Any:
     return jax.tree.unflatten(structure, jax.device_put(leaves))
 
 
-def _finding(stored: Mapping[str, Any]) -> Finding | None:
+def _finding(stored: JsonObject) -> Finding | None:
     paths = [f".{name}" for name in Finding._fields]
     return Finding(*(_array(stored[path]) for path in paths)) if stored.keys() >= set(paths) else None  # type: ignore[arg-type]
 
 
-def _event(stored: Mapping[str, Any]) -> Event:
+def _event(stored: JsonObject) -> Event:
     known = {field.name for field in dataclasses.fields(Event)} & stored.keys()
     return Event(**{name: tuple(own) if isinstance(own := stored[name], list) else own for name in known})  # type: ignore[arg-type]

@@ -4,9 +4,10 @@ import functools
 import re
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfdd.io.reading import dates
-from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED
+from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED, Column
 from jaxfdd.io.reading.values import cleaned, is_word, parse
 
 STARTS_AS_NUMBER = re.compile(r"\s*(?!1/[^\d])[+\-−]?[.,]?\d")
@@ -14,6 +15,7 @@ COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/?[AV]\b|#)")  # But not a spreadsheet'
 NAMED_WITHIN = 3
 """A setting has its name in one of so many first cells."""
 
+_FIRST_DAY, _LAST_DAY = -25_000, 50_000  # Since 1970. Outside 1901 to 2106, digits are likelier to be a code.
 _WORD = re.compile(r"\s[^\W\d_]{3}")  # As in "2nd stage".
 _GAP = re.compile(r"[+-]?(nan|nat|inf(inity)?)|n/?a|null|none|nil|bad|err(or)?|#.*", re.IGNORECASE)
 
@@ -21,7 +23,7 @@ _GAP = re.compile(r"[+-]?(nan|nat|inf(inity)?)|n/?a|null|none|nil|bad|err(or)?|#
 def has_date(cell: str) -> bool:
     """Whether a cell has a date, with or without a time of day."""
     date = dates.split_stamp(cell)[0]
-    return any(-25_000 < dates.day_number(date, order) < 50_000 for order in ("dmy", "mdy", "ymd"))
+    return any(_FIRST_DAY < dates.day_number(date, order) < _LAST_DAY for order in ("dmy", "mdy", "ymd"))
 
 
 def has_clock(cell: str) -> bool:
@@ -49,13 +51,13 @@ def is_label(cell: str) -> bool:
     return not is_figure(cell) and bool(re.search(r"[^\W\d_]", cell)) and not gap
 
 
-def starts_with_digit(column: np.ndarray) -> np.ndarray:
+def starts_with_digit(column: Column) -> Bool[np.ndarray, " rows"]:
     """Which cells of a column of text begin with a digit, perhaps after a sign. Most figures do."""
     # Text is compared letter by letter, and ":" follows "9".
     return ((column >= "0") & (column < ":")) | ((column >= "-0") & (column < "-:"))
 
 
-def sample(column: np.ndarray) -> str:
+def sample(column: Column) -> str:
     """A cell that shows what a column holds: one with a digit, from past any row of units."""
     cells = (*column[len(column) // 2 :][:20].tolist(), *column[:20].tolist())
     return next((cleaned(text[:100]) for cell in cells if not is_word(text := str(cell))), "")

@@ -8,10 +8,14 @@ import zoneinfo
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.tables import WORTH_ARROW
+from jaxfdd.io.reading.tables import WORTH_ARROW, Column
 from jaxfdd.io.reading.values import cleaned
+
+Series = Sequence[Int[np.ndarray, " _rows"]]
+"""For each signal that has times of its own, the numbers of its rows."""
 
 DAY, HOUR = 86400.0, 3600.0
 _CLOCK = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?!\d)\s*(?:([ap])\.? ?m\b\.?)?"
@@ -60,7 +64,7 @@ def split_stamp(label: str) -> tuple[str | int, float, float]:
         else:
             seconds = iso.hour * HOUR + iso.minute * 60 + iso.second + iso.microsecond / 1e6
             return (
-                iso.toordinal() - 719163,
+                iso.toordinal() - _EPOCH.toordinal(),
                 seconds,
                 np.nan if (ahead := iso.utcoffset()) is None else ahead.total_seconds(),
             )
@@ -76,7 +80,9 @@ def split_stamp(label: str) -> tuple[str | int, float, float]:
     return f"{date} {after}", clock_seconds(*match.groups()), offset
 
 
-def split_stamps(labels: np.ndarray) -> tuple[list[str | int], np.ndarray, np.ndarray, np.ndarray]:
+def split_stamps(
+    labels: Column,
+) -> tuple[list[str | int], Int[np.ndarray, " rows"], Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
     """The different dates in a column; and for each stamp which of them it has, its time of day and its offset."""
     if len(labels) >= WORTH_ARROW and (iso := _iso_microseconds(labels)) is not None:
         seconds, fraction = np.divmod(iso[0], 10**6)
@@ -88,7 +94,7 @@ def split_stamps(labels: np.ndarray) -> tuple[list[str | int], np.ndarray, np.nd
     return list(written), fields[:, 0].astype(int), fields[:, 1], fields[:, 2]
 
 
-def _iso_microseconds(labels: np.ndarray) -> tuple[np.ndarray, float] | None:
+def _iso_microseconds(labels: Column) -> tuple[Int[np.ndarray, " rows"], float] | None:
     """Time since 1970 and the offset that is left, if Arrow can read all stamps, which is ten times quicker."""
     import pyarrow
 
@@ -130,7 +136,7 @@ def zone_called(name: str) -> datetime.tzinfo:
         raise InputError(f"There is no time zone {name!r}. Give --timezone a name like Europe/Berlin.") from None
 
 
-def in_utc(local: np.ndarray, zone: datetime.tzinfo, series: Sequence[np.ndarray]) -> np.ndarray:
+def in_utc(local: Float[np.ndarray, " rows"], zone: datetime.tzinfo, series: Series) -> Float[np.ndarray, " rows"]:
     """Seconds since 1970 on a zone's clocks, in UTC. NaN for a time that its clocks skipped.
 
     Each of `series` lists rows from oldest to newest, which tells the two passes through a repeated hour apart.
@@ -156,7 +162,7 @@ def in_utc(local: np.ndarray, zone: datetime.tzinfo, series: Sequence[np.ndarray
     return local - offset
 
 
-def clock_changes(local: np.ndarray, gap: float) -> np.ndarray:
+def clock_changes(local: Float[np.ndarray, " rows"], gap: float) -> Float[np.ndarray, " steps"]:
     """For each step between rising local times, the jump of an hour that looks like a change of the clocks, or 0."""
     jumps = np.diff(local) - gap
     hourly = (np.abs(np.abs(jumps) - HOUR) <= min(2 * gap + 60 * (gap < 60), 900)) & (gap <= HOUR)

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import is_label
@@ -13,7 +13,7 @@ from jaxfdd.io.reading.matching import column_numbered
 from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, warn
 from jaxfdd.io.reading.values import cleaned
 
-Where = Mapping[str | int, Any]
+Where = Mapping[str, object] | Mapping[int, object] | Mapping[str | int, object]
 """For a header or a column's number, the value, or the list of values, that the rows to be read have there."""
 
 _DEVICES = (
@@ -28,7 +28,11 @@ _OF_NAMES = re.compile(rf"{_PARTS}|name|id")
 _ADDRESS = re.compile(r"\d+(\.\d+){3}|(?=.*[a-f])[\da-f:-]{8,}", re.IGNORECASE)  # An IP or a hardware address.
 _STATES = {"on", "off", "true", "false", "open", "closed", "running", "stopped", "ok", "good", "yes", "no"}
 _MOST_WATCHED, _MOST_IDS = 6, 8
-_TELLING_ROWS = 24
+_TELLING_ROWS = 24  # Enough for three turns of the most devices that an "id" is taken to have.
+# Of the steps from row to row, the share at which the device changes. Strict turns give 1, and two in random order 0.5.
+_IN_TURN = 0.3
+# A mode moves a reading gradually. A change of device moves it so many times as far as a usual step, time after time.
+_ZIGZAG, _ZIGZAG_SHARE, _ZIGZAG_CHANGES = 3, 0.1, 8
 
 
 class Devices:
@@ -56,7 +60,15 @@ class Devices:
             table = table.rows(kept)
         return table
 
-    def check(self, table: RawTable, t: np.ndarray, readings: np.ndarray, dt: float, *, doubts: bool = True) -> None:
+    def check(
+        self,
+        table: RawTable,
+        t: Float[np.ndarray, " rows"],
+        readings: Float[np.ndarray, " rows"],
+        dt: float,
+        *,
+        doubts: bool = True,
+    ) -> None:
         """Refuse, or warn of, one signal's `readings` at the times `t` if they seem to come from several devices."""
         rows = np.flatnonzero(~np.isnan(readings) & ~np.isnan(t))
         rows = rows[np.argsort(t[rows], kind="stable")]
@@ -93,7 +105,9 @@ class Devices:
         return False
 
 
-def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) -> tuple[bool, bool, bool]:
+def _signs(
+    codes: Int[np.ndarray, " rows"], t: Float[np.ndarray, " rows"], readings: Float[np.ndarray, " rows"], dt: float
+) -> tuple[bool, bool, bool]:
     """Whether rows of different `codes` share their times, whether they take turns, and whether they mix oddly."""
     change, steps = np.diff(codes) != 0, np.diff(t)
     order = np.argsort(codes, kind="stable")
@@ -106,9 +120,9 @@ def _signs(codes: np.ndarray, t: np.ndarray, readings: np.ndarray, dt: float) ->
         return bool(shared), False, False
     regular = np.quantile(own_steps, 0.1) >= 0.75 * np.median(own_steps) >= 0.5 * dt
     crowded = regular and change.mean() > 0.5 and np.median(steps) < 0.75 * dt
-    moves = np.abs(np.diff(readings))
-    zigzag = change.mean() > 0.1 and np.median(moves[change]) > 3 * np.mean(own_moves) and change.sum() >= 8
-    return bool(shared), bool(change.mean() > 0.3), bool(crowded or zigzag)
+    moves, often = np.abs(np.diff(readings)), change.mean() > _ZIGZAG_SHARE and change.sum() >= _ZIGZAG_CHANGES
+    zigzag = often and np.median(moves[change]) > _ZIGZAG * np.mean(own_moves)
+    return bool(shared), bool(change.mean() > _IN_TURN), bool(crowded or zigzag)
 
 
 def _suspicion(head: RawTable, place: int) -> int:
@@ -165,7 +179,7 @@ def _place(head: RawTable, title: str) -> int:
     return found[0]
 
 
-def _spellings(values: Any) -> set[str]:
+def _spellings(values: object) -> set[str]:
     return {_spelled(str(each)) for each in (values if isinstance(values, list | tuple | set) else [values])}
 
 

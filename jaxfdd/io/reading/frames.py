@@ -2,16 +2,27 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.shape import LOOKED_AT
-from jaxfdd.io.reading.tables import MOST_ROWS, TEXT, TOO_LARGE, RawTable, Source, cell_text
+from jaxfdd.io.reading.tables import MOST_ROWS, TEXT, TOO_LARGE, Column, RawTable, Source, cell_text
+
+if TYPE_CHECKING:
+    import pandas
 
 
-def from_frame(source: str, frame: Any) -> Source:
+class DataFrame(Protocol):
+    """A data frame of pandas, or a table that has `to_pandas`, as those of Polars and Arrow do."""
+
+    @property
+    def columns(self) -> object:
+        """Their labels, or the columns themselves."""
+
+
+def from_frame(source: str, frame: "pandas.DataFrame") -> Source:
     """A data frame's columns, after the levels of its index."""
     if len(frame) > MOST_ROWS:
         raise InputError(f"{source} has over {MOST_ROWS:,} rows. Split it.")
@@ -64,14 +75,14 @@ def from_parquet(source: str, stream: IO[bytes]) -> Source:
     return Source(head, read)
 
 
-def _cells(column: Any) -> np.ndarray:
+def _cells(column: "pandas.Series | pandas.Index") -> Column:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
     texts = column.astype(str) if column.dtype.kind == "M" else map(cell_text, column)
     return np.where(np.asarray(column.isna()), "", np.array([str(text) for text in texts], dtype=TEXT))
 
 
-def _title(label: Any) -> str:
+def _title(label: object) -> str:
     if isinstance(label, tuple):  # A name over its unit, or the tag under "value" after a pivot.
         first, *rest = [str(part) for part in label if str(part) and "Unnamed:" not in str(part)] or [""]
         return rest[0] if rest and first.lower() == "value" else first + "".join(f" ({part})" for part in rest)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.devices import Devices, Where
@@ -20,7 +21,7 @@ class DataRows(NamedTuple):
     table: RawTable
     places: Places
     unit: float | None  # Of time, in seconds, if the header or a row of units gives it.
-    series: np.ndarray | None = None  # In a long table, the number of each row's signal.
+    series: Int[np.ndarray, " rows"] | None = None  # In a long table, the number of each row's signal.
 
 
 class Arranger:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.files import spreadsheet_text
@@ -50,7 +51,7 @@ class Matcher:
         self.wants_figures = any(is_figure(self.given.get(name, name)) for name in (*self.signals, *self.given))
         self._numbers = {name: int(title) for name, title in self.given.items() if _is_whole(title)}
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def spread(self, values: Float[np.ndarray, "*rows measured"]) -> Float[np.ndarray, "*rows signals"]:
         """Values of the `signals` as those of all outputs and inputs, with NaN for any that has no column."""
         if self._measured.all():
             return values

@@ -1,6 +1,7 @@
 """Putting a log's rows in order of time."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.layout import DataRows
@@ -12,7 +13,12 @@ from jaxfdd.model.plant import Plant
 _DISORDER = 10
 
 
-def _timed(table: RawTable, stamps: Stamps, valued: np.ndarray) -> np.ndarray:
+def _is_habit(clashes: int, rows: int) -> bool:
+    """Whether stamps repeat too often for a logger's hiccups, which are taken to touch a tenth of its rows at most."""
+    return clashes > max(2, 0.1 * rows)
+
+
+def _timed(table: RawTable, stamps: Stamps, valued: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " timed"]:
     """The rows that have a time. One that has values but no time is refused."""
     timeless = np.isnan(stamps.t)
     if (orphans := np.flatnonzero(timeless & valued)).size or timeless.all():
@@ -24,7 +30,9 @@ def _timed(table: RawTable, stamps: Stamps, valued: np.ndarray) -> np.ndarray:
     return np.flatnonzero(~timeless)
 
 
-def in_order(table: RawTable, stamps: Stamps, values: np.ndarray, dt: float) -> tuple[Stamps, np.ndarray]:
+def in_order(
+    table: RawTable, stamps: Stamps, values: Float[np.ndarray, "rows signals"], dt: float
+) -> tuple[Stamps, Float[np.ndarray, "kept signals"]]:
     """The rows from oldest to newest, without exact repeats."""
     rows = _timed(table, stamps, ~np.isnan(values).all(axis=1))
     if np.sum(np.sign(np.diff(stamps.t[rows]))) < 0:
@@ -49,7 +57,7 @@ def in_order(table: RawTable, stamps: Stamps, values: np.ndarray, dt: float) -> 
         return stamps.rows(rows)._replace(t=spread), values[rows]
     rows = rows[np.r_[True, (np.diff(stamps.t[rows]) > 0) | ~same.all(axis=1)]]
     clashes = (np.diff(stamps.t[rows]) == 0) & (np.abs(np.diff(values[rows], axis=0)) > 0).any(axis=1)
-    if clashes.sum() > max(2, 0.1 * len(rows)):
+    if _is_habit(int(clashes.sum()), len(rows)):
         warn(
             f"{table.place(rows[np.argmax(clashes) + 1])}: {clashes.sum():,} rows have other values for the time of "
             "the row before. If they are from several devices, choose one with --where HEADER=VALUE."
@@ -57,7 +65,7 @@ def in_order(table: RawTable, stamps: Stamps, values: np.ndarray, dt: float) -> 
     return stamps.rows(rows), values[rows]
 
 
-def _spread(table: RawTable, t: np.ndarray, dt: float) -> np.ndarray | None:
+def _spread(table: RawTable, t: Float[np.ndarray, " rows"], dt: float) -> Float[np.ndarray, " rows"] | None:
     """Finer times for stamps that are coarser than the sampling, as when a spreadsheet has dropped the seconds."""
     ticks, first, counts = np.unique(t, return_index=True, return_counts=True)
     # The first and last ticks are seldom full.
@@ -75,7 +83,9 @@ def _spread(table: RawTable, t: np.ndarray, dt: float) -> np.ndarray | None:
     return t + tick * place / np.repeat(slots, counts)
 
 
-def merged(layout: DataRows, stamps: Stamps, readings: list[np.ndarray], plant: Plant) -> tuple[Stamps, np.ndarray]:
+def merged(
+    layout: DataRows, stamps: Stamps, readings: list[Float[np.ndarray, " _rows"]], plant: Plant
+) -> tuple[Stamps, Float[np.ndarray, "times signals"]]:
     """Signals with times of their own, as a row for every time at which one of them was recorded."""
     table, places, _, series = layout
     assert series is not None
@@ -90,7 +100,7 @@ def merged(layout: DataRows, stamps: Stamps, readings: list[np.ndarray], plant: 
         values[row_of[mine], number] = flat[rows[mine]]
         if len(lost := rows[mine][values[row_of[mine], number] != flat[rows[mine]]]):
             clash = f"{table.place(lost[0])}: {name} has different values for one time, in {len(lost):,} case(s)."
-            if len(lost) > max(2, 0.1 * np.sum(mine)):
+            if _is_habit(len(lost), int(mine.sum())):
                 raise InputError(f"{clash} Export finer stamps, or one device at a time, or choose one with --where.")
             warn(f"{clash} The last is used.")
         if name in plant.inputs and (late := t[row_of[mine].min()] - t[0]) > plant.dt:

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import (
@@ -64,7 +65,7 @@ class Remarks:
             self._header = None
         return table if kept.all() else table.rows(kept)
 
-    def _doubtful(self, table: RawTable) -> np.ndarray:
+    def _doubtful(self, table: RawTable) -> Bool[np.ndarray, " rows"]:
         """The rows that are worth a look. Nearly all rows of data have a figure as their time, or else first."""
         time, doubtful = self._places.time, is_cut(table, self._places)
         keys = [time] if time is not None else self._counted or list(self._places.values.values())[:1]
@@ -145,7 +146,7 @@ class Remarks:
         return cell if isinstance(cell, str) else "" if np.isnan(cell) else str(cell)
 
 
-def is_cut(table: RawTable, places: Places) -> np.ndarray:
+def is_cut(table: RawTable, places: Places) -> Bool[np.ndarray, " rows"]:
     """Which rows end before a column that is needed. Between blanks, a lost cell could have been any."""
     if table.delimiter is None:
         return np.zeros(len(table.lines), bool)

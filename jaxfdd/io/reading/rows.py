@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import COMMENT, STARTS_AS_NUMBER, is_label, starts_with_digit
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.shape import HEADER_WITHIN
-from jaxfdd.io.reading.tables import ABSENT, MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, WORTH_ARROW, RawTable, Row
+from jaxfdd.io.reading.tables import ABSENT, MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, WORTH_ARROW, CellRow, RawTable
 from jaxfdd.io.reading.text import Lines, rejoined, split
 
 _BYTES_AT_ONCE, _LINES_AT_ONCE = 1 << 21, 1 << 13
 _CELL_SIZE = 60  # In bytes, as a Python string.
 _LONGEST_QUOTE = 100_000
+_Content = TypeVar("_Content")
 
 
 class OtherHeader(InputError):
@@ -35,7 +36,7 @@ class RowReader:
         self._begun = False
         self._other_header: tuple[int, list[str]] | None = None
 
-    def from_cells(self, rows: Iterable[Row]) -> RawTable:
+    def from_cells(self, rows: Iterable[CellRow]) -> RawTable:
         """The table in rows that have been cut into cells."""
         kept = (row for row in rows if self._is_data(*row))
         parts = [
@@ -61,7 +62,9 @@ class RowReader:
         return self.from_cells(self._cut(iter([line]), iter(())))
 
     @staticmethod
-    def _batches(items: Iterable[tuple[int, Any]], size_of: Callable[[Any], int]) -> Iterator[list[tuple[int, Any]]]:
+    def _batches(
+        items: Iterable[tuple[int, _Content]], size_of: Callable[[_Content], int]
+    ) -> Iterator[list[tuple[int, _Content]]]:
         batch, size = [], 0
         for item in items:
             batch.append(item)
@@ -72,7 +75,7 @@ class RowReader:
         if batch:
             yield batch
 
-    def _cut(self, lines: Lines, later: Lines) -> Iterator[Row]:
+    def _cut(self, lines: Lines, later: Lines) -> Iterator[CellRow]:
         """The cells of each of `lines`. A quoted cell may go on over several, and into `later` ones."""
         delimiter = self._head.delimiter or ","
         for number, line in lines:

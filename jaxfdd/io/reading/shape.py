@@ -16,7 +16,7 @@ import numpy as np
 from jaxfdd.io.reading.cells import COMMENT, NAMED_WITHIN, has_clock, is_figure, is_label
 from jaxfdd.io.reading.headers import CLOCKS, called, names_a_quantity
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import RawTable, Row, Unusable, listed, warn
+from jaxfdd.io.reading.tables import CellRow, RawTable, Unusable, listed, warn
 from jaxfdd.io.reading.text import Lines, rejoined, split, titles_in
 from jaxfdd.io.reading.values import parse
 
@@ -27,12 +27,13 @@ LOOKED_AT = HEADER_WITHIN + 50
 # The rarer a sign is within cells, the earlier it comes.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LONGEST_HEADER = 100_000
+_NEARLY_ALL = 0.75  # Of a column's cells, which leaves room for gaps and a row of units.
 # A stream cannot wait for all those lines. So many rows settle a header: one that names the signals; any other; and one
 # with a time whose rows all begin with labels, as settings do.
 _NAMED_ROWS, _UNNAMED_ROWS, _LABELLED_ROWS = 2, 10, 64
 
 
-class Found(NamedTuple):
+class FoundTable(NamedTuple):
     """A table's header over its first rows, and the line after which it begins."""
 
     head: RawTable
@@ -50,7 +51,7 @@ class Found(NamedTuple):
         return self.head
 
 
-class _Line(NamedTuple):
+class _CutLine(NamedTuple):
     """A line as one delimiter cuts it."""
 
     number: int
@@ -71,16 +72,16 @@ class _Line(NamedTuple):
         return next(filter(is_label, self.cells[: self.left]), None)
 
 
-class _Candidate(NamedTuple):
+class _PossibleHeader(NamedTuple):
     """A line that may be the header, and what is below it."""
 
-    line: _Line
+    line: _CutLine
     delimiter: str | None
-    rows: list[_Line]  # Those that fit it.
-    data: list[_Line]  # Those of them that are not like settings.
+    rows: list[_CutLine]  # Those that fit it.
+    data: list[_CutLine]  # Those of them that are not like settings.
 
 
-def find_in_text(lines: Lines, matcher: Matcher, source: str, *, live: bool = False) -> tuple[Found, Lines]:
+def find_in_text(lines: Lines, matcher: Matcher, source: str, *, live: bool = False) -> tuple[FoundTable, Lines]:
     """The table in lines of text, and its lines below the header. A `live` search stops as soon as it can."""
     search, seen, unclosed = _Search(matcher, source), [], ""
     for number, line in itertools.islice(lines, LOOKED_AT):
@@ -98,7 +99,7 @@ def find_in_text(lines: Lines, matcher: Matcher, source: str, *, live: bool = Fa
     return found, itertools.chain((line for line in seen if line[0] > found.after), lines)
 
 
-def find_in_cells(rows: Iterable[Row], matcher: Matcher, source: str) -> Found:
+def find_in_cells(rows: Iterable[CellRow], matcher: Matcher, source: str) -> FoundTable:
     """The table in the rows of a sheet."""
     search = _Search(matcher, source)
     for number, cells in itertools.islice(rows, LOOKED_AT):
@@ -109,14 +110,14 @@ def find_in_cells(rows: Iterable[Row], matcher: Matcher, source: str) -> Found:
 class _Search:
     def __init__(self, matcher: Matcher, source: str) -> None:
         self._matcher, self._source = matcher, source
-        self._lines: dict[str | None, list[_Line]] = {}
+        self._lines: dict[str | None, list[_CutLine]] = {}
 
     def add(self, number: int, delimiter: str | None, cells: list[str], titles: list[str]) -> None:
         """Take the next line, as `delimiter` cuts it."""
         figures = frozenset(i for i, cell in enumerate(cells) if is_figure(cell))
         words = titles if self._matcher.wants_figures else [title for title in titles if not is_figure(title)]
         score = self._matcher.score(words) if words and number <= HEADER_WITHIN else 0.0
-        self._lines.setdefault(delimiter, []).append(_Line(number, cells, titles, figures, score))
+        self._lines.setdefault(delimiter, []).append(_CutLine(number, cells, titles, figures, score))
 
     def is_settled(self) -> bool:
         """Whether more lines are unlikely to change the result."""
@@ -132,7 +133,7 @@ class _Search:
                 return True
         return _are_settled(_data(_body(self._lines)[1]), _UNNAMED_ROWS)
 
-    def result(self) -> Found:
+    def result(self) -> FoundTable:
         """The table under the line that names the signals or, failing that, the largest one."""
         candidates = self._candidates()
         if not candidates:
@@ -150,21 +151,21 @@ class _Search:
             return found._replace(doubt=f"{doubt} If it is the log, delete the other.")
         return found
 
-    def _candidates(self) -> list[_Candidate]:
+    def _candidates(self) -> list[_PossibleHeader]:
         """The lines that name every signal and are not rows of data, each with the delimiter that suits it best."""
         full = [(line, delimiter) for delimiter, lines in self._lines.items() for line in lines if line.score >= 1]
         # Under another delimiter a row of data is one cell, and "level,0.4" is a name with its unit.
         data = {line.number: len(line.titles) for line, each in full if not self._is_header(line, each)}
         full = [(line, each) for line, each in full if len(line.titles) > data.get(line.number, 0)]
-        best: dict[int, tuple[tuple[object, ...], _Candidate]] = {}
+        best: dict[int, tuple[tuple[object, ...], _PossibleHeader]] = {}
         for line, delimiter in sorted(full, key=lambda each: each[0].number):
             rows = self._rows_under(line, delimiter, [other for other, _ in full])
             rank = (bool(rows), delimiter != " " and len(line.titles) > 1, line.score, len(line.titles))
             if line.number not in best or rank > best[line.number][0]:
-                best[line.number] = rank, _Candidate(line, delimiter, rows, _data(rows))
+                best[line.number] = rank, _PossibleHeader(line, delimiter, rows, _data(rows))
         return [candidate for _, candidate in best.values()]
 
-    def _is_header(self, line: _Line, delimiter: str | None) -> bool:
+    def _is_header(self, line: _CutLine, delimiter: str | None) -> bool:
         below = [other for other in self._lines[delimiter] if other.number > line.number and other.figures]
         steady, titled = _steady(below), {i for i, title in enumerate(line.titles) if title}
         if self._matcher.may_mean_places(line.titles):
@@ -184,9 +185,9 @@ class _Search:
             bool(below) and not tagged and not stamped and (self._matcher.wants_figures or not steady <= line.figures)
         )
 
-    def _rows_under(self, header: _Line, delimiter: str | None, rivals: Sequence[_Line]) -> list[_Line]:
+    def _rows_under(self, header: _CutLine, delimiter: str | None, rivals: Sequence[_CutLine]) -> list[_CutLine]:
         """The lines with figures that fit a header, up to the next header. One with the same titles is a repeat."""
-        width, rows = len(header.titles), list[_Line]()
+        width, rows = len(header.titles), list[_CutLine]()
         places = self._matcher.places(header.titles)
         least = width - 1 if delimiter == " " else max(places, default=0) + 1
         left = min(NAMED_WITHIN, *places) if places and not self._matcher.is_long(header.titles) else 0
@@ -205,7 +206,7 @@ class _Search:
                 rows.append(line._replace(left=0 if stamped else left))
         return rows
 
-    def _under(self, candidate: _Candidate) -> Found:
+    def _under(self, candidate: _PossibleHeader) -> FoundTable:
         """The table under a line that names the signals. A second header, nearer to the data, may name the time."""
         header, delimiter, rows, data = candidate
         titles, after, doubt = header.titles, header.number, None
@@ -234,14 +235,14 @@ class _Search:
             return found._replace(score=0.5, flaw=f"{flaw} If they are data, delete those names.")
         return found
 
-    def _largest(self) -> Found:
+    def _largest(self) -> FoundTable:
         """The most rows of one width, under the words that stand over their figures, if any do."""
         delimiter, body = _body(self._lines)
         steady = _steady(body)
         rows = list(itertools.dropwhile(lambda line: _is_preamble(line, steady), body))
         if not rows:
             cuts = [(line, delimiter) for delimiter, lines in self._lines.items() for line in lines]
-            nothing = _Line(0, [], [], frozenset(), 0.0), None
+            nothing = _CutLine(0, [], [], frozenset(), 0.0), None
             line, delimiter = max(cuts, key=lambda each: _likeness(*each), default=nothing)
             return self._found(line.titles, delimiter, line.number, [], line.score)
         above = [line for line in self._lines[delimiter] if line.number < rows[0].number]
@@ -261,20 +262,20 @@ class _Search:
         titles: list[str],
         delimiter: str | None,
         after: int,
-        rows: list[_Line],
+        rows: list[_CutLine],
         score: float,
         *,
         named: bool = True,
-    ) -> Found:
+    ) -> FoundTable:
         cut = [
             (row.number, rejoined(row.cells, len(titles), named=named) if delimiter == " " else row.cells)
             for row in rows
         ]
         table = RawTable(self._source, titles, {}, np.empty(0, int), delimiter, named)
-        return Found(table.filled(cut, range(len(titles))), after, score)
+        return FoundTable(table.filled(cut, range(len(titles))), after, score)
 
 
-def _data(rows: Sequence[_Line]) -> list[_Line]:
+def _data(rows: Sequence[_CutLine]) -> list[_CutLine]:
     """The rows that are not like settings: they begin with no label, or with one that recurs, as a device's does."""
     labels = [row.label and re.sub(r"\d+", "", row.label) for row in rows]
     counts = collections.Counter(labels)
@@ -285,12 +286,12 @@ def _data(rows: Sequence[_Line]) -> list[_Line]:
     return [row for row, label in zip(rows, labels, strict=True) if label is None or counts[label] >= least]
 
 
-def _size(candidate: _Candidate) -> int:
+def _size(candidate: _PossibleHeader) -> int:
     """Its rows of data. Numbered names without times may be those of settings, so they count for nothing."""
     return len(candidate.data) * (candidate.line.score > 1 or _are_settled(candidate.data, 1))
 
 
-def _doubt_without_times(candidate: _Candidate, places: Sequence[int]) -> str | None:
+def _doubt_without_times(candidate: _PossibleHeader, places: Sequence[int]) -> str | None:
     """What is unsure about where a table begins, if it has no times to show that."""
     header, _, rows, data = candidate
     if any(row.number < data[0].number and row.figures & {*places} for row in rows):
@@ -302,27 +303,27 @@ def _doubt_without_times(candidate: _Candidate, places: Sequence[int]) -> str | 
     return None
 
 
-def _notes(rows: Sequence[_Line], places: Sequence[int]) -> list[list[str]]:
+def _notes(rows: Sequence[_CutLine], places: Sequence[int]) -> list[list[str]]:
     return [[cell for i, cell in enumerate(row.cells) if i not in places and is_label(cell)] for row in rows]
 
 
-def _are_settled(rows: Sequence[_Line], least: int) -> bool:
+def _are_settled(rows: Sequence[_CutLine], least: int) -> bool:
     """Whether a stream has enough rows that cannot be settings, which numbered names such as "Gain 2" could be."""
     counts = collections.Counter(row.label for row in rows)
     return sum(row.label is None or counts[row.label] > 1 for row in rows) >= least
 
 
-def _cells_at(line: _Line, places: Sequence[int]) -> list[list[str]]:
+def _cells_at(line: _CutLine, places: Sequence[int]) -> list[list[str]]:
     return [line.cells[i : i + 1] for i in places]
 
 
-def _steady(lines: Sequence[_Line]) -> set[int]:
+def _steady(lines: Sequence[_CutLine]) -> set[int]:
     """The places in which nearly all `lines` have a figure."""
     counts = collections.Counter(place for line in lines for place in line.figures)
-    return {place for place, count in counts.items() if count >= 0.75 * len(lines)}
+    return {place for place, count in counts.items() if count >= _NEARLY_ALL * len(lines)}
 
 
-def _body(cuts: Mapping[str | None, Sequence[_Line]]) -> tuple[str | None, list[_Line]]:
+def _body(cuts: Mapping[str | None, Sequence[_CutLine]]) -> tuple[str | None, list[_CutLine]]:
     """The delimiter that cuts the most lines with figures into equally many cells, and those lines."""
     bodies = {}
     for delimiter, lines in cuts.items():
@@ -341,15 +342,15 @@ def _body(cuts: Mapping[str | None, Sequence[_Line]]) -> tuple[str | None, list[
     return delimiter, bodies.get(delimiter, [])
 
 
-def _is_preamble(line: _Line, steady: set[int]) -> bool:
+def _is_preamble(line: _CutLine, steady: set[int]) -> bool:
     return (0 in steady and line.label is not None) or _titles_over(line, steady)
 
 
-def _titles_over(line: _Line, steady: set[int]) -> bool:
+def _titles_over(line: _CutLine, steady: set[int]) -> bool:
     return 2 * sum(i < len(line.titles) and is_label(line.titles[i]) for i in steady) > len(steady)
 
 
-def _headers_among(above: Sequence[_Line], steady: set[int], delimiter: str | None) -> Iterator[_Line]:
+def _headers_among(above: Sequence[_CutLine], steady: set[int], delimiter: str | None) -> Iterator[_CutLine]:
     """The lines that could title the columns `steady`, from the data upwards as far as the nearest block of them."""
     found = False
     for line in reversed(above):
@@ -362,6 +363,6 @@ def _headers_among(above: Sequence[_Line], steady: set[int], delimiter: str | No
             return
 
 
-def _likeness(line: _Line, delimiter: str | None) -> tuple[float, bool, int]:
+def _likeness(line: _CutLine, delimiter: str | None) -> tuple[float, bool, int]:
     """How much a line with no data below it is like a header."""
     return line.score, delimiter != " " and len(line.titles) > 1, sum(map(is_label, line.titles))

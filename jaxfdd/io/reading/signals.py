@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.headers import folded
@@ -11,6 +12,9 @@ from jaxfdd.io.reading.places import Places
 from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, warn
 from jaxfdd.io.reading.values import cleaned, is_word, likely_sign, numbers, shown_sign
 from jaxfdd.model.plant import Plant
+
+Missing = Collection[str | float] | str | float
+"""One or several values that mean "not measured"."""
 
 _TRUTHS = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero"), 1.0),
@@ -32,7 +36,7 @@ _BAD_QUALITY = re.compile(r"bad|schlecht|mauvais|invalid|error|fail|fault|uncert
 class SignalReader:
     """Reads columns of values. It remembers how they are written, which one row of a live stream may not show."""
 
-    def __init__(self, plant: Plant, decimal: str | None, missing: Collection[str | float]) -> None:
+    def __init__(self, plant: Plant, decimal: str | None, missing: Missing) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
         self._inputs, self._decimal = plant.inputs, decimal
@@ -53,7 +57,7 @@ class SignalReader:
         common = next(iter(self._signs.values())) if len(set(self._signs.values())) == 1 else None
         return {place: self._signs.get(place) or common or likely_sign(table, place) for place in needed}
 
-    def read(self, table: RawTable, places: Places, name: str, signs: dict[int, str]) -> np.ndarray:
+    def read(self, table: RawTable, places: Places, name: str, signs: dict[int, str]) -> Float[np.ndarray, " rows"]:
         """One signal's values, NaN where they are missing."""
         place = places.values[name]
         values = numbers(table, place, signs[place], self._missing, _SWITCHES if name in self._inputs else _TRUTHS)
@@ -84,7 +88,7 @@ class SignalReader:
             f"--column {name}=none to go on with the other outputs."
         )
 
-    def _of_bad_quality(self, table: RawTable, place: int) -> np.ndarray:
+    def _of_bad_quality(self, table: RawTable, place: int) -> Bool[np.ndarray, " rows"]:
         """Which rows a historian's column of qualities disowns, in words or by OPC's codes."""
         distinct, rows = np.unique(table.columns[place], return_inverse=True)
         marks = [cleaned(cell).casefold() if isinstance(cell, str) else f"{cell:.0f}" for cell in distinct.tolist()]
@@ -105,6 +109,6 @@ class SignalReader:
         return bad[rows]
 
 
-def suspects(values: np.ndarray) -> np.ndarray:
+def suspects(values: Float[np.ndarray, " values"]) -> Bool[np.ndarray, " values"]:
     """Which values are ones that loggers write for "no reading"."""
     return np.isin(values, _SENTINELS) | (np.abs(values) >= 1e30)

@@ -2,24 +2,28 @@
 
 import contextlib
 import io
+import os
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.frames import from_frame, from_parquet
+from jaxfdd.io.reading.frames import DataFrame, from_frame, from_parquet
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.packing import CHUNK, intact, is_compressed, peeked, unpacked
 from jaxfdd.io.reading.places import find_places
 from jaxfdd.io.reading.rows import RowReader
-from jaxfdd.io.reading.shape import HEADER_WITHIN, Found, find_in_text
+from jaxfdd.io.reading.shape import HEADER_WITHIN, FoundTable, find_in_text
 from jaxfdd.io.reading.tables import MOST_BYTES, MOST_ROWS, MOST_TEXT, TOO_LARGE, Source, listed
 from jaxfdd.io.reading.text import Lines, lines_of, looks_binary
 from jaxfdd.io.reading.workbooks import from_workbook
+
+LogSource = str | os.PathLike[str] | DataFrame
+"""The path of a file, or a data frame."""
 
 _TELLING_BYTES = 4096
 _MOST_MEMBERS = 100
@@ -27,16 +31,15 @@ _ZIP, _PARQUET, _OLD_WORKBOOK = (b"PK\3\4", b"PK\5\6"), b"PAR1", b"\xd0\xcf\x11\
 
 
 @contextlib.contextmanager
-def opened(source: Any, matcher: Matcher, encoding: str | None, sheet: str | None) -> Iterator[Source]:
+def opened(source: LogSource, matcher: Matcher, encoding: str | None, sheet: str | None) -> Iterator[Source]:
     """The table in a file or a data frame."""
     frame = source.to_pandas() if hasattr(source, "to_pandas") else source
     if hasattr(frame, "columns") and hasattr(frame, "iloc"):
         yield from_frame("The data frame", frame)
         return
-    try:
-        path = Path(source)
-    except TypeError:
-        raise InputError(f"A log is read from a path or a data frame, not {source!r:.80}.") from None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A log is read from a path or a data frame, not {source!r:.80}.")
+    path = Path(source)
     try:
         with path.open("rb") as stream:
             whole = path.is_file()  # A pipe can be read only once.
@@ -49,7 +52,7 @@ def opened(source: Any, matcher: Matcher, encoding: str | None, sheet: str | Non
 
 def text_table(
     chunks: Iterable[bytes], matcher: Matcher, encoding: str | None, source: str, *, live: bool = False
-) -> tuple[Found, Lines]:
+) -> tuple[FoundTable, Lines]:
     """The table in the bytes of a text, and its lines below the header. Files and live streams share this."""
     start = bytearray()
 

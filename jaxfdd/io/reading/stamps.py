@@ -1,17 +1,17 @@
 """Turning a column of numbers, Unix times, dates or times of day into times in the plant's unit."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.cells import starts_with_digit
-from jaxfdd.io.reading.dates import DAY, HOUR, TIME_OF_DAY
+from jaxfdd.io.reading.dates import DAY, HOUR, TIME_OF_DAY, Series
 from jaxfdd.io.reading.headers import TIME_UNITS, seconds_in
-from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, RawTable, Unusable, is_text, warn
+from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, Column, RawTable, Unusable, is_text, warn
 from jaxfdd.io.reading.values import cleaned, is_word, numbers, parse, uncomputed, unit_after
 from jaxfdd.model.plant import Plant
 
@@ -50,16 +50,18 @@ class TimeColumn(NamedTuple):
 class Stamps(NamedTuple):
     """Times in the plant's unit, NaN where a cell is empty. Dated ones count from the earliest."""
 
-    t: np.ndarray
-    labels: np.ndarray | None = None  # The stamps as text, if they are dates, times of day or Unix times.
+    t: Float[np.ndarray, " rows"]
+    labels: Column | None = None  # The stamps as text, if they are dates, times of day or Unix times.
     unit: float | None = None  # What the column was found to count in.
 
-    def rows(self, kept: np.ndarray) -> "Stamps":
+    def rows(self, kept: Int[np.ndarray, " kept"]) -> "Stamps":
         """Some of the rows."""
         return self._replace(t=self.t[kept], labels=None if self.labels is None else self.labels[kept])
 
 
-def read_stamps(table: RawTable, place: int, point: str, clock: TimeColumn, series: np.ndarray | None = None) -> Stamps:
+def read_stamps(
+    table: RawTable, place: int, point: str, clock: TimeColumn, series: Int[np.ndarray, " rows"] | None = None
+) -> Stamps:
     """The times in a column. In a long table, `series` numbers each row's signal, whose times run by themselves."""
     column = table.columns[place]
     if is_text(column) and (formulas := column == UNCOMPUTED).any():
@@ -80,17 +82,19 @@ def read_stamps(table: RawTable, place: int, point: str, clock: TimeColumn, seri
     return Stamps(np.round(seconds - np.nanmin(seconds), 6) / clock.plant_unit, column, unit)
 
 
-def _each(series: np.ndarray) -> list[np.ndarray]:
+def _each(series: Int[np.ndarray, " rows"]) -> Series:
     return [np.flatnonzero(series == number) for number in np.unique(series)]
 
 
-def _typical_gap(values: np.ndarray, series: Sequence[np.ndarray]) -> float:
+def _typical_gap(values: Float[np.ndarray, " rows"], series: Series) -> float:
     """The usual step of the signal that has the shortest; NaN if none has two times."""
     steps = [np.diff(np.unique(own[~np.isnan(own)])) for own in (values[rows] for rows in series)]
     return min((float(np.sort(each)[(len(each) - 1) // 2]) for each in steps if len(each)), default=np.nan)
 
 
-def _from_numbers(table: RawTable, values: np.ndarray, clock: TimeColumn, series: np.ndarray) -> Stamps:
+def _from_numbers(
+    table: RawTable, values: Float[np.ndarray, " rows"], clock: TimeColumn, series: Int[np.ndarray, " rows"]
+) -> Stamps:
     if (absurd := np.abs(values) >= _NO_TIME).any():
         raise InputError(f"{table.place(np.argmax(absurd))}: {values[absurd][0]:g} is no time. Mend or delete the row.")
     own, gap = clock.plant_unit, _typical_gap(values, _each(series))
@@ -123,7 +127,7 @@ def _from_numbers(table: RawTable, values: np.ndarray, clock: TimeColumn, series
     return Stamps(values if unit == own else values * unit / own, None, unit if gap > 0 else None)
 
 
-def _as_dates(seconds: np.ndarray, zone: str) -> np.ndarray:
+def _as_dates(seconds: Float[np.ndarray, " rows"], zone: str) -> Column:
     milliseconds = np.round(np.clip(np.nan_to_num(seconds), 0, 2e11) * 1e3).astype("int64")
     moments = milliseconds.astype("datetime64[ms]").astype(
         f"datetime64[{'ms' if (milliseconds % 1000).any() else 's'}]"
@@ -131,7 +135,7 @@ def _as_dates(seconds: np.ndarray, zone: str) -> np.ndarray:
     return np.strings.add(np.strings.replace(moments.astype(TEXT), "T", " "), zone)
 
 
-def _are_digits_of_a_clock(values: np.ndarray) -> bool:
+def _are_digits_of_a_clock(values: Float[np.ndarray, " rows"]) -> bool:
     """Whether numbers run like 114758, 114759, 114800: they pass a hundred, yet never show 60 to 99."""
     possible = (values >= 0) & (values < 240_000) & (values % 100 < 60) & (values // 100 % 100 < 60)
     distinct = np.unique(values)
@@ -143,7 +147,9 @@ def _are_digits_of_a_clock(values: np.ndarray) -> bool:
     return bool(steps[new_minute].min() <= _PAUSE * np.median(steps))
 
 
-def _from_times_of_day(table: RawTable, clock: TimeColumn, series: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
+def _from_times_of_day(
+    table: RawTable, clock: TimeColumn, series: Series
+) -> tuple[Float[np.ndarray, " rows"], float | None]:
     labels = table.columns[0]
     seconds, two_fields, fractions = np.empty(len(labels)), True, False
     for row, label in enumerate(labels):
@@ -161,7 +167,7 @@ def _from_times_of_day(table: RawTable, clock: TimeColumn, series: list[np.ndarr
 
 
 def _last_field(
-    table: RawTable, seconds: np.ndarray, clock: TimeColumn, series: list[np.ndarray], fractions: bool
+    table: RawTable, seconds: Float[np.ndarray, " rows"], clock: TimeColumn, series: Series, fractions: bool
 ) -> float:
     """The unit of the 34 in 12:34, given the `seconds` that such stamps would be as hours and minutes."""
     title, steps = table.header[0].lower(), np.concatenate([np.diff(seconds[rows]) for rows in series])
@@ -180,7 +186,7 @@ def _last_field(
     return 1.0
 
 
-def _from_dates(table: RawTable, clock: TimeColumn, series: list[np.ndarray]) -> tuple[np.ndarray, None]:
+def _from_dates(table: RawTable, clock: TimeColumn, series: Series) -> tuple[Float[np.ndarray, " rows"], None]:
     labels = table.columns[0]
     written, which, time_of_day, offset = dates.split_stamps(labels)
     dotted = re.search(r"\d\. ?\d+\.", str(written[0]))
@@ -209,7 +215,9 @@ def _from_dates(table: RawTable, clock: TimeColumn, series: list[np.ndarray]) ->
     return (shortest[0] - offset if not np.isnan(offset[0]) else _elapsed(table, shortest, clock, series)), None
 
 
-def _elapsed(table: RawTable, readings: list[np.ndarray], clock: TimeColumn, series: list[np.ndarray]) -> np.ndarray:
+def _elapsed(
+    table: RawTable, readings: list[Float[np.ndarray, " rows"]], clock: TimeColumn, series: Series
+) -> Float[np.ndarray, " rows"]:
     """True seconds for stamps without a zone, which hide any change of the clocks, whichever reading is right."""
     local = readings[0]
     series = [rows if clock.live or np.sum(np.sign(np.diff(local[rows]))) >= 0 else rows[::-1] for rows in series]

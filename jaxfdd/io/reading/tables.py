@@ -3,9 +3,10 @@
 import inspect
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 
 from jaxfdd.errors import InputError
 
@@ -23,7 +24,9 @@ ABSENT = "(no cell)"
 UNCOMPUTED = "(formula)"
 """What stands for a workbook's formula whose value was not stored."""
 
-Row = tuple[int, list[str]]
+Column = Shaped[np.ndarray, " _rows"]
+"""Text, or numbers if the source knows them as such."""
+CellRow = tuple[int, list[str]]
 """The number of a line, and its cells."""
 
 
@@ -32,17 +35,17 @@ class Unusable(InputError):
 
 
 class RawTable(NamedTuple):
-    """A header and some of the columns below it. A column holds text, or numbers if its source knows them as such."""
+    """A header and some of the columns below it."""
 
     source: str
     header: list[str]
-    columns: dict[int, np.ndarray]  # By their places in the header.
-    lines: np.ndarray  # The line, or row, of each entry in the source.
+    columns: dict[int, Column]  # By their places in the header.
+    lines: Int[np.ndarray, " rows"]  # The line, or row, of each entry in the source.
     delimiter: str | None = None
     named: bool = True  # False if the source has no header, so that the titles are made up.
     levels: int = 0  # How many of the first columns are a data frame's index, which has no number.
 
-    def rows(self, kept: Any) -> "RawTable":
+    def rows(self, kept: slice | Bool[np.ndarray, " rows"] | Int[np.ndarray, " kept"]) -> "RawTable":
         """Some of the rows."""
         return self._replace(columns={i: column[kept] for i, column in self.columns.items()}, lines=self.lines[kept])
 
@@ -50,7 +53,7 @@ class RawTable(NamedTuple):
         """One column, in the first place."""
         return self._replace(header=[self.header[place]], columns={0: self.columns[place]})
 
-    def filled(self, rows: Sequence[Row], places: Collection[int]) -> "RawTable":
+    def filled(self, rows: Sequence[CellRow], places: Collection[int]) -> "RawTable":
         """This header over other rows, of which the cells in `places` are kept."""
         cells = [[row[i] if i < len(row) else ABSENT for i in places] for _, row in rows]
         stripped = np.strings.strip(np.array(cells, dtype=TEXT).reshape(len(rows), len(places)))
@@ -63,7 +66,7 @@ class RawTable(NamedTuple):
         columns = {i: np.concatenate([table.columns[i] for table in tables]) for i in self.columns}
         return self._replace(columns=columns, lines=np.concatenate([table.lines for table in tables]))
 
-    def place(self, row: Any) -> str:
+    def place(self, row: int | np.integer) -> str:
         """Where a row is, for a message."""
         return f"{self.source}, {'row' if self.delimiter is None else 'line'} {self.lines[row]}"
 
@@ -75,17 +78,17 @@ class Source(NamedTuple):
     read: Callable[[Sequence[int]], RawTable]
 
 
-def is_text(column: np.ndarray) -> bool:
+def is_text(column: Column) -> bool:
     """Whether a column still has to be parsed."""
     return column.dtype.kind == "T"
 
 
-def is_filled(column: np.ndarray) -> np.ndarray:
+def is_filled(column: Column) -> Bool[np.ndarray, " rows"]:
     """Which cells are not empty."""
     return (column != "") & (column != ABSENT) if is_text(column) else ~np.isnan(column)
 
 
-def as_text(column: np.ndarray) -> np.ndarray:
+def as_text(column: Column) -> Column:
     """A column as text, in which 7 is not "7.0"."""
     if is_text(column):
         return column
@@ -93,14 +96,14 @@ def as_text(column: np.ndarray) -> np.ndarray:
     return np.array(["" if value != value else f"{value:.17g}" for value in distinct], dtype=TEXT)[rows]
 
 
-def coded(column: np.ndarray) -> tuple[list[str], np.ndarray]:
+def coded(column: Column) -> tuple[list[str], Int[np.ndarray, " rows"]]:
     """The different cells of a column as text, and which of them each row has. Sorting text is far slower."""
     known: dict[str, int] = {}
     codes = np.fromiter((known.setdefault(cell, len(known)) for cell in as_text(column)), int, len(column))
     return list(known), codes
 
 
-def cell_text(cell: Any) -> str:
+def cell_text(cell: object) -> str:
     """A cell of a workbook or a data frame as text."""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell).strip()
     # The exponent marks a number as the source's own, whatever convention its text cells follow.

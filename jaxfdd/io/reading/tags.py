@@ -1,6 +1,7 @@
 """Which signal each row of a long table belongs to."""
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxfdd.io.reading.cells import sample
 from jaxfdd.io.reading.matching import Matcher
@@ -22,7 +23,7 @@ class Tags:
         self._chosen: dict[str, str] = {}
         self._values: dict[str, int] = {}
 
-    def series(self, table: RawTable, *, whole: bool) -> np.ndarray:
+    def series(self, table: RawTable, *, whole: bool) -> Int[np.ndarray, " rows"]:
         """For each row the number of its signal, or -1. A `whole` table must have them all."""
         matcher, choices = self._matcher, self._tagged.tags if self._place is None else [self._place]
         found = {i: coded(table.columns[i]) for i in choices}
@@ -46,7 +47,7 @@ class Tags:
         lacking: dict[str, list[int]] = {name: [] for name in self._matcher.signals if name not in self._chosen}
         self._matcher.checked(lacking, sorted(self._others), head.source, "tag")
 
-    def value_places(self, table: RawTable, series: np.ndarray) -> dict[str, int]:
+    def value_places(self, table: RawTable, series: Int[np.ndarray, " rows"]) -> dict[str, int]:
         """The column of each signal's values. A database may keep whole numbers in one of their own."""
         for number, name in enumerate(self._matcher.signals):
             if name in self._values or not (own := series == number).any():

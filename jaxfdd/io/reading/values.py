@@ -6,9 +6,10 @@ import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.reading.tables import UNCOMPUTED, RawTable, is_text, listed
+from jaxfdd.io.reading.tables import UNCOMPUTED, Column, RawTable, is_text, listed
 
 _NUMBER = re.compile(r"([+-]?)\s*(\d[\d.,' ]*|[.,]\d+)((?:[eED][+-]?\d+)?)\s*([^\W\d_][^\d\s]{0,7}|°.?|%|m3/\w+)?")
 _DIGITS = {
@@ -50,7 +51,7 @@ def is_word(cell: str) -> bool:
     return not re.search(r"(?<!\w)\d", text) or bool(_MARKER.match(text))
 
 
-def shown_sign(column: np.ndarray) -> str | None:
+def shown_sign(column: Column) -> str | None:
     """The decimal sign that a column shows beyond doubt. One cell that can be read only one way settles it."""
     for _, cell in _separated(column):
         if not _EITHER_WAY.fullmatch(cell) and (parse(cell, ".") is None) != (parse(cell, ",") is None):
@@ -58,7 +59,7 @@ def shown_sign(column: np.ndarray) -> str | None:
     return None
 
 
-def _separated(column: np.ndarray) -> Iterator[tuple[int, str]]:
+def _separated(column: Column) -> Iterator[tuple[int, str]]:
     """The rows and cells with a point or a comma, but not those that a workbook holds as numbers."""
     for row, cell in enumerate(column if is_text(column) else ()):
         if ("." in cell or "," in cell) and ":" not in cell and not cell.endswith("e0"):
@@ -81,7 +82,7 @@ def likely_sign(table: RawTable, place: int) -> str:
 
 def numbers(
     table: RawTable, place: int, point: str, missing: Collection[str], switches: Mapping[str, float]
-) -> np.ndarray:
+) -> Float[np.ndarray, " rows"]:
     """A column as floats. Empty cells, words other than `switches`, and whatever is in `missing` give NaN."""
     column = table.columns[place]
     values, rest = _plain_numbers(column, point)
@@ -103,7 +104,7 @@ def numbers(
     return values
 
 
-def _plain_numbers(column: np.ndarray, point: str) -> tuple[np.ndarray, np.ndarray]:
+def _plain_numbers(column: Column, point: str) -> tuple[Float[np.ndarray, " rows"], Int[np.ndarray, " others"]]:
     """The cells that NumPy can convert, which is far quicker, and the rows of the others."""
     if not is_text(column):
         return column.copy(), np.empty(0, int)

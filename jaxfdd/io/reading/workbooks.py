@@ -6,14 +6,19 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.packing import CHUNK
 from jaxfdd.io.reading.rows import RowReader
 from jaxfdd.io.reading.shape import LOOKED_AT, find_in_cells
-from jaxfdd.io.reading.tables import MOST_BYTES, UNCOMPUTED, RawTable, Row, Source, cell_text, listed
+from jaxfdd.io.reading.tables import MOST_BYTES, UNCOMPUTED, CellRow, RawTable, Source, cell_text, listed
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _FORMULA = re.compile(rb"<(\w{1,8}:)?f[ />]")
 _TO_BE_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
@@ -22,7 +27,7 @@ _TO_BE_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 def from_workbook(source: str, stream: IO[bytes], matcher: Matcher, sheet: str | None) -> Source:
     """The log on the sheet that is named, or else on the only one that has a log."""
     with _readable(source):
-        book = _Workbook(source, stream)
+        book = _SheetReader(source, stream)
         if sheet is not None and sheet not in book.sheets:
             raise InputError(f"{source} has no sheet {sheet!r}, only: {listed(book.sheets)}.")
         names = book.sheets if sheet is None else [sheet]
@@ -47,7 +52,7 @@ def from_workbook(source: str, stream: IO[bytes], matcher: Matcher, sheet: str |
     return Source(found.head, read)
 
 
-class _Workbook:
+class _SheetReader:
     """Cells as text. A library that writes formulas cannot compute them: it stores nothing for them, or a zero."""
 
     def __init__(self, source: str, stream: IO[bytes]) -> None:
@@ -60,7 +65,7 @@ class _Workbook:
         self._never_computed = _mentions(archive, "workbook", _TO_BE_COMPUTED)
         self.sheets: list[str] = [sheet.title for sheet in self._values.worksheets]
 
-    def rows(self, name: str) -> Iterator[Row]:
+    def rows(self, name: str) -> Iterator[CellRow]:
         """The numbered rows of a sheet."""
         if self._formulas is None:
             for number, row in enumerate(_cells(self._values[name], values_only=True), 1):
@@ -69,7 +74,7 @@ class _Workbook:
         top = itertools.chain.from_iterable(itertools.islice(self._with_formulas(name), LOOKED_AT))
         zeros = self._never_computed and not any(cell.value for cell, is_formula in top if is_formula)
 
-        def text(cell: Any, is_formula: bool) -> str:
+        def text(cell: "ReadOnlyCell", is_formula: bool) -> str:
             if cell.value is None:  # A formula whose value is the empty text has that type.
                 return UNCOMPUTED if is_formula and cell.data_type == "n" else ""
             return UNCOMPUTED if is_formula and zeros and cell.value == 0 else cell_text(cell.value)
@@ -77,19 +82,20 @@ class _Workbook:
         for number, row in enumerate(self._with_formulas(name), 1):
             yield number, list(itertools.starmap(text, row))
 
-    def _with_formulas(self, name: str) -> Iterator[list[tuple[Any, bool]]]:
+    def _with_formulas(self, name: str) -> Iterator[list[tuple["ReadOnlyCell", bool]]]:
         assert self._formulas is not None
         for values, formulas in zip(_cells(self._values[name]), _cells(self._formulas[name]), strict=True):
             yield [(cell, twin.data_type == "f") for cell, twin in zip(values, formulas, strict=True)]
 
 
-def _load(stream: IO[bytes], *, values: bool) -> Any:
+def _load(stream: IO[bytes], *, values: bool) -> "Workbook":
     import openpyxl
 
     return openpyxl.load_workbook(stream, read_only=True, data_only=values)
 
 
-def _cells(sheet: Any, *, values_only: bool = False) -> Iterator[Any]:
+def _cells(sheet: "Worksheet", *, values_only: bool = False) -> Iterator[Sequence[Any]]:
+    """Each row's cells, or only their values."""
     sheet.reset_dimensions()  # Some programs state them wrongly.
     return sheet.iter_rows(values_only=values_only)
 
