@@ -52,14 +52,15 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: table
             docstring_style: google
-            inherited_members: true
             line_length: 100
             members_order: source
             separate_signature: true
             show_attribute_values: false
             show_if_no_docstring: true
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_signature_annotations: true

@@ -33,6 +33,7 @@ def _entry(bullet: str) -> str:
         "heading": f"fdd.{name}" if exported else name,
         "toc_label": name,
         "members": members,
+        "inherited_members": members,
         "merge_init_into_class": f"`{name}(" in bullet,  # The others are not for users to construct.
         "show_bases": any(base.__name__ in fdd.__all__ for base in getattr(thing, "__bases__", ())),
     }
