@@ -66,7 +66,7 @@ class Watch:
         if isinstance(output, Outlook):
             self.outlook, output = jax.tree.map(lambda leaf: leaf[0], output), output.finding
         if not self._kept:
-            errors = output.innovation[0] / np.sqrt(np.diag(output.innovation_cov[0]))
+            errors = np.asarray(output.innovation[0]) / np.sqrt(np.diag(output.innovation_cov[0]))
             for doubt in start_warnings(self.block.plant, y, errors):
                 warnings.warn(doubt, stacklevel=2)
         self.rows += 1

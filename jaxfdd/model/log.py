@@ -38,7 +38,7 @@ class _DatesAsText(Sequence[str]):
     @overload
     def __getitem__(self, rows: slice) -> "_DatesAsText": ...
     def __getitem__(self, rows: int | slice) -> "str | _DatesAsText":
-        if np.ndim(rows) or isinstance(rows, slice):
+        if isinstance(rows, slice) or np.ndim(rows):
             return _DatesAsText(self._dates[rows], self._finest)
         return str(_DatesAsText(self._dates[[rows]], self._finest).whole()[0])
 
@@ -51,8 +51,8 @@ class _Stamps:
 
     def __get__(self, log: "Log | None", kind: type | None = None) -> Any:
         if isinstance(stamps := None if log is None else stamps_of(log), _DatesAsText):
-            stamps = vars(log)["_stamps"] = stamps.whole()
-        return stamps
+            vars(log)["_stamps"] = stamps.whole()
+        return None if log is None else stamps_of(log)
 
     def __set__(self, log: "Log", stamps: object) -> None:
         vars(log)["_stamps"] = stamps

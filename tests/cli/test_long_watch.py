@@ -57,6 +57,9 @@ def test_a_silent_sensor_and_a_set_clock_are_told_in_text_and_json(watch):
     assert "t = 119] silent: upper has had no reading since 2026-04-07 10:18:19" in text.out
     assert "t = 120] clock: The clock was set back by about 90 s" in text.out
     assert "t = 150] back: upper has readings again" in text.out
+    assert (
+        "ended: sensor:lower since 2026-04-07 10:17:40, size" in text.out and "over by 2026-04-07 10:18:3" in text.out
+    )
     assert text.err == "Read 260 rows. Missing values: 50 of upper.\n"
 
 
