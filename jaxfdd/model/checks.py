@@ -145,10 +145,18 @@ def ordered_names(given: str | Iterable[str], what: str) -> tuple[str, ...]:
     return names(given, what)
 
 
+def entries(value: object, labels: Sequence[str], what: str) -> Float[Array, "..."]:
+    """A vector in the order of `labels`, for the equations. Unlike `vector`, it may hold NaN or be shorter."""
+    if isinstance(value, jax.Array):
+        return value
+    named = in_order(value, labels, what)
+    return jnp.asarray(floats(value if named is None else named, what))
+
+
 def vector(value: object, labels: Sequence[str], what: str) -> Float[Array, " labels"]:
     """One finite number per label."""
-    entries = in_order(value, labels, what)
-    array = finite(value if entries is None else entries, what)
+    named = in_order(value, labels, what)
+    array = finite(value if named is None else named, what)
     if array.shape != (len(labels),) and not (array.ndim == 0 and len(labels) == 1):
         raise InputError(
             f"{what} needs {len(labels)} values, for {', '.join(labels) or 'nothing'}, but has shape {array.shape}."

@@ -9,6 +9,40 @@ import numpy as np
 from jaxfdd.errors import InputError
 
 
+class NamedColumns(np.ndarray):
+    """A NumPy array that remembers the names of its columns, as do its rows and its copies.
+
+    A `Log` holds a frame in one, since it knows no plant whose order it could put the columns in.
+    """
+
+    column_names: Sequence[str] | None = None
+
+    @classmethod
+    def of(cls, array: np.ndarray, names: Sequence[str] | None) -> "NamedColumns":
+        """`array`, with a name for each place on its last axis."""
+        named = array.view(cls)
+        named.column_names = names
+        return named
+
+    def __getitem__(self, index: Any) -> Any:
+        plain, names = np.asarray(self), self.column_names
+        if isinstance(index, str) and names is not None:
+            return plain[..., names.index(index)]
+        whole_rows = self.ndim == 2 and not isinstance(index, tuple) and np.ndim(index) < 2
+        return self.of(plain[index], names) if whole_rows else plain[index]
+
+    def copy(self, order: Any = "C") -> "NamedColumns":
+        return self.of(np.array(self, order=order), self.column_names)
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed entry by entry is still of the same columns."""
+        plain = np.asarray(array)
+        if return_scalar:
+            return plain[()]
+        entrywise = context is not None and context[0].signature is None and plain.shape == self.shape
+        return self.of(plain, self.column_names) if entrywise else plain
+
+
 def is_series(value: Any) -> bool:
     """Whether `value` is a pandas series."""
     return hasattr(value, "iloc") and value.ndim == 1
@@ -20,7 +54,7 @@ def labels_of(value: Any) -> list[Any] | None:
         return list(value)
     if is_series(value):
         return list(value.index)
-    if isinstance(value, np.ndarray | np.void):
+    if isinstance(value, np.ndarray | np.void) and not isinstance(value, NamedColumns):
         return None if value.dtype.names is None else list(value.dtype.names)
     columns = getattr(value, "column_names", getattr(value, "columns", None))
     return None if columns is None else list(columns)

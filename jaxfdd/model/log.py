@@ -11,7 +11,7 @@ from jaxtyping import Shaped
 from jaxfdd.display import counted
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-from jaxfdd.model.labels import in_order, is_series, labels_of, places
+from jaxfdd.model.labels import NamedColumns, in_order, is_series, labels_of, places
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.times import SECONDS, elapsed, times_of
 
@@ -114,6 +114,7 @@ class Log:
             if names is not None and (own := getattr(self, names)) is not None:
                 self._set(**{names: (own := checks.ordered_names(own, names))})
                 channels(array, own, name, ("rows",))
+                self._set(**{name: NamedColumns.of(array, own) if labels else array})
 
     def _set(self, **values: object) -> None:
         for name, value in values.items():
@@ -173,7 +174,7 @@ def arrays_for(plant: Plant, log: Log) -> tuple[np.ndarray, np.ndarray | None, n
 
     def matched(array: Any, labels: Sequence[str] | None, names: Sequence[str], what: str) -> Any:
         found = None if array is None or labels is None else places(labels, names, what)
-        return array if found is None else array[:, found]
+        return None if array is None else np.asarray(array)[:, slice(None) if found is None else found]
 
     t = log.t if log.t is None or log.time_unit is None else log.t * SECONDS[log.time_unit] / SECONDS[plant.time_unit]
     y = matched(log.y, log.outputs, plant.outputs, "The log's y")

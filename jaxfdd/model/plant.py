@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfdd.display import printable
 from jaxfdd.errors import InputError, position
@@ -25,9 +25,9 @@ from jaxfdd.model.patterns import HealthyFit, LearntFault, check_patterns
 from jaxfdd.model.sensors import checked_accuracy, checked_steps
 from jaxfdd.model.state_space import StateSpace
 from jaxfdd.model.structure import equations_of, function_of, roles_of, site_of
-from jaxfdd.model.times import SECONDS
+from jaxfdd.model.times import SECONDS, in_unit
 from jaxfdd.model.tracing import AsItWas, prepared
-from jaxfdd.numerics.arrays import AnyArray, Scalar
+from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
 _INTEGRATORS = {"rk4": RK4(), "euler": Euler()}
@@ -274,9 +274,7 @@ class Plant(StateSpace):
             position(key, list(self.params), "parameter")
         return type(self)(**{**arguments, **changes, "params": {**self.params, **changed}})
 
-    def observe(
-        self, x: Real[AnyArray, " states"], u: Real[AnyArray, " inputs"], t: ArrayLike
-    ) -> Float[Array, " outputs"]:
+    def observe(self, x: Vector, u: Vector, t: Duration) -> Float[Array, " outputs"]:
         """What the sensors would read without noise, rounding or saturation.
 
         Args:
@@ -287,11 +285,10 @@ class Plant(StateSpace):
         Returns:
             The outputs.
         """
-        return equations_of(self, "measure")(jnp.asarray(x), jnp.asarray(u), self.params, jnp.asarray(t))
+        x, u, t = self._point(x, u, t)
+        return equations_of(self, "measure")(x, u, self.params, t)
 
-    def advance(
-        self, x: Real[AnyArray, " states"], u: Real[AnyArray, " inputs"], t: ArrayLike
-    ) -> Float[Array, " states"]:
+    def advance(self, x: Vector, u: Vector, t: Duration) -> Float[Array, " states"]:
         """Take one step of `dt`, without noise.
 
         Args:
@@ -302,7 +299,11 @@ class Plant(StateSpace):
         Returns:
             The whole state at `t + dt`.
         """
-        return motion.advance(self, jnp.asarray(x), jnp.asarray(u), jnp.asarray(t))
+        return motion.advance(self, *self._point(x, u, t))
+
+    def _point(self, x: Vector, u: Vector, t: Duration) -> tuple[Array, Array, Array]:
+        time = jnp.asarray(in_unit(t, self.time_unit, "t"))
+        return checks.entries(x, self.states, "x"), checks.entries(u, self.inputs, "u"), time
 
 
 def derived(plant: Plant, **changes: Any) -> Plant:

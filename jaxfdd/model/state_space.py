@@ -13,7 +13,8 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxfdd.errors import position
-from jaxfdd.model.checks import Interval
+from jaxfdd.model.arguments import Vector
+from jaxfdd.model.checks import Interval, entries
 from jaxfdd.model.equations import Function
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.levels import Levels
@@ -129,7 +130,7 @@ class StateSpace(eqx.Module):
         """
         return self.faults[position(name, self.fault_names, "fault")]
 
-    def clip(self, x: Float[Array, " leading"]) -> Float[Array, " leading"]:
+    def clip(self, x: Vector) -> Float[Array, " leading"]:
         """Move a state inside the `bounds`.
 
         Args:
@@ -138,6 +139,7 @@ class StateSpace(eqx.Module):
         Returns:
             `x` within the bounds. On a bound its derivative is still one.
         """
+        x = entries(x, self.states, "x")
         if not self.bounds:
             return x
         for side, outside, free in ((0, jnp.less, -np.inf), (1, jnp.greater, np.inf)):

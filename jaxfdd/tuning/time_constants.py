@@ -19,6 +19,7 @@ from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.augment import append_faults, append_walks
 from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.structure import layout_of
 from jaxfdd.model.unobservable import warn_if_unobservable
 from jaxfdd.numerics.arrays import AnyArray, Flag, Integer, Scalar
 from jaxfdd.numerics.frozen import freeze
@@ -232,7 +233,7 @@ def _differentiate(
         wide, met = append_walks(derived(plant, **covariances), faults, timed, {}, steady=steady)
         out = run_batch(filter(wide), trials.y, trials.u, save=("mean",))
         sizes = jnp.array([fault.size for fault in faults])
-        errors = (out.mean[..., len(plant.states) :] - trials.sizes) / sizes[None, None, :]
+        errors = (out.mean[..., layout_of(wide).levels] - trials.sizes) / sizes[None, None, :]
         return jnp.mean(jax.vmap(jax.vmap(loss, 1))(errors, jnp.asarray(trials.ages))), (met.all(), out.status.max())
 
     # Forward mode: the unknowns are few, and it stores no rows.

@@ -30,6 +30,30 @@ def rows_of(log, plant=PLANT):
     return checked_log(plant, log)[0]
 
 
+def test_the_arrays_of_a_log_keep_the_names_of_its_frame():
+    log = fdd.Log(y=FRAME[list(PLANT.outputs[::-1])], u=FRAME[list(PLANT.inputs[::-1])])
+    expected = fdd.run(EKF, Y, U)
+    for y in (log.y, log.y.copy(), log.y + 0.0, log[:].y, log.y[np.arange(len(Y))]):
+        assert_same_fields(fdd.run(EKF, y, log.u), expected)
+    np.testing.assert_allclose(fdd.run_batch(EKF, [log.y, log.y], log.u).mean[1], expected.mean)
+    state = EKF.init()
+    for y, u in zip(log.y, log.u, strict=True):
+        state, row = EKF.step(state, y, u)
+    np.testing.assert_allclose(row.mean, expected.mean[-1])
+    for by_hand in (log.y[:, ::-1], log.y @ np.eye(Y.shape[1])[::-1]):
+        np.testing.assert_array_equal(fdd.run(EKF, by_hand, U).mean, expected.mean)
+    assert type(log.y.sum()) is np.float64
+
+
+def test_a_plants_own_methods_match_by_name():
+    plant = PLANT.replace(bounds={PLANT.states[0]: (None, 0.5)})
+    x, u = np.arange(1.0, 1 + len(plant.states)), U[3]
+    named = pd.Series(x, plant.states)[::-1], dict(zip(plant.inputs[::-1], u[::-1], strict=True))
+    for method in (plant.advance, plant.observe):
+        np.testing.assert_array_equal(method(*named, pd.Timedelta("2s")), method(x, u, 2.0))
+    np.testing.assert_array_equal(plant.clip(named[0]), [0.5, *x[1:]])
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("form", FORMS)
 def test_the_order_of_named_columns_is_irrelevant(form, seed):
