@@ -25,7 +25,7 @@ from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.rounding import SWITCH
 from jaxfdd.numerics.arrays import Flag, Scalar
-from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, eps_of, symmetric
+from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, eps_of, substituted, symmetric
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import at_precision, row_step
 from jaxfdd.running.clock import Spacing
@@ -170,7 +170,7 @@ def _root_and_inverse(
     root = cholesky(cov)[0]
     known = diagonal(root) == 0
     invertible = root + diagonal_matrix(known.astype(cov.dtype))
-    inverse = jax.scipy.linalg.solve_triangular(invertible, jnp.eye(len(cov)), lower=True)
+    inverse = substituted(invertible, jnp.eye(len(cov), dtype=cov.dtype))
     return root, jnp.where(known[:, None], 0, inverse)
 
 

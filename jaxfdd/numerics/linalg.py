@@ -5,7 +5,6 @@ arithmetic they vectorise across runs, accept zero variances and have finite der
 absolute tolerance appears anywhere, so rescaling a state rescales the results and changes nothing else.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -77,6 +76,29 @@ def cholesky(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size
     return transposed.T, all_pivots
 
 
+def substituted(
+    triangle: Float[Array, "size size"],
+    right: Float[Array, "size columns"],
+    *,
+    lower: bool = True,
+    unit_diagonal: bool = False,
+) -> Float[Array, "size columns"]:
+    """X with `triangle` X = `right`, a row at a time.
+
+    From about 32 rows on, BLAS would share this among threads. On a busy machine they wait twenty times as long for
+    each other as the work takes.
+    """
+    places = jnp.arange(len(triangle))
+
+    def eliminate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
+        j, column = at
+        solved = lax.dynamic_index_in_dim(rest, j, keepdims=False)
+        solved = solved if unit_diagonal else solved / lax.dynamic_index_in_dim(column, j, keepdims=False)
+        return rest - jnp.where(places > j if lower else places < j, column, 0)[:, None] * solved[None, :], solved
+
+    return lax.scan(eliminate, right, (places, triangle.T), reverse=not lower)[1]
+
+
 def inverse_cholesky(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
     """A lower-triangular W with W `matrix` Wᵀ = I, and the pivots, whose product is the determinant.
 
@@ -87,7 +109,7 @@ def inverse_cholesky(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "s
     identity = jnp.eye(size, dtype=matrix.dtype)
     if size > _LARGEST_UNROLLED:
         lower, all_pivots = cholesky(matrix)
-        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True), all_pivots
+        return substituted(lower, identity), all_pivots
     # Gaussian elimination on [matrix | I] leaves [Lᵀ | L⁻¹].
     beside = jnp.concatenate([matrix, identity], axis=1)
     rows: list[Array] = []

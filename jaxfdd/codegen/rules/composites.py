@@ -15,6 +15,7 @@ from jaxfdd.codegen.graph import Unsupported
 from jaxfdd.codegen.jaxprs import Equation
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.branches import rarely
+from jaxfdd.numerics.linalg import substituted
 
 _LARGEST_FACTORED = 24
 _MIDDLE = 3.125  # Of the range in which the inverse error function is a polynomial.
@@ -26,21 +27,12 @@ _OF_EQUINOX = (
 
 
 def _triangular_solve(a: Array, b: Array, **how: Any) -> Array:
-    """By substitution, a row of the solution at a time."""
     if a.ndim > 2:
         one = lambda pair: _triangular_solve(*pair, **how)  # noqa: E731
         return lax.map(one, (a, b))
     flipped = how["transpose_a"] == how["left_side"]
     a, lower, b = a.T if flipped else a, how["lower"] != flipped, b if how["left_side"] else b.T
-    places = jnp.arange(len(a))
-
-    def eliminate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
-        j, column = at
-        solved = lax.dynamic_index_in_dim(rest, j, keepdims=False)
-        solved = solved if how["unit_diagonal"] else solved / lax.dynamic_index_in_dim(column, j, keepdims=False)
-        return rest - jnp.where(places > j if lower else places < j, column, 0)[:, None] * solved[None, :], solved
-
-    solution = lax.scan(eliminate, b, (places, a.T), reverse=not lower)[1]
+    solution = substituted(a, b, lower=lower, unit_diagonal=how["unit_diagonal"])
     return solution if how["left_side"] else solution.T
 
 
