@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart for readers who are colour-blind.
 _COLOURS = (MODEL, ALARM, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "0.2")
 _MARKERS = "osD^vP"
-_ARROW = 2.5  # How far a bound's arrow reaches, as a factor on the time.
+_ARROW = 2.5  # A bound's arrow ends at this multiple of the longest time in the picture.
 
 
 def comparison(result: Comparison, ax: "Axes | None" = None, *, fault: str | None = None) -> "Axes":
@@ -42,10 +42,11 @@ def comparison(result: Comparison, ax: "Axes | None" = None, *, fault: str | Non
     delay, unit = "median delay" if fault is None else f"median delay of {fault}", data["time_unit"]
     ax = axes(ax, label("mean time between false alarms", unit, width=80), label(delay, unit))
     ax.set_xscale("log")
+    end = _ARROW * max(_time(point) for points in data["curves"].values() for point in points)
     for number, (name, points) in enumerate(data["curves"].items()):
         points = [point | point["faults"].get(fault, {}) for point in points]
         style = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
-        _draw(ax, name, points, data["methods"][name]["threshold"], *style)
+        _draw(ax, name, points, data["methods"][name]["threshold"], end, *style)
     ax.plot([], [], "o", color="0.45", markersize=10, fillstyle="none", label="own threshold")
     if any(point["false_alarm_time"] is None for points in data["curves"].values() for point in points):
         ax.plot([], [], ":>", color="0.45", markersize=4, label="no false alarm seen")
@@ -53,17 +54,24 @@ def comparison(result: Comparison, ax: "Axes | None" = None, *, fault: str | Non
     return legend(ax)
 
 
-def _draw(ax: "Axes", name: str, points: list[dict[str, Any]], own: float | None, colour: str, marker: str) -> None:
+def _time(point: dict[str, Any]) -> float:
+    """The mean time between false alarms, or its lower bound if there was none."""
+    return point["false_alarm_time"] or point["false_alarm_time_interval"][0]
+
+
+def _draw(
+    ax: "Axes", name: str, points: list[dict[str, Any]], own: float | None, end: float, colour: str, marker: str
+) -> None:
     points = [point for point in points if point["delay_median"] is not None and point["false_alarm_rate"] is not None]
     quiet = np.array([point["false_alarm_time"] is None for point in points], bool)
-    x = np.array([point["false_alarm_time"] or point["false_alarm_time_interval"][0] for point in points], float)
+    x = np.array([_time(point) for point in points], float)
     y = np.array([point["delay_median"] for point in points], float)
     low, high = np.array([point["delay_interval"] for point in points], float).reshape(-1, 2).T
     text = label(name) if points else f"{label(name)}: no median"
     ax.plot(x[~quiet], y[~quiet], marker=marker, markersize=4, color=colour, label=text)
     ax.vlines(x, low, np.where(np.isnan(high), y, high), color=colour, alpha=0.35, linewidth=1)
     ax.plot(x[quiet], y[quiet], marker, markersize=4, color=colour)
-    ax.hlines(y[quiet], x[quiet], _ARROW * x[quiet], color=colour, linestyle=":", linewidth=1)
-    ax.plot(_ARROW * x[quiet], y[quiet], ">", markersize=4, color=colour)
+    ax.hlines(y[quiet], x[quiet], end, color=colour, linestyle=":", linewidth=1)
+    ax.plot(np.full(quiet.sum(), end), y[quiet], ">", markersize=4, color=colour)
     is_own = np.array([point["threshold"] == own for point in points], bool)
     ax.plot(x[is_own], y[is_own], "o", markersize=10, fillstyle="none", color=colour)
