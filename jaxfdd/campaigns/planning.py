@@ -125,7 +125,7 @@ def plan_block(block: Block, runs: PlannedRuns) -> Planned:
         raise InputError("Warnings cannot be scored on recordings, whose true outputs are unknown. Use a Monitor.")
     scored = block if forecaster is None else forecaster.monitor
     watching, forecasting = with_spacing((scored, forecaster), runs.spacing)
-    trace = None if is_stock_monitor(block) else traced(watching if forecaster is None else forecasting)[0]
+    trace = None if is_stock_monitor(block) else traced(watching if forecasting is None else forecasting)[0]
     names, injected = _scored_names(scored, trace, runs), runs.truths[0].fault_names
     setup = runs.setup._replace(
         faults=list(names),

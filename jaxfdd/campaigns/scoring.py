@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxfdd.campaigns.blocks import BlockTrace, RowReport, row_report
-from jaxfdd.campaigns.recordings import Recording
+from jaxfdd.campaigns.recordings import Recording, RecordingState
 from jaxfdd.campaigns.warning_scores import Warnings, no_warnings, note_warnings
 from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.prognosis.forecaster import Forecaster
@@ -126,7 +126,7 @@ def score_run(case: Case, run: ArrayLike) -> Score:
             record = note_warnings(record, truth.plant, row, output, forecaster.probability)
             progress, output = progress._replace(score=progress.score._replace(warnings=record)), output.finding
         kept = keep_score(progress, row, row_report(output, with_names=names > 0))
-        if isinstance(truth, Recording):
+        if isinstance(truth, Recording) and isinstance(simulated, RecordingState):
             kept = jax.tree.map(functools.partial(jnp.where, truth.covers(simulated, index)), kept, progress)
         return (index + 1, simulated, watched, kept), None
 
