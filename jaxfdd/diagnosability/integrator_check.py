@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks, motion
+from jaxfdd.model.calendars import Calendar
 from jaxfdd.model.observability import FaultModel
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.adaptive import Adaptive
@@ -29,7 +30,9 @@ _NUDGE = 1e-3
 _OF_NUDGE = 0.5
 
 
-def coarse_integration_warning(plant: Plant, x: npt.ArrayLike, u: npt.ArrayLike, t: npt.ArrayLike) -> str | None:
+def coarse_integration_warning(
+    plant: Plant, x: npt.ArrayLike, u: npt.ArrayLike, t: npt.ArrayLike, calendar: Calendar | None = None
+) -> str | None:
     """A warning, with its cure, if the plant's integrator is too coarse at any of these rows; otherwise None.
 
     `x`, `u` and `t` hold the states, the inputs and the time of each row. At most 48 rows are tried: those where a
@@ -49,13 +52,14 @@ def coarse_integration_warning(plant: Plant, x: npt.ArrayLike, u: npt.ArrayLike,
         return None
     row, symptom = rows[found[0]], found[1]
     state = ", ".join(f"{name} = {value:.4g}" for name, value in zip(plant.states, x[row], strict=True))
+    when = (calendar or Calendar(plant)).moment(t[row])
     cure = (
         "Lower its rtol, raise its max_steps, or choose the implicit solver='kvaerno5'."
         if isinstance(plant.integrator, Adaptive)
         else "Give the plant integrator=Adaptive(), or more substeps."
     )
     return (
-        f"The integrator {plant.integrator} is too coarse for this plant: at t = {t[row]:g} ({state}), {symptom}. "
+        f"The integrator {plant.integrator} is too coarse for this plant: at {when} ({state}), {symptom}. "
         f"Estimates and alarms there may be wrong. {cure}"
     )
 

@@ -108,7 +108,7 @@ def diagnose(
     warnings = rounding_warnings(monitor.filter.plant, rows.y, len(steps.y))
     warnings += log_warnings(monitor.plant, rows, findings.innovation[0] / spreads[0], calendar)
     states = findings.mean[:, : len(monitor.plant.states)]
-    warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t)])
+    warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t, calendar)])
     warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level, calendar)
     if horizon is not None:
         outlook = forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)
