@@ -157,6 +157,7 @@ def test_importing_is_light_and_leaves_the_precision_alone():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False set()\n"
 
 
+@pytest.mark.slow
 def test_the_command_tells_which_engine_ran(jaxfdd):
     told = jaxfdd("campaign", "leak-rig", "--runs", 9, "--json", "--engine", "generated")
     assert told.json["runs"] == 9 and "Engine for a campaign: generated code." in told.err

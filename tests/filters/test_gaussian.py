@@ -42,7 +42,7 @@ def test_bounds_keep_estimates_and_points_in_the_models_domain(kind):
 
 def test_moments_of_a_square():
     def moments(rule):
-        return rule(jnp.square, jnp.array([3.0]), jnp.array([[0.25]]))[:3]
+        return rule.transform(jnp.square, jnp.array([3.0]), jnp.array([[0.25]]))[:3]
 
     # For x ~ N(m, v), x² has mean m² + v, variance 4 m² v + 2 v², and covariance 2 m v with x.
     assert_close(np.concatenate(moments(Unscented(1.0, 2.0, 0.0)), axis=None), [9.25, 9.125, 1.5])
