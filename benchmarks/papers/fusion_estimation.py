@@ -59,7 +59,7 @@ def tank_checks(seeds=0):
 
 
 def observability(seeds=0):
-    model = fault_model(tank_model(), 4)
+    model = fault_model(tank_model())
 
     def rank(sensors, leaks=range(4)):
         count = len(sensors)

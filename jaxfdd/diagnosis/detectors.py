@@ -6,7 +6,7 @@ from jaxtyping import PyTree
 from jaxfdd.detectors import base
 
 
-class Detector(base.Detector):
+class FirstDetector(base.Detector):
     """Use `jaxfdd.Detector` in new code."""
 
     def _blank(self) -> PyTree[Array]:
@@ -20,3 +20,6 @@ class Detector(base.Detector):
 
     def statistic(self, memory: PyTree[Array], white: Array, measured: Array) -> tuple[PyTree[Array], Array]:
         return self._weigh(memory, white, measured)
+
+
+Detector = FirstDetector

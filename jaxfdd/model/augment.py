@@ -92,7 +92,7 @@ def augment(
                 "respond to it, or not that soon. Declare u0, raise time_constant, or pass variance=.",
                 stacklevel=2,
             )
-    warn_if_unobservable(wide, len(chosen))
+    warn_if_unobservable(wide)
     return wide
 
 
@@ -211,7 +211,7 @@ def per_fault(given: object, faults: Sequence[Fault], what: str, *, or_zero: boo
 def _has_invisible_fault(wide: Plant) -> bool:
     """Rounding alone can make such a fault's variance seem to settle, at a huge value."""
     layout = layout_of(wide)
-    return layout.faults > 0 and bool(invisible_directions(fault_model(wide, layout.faults))[:, layout.levels].any())
+    return layout.faults > 0 and bool(invisible_directions(fault_model(wide))[:, layout.levels].any())
 
 
 def _rows(timed: Mapping[int, ArrayLike], dt: float) -> Float[Array, " timed"]:

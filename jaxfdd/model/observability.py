@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.residue import jacobian_rounding, linearise_without_residue
+from jaxfdd.model.structure import layout_of
 
 # In balanced units, where entries are of order one: what counts as zero in a singular value, and in a direction.
 _SINGULAR = 1e-10
@@ -49,10 +50,10 @@ class FaultModel(NamedTuple):
         return self._replace(B=self.B[:, list(faults)], D=self.D[:, list(faults)])
 
 
-def fault_model(wide: Plant, faults: int) -> FaultModel:
-    """The linear model, at its operating point, of a plant whose last `faults` states are appended faults."""
+def fault_model(wide: Plant) -> FaultModel:
+    """The linear model, at its operating point, of a plant with a level appended for each fault."""
     F, H, Q, R = linearise_without_residue(wide)
-    size = len(F) - faults
+    size = layout_of(wide).physical
     A = F[:size, :size] - np.eye(size)
     A[np.diag(np.abs(np.diag(A)) < jacobian_rounding() / 4)] = 0
     return FaultModel(A, F[:size, size:], H[:, :size], H[:, size:], Q[:size, :size], R)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfdd.model import checks
 from jaxfdd.model.observability import FaultModel, fault_model, invisible_directions
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.structure import layout_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +56,12 @@ def explain_idle(fault: str) -> str:
     )
 
 
-def warn_if_unobservable(wide: Plant, faults: int) -> None:
-    """Warn the caller of `augment` if some of the last `faults` states of `wide` cannot be estimated."""
-    if not faults or checks.under_transformation(wide) or not (model := fault_model(wide, faults)).finite:
+def warn_if_unobservable(wide: Plant) -> None:
+    """Warn the caller of `augment` if some of the faults appended to `wide` cannot be estimated."""
+    layout = layout_of(wide)
+    if not layout.faults or checks.under_transformation(wide) or not (model := fault_model(wide)).finite:
         return
-    states, names = wide.states[:-faults], wide.states[-faults:]
+    states, names = wide.states[: layout.physical], wide.states[layout.levels]
     directions = named_directions(model, states, names)
     idle = [{name} for name, is_idle in zip(names, model.idle, strict=True) if is_idle]
     reasons = [

@@ -100,7 +100,7 @@ def _settled_covariance(
 def declared_model(plant: Plant) -> tuple[FaultModel, Float[np.ndarray, " faults"]]:
     """The linear model with all the declared faults, and their typical sizes."""
     sizes = np.array([float(fault.size) for fault in plant.faults])
-    return fault_model(append_faults(plant, plant.faults), len(sizes)), sizes
+    return fault_model(append_faults(plant, plant.faults)), sizes
 
 
 def step_signatures(plant: Plant, rows: int) -> Float[np.ndarray, "ages outputs faults"]:

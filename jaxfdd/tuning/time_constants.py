@@ -114,7 +114,7 @@ def tune_time_constant(
     cases = default_cases(scenario, names) if cases is None else cases
     trials = simulate_trials(plant, scenario, cases, names, runs, seed)
     loss = _loss(at, objective, trials.ages, plant.dt)
-    warn_if_unobservable(append_faults(plant, [plant.fault(name) for name in names]), len(names))
+    warn_if_unobservable(append_faults(plant, [plant.fault(name) for name in names]))
 
     count, extra = len(names), len(noises.labels) if noises else 0
     # Just above one row, below which a time constant has no effect and so no gradient.

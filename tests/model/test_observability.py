@@ -116,7 +116,7 @@ def test_rounding_is_not_a_path_but_a_weak_path_is(derivative, path, missing):
         x0=[0.0, 1.0],
     )
     assert linearise(plant).F[0, 1] != 0
-    assert len(invisible_directions(fault_model(plant, 0))) == missing
+    assert len(invisible_directions(fault_model(plant))) == missing
 
 
 def _first(x, u, p, t):
@@ -131,6 +131,6 @@ def _level_tanks(x, u, p, t):
 def test_a_kink_at_the_operating_point_loses_no_entry():
     plant = walk(states=("a", "b"), transition=None, derivative=_level_tanks, measure=_first, x0=[1.0, 1.0], u0=[0.1])
     wide = append_faults(plant, [fdd.ActuatorFault("u", 1.0)])
-    model = fault_model(wide, 1)
+    model = fault_model(wide)
     assert model.B[0, 0] == pytest.approx(10 * (1 - np.exp(-0.1)), rel=1e-6)
     np.testing.assert_allclose(np.diag(model.A), np.exp(-0.1) - 1, rtol=1e-6)
