@@ -309,7 +309,8 @@ def draw(plan: Plan, key: PRNGKeyArray) -> Drawing:
     """One run's sizes and times. Each injection has its own key, so padding changes nothing."""
     shares = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row), (2, 4)))(jnp.arange(len(plan.duty)))
     low, high, either_sign = jnp.moveaxis(plan.ranges, -1, 0)
-    values = jnp.where(low == high, low, low + shares[:, 0] * (high - low))
+    # The choice stands between the product and the sum, so that no engine fuses them and rounds a draw differently.
+    values = low + jnp.where(low == high, 0, shares[:, 0] * (high - low))
     return Drawing(*jnp.where((either_sign > 0) & (shares[:, 1] < 0.5), -values, values).T)
 
 
