@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import io
 import json
+import signal
 import statistics
 import sys
 import threading
@@ -79,6 +80,27 @@ def _meanwhile(work: Callable[[], None]) -> Iterator[None]:
         thread.join()
 
 
+@contextlib.contextmanager
+def _ctrl_c_put_off() -> Iterator[None]:
+    """A first Ctrl-C takes effect at the end of this context. A second does at once, in case the output is blocked."""
+    usual, struck = signal.getsignal(signal.SIGINT), threading.Event()
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def note(*_: object) -> None:
+        struck.set()
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if struck.is_set():
+        signal.raise_signal(signal.SIGINT)
+
+
 class _Session:
     """A watch that tells what happens. `progress` is always that after a whole row, wherever Ctrl-C strikes."""
 
@@ -112,25 +134,29 @@ class _Session:
         with self._lock:
             if self._begun and (wait := time.monotonic() - self._heard) > SAVE_EVERY:
                 self._waits.append(wait)
-            last, self._told = self.progress, False
-            self._calendar.note(row.t, row.stamp)
-            if jump := self.bookmark.jump:
-                way, size = (
-                    "back" if jump < 0 else "forward",
-                    f"{self._calendar.figure(abs(jump))} {self._plant.time_unit}",
-                )
-                text = f"The clock was set {way} by about {size}. The watch goes on, and t keeps counting."
-                self._tell("clock", row.t, row.stamp, {"jump": jump}, text)
-            pulses = [pulse.after(row.t, y, self._plant.dt) for pulse, y in zip(last.pulses, row.y, strict=True)]
-            self._tell_pulses(last.pulses, pulses, row.t, row.stamp)
-            for change, event in self._watch.take(row.y, row.u, row.t):
-                self._tell_event(change, row.t, row.stamp, event)
-            missing = (last.missing + np.isnan(row.y)).tolist()
-            warning = self._tell_outlook(row, last.warning)
-            self.progress = Progress(self._watch.memory(), self.bookmark.copy(), row.stamp, pulses, missing, warning)
-            if self._told:
-                self._save()
+            changes = list(self._watch.take(row.y, row.u, row.t))
+            # Or an event could be told, and yet be missing from the summary and the saved state.
+            with _ctrl_c_put_off():
+                self._tell_and_keep(row, changes)
             self._heard, self._begun = time.monotonic(), True
+
+    def _tell_and_keep(self, row: LiveRow, changes: list[tuple[str, Event]]) -> None:
+        last, self._told = self.progress, False
+        self._calendar.note(row.t, row.stamp)
+        if jump := self.bookmark.jump:
+            size = f"{self._calendar.figure(abs(jump))} {self._plant.time_unit}"
+            way = "back" if jump < 0 else "forward"
+            text = f"The clock was set {way} by about {size}. The watch goes on, and t keeps counting."
+            self._tell("clock", row.t, row.stamp, {"jump": jump}, text)
+        pulses = [pulse.after(row.t, y, self._plant.dt) for pulse, y in zip(last.pulses, row.y, strict=True)]
+        self._tell_pulses(last.pulses, pulses, row.t, row.stamp)
+        for change, event in changes:
+            self._tell_event(change, row.t, row.stamp, event)
+        missing = (last.missing + np.isnan(row.y)).tolist()
+        warning = self._tell_outlook(row, last.warning)
+        self.progress = Progress(self._watch.memory(), self.bookmark.copy(), row.stamp, pulses, missing, warning)
+        if self._told:
+            self._save()
 
     def keep_up(self) -> None:
         """Save the latest progress, and tell if no row has come for long."""

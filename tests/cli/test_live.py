@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 import two_tanks
 
+from jaxfdd.cli import live as watching
+
 pytestmark = pytest.mark.slow
 
 
@@ -63,3 +65,22 @@ def test_events_come_while_the_stream_is_open_and_it_ends_cleanly(ending):
             assert watch.wait() == 1
         errors = watch.stderr.read()
     assert "Traceback" not in errors and "Error" not in errors
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_an_event_that_ctrl_c_follows_at_once_is_still_open(jaxfdd, monkeypatch):
+    def tell_and_interrupt(session, change, *rest):
+        tell(session, change, *rest)
+        if change == "named":
+            signal.raise_signal(signal.SIGINT)
+
+    tell, usual = watching._Session._tell, signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(watching._Session, "_tell", tell_and_interrupt)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("".join(lines()).encode())))
+    try:
+        result = jaxfdd("diagnose", two_tanks.__file__, "-", "--json")
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    named, still_open = map(json.loads, result.out.splitlines()[-2:])
+    assert (named["change"], still_open["change"], result.status) == ("named", "open", 130)
+    assert still_open["fault"] == named["fault"]
