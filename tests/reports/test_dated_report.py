@@ -63,9 +63,9 @@ def test_every_time_in_the_text_is_a_date(result):
 
 
 def test_the_tables_have_dates_and_every_digit(result, folder):
-    events, [crossing] = pd.read_csv(folder / "events.csv", float_precision="round_trip"), result.forecasts
+    events, [crossing] = pd.read_csv(folder / "events.csv", converters={"size": str}), result.forecasts
     assert events["alarm_stamp"].tolist() == [date(event.alarm_time) for event in result.events]
-    assert events["size"][0] == result.events[0].size and events["description"][0] == f"'{DESCRIPTION}"
+    assert float(events["size"][0]) == result.events[0].size and events["description"][0] == f"'{DESCRIPTION}"
     assert events["candidates"][2].split()[1] == repr(result.events[2].candidates["actuator:pump"])
     [row] = pd.read_csv(folder / "forecasts.csv").itertuples()
     assert (row.stamp_median, row.stamp_late) == (date(crossing.time_median), date(crossing.time_interval[1]))
