@@ -18,7 +18,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.diagnosis.live import Watch
+from jaxfdd.diagnosis.live import News, Watch
 from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.diagnosis.wording import describe_event
 from jaxfdd.display import counted, printable
@@ -134,13 +134,13 @@ class _Session:
         with self._lock:
             if self._begun and (wait := time.monotonic() - self._heard) > SAVE_EVERY:
                 self._waits.append(wait)
-            changes = list(self._watch.take(row.y, row.u, row.t))
+            changes = self._watch.take(row.y, row.u, row.t)
             # Or an event could be told, and yet be missing from the summary and the saved state.
             with _ctrl_c_put_off():
                 self._tell_and_keep(row, changes)
             self._heard, self._begun = time.monotonic(), True
 
-    def _tell_and_keep(self, row: LiveRow, changes: list[tuple[str, Event]]) -> None:
+    def _tell_and_keep(self, row: LiveRow, changes: list[News]) -> None:
         last, self._told = self.progress, False
         self._calendar.note(row.t, row.stamp)
         if jump := self.bookmark.jump:
