@@ -10,15 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
-
-import jaxfdd as fdd
-
-PUBLIC = {
-    prefix + name: getattr(module, name)
-    for prefix, module in (("", fdd), ("plants.", fdd.plants), ("plots.", fdd.plots))
-    for name in module.__all__
-    if not inspect.ismodule(getattr(module, name))
-}
+from public import PUBLIC
 
 
 def entries(text):

@@ -8,15 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from public import PUBLIC
 
 import jaxfdd as fdd
 
-PUBLIC = {
-    prefix + name: getattr(module, name)
-    for prefix, module in (("", fdd), ("plants.", fdd.plants), ("plots.", fdd.plots))
-    for name in module.__all__
-    if not inspect.ismodule(getattr(module, name))
-}
 MAIN = [
     "Plant",
     "Monitor",
