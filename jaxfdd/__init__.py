@@ -39,13 +39,13 @@ from jaxfdd.io.identifying import identify
 from jaxfdd.io.linear_plants import load_plant, save_plant
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.tunings import load_tuning, save_tuning
-from jaxfdd.model.augment import augment
-from jaxfdd.model.discrete import discretise
-from jaxfdd.model.drift import augment_drift
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
-from jaxfdd.model.linear import from_system
-from jaxfdd.model.log import Log
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.variants.augment import augment
+from jaxfdd.model.variants.discrete import discretise
+from jaxfdd.model.variants.drift import augment_drift
+from jaxfdd.model.variants.linear import from_system
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.numerics.adaptive import Adaptive

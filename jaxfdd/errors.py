@@ -3,6 +3,7 @@
 import difflib
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,14 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run broke down. The message gives the row, the cause and what to try."""
+    """A run broke down. The message gives the row, the cause and what to try.
+
+    Attributes:
+        diagnosis: from `diagnose`, the `Diagnosis` of the rows before the failure. None if they hold no measurement,
+            and from any other function.
+    """
+
+    diagnosis: Any = None
 
 
 class Status(enum.IntEnum):

@@ -17,6 +17,12 @@ jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000, 50, 100)
 
 
+@pytest.fixture
+def generated_code(monkeypatch):
+    """For tests of the generated code, which the default engine would pass over on a machine with a GPU."""
+    monkeypatch.setenv("JAXFDD_ENGINE", "generated")
+
+
 @pytest.fixture(scope="session")
 def recorded():
     """The folder of logs from real rigs, which are not part of this project."""

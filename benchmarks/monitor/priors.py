@@ -15,7 +15,7 @@ import pandas as pd  # noqa: E402
 
 import jaxfdd as fdd  # noqa: E402
 from benchmarks.monitor.generated_plants import generated  # noqa: E402
-from benchmarks.rigs import add_options, tuned_splits  # noqa: E402
+from benchmarks.rigs import CHOSEN_ON, add_options, tuned_splits  # noqa: E402
 from benchmarks.rigs.scoring import board, outcomes_by_rig  # noqa: E402
 
 TRIED = {
@@ -60,6 +60,7 @@ def measured(splits, plants, priors):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_options(parser)
+    parser.set_defaults(only=list(CHOSEN_ON))
     parser.add_argument("--prior", nargs="+", choices=list(TRIED), default=list(TRIED))
     options = parser.parse_args()
     splits, plants = list(tuned_splits(options)), list(map(generated, SEEDS))

@@ -1,9 +1,9 @@
-"""The scoreboard: tune on healthy recordings of five real rigs, then diagnose rows that the tuning did not see.
+"""The scoreboard: tune on healthy recordings of real rigs, then diagnose rows that the tuning did not see.
 
     python -m benchmarks.monitor.real_plants --data FOLDER [--only flights cell]
 
-The flights' faults and the leak are real. On the other rigs, faults of the declared size are added to the healthy
-recordings, with each sign at several onsets. docs/plants.md says where the recordings come from.
+The flights' faults, the leak and the servo's pulses are real. On the other rigs, faults are added to the healthy
+recordings at several onsets. docs/plants.md says where the recordings come from.
 """
 
 import argparse

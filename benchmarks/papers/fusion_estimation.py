@@ -22,7 +22,7 @@ from benchmarks.papers.fusion_setup import (
     tank_runs,
     weighted,
 )
-from jaxfdd.model.observability import fault_model, invisible_directions
+from jaxfdd.model.analysis.observability import fault_model, invisible_directions
 
 
 def _delays(alarms):

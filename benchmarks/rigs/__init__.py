@@ -1,8 +1,9 @@
-"""Five real rigs: their plants as a user would first write them, and which recordings to tune on and to score."""
+"""Real rigs: their plants as a user would first write them, and which recordings to tune on and to score."""
 
 import argparse
+import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,25 +18,34 @@ from benchmarks.rigs.scoring import Split, Trial
 ONSETS = (0.2, 0.35, 0.5, 0.65, 0.8)
 # The flights' labels trail the real failure by up to 0.6 s.
 _LABEL_SLACK = 1.0
+# The servo's pulses last half a second and come every second. Each is judged from this long before it.
+_BEFORE_PULSE = 0.25
+
+
+def with_steps(plant: fdd.Plant, name: str, log: fdd.Log, fault: fdd.Fault, sizes: Iterable[float]) -> list[Trial]:
+    """Copies of the healthy `log` with a step in `fault`, of each size at each onset. The library adds none of them."""
+    trials = []
+    for size, onset in itertools.product(sizes, log.t[(np.array(ONSETS) * len(log)).astype(int)]):
+        step = size * (log.t >= onset)
+        y = log.y.copy()
+        u = log.u.copy()
+        if fault.category == "sensor":
+            y[:, plant.outputs.index(fault.target)] += step
+        elif fault.category == "actuator":
+            # The plant really got the recorded input, so the command must have been another.
+            real = u[:, (place := plant.inputs.index(fault.target))]
+            u[:, place] = real / (1 + step) if fault.kind == "gain" else real - step
+        else:  # The cell's series resistance, which acts on its voltage alone.
+            y[:, 0] += step * u[:, 0]
+        trials.append(Trial(f"{name} {size:+g} at {onset:g}", fdd.Log(t=log.t, y=y, u=u), fault.name, float(onset)))
+    return trials
 
 
 def with_faults(plant: fdd.Plant, name: str, log: fdd.Log) -> list[Trial]:
-    """The healthy `log`, and copies with a step of the declared size in each fault. The library adds none of them."""
+    """The healthy `log`, and copies with a step of the declared size in each fault, of either sign."""
     trials = [Trial(name, log)]
     for fault in plant.faults:
-        for size in (float(fault.size), -float(fault.size)):
-            for onset in log.t[(np.array(ONSETS) * len(log)).astype(int)]:
-                step, y, u = size * (log.t >= onset), log.y.copy(), log.u.copy()
-                if fault.category == "sensor":
-                    y[:, plant.outputs.index(fault.target)] += step
-                elif fault.category == "actuator":
-                    # The plant really got the recorded input, so the command must have been another.
-                    real = u[:, (place := plant.inputs.index(fault.target))]
-                    u[:, place] = real / (1 + step) if fault.kind == "gain" else real - step
-                else:  # The cell's series resistance, which acts on its voltage alone.
-                    y[:, 0] += step * u[:, 0]
-                changed = fdd.Log(t=log.t, y=y, u=u)
-                trials.append(Trial(f"{name} {size:+g} at {onset:g}", changed, fault.name, float(onset)))
+        trials += with_steps(plant, name, log, fault, (float(fault.size), -float(fault.size)))
     return trials
 
 
@@ -93,7 +103,45 @@ def flights(data: Path, folds: int = 4) -> Iterator[Split]:
             yield Split(plant, ("Q", "R"), healthy, trials[fold::folds])
 
 
-RIGS = {"flights": flights, "tanks": tanks, "cell": cell, "tclab": tclab, "leak": leak}
+def cold_cell(data: Path) -> Iterator[Split]:
+    """The cell at 0 °C, where its resistance varies with the charge and the current."""
+    paths = [data / "cold-cell" / f"{name}.csv" for name in ("dst-80", "fuds-80")]
+    plant = models.cell(data / "cold-cell" / "ocv.csv")
+    return _each_against_the_others(plant, ("Q", "R", "R0", "R1", "tau"), paths, 1)
+
+
+def tclab_other_days(data: Path) -> Iterator[Split]:
+    """Only the noise is tuned, on two logs. Three of other days are scored, with a sensor that reads 2.5 °C low."""
+    plant = fdd.plants.tclab()
+    trials = []
+    for path in sorted((data / "tclab-other-days").glob("*.csv")):
+        log = fdd.read_log(path, plant)
+        trials.append(Trial(path.stem, log))
+        for sensor in ("sensor:T1", "sensor:T2"):
+            trials += with_steps(plant, path.stem, log, plant.fault(sensor), [-2.5])
+    healthy = [fdd.read_log(path, plant) for path in sorted((data / "tclab").glob("*.csv"))]
+    yield Split(plant, ("Q", "R"), healthy, trials)
+
+
+def servo(data: Path) -> Iterator[Split]:
+    """The logged input holds 13 real pulses of force. Less those, or a fifth of them, they are an actuator's faults."""
+    plant = models.servo()
+    log = fdd.read_log(data / "servo" / "pulses.csv", plant)
+    pulses = pd.read_csv(data / "servo" / "pulses.csv")["pulse"].to_numpy()
+    onsets = log.t[np.diff(pulses, prepend=0) > 0]
+    edges = [*(onsets - _BEFORE_PULSE), np.inf]
+    trials = [Trial("pulses", log)]
+    for share in (1, 0.2):
+        commanded = fdd.Log(t=log.t, y=log.y, u=log.u - share * pulses[:, None])
+        for onset, window in zip(onsets, itertools.pairwise(edges), strict=True):
+            trials.append(Trial(f"pulse × {share} at {onset:g}", commanded, "actuator:vir", onset, window=window))
+    healthy = fdd.read_log(data / "servo" / "healthy.csv", plant)
+    yield Split(plant, ("Q", "R", "M", "Fv", "Fc", "offset"), [healthy], trials)
+
+
+# The monitor's method and defaults were chosen on these, and not on the others.
+CHOSEN_ON = {"flights": flights, "tanks": tanks, "cell": cell, "tclab": tclab, "leak": leak}
+RIGS = CHOSEN_ON | {"cold-cell": cold_cell, "tclab-other-days": tclab_other_days, "servo": servo}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""The cascaded tanks and the cell. Their numbers are first guesses, for `tune` to improve."""
+"""The cascaded tanks, the cell and the servo. Their numbers are first guesses, for `tune` to improve."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,4 +52,28 @@ def cell(table):
         Q=[1e-9, 1e-7],
         R=1e-5,
         faults=(fdd.SensorFault("voltage", 0.05), fdd.ActuatorFault("current", 0.5), fdd.ParameterFault("R0", 0.02)),
+    )
+
+
+def _carriage(x, u, p, t):
+    force = 35.15065 * u[0] - p["Fv"] * x[1] - p["Fc"] * jnp.sign(x[1]) - p["offset"]
+    return jnp.array([x[1], force / p["M"]])
+
+
+def servo():
+    """The positioning axis of Janot, Gautier and Brunot (2019): a mass with viscous and dry friction."""
+    return fdd.Plant(
+        name="servo",
+        states=("q", "v"),
+        inputs="vir",
+        outputs="qm",
+        params={"M": 90.0, "Fv": 200.0, "Fc": 20.0, "offset": 0.0},
+        derivative=_carriage,
+        measure=lambda x, u, p, t: x[:1],
+        dt=1e-3,
+        x0=[0.0, 0.0],
+        P0=[1e-6, 1e-3],
+        Q=[0.0, 1e-8],
+        R=1e-14,
+        faults=(fdd.ActuatorFault("vir", 3.0), fdd.SensorFault("qm", 1e-4), fdd.ParameterFault("Fv", 100.0)),
     )

@@ -17,6 +17,7 @@ class Trial(NamedTuple):
     fault: str | None = None
     onset: float = np.inf
     slack: float = 0.0  # By how much the label may trail the real onset.
+    window: tuple[float, float] = (-np.inf, np.inf)  # The times that are judged, in a log with many faults.
 
 
 class Split(NamedTuple):
@@ -41,14 +42,16 @@ class Outcome(NamedTuple):
 def diagnosed(monitor: fdd.Monitor, trial: Trial) -> Outcome:
     """Judge by what a live monitor would have said: a name that was withdrawn later still counts."""
     log = trial.log
-    rows, faulty = fdd.run(monitor, log.y, log.u, log.t, save=("alarm", "named")), log.t >= trial.onset - trial.slack
+    rows = fdd.run(monitor, log.y, log.u, log.t, save=("alarm", "named"))
+    judged = (log.t >= trial.window[0]) & (log.t < trial.window[1])
+    faulty = judged & (log.t >= trial.onset - trial.slack)
     alarm, named = np.asarray(rows.alarm), np.asarray(rows.named)
     raised = faulty & (np.diff(np.c_[alarm, named].astype(int), axis=0, prepend=0) > 0).any(axis=1)
     names = np.argwhere((np.diff(named.astype(int), axis=0, prepend=0) > 0) & faulty[:, None])
     return Outcome(
         trial.name,
         trial.fault,
-        bool(alarm[~faulty].any()),
+        bool(alarm[judged & ~faulty].any()),
         max(0.0, float(log.t[raised][0] - trial.onset)) if raised.any() else np.nan,
         monitor.plant.fault_names[names[0, 1]] if len(names) else None,
     )

@@ -7,6 +7,7 @@ a later one. It runs on whichever device JAX chooses.
 
 import argparse
 import importlib.metadata
+import os
 import platform
 from pathlib import Path
 
@@ -38,10 +39,18 @@ PARTS = {
         scale.memory,
         against_release.release,
         against_release.release_commands,
+        against_release.devices,
         races.engines,
     )
 }
 MARKERS = {"dynamax": "o", "dynamax tiled": "s", "cuthbert": "^", "filterpy": "D"}
+
+
+def _version(package):
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
 
 
 def machine():
@@ -55,7 +64,7 @@ def machine():
         "workers": worker_count(),
         "system": platform.system(),
         "python": platform.python_version(),
-        **{package: importlib.metadata.version(package) for package in packages},
+        **{package: _version(package) for package in packages},
     }
 
 
@@ -91,6 +100,8 @@ def main():
     parser.add_argument("--turns", type=int, default=3, help="timed turns of each contender")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    # Some parts start processes of their own, which need their share of an accelerator's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
     results = {"machine": machine()}
     print(results["machine"])

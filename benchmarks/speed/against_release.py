@@ -1,4 +1,4 @@
-"""Races against another version of jaxfdd, which takes its turns in a process of its own."""
+"""Races against another version of jaxfdd or another device, which takes its turns in a process of its own."""
 
 import contextlib
 import os
@@ -10,6 +10,8 @@ from pathlib import Path
 
 import workloads
 from scale import command
+
+from jaxfdd.numerics.devices import on_cpu
 
 HERE = Path(__file__).resolve().parents[2]
 
@@ -31,19 +33,15 @@ def _versions(options):
     return {"jaxfdd": HERE, "release": options.release.resolve()}
 
 
-def release(options):
-    """The same work in the version that --release names."""
-    if options.release is None:
-        return
+def _race_in_processes(options, environments):
+    """Time the workloads in a process for each contender, which has the environment variables given for it."""
     with contextlib.ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         workers = {
             name: stack.enter_context(
-                subprocess.Popen(
-                    [sys.executable, workloads.__file__], env=os.environ | {"PYTHONPATH": str(at)}, **pipes
-                )
+                subprocess.Popen([sys.executable, workloads.__file__], env=os.environ | variables, **pipes)
             )
-            for name, at in _versions(options).items()
+            for name, variables in environments.items()
         }
         for work in (work for work in workloads.WORK if any(word in work for word in options.work)):
             seconds = {name: [] for name in workers}
@@ -52,6 +50,20 @@ def release(options):
                     print(work, file=worker.stdin, flush=True)
                     seconds[name].append(float(worker.stdout.readline()))
             yield work, _summary(seconds)
+
+
+def release(options):
+    """The same work in the version that --release names."""
+    if options.release is not None:
+        yield from _race_in_processes(
+            options, {name: {"PYTHONPATH": str(at)} for name, at in _versions(options).items()}
+        )
+
+
+def devices(options):
+    """The same work on the accelerator, if there is one, and on this machine's CPU."""
+    if not on_cpu():
+        yield from _race_in_processes(options, {"jaxfdd": {}, "cpu": {"JAX_PLATFORMS": "cpu"}})
 
 
 def release_commands(options):

@@ -71,9 +71,9 @@ def _tuning_pass(name):
     )
 
 
-def _batch(name, states):
+def _batch(name, states, runs=None):
     model = problem(states)
-    logs = model.logs(max(32, 10_000 // states**2), 200)
+    logs = model.logs(runs or max(32, 10_000 // states**2), 200)
     return functools.partial(fdd.run_batch, getattr(fdd, name)(model.plant), *logs, save=["log_likelihood"])
 
 
@@ -87,6 +87,8 @@ WORK = {
     "campaign": functools.partial(_campaign, 384),
     "short campaign": functools.partial(_campaign, 4096, duration=9.9, onset=5.0, faults=fdd.Step("actuator:q1")),
     "contested campaign": functools.partial(_campaign, 1536, duration=39.9, onset=5.0),
+    "wide campaign": functools.partial(_campaign, 32_768, duration=39.9, onset=25.0),
+    "wide batch": functools.partial(_batch, "EKF", 5, runs=100_000),
     "30 faults, none present": functools.partial(thirty_faults, 0),
     "30 faults, one present": functools.partial(thirty_faults, 1),
     "30 faults, 12 present": functools.partial(thirty_faults, 12),

@@ -12,13 +12,12 @@ from jaxtyping import Bool, Float, Int
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import PerName
-from jaxfdd.model.augment import chosen_faults
-from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.equations import Equations, Params, Wrapping
-from jaxfdd.model.layout import StateLayout
+from jaxfdd.model.arguments.forms import PerName
+from jaxfdd.model.core.equations import Equations, Params, Wrapping
+from jaxfdd.model.core.structure import function_of, layout_with, roles_of
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.structure import function_of, roles_of, site_of
+from jaxfdd.model.variants.augment import chosen_faults
 from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.running.block import Block, Output
@@ -74,10 +73,8 @@ class Hypotheses(eqx.Module):
 
         All hypotheses are then one filter with different inputs, and have no more states than the plant.
         """
-        plant = with_delay_lines(plant)
-        layout = StateLayout(
-            len(plant.states), plant.dt, tuple(site_of(plant, plant.fault(name)) for name in self.faults)
-        )
+        plant = lower(plant).plant
+        layout = layout_with(plant, [plant.fault(name) for name in self.faults])
         return derived(
             plant,
             inputs=(*plant.inputs, *(f"size of {name}" for name in self.faults)),

@@ -16,11 +16,11 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF, Belief, Correction
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks
-from jaxfdd.model.angles import on_one_turn
-from jaxfdd.model.arguments import PerName
-from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.arguments.forms import PerName
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.signals.angles import on_one_turn
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.running.block import row_step
 from jaxfdd.running.clock import Tick
@@ -107,8 +107,8 @@ class LikelihoodBank(Bank[Weighing]):
         threshold: ArrayLike = 0.0,
     ) -> None:
         self._assumed = Hypotheses(plant, faults, sizes, onset)
-        self.plant = with_delay_lines(plant)
-        self._filter = built_filter(filter, self._assumed.driven(plant))
+        self.plant = lower(plant).plant
+        self._filter = built_filter(filter, self._assumed.driven(self.plant))
         switch = checks.scalar(switch_probability, "switch_probability")
         if not checks.is_traced(switch) and not 0 <= switch < 0.5:
             raise InputError(f"switch_probability must be at least 0 and below 0.5, not {switch:g}.")

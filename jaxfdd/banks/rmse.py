@@ -15,12 +15,12 @@ from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks, motion
-from jaxfdd.model.angles import wrapped_outputs
-from jaxfdd.model.arguments import PerName
-from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.arguments.forms import PerName
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.sensors import as_read
+from jaxfdd.model.signals.angles import wrapped_outputs
+from jaxfdd.model.signals.sensors import as_read
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Tick
@@ -95,7 +95,8 @@ class RMSEBank(Bank[Ranking]):
         threshold: ArrayLike = 0.0,
     ) -> None:
         self._assumed = Hypotheses(plant, faults, sizes, onset)
-        self.plant, self._faulty = with_delay_lines(plant), self._assumed.driven(plant)
+        self.plant = lower(plant).plant
+        self._faulty = self._assumed.driven(self.plant)
         self._filter = built_filter(filter, plant)
         self.threshold = checks.stored(checks.scalar(threshold, "threshold"))
 

@@ -27,7 +27,7 @@ from jaxfdd.campaigns.blocks import (
 from jaxfdd.detectors.false_alarms import quiet_rows
 from jaxfdd.errors import InputError, RunError, Status
 from jaxfdd.model import checks
-from jaxfdd.model.augment import without_appended_faults
+from jaxfdd.model.variants.augment import without_appended_faults
 from jaxfdd.numerics.arrays import Integer
 from jaxfdd.running.block import Block, at_precision
 from jaxfdd.running.clock import Spacing, with_spacing
@@ -125,7 +125,7 @@ def threshold_for(
 ) -> float:
     """The threshold with `quiet` rows per alarm. `peaks[i, j]` is run i's largest value in `checkpoints[j]` rows."""
     # An alarm between two checkpoints is placed half way. The last entry is for a run without any.
-    survived = np.append((np.append(0, checkpoints[:-1]) + 1 + checkpoints) / 2, checkpoints[-1])
+    survived = np.append((np.r_[0, checkpoints[:-1]] + 1 + checkpoints) / 2, checkpoints[-1])
 
     def is_quiet(level: float) -> bool:
         return bool(survived[np.sum(peaks <= level, axis=1)].sum() >= quiet * np.sum(peaks[:, -1] > level))

@@ -15,7 +15,7 @@ from jaxfdd.campaigns.planning import Cases, Planned, plan_block, plan_runs
 from jaxfdd.campaigns.results import Campaign
 from jaxfdd.campaigns.scoring import Score
 from jaxfdd.model import checks
-from jaxfdd.model.log import Log
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.progress import progress_bar
 from jaxfdd.running.block import Block
@@ -82,11 +82,10 @@ def campaign(
         1.0
     """
     block = as_block(plant)
-    plan = plan_block(
-        block, plan_runs(block, scenario, runs=runs, faults=faults, healthy=healthy, seed=seed, logs=logs)
-    )
+    planned = plan_runs(block, scenario, runs=runs, faults=faults, healthy=healthy, seed=seed, logs=logs)
+    plan = plan_block(block, planned)
     size = None if chunk is None else checks.whole(chunk, "chunk", 1)
-    folder = None if out is None else open_folder(out, plan.setup, plan.design.cases)
+    folder = None if out is None else open_folder(out, plan, block, planned.operation)
     plan = plan if folder is None else plan._replace(setup=folder.setup)
     return carry_out([plan], client, progress=progress, folder=folder, chunk=size)[0]
 

@@ -21,9 +21,9 @@ from jaxfdd.campaigns.wording import comparison_account
 from jaxfdd.display import Account, Displayed
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-from jaxfdd.model.log import Log
+from jaxfdd.model.core.structure import appended_states
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import appended_states
 from jaxfdd.running.block import Block
 from jaxfdd.simulation.scenario import Scenario
 

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from jaxfdd.model.augment import WANDER_ROWS, without_appended_faults
-from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model.core.structure import appended_states, layers_of, target_of
+from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.faults import FAULT_TYPES, Fault
 from jaxfdd.model.layout import Site
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.structure import appended_states, layers_of
+from jaxfdd.model.variants.augment import WANDER_ROWS, without_appended_faults
 
 
 def declared_plant(plant: Plant) -> Plant:
@@ -19,7 +21,7 @@ def declared_plant(plant: Plant) -> Plant:
     `augment` keeps only a fault's name, target and kind. Its standard deviation in P0 stands for its size.
     """
     if not appended_states(plant):
-        return with_delay_lines(plant)
+        return lower(plant).plant
     bare, deviations = without_appended_faults(plant), np.sqrt(np.diag(plant.P0))
     faults = [
         fault
@@ -47,9 +49,7 @@ def _appended(plant: Plant) -> Iterator[tuple[int, Site]]:
 
 
 def _fault(plant: Plant, site: Site, name: str, size: float) -> Fault:
-    """The inverse of `site_of`."""
-    dynamic = tuple(state for state in plant.states if state not in plant.algebraic)
-    targets = {"sensor": plant.outputs, "actuator": plant.inputs, "state": dynamic, "constraint": plant.algebraic}
-    target = targets[site.category][int(site.target)] if site.category in targets else str(site.target)
-    kind = FAULT_TYPES["state" if site.category == "constraint" else site.category]
-    return kind(target, size, kind="gain" if site.kind == "gain" else "additive", name=name)
+    """The fault that acts at `site`."""
+    fault_type = FAULT_TYPES["state" if site.category == "constraint" else site.category]
+    kind: Any = site.kind if kind_of(site).is_shift else "additive"
+    return fault_type(target_of(plant, site), size, kind=kind, name=name)

@@ -1,162 +1,209 @@
-"""Recognising a campaign's settings, so that a folder never mixes the runs of two.
+"""Recognising the settings of a campaign or a watch, so that a stored one never answers for another.
 
-Of the package's own monitor, only what the user declared goes in, so a folder outlives an upgrade. Format 1 also took
-the derived threshold. Any other block is known by all its numbers and by what its step traces to.
+They are described as the user gave them: a plant, a monitor or a filter by the arguments of its constructor, which are
+public and so outlast a change inside the package. Anything else is described by all its fields.
 """
 
-import hashlib
+import functools
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jax.tree_util import Partial
+from jaxtyping import Float
 
-from jaxfdd.campaigns.blocks import fault_names_of
-from jaxfdd.campaigns.equations import equations, hashed, same_equations
-from jaxfdd.campaigns.first_generation import first_threshold
-from jaxfdd.campaigns.recordings import Recording
-from jaxfdd.campaigns.scoring import Case
+from jaxfdd.campaigns import probes
+from jaxfdd.campaigns.blocks import fault_names_of, traced
+from jaxfdd.campaigns.declared import declared_plant
+from jaxfdd.filters.gaussian import CKF, EKF, UKF, GaussianFilter
+from jaxfdd.model.core.parameters import is_structured
+from jaxfdd.model.core.structure import appended_states, function_of, roles_of
+from jaxfdd.model.faults import FAULT_TYPES
+from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor
-from jaxfdd.monitor.priors import Priors
+from jaxfdd.numerics.description import (
+    Arguments,
+    Description,
+    Entries,
+    Sampled,
+    arguments_of,
+    describe,
+    first_difference,
+    is_digest,
+    is_own,
+)
 from jaxfdd.numerics.digests import without_places
-from jaxfdd.simulation.scenario import Schedule
-from jaxfdd.simulation.simulate import Truth
+from jaxfdd.numerics.frozen import Frozen, freeze, frozen_parts
+from jaxfdd.prognosis.forecaster import Forecaster
+from jaxfdd.running.block import Block
+from jaxfdd.simulation.controllers import Controller, control_law
+from jaxfdd.simulation.scenario import Scenario, Schedule
+
+# What a message calls the settings whose path holds one of these names. The first that fits is taken.
+_TOPICS = {
+    "monitor": "monitor settings",
+    "block": "numbers in the block",
+    "equations": "equations",
+    "params": "parameters",
+    "Q": "noise covariances",
+    "R": "noise covariances",
+    "plant": "plant settings",
+    "injections": "injections",
+    "inputs": "inputs",
+}
 
 
-def fingerprint(cases: list[Case], version: int) -> dict[str, Any]:
-    """Everything besides the seed that the runs of `cases` depend on, as a folder of that `version` holds it."""
-    block, forecaster, truth, trace = cases[0].block, cases[0].forecaster, cases[0].truth, cases[0].trace
-    plant, real, simulated = block.plant, truth.plant, truth if isinstance(truth, Truth) else None
-    controller, signals = simulated and simulated.controller, _signals(truth)
-    monitor = block if isinstance(block, Monitor) else None
-    numbers: dict[str, object] = {
-        "parameters": (plant.params, real.params),
-        "initial states": (plant.x0, plant.P0, real.x0, real.P0),
-        "noise covariances": (plant.Q, plant.R, real.Q, simulated and simulated.R),
-        "fault sizes": [(fault.size, fault.min_size, fault.rate, fault.time_constant) for fault in plant.faults],
-        "limits or bounds": (plant.limits, plant.bounds),
-        "monitor settings": monitor and _monitor_settings(monitor, version),
-        "injections": [tuple(case.truth.plan)[:6] for case in cases],
-        "inputs, set-points or gains": ([each for each in signals if isinstance(each, Schedule)], controller),
+def fingerprint(block: Block, rows: int, operation: Mapping[str, Any]) -> Entries:
+    """All that the results depend on: the `block`, and its `operation` over so many rows."""
+    view = functools.partial(_as_given, block.plant, rows)
+    settings = {"precision": str(jnp.result_type(float)), "plant": _sampled_plant(block.plant, rows), **operation}
+    name = "monitor" if type(block) in (Monitor, Forecaster) else "block"
+    described = describe({name: block}, view)
+    entries = describe(settings, view).entries | described.entries
+    if described.unseen:
+        # Only a trace of its step shows what a user's own class does.
+        trace, _ = traced(block)
+        entries["code"] = {"jax": jax.__version__, "traced": trace.digest, "calls_python": trace.calls_python}
+        entries["names"] = list(fault_names_of(block))
+    return entries
+
+
+def _as_given(plant: Plant, rows: int, node: Any) -> Any:
+    """`node` in the terms in which it was declared. `plant` is described apart, so nothing of it is repeated."""
+    kind = type(node)
+    if kind is Plant:
+        return None if node is plant else _plant(node)
+    if kind is Frozen and node in (functions := frozen_parts(plant)):
+        return f"function {functions.index(node)} of the plant"
+    if kind in FAULT_TYPES.values():
+        return arguments_of(node, kind, description=None)
+    if kind in (GaussianFilter, EKF, UKF, CKF):
+        return arguments_of(node, GaussianFilter)
+    if kind is Monitor:
+        return _monitor(node, functools.partial(_as_given, plant, rows))
+    if kind is Forecaster:
+        return _forecaster(node)
+    if isinstance(node, Scenario):
+        return _scenario(node, probes.times(rows, plant.dt))
+    if isinstance(node, Controller) and (law := control_law(node, plant.dt)) is not None:
+        loops = {"measures": node.measures, "drives": node.drives}
+        return loops | {"numbers": jax.tree.leaves(node), "equations": Sampled([probes.control(law, node)])}
+    return node
+
+
+def _plant(plant: Plant, **stand_ins: Any) -> Arguments:
+    frozen: dict[str, Any] = {role: function_of(plant, role) for role in roles_of(plant)}
+    # How a parameter is built, as a network is, shows in the equations.
+    params = {name: _arrays(value) for name, value in plant.params.items()}
+    return arguments_of(plant, Plant, params=params, units=None, **frozen | stand_ins)
+
+
+def _arrays(parameter: Any) -> Any:
+    return jax.tree.leaves(parameter) if is_structured(parameter) else parameter
+
+
+def _sampled_plant(plant: Plant, rows: int) -> Arguments:
+    """The block's own plant, whose functions are known by their values too."""
+    t = probes.times(rows, plant.dt)
+    calls = probes.equations(plant, t)
+    stand_ins: dict[str, Any] = dict.fromkeys(roles_of(plant), "given")
+    if not is_own(type(plant.integrator)):
+        stand_ins["integrator"] = without_places(repr(plant.integrator))
+        calls.append((Partial(Plant.advance, plant), (*probes.states_and_inputs(plant), t)))
+    if appended_states(plant):
+        # They are zero at x0, so the values near it hardly show how they act.
+        stand_ins["faults"] = declared_plant(plant).faults
+    return _plant(plant, equations=Sampled(calls), **stand_ins)
+
+
+def _monitor(monitor: Monitor, view: Callable[[Any], Any]) -> Arguments:
+    changes = _changes_to_filter(monitor, view)
+    if quiet_rows := float(monitor.quiet_rows):
+        # The threshold that is derived from this changes with the monitor's generation.
+        time = quiet_rows * monitor.plant.dt
+        return arguments_of(monitor, Monitor, filter=changes, false_alarm_time=time, threshold=None)
+    return arguments_of(monitor, Monitor, filter=changes, false_alarm_time=None)
+
+
+def _changes_to_filter(monitor: Monitor, view: Callable[[Any], Any]) -> Description:
+    """How its filter differs from the default. The whole would show how the monitor lays out its states."""
+    default = Monitor(monitor.plant, threshold=monitor.threshold, priors=monitor.priors)
+    usual = describe(default.filter, view)
+    given = describe(monitor.filter, view)
+    changes = {
+        path: given.entries.get(path, "None")
+        for path in given.entries | usual.entries
+        if given.entries.get(path) != usual.entries.get(path)
     }
-    # Not all digits count, because another machine may round a derived value differently.
-    digits = 6 if version == 1 or jnp.result_type(float) == np.float32 else 10
-    outlook = None
-    if forecaster is not None:
-        plan = forecaster.future.truth
-        numbers["forecast settings"] = (forecaster.probability, plan.inputs, plan.setpoints, plan.controller)
-        outlook = [forecaster.future.rows, forecaster.stride, forecaster.paths]
-    code = {}
-    if trace is not None:
-        numbers["numbers in the block"] = jax.tree.map(_key_as_numbers, block)
-        known = {"name": type(block).__name__, "jax": jax.__version__, "traced": trace.digest}
-        names = {"fields": list(trace.fields), "faults": list(fault_names_of(block)) if "named" in trace.fields else []}
-        code = {"block": known | names | {"calls_python": trace.calls_python}}
-    return code | {
-        "plant": plant.name,
-        "recordings": _recordings(cases),
-        "faults": [f"{fault.name} ({fault.kind} {fault.category} {fault.target})" for fault in plant.faults],
-        "rows": cases[0].rows,
-        "dt": plant.dt,
-        "precision": str(jnp.result_type(float)),
-        "integrator": without_places(repr(plant.integrator)),
-        "loops": controller and [list(controller.measures), list(controller.drives)],
-        "filter": monitor and type(monitor.filter).__name__,
-        "onset_slots": monitor and monitor.slots,
-        "forecasts": outlook,
-        "numbers": {name: hashed(_digits(tree, digits)) for name, tree in (numbers | _optional_numbers(cases)).items()},
-        "equations": equations(cases[0], version),
+    return Description(changes, given.unseen - usual.unseen)
+
+
+def _forecaster(forecaster: Forecaster) -> Arguments:
+    future = forecaster.future
+    dt = forecaster.plant.dt
+
+    def signal(planned: Any) -> Any:
+        if isinstance(planned, Schedule):
+            return {"times": planned.starts, "values": planned.values}
+        return Sampled([(planned, (probes.times(future.rows, dt),))])
+
+    scenario = {
+        "inputs": list(map(signal, future.truth.inputs)),
+        "setpoints": list(map(signal, future.truth.setpoints)),
+        "controller": future.truth.controller,
+        "held": future.held,
     }
-
-
-def _monitor_settings(monitor: Monitor, version: int) -> PyTree[ArrayLike]:
-    asked = (monitor.quiet_rows, None) if monitor.quiet_rows else (None, monitor.threshold)
-    threshold = first_threshold(monitor) if version == 1 else asked
-    return threshold, monitor.confidence, monitor.plant.alarm_level, monitor.filter.rule
-
-
-def _key_as_numbers(leaf: Array) -> Array:
-    is_key = isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(leaf) if is_key else leaf
-
-
-def _optional_numbers(cases: list[Case]) -> dict[str, PyTree[ArrayLike]]:
-    """Settings that a folder mentions only if they were given, as none of format 1 does."""
-    block, plant = cases[0].block, cases[0].block.plant
-    declared: dict[str, Mapping[str, object]] = {
-        "delay": plant.delays,
-        "period": plant.angles,
-        "saturation": plant.saturation,
-        "resolution": plant.resolution,
-        "accuracy": {name: plant.inputs.index(column) for name, column in plant.accuracy.items()},
-    }
-    # Named by their signals, which the digits alone would not show.
-    given: dict[str, object] = {f"{what} of {name}": own[name] for what, own in declared.items() for name in own}
-    if any(np.any(case.truth.plan.in_place) for case in cases):
-        given["positions of stuck actuators"] = [case.truth.plan.in_place for case in cases]
-    if any(fault.bounds is not None for fault in plant.faults):
-        given["bounds on faults"] = [fault.range for fault in plant.faults]
-    if plant.healthy_fit is not None:
-        given["limits on the misfit"] = plant.healthy_fit
-    if learnt := [fault for fault in plant.faults if fault.category == "learnt"]:
-        given["learnt faults"] = learnt
-    if plant.levels is not None:
-        given["levels"] = (plant.levels, plant.levels.heavy_tails)
-    if isinstance(block, Monitor) and _digits(block.priors) != _digits(Priors()):
-        given["priors"] = block.priors
-    return given
-
-
-def _recordings(cases: list[Case]) -> str | None:
-    if isinstance(truth := cases[0].truth, Truth):
-        return None
-    shares = [case.truth.in_shares for case in cases if not isinstance(case.truth, Truth)]
-    # Whatever marks a missing value, its bits must not matter.
-    arrays = (
-        np.asarray(part, float) for part in (truth.logs.t, truth.logs.y, truth.logs.u, truth.logs.lengths, shares)
+    return arguments_of(
+        forecaster,
+        Forecaster,
+        plant=forecaster.monitor,
+        horizon=(future.rows - 1) * dt,
+        every=forecaster.stride * dt,
+        scenario=scenario,
     )
-    return hashlib.sha256(b"".join(np.where(np.isnan(part), np.inf, part).tobytes() for part in arrays)).hexdigest()
 
 
-def _signals(truth: Truth | Recording) -> tuple[Callable[[Array], Array], ...]:
-    return (*truth.inputs, *truth.setpoints) if isinstance(truth, Truth) else ()
+def _scenario(scenario: Scenario, t: Float[np.ndarray, " points"]) -> Arguments:
+    def signal(given: Any) -> Any:
+        return Sampled([(freeze(given, (0.0,)), (t,))]) if callable(given) else given
+
+    return arguments_of(
+        scenario,
+        Scenario,
+        inputs={name: signal(given) for name, given in scenario.inputs.items()},
+        setpoints={name: signal(given) for name, given in scenario.setpoints.items()},
+        params={name: given if is_structured(given) else signal(given) for name, given in scenario.params.items()},
+        # A campaign describes the injections that it really makes.
+        faults=None,
+        cases=None,
+    )
 
 
 def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     """In words, the first thing in which the `old` settings differ from the `new`."""
-    if other := _other_block(old.get("block"), new.get("block")):
-        return other
-    for key, value in new.items():
-        if key == "numbers":
-            if changed := [name for name in value | old[key] if old[key].get(name) != value.get(name)]:
-                return f"other {changed[0]}"
-        elif key == "recordings":
-            if old.get(key) != value:
-                return "other recordings" if old.get(key) else "simulated runs"
-        elif key == "equations":
-            if not same_equations(old[key], value):
-                return "other equations"
-        elif old[key] != value:
-            return f"{key} = {old[key]}, not {value}"
-    return None
+    name = old.get("block", "the package's own monitor")
+    if old.get("block") != new.get("block"):
+        return f"another block, {name}"
+    if "code" in old and (version := old["code"]["jax"]) != jax.__version__:
+        return f"code of your own that can be recognised only under JAX {version}; load_campaign opens its runs"
+    if "code" in old and old["code"]["calls_python"]:
+        return "a block that calls back to Python, which cannot be recognised; load_campaign opens its runs"
+    if (path := first_difference(old, new)) is None:
+        return None
+    if path == "code":
+        return "other code in a class of your own"
+    if path.startswith("logs"):
+        return "other recordings" if "logs.y" in old else "simulated runs"
+    return _in_words(path, old.get(path, "the default"), new.get(path, "the default"))
 
 
-def _other_block(old: Mapping[str, Any] | None, new: Mapping[str, Any] | None) -> str | None:
-    """The same for what is known of two blocks' code. None stands for the package's own monitor."""
-    if old is None or new is None or old["name"] != new["name"]:
-        name = "the package's own monitor" if old is None else old["name"]
-        return None if old is new else f"another block, {name}"
-    if old["jax"] != new["jax"]:
-        return f"a {old['name']} that can be recognised only under JAX {old['jax']}; load_campaign opens its runs"
-    if old["calls_python"]:
-        return f"a {old['name']} that calls back to Python, which cannot be recognised; load_campaign opens its runs"
-    return None if old == new else f"other code or equations in its {old['name']}"
-
-
-def _digits(tree: PyTree[ArrayLike], count: int = 10) -> str:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
-    return ";".join(" ".join(f"{value:.{count}g}" for value in np.asarray(leaf, float).ravel()) for leaf in leaves)
+def _in_words(path: str, old: Any, new: Any) -> str:
+    names = re.findall(r"\w+", path)
+    topic = next((topic for name, topic in _TOPICS.items() if name in names), None)
+    if is_digest(old) or is_digest(new):
+        return f"other {topic or 'settings'} ({path})"
+    change = f"{path} = {old}, not {new}"
+    return change if topic is None else f"other {topic} ({change})"

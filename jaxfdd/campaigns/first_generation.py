@@ -9,9 +9,14 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxfdd.monitor.monitor import Monitor
-from jaxfdd.monitor.steady import step_signatures
+from jaxfdd.monitor.signatures import step_signatures
 
 _SAMPLED_SLOTS, _DRAWS, _TYPICAL_TESTS_PER_FAULT = 7, 96, 3.0
+
+
+def onset_slots(monitor: Monitor) -> int:
+    """The window, as the first two generations stored it."""
+    return round(np.log2(monitor.window / monitor.plant.dt)) + 1
 
 
 def first_threshold(monitor: Monitor) -> float:
@@ -22,13 +27,13 @@ def first_threshold(monitor: Monitor) -> float:
     def level(tests: float) -> float:
         return float(special.erfcinv(min(0.05, 1 / (rows * tests))) ** 2)
 
-    sampled = min(monitor.slots, _SAMPLED_SLOTS)
+    sampled = min(onset_slots(monitor), _SAMPLED_SLOTS)
     signatures = step_signatures(monitor.plant, 2**sampled)
     visible = np.isfinite(signatures).all(axis=(0, 1)) & signatures.any(axis=(0, 1))
     tests = _TYPICAL_TESTS_PER_FAULT * np.sum(~visible)
     if visible.any():
         shares = _tests_per_slot(signatures[..., visible], sampled, level(_TYPICAL_TESTS_PER_FAULT * len(visible)))
-        tests += shares.sum() + (monitor.slots > sampled) * shares[-1]
+        tests += shares.sum() + (onset_slots(monitor) > sampled) * shares[-1]
     return level(max(1.0, tests))
 
 

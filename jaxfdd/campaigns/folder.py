@@ -6,27 +6,33 @@ campaign.json   the statistics, once every run is done
 
 Version 1 has no "setup", and holds the runs of the first generation of the monitor. It is read, but never added to.
 Version 2 holds only those of a monitor. Version 3 says which block made them, with other columns if it gave no names.
+Version 4 describes the settings by their paths. `earlier_formats.py` recognises those of the others.
 """
 
 import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxfdd.campaigns.chunks import Chunk, score_chunks
+from jaxfdd.campaigns.earlier_formats import earlier_difference
 from jaxfdd.campaigns.fingerprint import difference, fingerprint
+from jaxfdd.campaigns.planning import Planned
 from jaxfdd.campaigns.results import Campaign, frame_scores
-from jaxfdd.campaigns.scoring import Case, Score
+from jaxfdd.campaigns.scoring import Score
 from jaxfdd.campaigns.settings import GENERATION, Setup
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing, write_json
+from jaxfdd.running.block import Block
 
-FORMAT, VERSION = "jaxfdd-campaign", 3
+FORMAT, VERSION = "jaxfdd-campaign", 4
+_RUNS_REPLAYED = 1024
 _THRESHOLD_ROUNDING = 1e-5  # Another machine may derive it a little differently.
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
 _DAMAGE = (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError)
@@ -72,26 +78,31 @@ class Folder:
             write_json(self.path / "campaign.json", {"format": FORMAT, "version": self.version, **result.to_dict()})
 
 
-def open_folder(path: str | os.PathLike[str], setup: Setup, cases: list[Case]) -> Folder:
-    """The folder for a campaign with these settings. One of other settings is refused, and left alone."""
-    path, file = Path(path), Path(path) / "settings.json"
-    own = {"runs": setup.runs, "seed": setup.seed, "cases": setup.cases}
+def open_folder(path: str | os.PathLike[str], plan: Planned, block: Block, operation: Mapping[str, Any]) -> Folder:
+    """The folder for `plan`, which was made of `block` and `operation`. One of other settings is refused untouched."""
+    path = Path(path)
+    file = path / "settings.json"
+    setup = plan.setup
+    counts = {"runs": setup.runs, "seed": setup.seed, "cases": setup.cases}
     if not file.exists():
         check_writable(file)
         if any((path / name).exists() for name in ("runs", "campaign.json")):
             raise InputError(f"{path} holds results but no settings.json. Choose another folder.")
-        settings = own | fingerprint(cases, VERSION)
+        settings = fingerprint(block, setup.rows, {**counts, **operation})
         write_json(file, {"format": FORMAT, "version": VERSION, "setup": setup._asdict(), "settings": settings})
         return Folder(path, setup)
 
     settings, stored, version = _read(path)
     try:
-        differs = difference(settings, own | fingerprint(cases, version))
+        if version == VERSION:
+            differs = difference(settings, fingerprint(block, setup.rows, {**counts, **operation}))
+        else:
+            differs = earlier_difference(settings, plan.design.cases, version, counts)
     except _DAMAGE:
         raise _damaged(file) from None
     # A monitor's settings do not show a threshold that `calibrate` has put in the place of the derived one.
     thresholds = stored.threshold or 0, setup.threshold or 0
-    if stored.generation == GENERATION and not math.isclose(*thresholds, rel_tol=_THRESHOLD_ROUNDING):
+    if (stored.generation == GENERATION or setup.block) and not math.isclose(*thresholds, rel_tol=_THRESHOLD_ROUNDING):
         differs = differs or "the threshold {:g}, not {:g}".format(*thresholds)
     if differs:
         raise InputError(
@@ -103,11 +114,30 @@ def open_folder(path: str | os.PathLike[str], setup: Setup, cases: list[Case]) -
         for draft in (path / "runs").glob(".*.tmp"):  # Left by a kill.
             draft.unlink(missing_ok=True)
     elif (done := len({run for chunk, _ in folder.chunks() for run in chunk})) < setup.runs:
+        maker = "the monitor" if setup.block is None else "jaxfdd"
         raise InputError(
-            f"{path} holds {done:,} of {setup.runs:,} runs, made by another version of the monitor, and this one's "
+            f"{path} holds {done:,} of {setup.runs:,} runs, made by another version of {maker}, and this one's "
             "runs are not mixed with them. Choose another folder; load_campaign opens the runs in this one."
         )
+    elif version < VERSION and "block" in settings and not _gives_the_same_runs(plan, folder):
+        raise InputError(
+            f"{path} holds the runs of a {settings['block']['name']} of an earlier jaxfdd, and this one gives others. "
+            "Choose another folder; load_campaign opens the runs in this one."
+        )
     return folder
+
+
+def _gives_the_same_runs(plan: Planned, folder: Folder) -> bool:
+    """Version 3 knew a block by a trace of the package's code as it then was. So its first runs are done again."""
+    runs = range(min(plan.setup.runs, _RUNS_REPLAYED))
+    if plan.setup.faults != folder.setup.faults:
+        return False
+    [(_, scores)] = score_chunks([plan.design], [Chunk(0, runs)], lambda count: None)
+    now = plan.result(scores, runs).to_frame()
+    stored = load_campaign(folder.path).to_frame().iloc[: len(runs)]
+    numbers = now.select_dtypes("number").columns
+    same_verdicts = now["verdict"].tolist() == stored["verdict"].tolist()
+    return same_verdicts and np.allclose(now[numbers], stored[numbers], equal_nan=True)
 
 
 def load_campaign(path: str | os.PathLike[str]) -> Campaign:

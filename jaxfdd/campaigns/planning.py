@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.model import checks
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.log import Log
-from jaxfdd.model.plant import Plant, without_learnt
+from jaxfdd.model.logs.log import Log
+from jaxfdd.model.lowered import lower
+from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.prognosis.paths import limits_of
@@ -44,6 +45,7 @@ class PlannedRuns(NamedTuple):
     truths: Sequence[Truth | Recording]  # One for each case.
     spacing: Spacing
     setup: Setup  # With nothing of the block in it.
+    operation: dict[str, Any]  # The scenario or the logs, and the injections, as they were given.
 
 
 class Planned(NamedTuple):
@@ -80,7 +82,7 @@ def plan_runs(
         raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}. Recordings go in logs=.")
     if faults is None:
         faults = scenario.cases or (
-            [scenario.faults] if scenario.faults else [_typical(plant, fault) for fault in without_learnt(plant).faults]
+            [scenario.faults] if scenario.faults else [_typical(plant, fault) for fault in lower(plant).model.faults]
         )
     injections = [()] * healthy + [as_tuple(case) for case in as_tuple(faults)]
     if not injections:
@@ -90,12 +92,14 @@ def plan_runs(
     if logs is None:
         deal, spans, spacing = Deal(len(injections)), [], Spacing.REGULAR
         truths, rows = bind(plant, scenario, injections), scenario.rows(plant.dt)
+        operation: dict[str, Any] = {"scenario": scenario}
     else:
         monitor = block.monitor if isinstance(block, Forecaster) else block
         recorded, spacing = record_logs(plant, monitor.filter if isinstance(monitor, Monitor) else EKF(plant), logs)
         spans, rows = spans_of(recorded), recorded.t.shape[1]
         deal = Deal(len(injections), healthy * len(spans))
         truths = bind_logs(plant, recorded, injections, deal.turns())
+        operation = {"logs": {"t": recorded.t, "y": recorded.y, "u": recorded.u, "lengths": recorded.lengths}}
     warn_of_unsized(
         block.plant,
         [step.fault for case in injections for step in case if isinstance(step, Step) and step.size is None],
@@ -115,7 +119,7 @@ def plan_runs(
         threshold=None,
         horizon=None,
     )
-    return PlannedRuns(plant, truths, spacing, setup)
+    return PlannedRuns(plant, truths, spacing, setup, operation | {"injections": injections})
 
 
 def plan_block(block: Block, runs: PlannedRuns) -> Planned:

@@ -17,12 +17,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxfdd.errors import InputError, Status, raise_on_failure
-from jaxfdd.model import checks, motion, sensors
-from jaxfdd.model.angles import wrapped_outputs, wrapped_states
-from jaxfdd.model.augment import append_faults
-from jaxfdd.model.log import Log
+from jaxfdd.model import checks, motion
+from jaxfdd.model.core.structure import layout_of
+from jaxfdd.model.fault_kinds import kind_of
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.signals import sensors
+from jaxfdd.model.signals.angles import wrapped_outputs, wrapped_states
+from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.numerics.arrays import Flag, Integer
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, default_inputs
@@ -30,23 +32,12 @@ from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import BRIEF, joined, padded, run_pieces
 from jaxfdd.simulation.hardware import Actuators, actuate, has_noise_faults, idle_actuators, noise_factors
-from jaxfdd.simulation.injections import (
-    Drawing,
-    Effect,
-    Injection,
-    Plan,
-    Uniform,
-    draw,
-    effect,
-    injected_fault,
-    make_plan,
-)
+from jaxfdd.simulation.injection_plan import Drawing, Effect, Plan, draw, effect, make_plan
+from jaxfdd.simulation.injections import Injection, Uniform, injected_fault
 from jaxfdd.simulation.simulate import SimulatedRow, Simulation, as_simulation, recorded_rows
 
 # As shares of a log: the filter has settled by then, and there is time left to find the fault.
 _ONSETS = Uniform(0.2, 0.7)
-# An actuator that has lost more than this cannot be made up for by a command that the plant could have had.
-_LEAST_GAIN = 0.25
 
 _Outputs = Float[Array, " outputs"]
 _Inputs = Float[Array, " inputs"]
@@ -127,6 +118,7 @@ class Recording(eqx.Module):
         if state.key is not None:
             change += self._added_noise(faults, y, outputs[1], u, jax.random.fold_in(state.key, row))
         y = jnp.where(faults.stuck & ~jnp.isnan(y + state.y), state.y, self._read_again(y, outputs[1], change))
+        y = jnp.where(faults.has_reading & ~jnp.isnan(y), faults.reading, y)
         status = jnp.where(jnp.isfinite(jnp.sum(now) + jnp.sum(outputs)), jnp.int8(Status.OK), jnp.int8(Status.MODEL))
         state = state._replace(
             shift=wrapped_states(plant, moved[0] - moved[1]),
@@ -158,8 +150,8 @@ class Recording(eqx.Module):
     def _command(self, u: _Inputs, levels: Float[Array, " faults"]) -> _Inputs:
         """The command under which the faulty actuators would have given `u`."""
         for site, level in reversed(list(zip(layout_of(self.plant).sites, levels, strict=True))):
-            if site.category == "actuator" and site.kind != "stuck":
-                undone = u / jnp.maximum(1 + level, _LEAST_GAIN) if site.kind == "gain" else u - level
+            if site.category == "actuator" and (undo := kind_of(site).undo):
+                undone = undo(u, level)
                 u = jnp.where(np.arange(len(u)) == site.target, undone, u)
         return u
 

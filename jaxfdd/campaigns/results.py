@@ -144,13 +144,13 @@ class Campaign(Displayed):
     def _verdicts(self, case: str, score: Score) -> Shaped[np.ndarray, " runs"]:
         if case == HEALTHY:
             return np.where(
-                score.status != 0, "failed", np.where(np.isinf(score.false_alarm_time), "quiet", "false alarm")
+                score.status != 0, "failed", np.where(_came(score.false_alarm_time), "false alarm", "quiet")
             )
         if score.wrong_name is None:
-            reasons = [score.status != 0, score.masked, np.isinf(score.alarm_time)]
+            reasons = [score.status != 0, score.masked, ~_came(score.alarm_time)]
             return np.select(list(map(np.asarray, reasons)), ["failed", "masked", "missed"], "detected")
         labels = np.array([*self._setup.faults, case, *_NO_NAME], dtype=object)
-        reasons = [score.status != 0, np.isinf(score.alarm_time), score.wrong_name >= 0, np.isinf(score.named_time)]
+        reasons = [score.status != 0, ~_came(score.alarm_time), score.wrong_name >= 0, ~_came(score.named_time)]
         return labels[
             np.select(list(map(np.asarray, reasons)), list(map(np.asarray, (-1, -2, score.wrong_name, -3))), -4)
         ]
@@ -204,6 +204,11 @@ def fault_delays(result: Campaign, case: str | None = None) -> Float[np.ndarray,
     return np.maximum(judged.alarm_time - judged.onset, 0)
 
 
+def _came(times: Float[AnyArray, " runs"]) -> Bool[np.ndarray, " runs"]:
+    """In which runs that time came at all."""
+    return np.isfinite(np.asarray(times))
+
+
 def _subset(score: Score, runs: Bool[AnyArray, " runs"]) -> Score:
     return jax.tree.map(lambda part: part[runs], score)
 
@@ -219,7 +224,7 @@ def _counts(score: Score) -> dict[str, int | None]:
         "runs": len(score.status),
         "failed": int(np.count_nonzero(score.status)),
         "right_at_end": None if score.right_at_end is None else int(np.sum(score.right_at_end & sound)),
-        "false_alarms": int(np.sum(np.isfinite(score.false_alarm_time) & sound)),
+        "false_alarms": int(np.sum(_came(score.false_alarm_time) & sound)),
     }
 
 
@@ -230,8 +235,8 @@ def _rate(what: str, count: int | None, total: int) -> dict[str, object]:
 
 def _fault_statistics(score: Score) -> dict[str, object]:
     judged = _judged(score)
-    detected = int(np.isfinite(judged.alarm_time).sum())
-    isolated = None if judged.wrong_name is None else int(np.isfinite(judged.named_time).sum())
+    detected = int(_came(judged.alarm_time).sum())
+    isolated = None if judged.wrong_name is None else int(_came(judged.named_time).sum())
     bias, rmse = (None, None) if judged.size_error is None else metrics.error_moments(np.asarray(judged.size_error))
     delays = {
         f"{prefix}_{label}": metrics.delay_quantile(np.maximum(time - judged.onset, 0), share)

@@ -17,7 +17,7 @@ from jaxfdd.campaigns.warning_scores import Warnings, no_warnings, note_warnings
 from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.running.block import Block, at_precision
-from jaxfdd.simulation.injections import elapsed
+from jaxfdd.simulation.injection_plan import elapsed
 from jaxfdd.simulation.simulate import SimulatedRow, Truth
 
 

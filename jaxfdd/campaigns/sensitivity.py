@@ -9,8 +9,9 @@ import numpy as np
 from jaxfdd.campaigns import metrics
 from jaxfdd.campaigns.campaign import campaign
 from jaxfdd.campaigns.results import HEALTHY
+from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.log import Log
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.simulation.injections import Step, Uniform, reach
@@ -78,7 +79,7 @@ def measure_sensitivity(monitor: Monitor, logs: Sequence[Log]) -> Measured:
 
 def _ladder(plant: Plant, fault: Fault) -> dict[float, Step]:
     """The sizes to try, from the least up, each with every sign that the bounds allow."""
-    if fault.kind == "stuck":  # It sticks where it is, and the log decides how far off that gets.
+    if kind_of(fault).sticks:
         return {_rounded(float(fault.size)): Step(fault.name)}
     room, size, least = reach(plant, fault), float(fault.size), _LEAST_MULTIPLE_OF_MIN_SIZE * float(fault.min_size)
     sizes = [size, *(max(least, multiple * size) for multiple in _MULTIPLES_OF_SIZE)]

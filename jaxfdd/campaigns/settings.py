@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Int
 
-GENERATION = 2
+GENERATION = 3
 """Counts the monitors whose runs must never be mixed. Raise it with any change that alters a run's result."""
 
 

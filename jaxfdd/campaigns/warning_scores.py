@@ -8,8 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.campaigns import metrics
+from jaxfdd.model.core.structure import layout_of
+from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.prognosis.forecaster import Outlook
 from jaxfdd.prognosis.paths import beyond_limits, limits_of, true_outputs
@@ -35,7 +36,7 @@ def no_warnings(plant: Plant) -> Warnings:
 def note_warnings(record: Warnings, real: Plant, row: SimulatedRow, outlook: Outlook, level: Scalar) -> Warnings:
     """The record after a row of the simulated plant `real`. A probability above `level` is a warning."""
     # A stuck actuator is already part of the inputs that act.
-    levels = jnp.where(np.array([site.kind == "stuck" for site in layout_of(real).sites], bool), 0, row.faults)
+    levels = jnp.where(np.array([kind_of(site).sticks for site in layout_of(real).sites], bool), 0, row.faults)
     state = jnp.concatenate([row.x, levels, jnp.zeros_like(levels)])
     beyond = beyond_limits(real, true_outputs(real, state, row.acting, row.t))
     crossing_time = jnp.where(beyond, jnp.minimum(record.crossing_time, row.t), record.crossing_time)
@@ -53,7 +54,8 @@ def warning_statistics(record: Warnings, end: float, horizon: float, dt: float) 
     warning, crossing, earliest, latest = map(np.asarray, record)
     crossed = np.isfinite(crossing).any(axis=1)
     first = np.argmin(crossing, axis=1)[crossed]
-    lead = np.maximum(crossing[crossed, first] - warning[crossed, first], 0)
+    ahead = crossing[crossed, first] - warning[crossed, first]
+    lead = np.maximum(ahead, 0)
     # A warning or an interval can be judged only if the run lasted long enough to show the outcome.
     false = (warning + horizon <= end) & np.isinf(crossing)
     judged = latest <= end

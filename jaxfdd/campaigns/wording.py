@@ -57,9 +57,11 @@ def _extent(setup: Setup, runs: int) -> str:
 def _notes(setup: Setup, runs: int) -> list[str]:
     notes = []
     if setup.generation != GENERATION:
+        age = "an older" if setup.generation < GENERATION else "a newer"
+        maker = "monitor" if setup.block is None else "jaxfdd"
         notes.append(
-            f"These runs were made by {'an older' if setup.generation < GENERATION else 'a newer'} monitor (generation "
-            f"{setup.generation}), and say nothing of this one ({GENERATION}). To measure it, use another folder."
+            f"These runs were made by {age} {maker} (generation {setup.generation}), and say nothing of this one "
+            f"({GENERATION}). To measure it, use another folder."
         )
     if runs < setup.runs:
         notes.append(f"The campaign is unfinished: it has {runs:,} of {setup.runs:,} runs.")

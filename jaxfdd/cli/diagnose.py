@@ -12,7 +12,8 @@ from jaxfdd.cli.live import watch_standard_input
 from jaxfdd.cli.loading import load
 from jaxfdd.cli.log_options import reads_logs
 from jaxfdd.diagnosis.diagnose import diagnose as diagnose_log
-from jaxfdd.errors import InputError
+from jaxfdd.diagnosis.results import Diagnosis
+from jaxfdd.errors import InputError, RunError
 from jaxfdd.files import to_json
 from jaxfdd.io.logs import read_log
 from jaxfdd.monitor.monitor import Monitor
@@ -61,11 +62,21 @@ def diagnose(
         rows = read_log(log, plant, **reading)
     for each in assumed:
         warnings.showwarning(each.message, each.category, each.filename, each.lineno)
-    result = diagnose_log(monitor, rows, horizon=horizon, scenario=plan)
-    # Whoever gets only the JSON or the report must learn what was assumed about the log too.
-    whole = dataclasses.replace(result, warnings=[*(str(each.message) for each in assumed), *result.warnings])
+    assumptions = [str(each.message) for each in assumed]
     try:
-        print(to_json(whole.to_dict()) if json else result)
+        result = diagnose_log(monitor, rows, horizon=horizon, scenario=plan)
+    except RunError as error:
+        if error.diagnosis is not None:
+            _report(error.diagnosis, assumptions, json, out)
+        raise
+    _report(result, assumptions, json, out)
+
+
+def _report(result: Diagnosis, assumptions: list[str], json: bool, out: Path | None) -> None:
+    # Whoever gets only the JSON or the report must learn what was assumed about the log too.
+    whole = dataclasses.replace(result, warnings=[*assumptions, *result.warnings])
+    try:
+        print(to_json(whole.to_dict()) if json else result, flush=True)
     finally:  # A pipe that closes early, as head's does, must not cost the report.
         if out is not None:
             save_diagnosis(out, whole)

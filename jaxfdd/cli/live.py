@@ -18,16 +18,16 @@ from typing import Any, cast
 import numpy as np
 
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.diagnosis.live import News, Watch
+from jaxfdd.diagnosis.live import News, Outage, Watch
 from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.diagnosis.wording import describe_event
 from jaxfdd.display import counted, printable
-from jaxfdd.errors import InputError, RunError
+from jaxfdd.errors import InputError, Status
 from jaxfdd.io.live.bookmark import Bookmark
 from jaxfdd.io.live.state_file import Progress, StateFile
 from jaxfdd.io.stream import LiveRow, read_rows
-from jaxfdd.model.calendars import StreamCalendar
-from jaxfdd.model.times import SECONDS
+from jaxfdd.model.arguments.times import SECONDS
+from jaxfdd.model.logs.calendars import StreamCalendar
 from jaxfdd.model.wording import described
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecast import as_crossings
@@ -55,7 +55,7 @@ def watch_standard_input(
     except KeyboardInterrupt:  # The usual end of a watch.
         session.sum_up()
         raise
-    except (InputError, RunError):
+    except InputError:
         if session.progress.memory.rows:
             session.sum_up()
         raise
@@ -128,6 +128,8 @@ class _Session:
                 ),
                 file=sys.stderr,
             )
+        if (outage := saved.memory.outage) is not None:
+            print(f"The model has been failing since {self._calendar.moment(outage.since)}.", file=sys.stderr)
 
     def take(self, row: LiveRow) -> None:
         """Tell what one row changes. What has been told is saved at once, so that a restart does not repeat it."""
@@ -150,6 +152,7 @@ class _Session:
             self._tell("clock", row.t, row.stamp, {"jump": jump}, text)
         pulses = [pulse.after(row.t, y, self._plant.dt) for pulse, y in zip(last.pulses, row.y, strict=True)]
         self._tell_pulses(last.pulses, pulses, row.t, row.stamp)
+        self._tell_outage(last.memory.outage, self._watch.outage, row)
         for change, event in changes:
             self._tell_event(change, row.t, row.stamp, event)
         missing = (last.missing + np.isnan(row.y)).tolist()
@@ -182,7 +185,12 @@ class _Session:
             self._tell_event("open", last.bookmark.t, last.stamp, event)
         counts = zip(self._plant.outputs, last.missing, strict=True)
         gaps = ", ".join(f"{count:,} of {name}" for name, count in counts if count)
-        print(f"Read {counted(last.memory.rows, 'row')}." + f" Missing values: {gaps}." * bool(gaps), file=sys.stderr)
+        summary = f"Read {counted(last.memory.rows, 'row')}."
+        if gaps:
+            summary += f" Missing values: {gaps}."
+        if last.memory.failures:
+            summary += f" The model failed at {counted(last.memory.failures, 'row')}."
+        print(summary, file=sys.stderr)
 
     def _open_events(self) -> list[Event]:
         return [event for event in Watch(self._block, self.progress.memory).events() if event.end_time is None]
@@ -202,6 +210,9 @@ class _Session:
             self._saved, self._failing = self.progress, False
 
     def _tell_outlook(self, row: LiveRow, warned: bool) -> bool:
+        # A fresh start forgets the forecast, and would give the same warning again each time.
+        if warned and self._watch.outage is not None:
+            return True
         if (outlook := self._watch.outlook) is None:
             return False
         if outlook.warning and not warned:
@@ -210,6 +221,16 @@ class _Session:
             text = describe_crossing(likeliest, self._plant, self._calendar)
             self._tell("warning", row.t, row.stamp, dataclasses.asdict(likeliest), text)
         return bool(outlook.warning)
+
+    def _tell_outage(self, old: Outage | None, new: Outage | None, row: LiveRow) -> None:
+        if old is None and new is not None:
+            status = Status(new.status)
+            text = f"The monitor broke down: {status.advice}. Its estimates begin anew, and open events are kept."
+            self._tell("failed", row.t, row.stamp, {"status": status.name, "cause": status.advice}, text)
+        if old is not None and new is None:
+            when = self._calendar.moment(old.since)
+            text = f"The monitor runs soundly again. It failed at {counted(old.failures, 'row')} since {when}."
+            self._tell("resumed", row.t, row.stamp, {"since": old.since, "failures": old.failures}, text)
 
     def _tell_pulses(self, old: list[Pulse], new: list[Pulse], t: float, stamp: str | None, cause: str = "") -> None:
         for name, before, now in zip(self._plant.outputs, old, new, strict=True):

@@ -31,7 +31,7 @@ FilterName = Annotated[str, typer.Option("--filter", metavar="ekf|ukf|ckf", help
 
 FAULT_SYNTAX = (
     "NAME[=SHAPE][@ONSET[+DURATION]], as in actuator:q1=1.75e-5@250. SHAPE is a size, ramp(RATE), "
-    "intermittent(SIZE,PERIOD), stuck, stuck(POSITION) or dropout. A number may be a range LOW..HIGH to draw from."
+    "intermittent(SIZE,PERIOD), stuck, stuck(VALUE) or dropout. A number may be a range LOW..HIGH to draw from."
 )
 
 _FILTERS = {"ekf": EKF, "ukf": UKF, "ckf": CKF}
@@ -46,7 +46,8 @@ def parse_filter(name: str) -> FilterKind:
 
 def parse_faults(text: str) -> list[Injection]:
     """The simultaneous injections in one --fault, which commas separate."""
-    return [_parse_fault(part.strip()) for part in re.split(r",(?![^()]*\))", text)]
+    # Not the commas within brackets, as in "parameter:A[0,1]".
+    return [_parse_fault(part.strip()) for part in re.split(r",(?![^()]*\)|[^\[\]]*\])", text)]
 
 
 def _parse_fault(text: str) -> Injection:

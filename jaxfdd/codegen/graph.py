@@ -125,17 +125,29 @@ class Graph:
         self, simplified: Simplifier, lanes: int = 1, index: type = np.int64, *, stoppable: bool = True
     ) -> None:
         self._simplified, self._stoppable = simplified, stoppable
-        self.lanes, self.index, self.count = lanes, np.dtype(index), 0
+        self.lanes, self.count = lanes, 0
+        self.index: np.dtype = np.dtype(index)
         self.root = self.region = Region(None, "branch")
         self.results: list[Node] = []  # Stores into the caller's memory.
         # The most multiplications that a dense matrix product may have: at every row, and inside a branch.
         self.largest_products, self.most_nodes = (math.inf, math.inf), MOST_NODES
+        self.is_compact = False  # Whether loops are preferred to straight code, however small the work.
         self._known: dict[Any, Node] = {}
 
     @property
     def is_rare(self) -> bool:
         """Whether the code that is being built will seldom run."""
-        return self.region.turns > 2
+        return self.region.turns > 2 or self.is_compact
+
+    @contextlib.contextmanager
+    def compactly(self) -> Iterator[None]:
+        """Prefer loops for a while."""
+        before = self.is_compact
+        self.is_compact = True
+        try:
+            yield
+        finally:
+            self.is_compact = before
 
     def constant(self, number: Any, dtype: np.dtype) -> Node:
         """A number that is known now."""

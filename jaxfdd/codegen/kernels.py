@@ -15,12 +15,13 @@ from jaxfdd.codegen.routines import Form, Routine, Traced, build, traced
 from jaxfdd.codegen.schedule import scheduled
 from jaxfdd.codegen.simplify import simplified
 from jaxfdd.numerics import programs
+from jaxfdd.numerics.description import Opaque
 
 # Past so many multiplications in one product, a library's matrix routines are faster. A single run fills no vectors,
 # so it gets there sooner. A program with branches, such as the monitor, gains more in other ways.
 _LARGEST_IN_A_BATCH, _LARGEST_ALONE = (100_000.0, 400_000.0), (5_000.0, 64_000.0)
 _SMALL_STATE = 40  # Numbers.
-_MOST_WORTH_COMPILING = 120_000  # Nodes, which take LLVM most of a minute.
+_MOST_WORTH_COMPILING = 140_000  # Nodes, which take LLVM most of a minute.
 _MOST_SCRATCH_BYTES = 1 << 30
 _MOST_ALWAYS_OPTIMISED = 2000  # Nodes, which take LLVM a tenth of a second.
 
@@ -74,7 +75,7 @@ def _kernel_or_reason(routine: Routine, form: Form, order: _Order) -> Kernel | s
     except Unsupported as error:
         return str(error)
     found = facts.get("reason") or _loaded(facts, code, parts.result, parts.output)
-    with contextlib.suppress(store.Opaque):
+    with contextlib.suppress(Opaque):
         if name:
             store.save(name, facts | {"shapes": list(map(store.written_out, (parts.result, parts.output)))}, code)
     return found
@@ -83,7 +84,7 @@ def _kernel_or_reason(routine: Routine, form: Form, order: _Order) -> Kernel | s
 def _name(*parts: Any) -> str | None:
     try:
         return store.name_of(*parts) if store.folder() else None
-    except store.Opaque:
+    except Opaque:
         return None
 
 

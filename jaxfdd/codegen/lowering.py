@@ -15,7 +15,7 @@ from jaxfdd.codegen.jaxprs import Atom, Equation, Jaxpr
 from jaxfdd.codegen.rules import composites, control, randomness, scalars, shapes, sums
 from jaxfdd.codegen.tensors import Index, Tensor, settled
 from jaxfdd.numerics import programs
-from jaxfdd.numerics.branches import USUALLY
+from jaxfdd.numerics.branches import COMPACTLY, USUALLY
 
 _SCALAR_RULES = scalars.RULES | randomness.SCALAR_RULES
 _ARRAY_RULES = shapes.RULES | sums.RULES | randomness.RULES
@@ -100,6 +100,9 @@ def _applied(graph: Graph, equation: Equation, operands: list[Tensor], wanted: l
         return [Tensor.of(graph, (), operands[0].dtype, [graph.in_any_lane(operands[0][()])])]
     if name == "jit" and settings["name"].startswith(USUALLY):
         return _usually(graph, settings["jaxpr"], operands, int(settings["name"].removeprefix(USUALLY)), wanted)
+    if name == "jit" and settings["name"] == COMPACTLY:
+        with graph.compactly():
+            return lowered(graph, settings["jaxpr"], operands, wanted)
     if name in _CALLS:
         return lowered(graph, settings[_CALLS[name]], operands, wanted)
     if name in _CONTROL:

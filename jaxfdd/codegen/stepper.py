@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Arrays, aligned, form_of, numbers_and_type
+from jaxfdd.codegen.deferred import Deferred
 from jaxfdd.codegen.graph import Unsupported
 from jaxfdd.codegen.kernels import kernel_for
 from jaxfdd.codegen.lowering import from_numbers, number_type
@@ -62,6 +63,30 @@ class _Packed:
         self.addresses = [self.block.ctypes.data + offset for offset in self.offsets[:-1]]
 
 
+class _Result:
+    """The memory in which a kernel leaves a tree, and the way from its bytes to that tree."""
+
+    def __init__(self, tree: PyTree) -> None:
+        blanks = blanks_of(tree)
+        self.packed = _Packed(blanks)
+        self._keys = [(i, blank.dtype) for i, blank in enumerate(blanks) if not isinstance(blank.dtype, np.dtype)]
+        self._unflatten = _builder(tree)
+        self._deferred = type(tree) if isinstance(tree, Deferred) else None
+
+    def copy(self) -> PyTree:
+        """The tree as it is now."""
+        data = self.packed.block.tobytes()
+        if self._deferred is None:
+            return self._tree_of(data)
+        return self._deferred.made_by(lambda: self._tree_of(data))
+
+    def _tree_of(self, data: bytes) -> PyTree:
+        leaves = self.packed.fields(StepArray((), self.packed.record, data))
+        for i, dtype in self._keys:
+            leaves = (*leaves[:i], from_numbers(np.asarray(leaves[i]), dtype), *leaves[i + 1 :])
+        return self._unflatten(leaves)
+
+
 class Stepper:
     """Takes a state and a row to the next state and an output, by a routine whose `own` is (state, row)."""
 
@@ -69,32 +94,42 @@ class Stepper:
         """The entries of `row` are arrays, numbers or None. Later rows must be like it."""
         if any(isinstance(each, list | tuple | dict) for each in row):
             raise Unsupported("a part of its row is no array")
-        self._shared, own = shared, Arrays((state, tuple(row)))
+        self._shared = shared
+        own = Arrays((state, tuple(row)))
         kernel = kernel_for(routine, form_of(shared, own), 1)
+        next_state, output = kernel.result
+        self._next_state = _Result(next_state)
+        self._output = _Result(output)
+
         self._state_structure: Any = jax.tree.structure(state)
-        self._unflatten = _builder(kernel.result)
-        count, results = len(jax.tree.leaves(state)), blanks_of(kernel.result)
-        self._state_blanks, given, self._made = own.blanks[:count], _Packed(own.blanks), _Packed(results)
-        self._state_arrays, present = given.arrays[:count], [i for i, each in enumerate(row) if each is not None]
+        count = len(jax.tree.leaves(state))
+        given = _Packed(own.blanks)
+        self._state_blanks = own.blanks[:count]
+        self._state_arrays = given.arrays[:count]
+        present = [i for i, each in enumerate(row) if each is not None]
         places = zip(present, given.arrays[count:], strict=True)
         self._row_places = [(i, place, place.shape, getattr(row[i], "dtype", 0)) for i, place in places]
-        self._state_bytes = memoryview(given.block[: given.offsets[count]])
-        self._keys = [(i, blank.dtype) for i, blank in enumerate(results) if not isinstance(blank.dtype, np.dtype)]
+
         # The state that it gave last need not be looked at again, if nobody can have changed it.
-        same = (jax.tree.structure(kernel.result[0]), results[:count]) == (self._state_structure, self._state_blanks)
-        self._closed = same and _is_immutable(kernel.result[0])
+        self._state_bytes = memoryview(given.block[: given.offsets[count]])
+        self._next_state_bytes = memoryview(self._next_state.packed.block)
+        same = (jax.tree.structure(next_state), blanks_of(next_state)) == (self._state_structure, self._state_blanks)
+        self._is_deferred = isinstance(next_state, Deferred)
+        self._closed = same and (self._is_deferred or _is_plain(next_state))
         self._last: Any = _NO_STATE
-        self._next_state_bytes = memoryview(self._made.block[: given.offsets[count]])
-        table = np.array([*shared.addresses, *given.addresses, *self._made.addresses], np.uint64)
+
+        results = (*self._next_state.packed.addresses, *self._output.packed.addresses)
+        table = np.array([*shared.addresses, *given.addresses, *results], np.uint64)
         self._memory = table, aligned((kernel.scratch_bytes,), np.uint8), np.zeros(1, bool)
         addresses = (ctypes.c_void_p(each.ctypes.data) for each in self._memory)
-        self._function, self._arguments = kernel.function, (*addresses, *[ctypes.c_int64(0)] * 3)
+        self._function = kernel.function
+        self._arguments = (*addresses, *[ctypes.c_int64(0)] * 3)
         self._one_at_a_time = threading.Lock()
 
     def __call__(self, state: PyTree, row: Sequence[Any]) -> Any:
         """The next state and the output, or None if `state` or `row` is of another form."""
         with self._one_at_a_time:
-            if state is self._last:
+            if state is self._last and (not self._is_deferred or state.is_unread()):
                 self._state_bytes[:] = self._next_state_bytes
             elif not self._take(state):
                 return None
@@ -104,14 +139,10 @@ class Stepper:
                 place[...] = row[i]
             self._last = _NO_STATE
             self._function(*self._arguments)
-            data = self._made.block.tobytes()
-            leaves = self._made.fields(StepArray((), self._made.record, data))
-            for i, dtype in self._keys:
-                leaves = (*leaves[:i], from_numbers(np.asarray(leaves[i]), dtype), *leaves[i + 1 :])
-            result = self._unflatten(leaves)
+            state = self._next_state.copy()
             if self._closed:
-                self._last = result[0]
-            return result
+                self._last = state
+            return state, self._output.copy()
 
     def _take(self, state: PyTree) -> bool:
         leaves, structure = jax.tree.flatten(state)
@@ -128,15 +159,16 @@ class Stepper:
 def _builder(tree: PyTree) -> Callable[[Sequence[Any]], Any]:
     """A function that puts leaves together like `tree`. For named tuples it is five times as quick as JAX's."""
     structure: Any = jax.tree.structure(tree)
-    if not _is_immutable(tree):
+    if not _is_plain(tree):
         return structure.unflatten
-    leaves, steps = itertools.count(1), list[tuple[Any, Any]]()
+    leaves = itertools.count(1)
+    steps: list[tuple[Any, Any]] = []
 
     def place(part: Any) -> int:
         """Where `part` will be in a list of None, the leaves, and the tuples as they are made."""
         if not isinstance(part, tuple):
             return 0 if part is None else next(leaves)
-        steps.append((type(part), _getter(list(map(place, part)))))
+        steps.append((type(part), _getter([place(each) for each in part])))
         return structure.num_leaves + len(steps)
 
     def build(given: Sequence[Any]) -> Any:
@@ -153,5 +185,6 @@ def _getter(keys: Sequence[Any]) -> Callable[[Any], Sequence[Any]]:
     return operator.itemgetter(*keys) if len(keys) > 1 else lambda whole: [whole[key] for key in keys]
 
 
-def _is_immutable(tree: PyTree) -> bool:
-    return all(map(_is_immutable, tree)) if isinstance(tree, tuple) else isinstance(tree, jax.ShapeDtypeStruct | None)
+def _is_plain(tree: PyTree) -> bool:
+    """Whether it is made of tuples alone."""
+    return all(map(_is_plain, tree)) if isinstance(tree, tuple) else isinstance(tree, jax.ShapeDtypeStruct | None)

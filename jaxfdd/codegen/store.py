@@ -4,35 +4,28 @@ A later process finds it there without tracing, if every static part of the argu
 """
 
 import contextlib
-import dataclasses
-import enum
 import functools
 import hashlib
 import importlib.metadata
 import json
 import os
 import sys
-import types
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxfdd.codegen.deferred import Deferred
 from jaxfdd.codegen.machine import host
 from jaxfdd.errors import InputError
 from jaxfdd.files import replacing
-from jaxfdd.numerics import frozen
+from jaxfdd.numerics.description import Opaque, exact_text, hashed
 
 FORMAT, VERSION = "jaxfdd-kernel", 1
-_PACKAGE = __name__.partition(".")[0]
 _CONTAINERS = {"tuple": tuple, "list": list, "dict": dict}
 _JAX_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset")
 _default_folder: Path | None = None
-
-
-class Opaque(Exception):
-    """Something cannot be told from its like in another process, as a user's own class cannot."""
 
 
 def use_by_default(place: Path) -> None:
@@ -49,7 +42,7 @@ def folder() -> Path | None:
 def name_of(*parts: Any) -> str:
     """The name of the code that `parts` give on this machine, with these libraries and settings."""
     settings = [str(getattr(jax.config, name, None)) for name in _JAX_SETTINGS]
-    return hashlib.sha256(_described((VERSION, _source(), _libraries(), settings, host(), parts)).encode()).hexdigest()
+    return hashed(exact_text((VERSION, _source(), _libraries(), settings, host(), parts)))
 
 
 @functools.cache
@@ -68,34 +61,6 @@ def _source() -> bytes:
     return hashlib.sha256(b"\0".join(map(Path.read_bytes, files))).digest()
 
 
-def _described(value: Any) -> str:
-    kind = type(value)
-    if value is None or kind in (bool, int, float, str, bytes) or isinstance(value, np.dtype | np.generic):
-        return repr(value)
-    if kind is jax.tree_util.PyTreeDef:
-        return _described((value.node_data(), value.children()))
-    if isinstance(value, type | types.FunctionType):
-        return _own_name(value)
-    if isinstance(value, tuple | list):
-        return f"{_own_name(kind)}({','.join(map(_described, value))})"
-    if isinstance(value, enum.Enum):
-        return f"{_own_name(kind)}.{value.name}"
-    if isinstance(value, frozen.FrozenProgram) and (text := value.lasting_text()):
-        return text
-    if dataclasses.is_dataclass(value):
-        return _described((kind, *(getattr(value, field.name) for field in dataclasses.fields(value))))
-    # Equinox marks a field that is not set with an object of its own. A key's type is no NumPy type.
-    if (kind.__module__.startswith("equinox") and repr(value) == "Missing") or kind.__name__ == "KeyTy":
-        return repr(value)
-    raise Opaque(kind.__name__)
-
-
-def _own_name(code: Any) -> str:
-    if code.__module__.partition(".")[0] not in (_PACKAGE, "builtins") or "<" in code.__qualname__:
-        raise Opaque(code.__qualname__)
-    return f"{code.__module__}:{code.__qualname__}"
-
-
 def written_out(shapes: Any) -> Any:
     """A tree of shapes as JSON."""
     if shapes is None:
@@ -104,9 +69,10 @@ def written_out(shapes: Any) -> Any:
         return {"shape": shapes.shape, "dtype": str(shapes.dtype)}
     if type(shapes) is dict and all(type(key) is str for key in shapes):
         return {"kind": "dict", "parts": [written_out(part) for part in shapes.values()], "keys": list(shapes)}
-    if not isinstance(shapes, tuple | list):
+    if not isinstance(shapes, tuple | list | Deferred):
         raise Opaque(type(shapes).__name__)
-    return {"kind": _own_name(type(shapes)).removeprefix("builtins:"), "parts": list(map(written_out, shapes))}
+    parts = shapes.parts() if isinstance(shapes, Deferred) else shapes
+    return {"kind": exact_text(type(shapes)).removeprefix("builtins:"), "parts": list(map(written_out, parts))}
 
 
 def read_back(written: Any) -> Any:
@@ -120,7 +86,7 @@ def read_back(written: Any) -> Any:
     if written["kind"] in _CONTAINERS:
         return _CONTAINERS[written["kind"]](zip(written["keys"], parts, strict=True) if "keys" in written else parts)
     module, _, name = written["kind"].partition(":")
-    return getattr(sys.modules[module], name)._make(parts)
+    return getattr(sys.modules[module], name)(*parts)
 
 
 def save(name: str, facts: dict[str, Any], code: bytes) -> None:

@@ -201,7 +201,7 @@ def flat(index: Index, shape: Sequence[int]) -> Any:
 
 def unrolled(x: Tensor) -> Tensor:
     """A row of a stack, as a table unless it is large. The loop over the stack is then the only one."""
-    return x.tabulated() if x.size <= _LARGEST_ROW else x
+    return x.tabulated() if x.size <= (SMALL if x.graph.is_compact else _LARGEST_ROW) else x
 
 
 def settled(result: Tensor, operands: Sequence[Tensor]) -> Tensor:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jaxfdd.detectors.base import Detection, Detector
 from jaxfdd.detectors.false_alarms import chosen_threshold
 from jaxfdd.filters.wrapping import require_block
-from jaxfdd.model.arguments import Duration
+from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.running.block import Block

@@ -12,7 +12,7 @@ from jaxfdd.detectors.run_length import ewma_threshold
 from jaxfdd.errors import InputError
 from jaxfdd.filters.wrapping import require_block
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Duration
+from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.running.block import Block

@@ -22,11 +22,12 @@ from jaxfdd.filters.decentralized import Decentralized
 from jaxfdd.filters.gaussian import FilterState
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_block, require_fields
-from jaxfdd.model import checks, sensors
-from jaxfdd.model.arguments import Duration
-from jaxfdd.model.linearise import linearise
+from jaxfdd.model import checks
+from jaxfdd.model.analysis.linearise import linearise
+from jaxfdd.model.arguments.forms import Duration
+from jaxfdd.model.arguments.times import in_unit
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.times import in_unit
+from jaxfdd.model.signals import sensors
 from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.chi_square import surprise
 from jaxfdd.numerics.combination import masked_whitener, new_components

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Duration
+from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar
 

@@ -23,7 +23,7 @@ from jaxfdd.errors import InputError, position
 from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.wrapping import require_block
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Duration
+from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block

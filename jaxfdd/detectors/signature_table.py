@@ -14,7 +14,7 @@ from jaxfdd.detectors.local_filters import LocalFilters, LocalFiltersState, Loca
 from jaxfdd.detectors.symptoms import Symptom, SymptomState, has_lasted, no_symptom, update_symptom
 from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Duration
+from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.running.block import Block, row_step

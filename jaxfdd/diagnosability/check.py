@@ -13,16 +13,16 @@ from jaxfdd.diagnosability.detectability_bounds import FaultLimits, FaultPair
 from jaxfdd.diagnosability.integrator_check import coarse_integration_warning, misled_states
 from jaxfdd.diagnosability.operating_point import at_operating_point, at_typical_row
 from jaxfdd.diagnosability.results import Identifiability
-from jaxfdd.diagnosability.sensor_bounds import SensorTest
+from jaxfdd.diagnosability.sensor_bounds import sensor_test
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.log import Log
-from jaxfdd.model.observability import FaultModel, invisible_directions
-from jaxfdd.model.plant import Plant, without_learnt
-from jaxfdd.model.unobservable import explain, explain_idle, named_directions
+from jaxfdd.model.analysis.observability import FaultModel, invisible_directions
+from jaxfdd.model.analysis.unobservable import explain, explain_idle, named_directions
+from jaxfdd.model.logs.log import Log
+from jaxfdd.model.lowered import lower
+from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor, declared_only
-from jaxfdd.monitor.steady import SettledFilter, declared_model
+from jaxfdd.monitor.signatures import SettledFilter, declared_model
 from jaxfdd.simulation.scenario import Scenario
 
 # When a fault is detected, a rival at the angle θ trails by threshold × sin²θ. Below this many degrees, that is
@@ -74,7 +74,8 @@ def check(
         raise InputError(f"check needs a Plant, such as plants.three_tank(), or a Monitor, not {plant!r:.80}.")
     if checks.under_transformation(plant):
         raise InputError("check works on plain numbers. Call it outside jit, grad and vmap.")
-    plant, ages = with_delay_lines(without_learnt(plant)), None if times is None else _ages(times, plant.dt)
+    plant = lower(plant).model
+    ages = None if times is None else _ages(times, plant.dt)
     if log is not None and scenario is not None:
         raise InputError("Give a log or a scenario, not both: each sets the operating point.")
     working = at_operating_point(plant, scenario) if log is None else at_typical_row(plant, log)
@@ -164,7 +165,7 @@ def _with_limits(
 
     alone = [not invisible_directions(model.only(i))[:, -1].any() for i in indices]
     tests = [detectability_bounds.StepTest(monitor, settled, i) for i in indices]
-    spoilt = {i: SensorTest(tests[i], model.R) for i in indices if plant.faults[i].spoils_readings}
+    spoilt = {i: sensor_test(tests[i], model.R) for i in indices if plant.faults[i].spoils_readings}
     detections = [spoilt.get(i, tests[i]).detection_age() for i in indices]
     ages = ages or _round_ages(detections, plant.dt)
     faults = {

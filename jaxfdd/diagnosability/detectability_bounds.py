@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxfdd.model.levels import TIME_SCALES
+from jaxfdd.model.calibration.levels import TIME_SCALES
 from jaxfdd.monitor.monitor import Monitor
-from jaxfdd.monitor.steady import SettledFilter
+from jaxfdd.monitor.signatures import SettledFilter
 
 # Ages in rows at which a wait can end: all that have two significant digits, up to a billion.
 _AGES = [*range(10), *(digits * 10**power for power in range(8) for digits in range(10, 100))]
@@ -90,7 +90,7 @@ class StepTest:
         self.monitor, self.settled, self.index = monitor, settled, index
         self.oldest = round(monitor.window / monitor.plant.dt) - 1
         self.early = np.zeros((0, 1))
-        if monitor.mixture.knee is not None:
+        if monitor.mixture.context.noise.knee is not None:
             self.early = np.abs(settled.signatures(min(self.oldest + 1, _ROWS_BEYOND_KNEE))[..., index])
 
     def level(self, age: int) -> float:

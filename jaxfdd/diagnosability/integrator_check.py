@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks, motion
-from jaxfdd.model.calendars import Calendar
-from jaxfdd.model.observability import FaultModel
+from jaxfdd.model.analysis.observability import FaultModel
+from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.adaptive import Adaptive
 from jaxfdd.numerics.arrays import Scalar

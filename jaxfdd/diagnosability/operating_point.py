@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
+from jaxfdd.model.analysis.linearise import operating_inputs
 from jaxfdd.model.delay_lines import with_own_start
-from jaxfdd.model.linearise import operating_inputs
-from jaxfdd.model.log import Log
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.driver import checked_log

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxfdd.diagnosability.detectability_bounds import FaultLimits, FaultPair
 from jaxfdd.display import Account, Displayed, Table, counted, number
-from jaxfdd.model.unobservable import Direction
+from jaxfdd.model.analysis.unobservable import Direction
 
 _MOST_PAIRS = 10
 

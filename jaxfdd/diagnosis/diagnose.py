@@ -5,19 +5,22 @@ import operator
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfdd.diagnosability.integrator_check import coarse_integration_warning
 from jaxfdd.diagnosis.events import find_events
 from jaxfdd.diagnosis.log_warnings import log_warnings, noise_warnings
 from jaxfdd.diagnosis.results import Diagnosis
 from jaxfdd.diagnosis.smoothing import smooth_events
-from jaxfdd.errors import InputError, raise_on_failure
+from jaxfdd.errors import InputError, RunError, raise_on_failure
 from jaxfdd.filters.gaussian import Belief
-from jaxfdd.model.arguments import Duration
-from jaxfdd.model.calendars import Calendar
-from jaxfdd.model.log import Log, stamps_of
+from jaxfdd.model.analysis.rounding import rounding_warnings
+from jaxfdd.model.arguments.forms import Duration
+from jaxfdd.model.logs.calendars import Calendar
+from jaxfdd.model.logs.log import Log, stamps_of
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.rounding import rounding_warnings
+from jaxfdd.monitor.finding import Finding
+from jaxfdd.monitor.mixture import Mixture
 from jaxfdd.monitor.monitor import Monitor, as_monitor
 from jaxfdd.prognosis.forecast import forecast
 from jaxfdd.prognosis.results import forecast_warnings
@@ -31,6 +34,9 @@ from jaxfdd.simulation.scenario import Scenario
 __all__ = ["Diagnosis", "diagnose"]
 
 _UNEXPLAINED_AHEAD = "The forecast leaves out the unexplained change, which is still acting. Declare it as a fault."
+
+_SAVED = tuple(field for field in Finding._fields if field != "cov")
+_whole_belief = jax.jit(Mixture.whole_belief)
 
 
 def diagnose(
@@ -56,7 +62,8 @@ def diagnose(
 
     Raises:
         InputError: if the log does not suit the plant, or holds no measurement.
-        RunError: if the filter broke down. A failed run is never reported as healthy.
+        RunError: if the filter or the forecast broke down. Its `diagnosis` has the events up to there. A failed run is
+            never reported as healthy.
 
     Examples:
         A level that should stay at 1 m, and a sensor that reads 0.2 m too much from row 30:
@@ -81,37 +88,61 @@ def diagnose(
     running, brief = with_spacing(monitor, spacing), len(steps.y) <= BRIEF
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
     starts, kept = [initial_state(running)], None
-    for number, (state, part) in enumerate(run_pieces(running, steps, spacing, brief=brief)):
+    for number, (state, part) in enumerate(run_pieces(running, steps, spacing, _SAVED, brief=brief)):
         starts.append(state)
         places = slice(*np.searchsorted(given, [number * PIECE, (number + 1) * PIECE]))
         if places.stop > places.start:
             part = jax.tree.map(operator.itemgetter(given[places] - number * PIECE), part)
             spread = np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2))
-            kept = put(kept, len(log), places, (part._replace(cov=None, innovation_cov=None), spread))
+            kept = put(kept, len(log), places, (part._replace(innovation_cov=None), spread))
             if part.status.any():
-                raise_on_failure(kept[0].status[: places.stop], rows.t, "The monitor")
+                _raise_with_earlier_events(monitor, log, kept[0].status[: places.stop], rows.t)
     assert kept is not None
     findings, spreads = kept
 
     def belief_after(step: int) -> Belief:
         if step < 0:
-            return starts[0].mixture.best.belief
-        piece, place = divmod(step, PIECE)
+            return monitor.filter.init().belief
+        piece = step // PIECE
         since = steps.part(piece * PIECE, step + 1)
-        [(_, part)] = run_pieces(running, since, spacing, state=starts[piece], brief=brief)
-        return Belief(part.mean[place], part.cov[place], part.status[place])
+        [(state, _)] = run_pieces(running, since, spacing, _SAVED, state=starts[piece], brief=brief)
+        return _whole_belief(monitor.mixture, state.mixture.best)
 
     events = smooth_events(find_events(findings, rows.t, monitor.plant), running, steps, given, findings, belief_after)
     u = np.tile(default_inputs(monitor.plant), (len(log), 1)) if rows.u is None else rows.u
     whole = Log(t=rows.t, y=rows.y, u=u, stamps=stamps_of(log))
-    calendar, outlook = Calendar.of(monitor.plant, whole), None
+    calendar = Calendar.of(monitor.plant, whole)
     warnings = rounding_warnings(monitor.filter.plant, rows.y, len(steps.y))
     warnings += log_warnings(monitor.plant, rows, findings.innovation[0] / spreads[0], calendar)
     states = findings.mean[:, : len(monitor.plant.states)]
     warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t, calendar)])
     warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level, calendar)
-    if horizon is not None:
+    result = Diagnosis(events, None, warnings, whole, findings, spreads, monitor)
+    if horizon is None:
+        return result
+    try:
         outlook = forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)
-        outlook = dataclasses.replace(outlook, _calendar=calendar)
-        warnings += forecast_warnings(outlook) + [_UNEXPLAINED_AHEAD] * int(findings.unexplained[-1])
-    return Diagnosis(events, outlook, warnings, whole, findings, spreads, monitor)
+    except RunError as error:
+        error.diagnosis = _cut_short(result, error)
+        raise
+    outlook = dataclasses.replace(outlook, _calendar=calendar)
+    warnings += forecast_warnings(outlook) + [_UNEXPLAINED_AHEAD] * int(findings.unexplained[-1])
+    return dataclasses.replace(result, outlook=outlook, warnings=warnings)
+
+
+def _raise_with_earlier_events(
+    monitor: Monitor, log: Log, status: Int[np.ndarray, " rows"], t: Float[np.ndarray, " all_rows"]
+) -> None:
+    """Raise the error for the first failure in `status`, with the diagnosis of the rows before it."""
+    try:
+        raise_on_failure(status, t, "The monitor")
+    except RunError as error:
+        # They are run again as a log of their own, so that no hindsight comes from the failed rows.
+        sound = int(np.flatnonzero(status)[0])
+        if not np.isnan(log.y[:sound]).all():
+            error.diagnosis = _cut_short(diagnose(monitor, log[:sound]), error)
+        raise
+
+
+def _cut_short(result: Diagnosis, error: RunError) -> Diagnosis:
+    return dataclasses.replace(result, error=str(error), warnings=[str(error), *result.warnings])

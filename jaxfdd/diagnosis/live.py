@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.log_warnings import start_warnings
-from jaxfdd.errors import RunError, Status
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState, Outlook
@@ -19,6 +18,8 @@ from jaxfdd.running.pieces import joined
 
 # An event from before the monitor began anew stays open for so many rows, even if the monitor does not find it again.
 _ROWS_TO_CONFIRM = 1024
+# Failures with fewer sound rows than this between them are one outage, which is told once.
+_ROWS_TO_RESUME = 100
 
 
 class News(NamedTuple):
@@ -26,6 +27,15 @@ class News(NamedTuple):
 
     change: str
     event: Event
+
+
+class Outage(NamedTuple):
+    """A spell in which the model fails, once or again and again."""
+
+    since: float  # The time of its first failure.
+    status: int  # The cause of that.
+    failures: int
+    over_by: int  # The row at which it ends, unless the model fails again.
 
 
 class Memory(NamedTuple):
@@ -37,24 +47,52 @@ class Memory(NamedTuple):
     events: list[Event]  # The open ones, as they were last told.
     inherited: list[Event]
     confirm_by: int  # The row by which the monitor must have found the inherited events.
+    outage: Outage | None = None
+    failures: int = 0  # The rows at which the model has failed, in all outages.
 
 
 class Watch:
-    """Feeds rows to a monitor or a forecaster, and keeps only the few that its open events rest on."""
+    """Feeds rows to a monitor or a forecaster, and keeps only the few that its open events rest on.
+
+    A row at which the model fails is left out. The estimates begin anew at the next, the open events are kept, and
+    `outage` is set until the model has run soundly for a while.
+    """
 
     def __init__(self, block: Monitor | Forecaster, memory: Memory | None = None) -> None:
         memory = memory or Memory(None, 0, [], [], [], 0)
+        self.block = block
+        self.state = memory.state
+        self.rows = memory.rows
+        self.outage = memory.outage
+        self.failures = memory.failures
+        self.outlook: Outlook | None = None
+        self._kept = list(memory.kept)
+        self._told = memory.events
+        self._inherited = memory.inherited
+        self._confirm_by = memory.confirm_by
         if memory.state is None:
             faults = {event.fault for event in memory.inherited}
-            inherited = [*memory.inherited, *(event for event in memory.events if event.fault not in faults)]
-            memory = Memory(initial_state(block), memory.rows, [], [], inherited, memory.rows + _ROWS_TO_CONFIRM)
-        self.block = block
-        self.state, self.rows, self._kept, self._told, self._inherited, self._confirm_by = memory
-        self.outlook: Outlook | None = None
+            self._begin_anew([*memory.inherited, *(event for event in memory.events if event.fault not in faults)])
+
+    def _begin_anew(self, inherited: list[Event]) -> None:
+        self.state = initial_state(self.block)
+        self._kept = []
+        self._told = []
+        self._inherited = inherited
+        self._confirm_by = self.rows + _ROWS_TO_CONFIRM
 
     def memory(self) -> Memory:
         """What a later watch needs to go on from here. It does not change as this one goes on."""
-        return Memory(self.state, self.rows, list(self._kept), self._told, self._inherited, self._confirm_by)
+        return Memory(
+            state=self.state,
+            rows=self.rows,
+            kept=list(self._kept),
+            events=self._told,
+            inherited=self._inherited,
+            confirm_by=self._confirm_by,
+            outage=self.outage,
+            failures=self.failures,
+        )
 
     def take(self, y: ArrayLike, u: ArrayLike, t: float) -> list[News]:
         """Take one row. Returns the events that lost their name with it, then those that began, got one or ended."""
@@ -62,10 +100,11 @@ class Watch:
         self.state, output = self.block.step(self.state, y, u, np.asarray(t, float))
         output = jax.tree.map(lambda leaf: np.array(leaf)[None], output)
         if output.status[0]:
-            raise RunError(f"The monitor broke down at row {self.rows} (t = {t:g}): {Status(output.status[0]).advice}.")
+            self._note_failure(int(output.status[0]), t)
+            return []
         if isinstance(output, Outlook):
             self.outlook, output = jax.tree.map(lambda leaf: leaf[0], output), output.finding
-        if not self._kept:
+        if not self._kept and (self.outage is None or self.outage.failures == 1):
             errors = np.asarray(output.innovation[0]) / np.sqrt(np.diag(output.innovation_cov[0]))
             for doubt in start_warnings(self.block.plant, y, errors):
                 warnings.warn(doubt, stacklevel=2)
@@ -83,7 +122,30 @@ class Watch:
         self._kept = [row for row in self._kept[:-1] if row[0] in needed] + self._kept[-1:]
         if changed:
             self._forget_ended(output)
-        return self._with_inherited(news, t) if self._inherited else news
+        if self._inherited:
+            news = self._with_inherited(news, t)
+        if self.outage is not None and self.rows >= self.outage.over_by:
+            # An alarm that still has no name is told now, since it may be a new one after all.
+            muted = [event for event in self._told if event.fault is None and self._may_be_inherited(event)]
+            news += [News("alarm", self._continued(event)) for event in muted]
+            self.outage = None
+        return news
+
+    def _note_failure(self, status: int, t: float) -> None:
+        self.rows += 1
+        self.failures += 1
+        events = [event for event in self.events() if event.end_time is None]
+        if self.outage is not None and self._inherited and all(old.fault for old in self._inherited):
+            events = [event for event in events if event.fault]  # An alarm that was never told is not kept.
+        outage = self.outage or Outage(t, status, 0, 0)
+        self.outage = outage._replace(failures=outage.failures + 1, over_by=self.rows + _ROWS_TO_RESUME)
+        self._begin_anew(events)
+
+    def _may_be_inherited(self, event: Event) -> bool:
+        """Whether, in an outage, `event` may be only an open one that the monitor has found once more."""
+        if self.outage is None:
+            return False
+        return any(event.fault in (None, old.fault) for old in self._inherited)
 
     def events(self) -> list[Event]:
         """The open events, and any that ended at the last row, with their latest estimates."""
@@ -101,9 +163,13 @@ class Watch:
     def _with_inherited(self, news: list[News], t: float) -> list[News]:
         told = []
         for change, event in news:
-            if change == "named" and all(old.fault != event.fault for old in self._inherited):
+            is_open = any(old.fault == event.fault for old in self._inherited)
+            # Or each fresh start would tell the open events again. The end of one of them is always news.
+            muted = self._may_be_inherited(event) and (change in ("alarm", "named") or not is_open)
+            if change == "named" and not is_open:
                 self._inherited = [dataclasses.replace(old, fault=old.fault or event.fault) for old in self._inherited]
-            told.append(News(change, self._continued(event)))
+            if not muted:
+                told.append(News(change, self._continued(event)))
             if change in ("ended", "withdrawn"):
                 self._inherited = [old for old in self._inherited if old.fault != event.fault]
         if self.rows >= self._confirm_by:

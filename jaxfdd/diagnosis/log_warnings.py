@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfdd.display import number
-from jaxfdd.model.calendars import Calendar
+from jaxfdd.model.fault_kinds import STUCK_SENSOR, kind_of
+from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.plant import Plant
-from jaxfdd.monitor.inflation import starting_noise
-from jaxfdd.monitor.noise import DEAD_BAND
+from jaxfdd.monitor.noise import DEAD_BAND, starting_noise
 from jaxfdd.running.pieces import Rows
 
 # In standard deviations of the first prediction.
@@ -38,7 +38,7 @@ def log_warnings(
         low, high = plant.saturation.get(name, (None, None))
         for limit, beyond in ((low, np.less_equal), (high, np.greater_equal)):
             measured &= limit is None or ~beyond(column.astype(np.float32), np.float32(limit))
-        watched = any((fault.kind, fault.target) == ("stuck", name) for fault in plant.faults)
+        watched = any(kind_of(fault) is STUCK_SENSOR and fault.target == name for fault in plant.faults)
         if name not in plant.resolution and (step := _hidden_step(column[measured], np.sqrt(variance))):
             yield (
                 f"{name} moves in steps of {step:.3g} and rests between them, so its rounding error is no noise, and "

@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.wording import describe_event, events_table, suspect
 from jaxfdd.display import Account, Displayed, counted, number
-from jaxfdd.model.calendars import Calendar
-from jaxfdd.model.log import Log
+from jaxfdd.model.fault_kinds import LEARNT, kind_of
+from jaxfdd.model.logs.calendars import Calendar
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.wording import described, fault_unit, quantity
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
@@ -18,6 +19,7 @@ from jaxfdd.prognosis.results import Crossing, Forecast, forecast_account
 from jaxfdd.simulation.injections import reach
 
 _MOST_NAMES_IN_A_VERDICT = 4
+_SETTLING_SHARE = 0.2  # Of a log. Until then the filter is finding the state, and few rows could have shown a step.
 _PAUSE = 20  # A gap of more than so many usual ones, and so many dt, is a pause, as it is for a live watch.
 
 
@@ -33,6 +35,7 @@ class Diagnosis(Displayed):
         findings: the monitor's output at each row, without the covariances.
         innovation_std: the predicted standard deviation of each innovation, under the plant's own noise.
         monitor: the monitor that ran.
+        error: None, unless this is the `diagnosis` of a `RunError`. It then holds that error's message.
     """
 
     events: list[Event]
@@ -42,6 +45,7 @@ class Diagnosis(Displayed):
     findings: Finding
     innovation_std: Float[np.ndarray, "rows outputs"]
     monitor: Monitor
+    error: str | None = None
 
     def _account(self) -> Account:
         return _diagnosis_account(self)
@@ -60,12 +64,15 @@ class Diagnosis(Displayed):
     def detectable(self) -> dict[str, float | None]:
         """For each fault, about the smallest lasting step that this log would have shown; None if there is none.
 
-        It is the larger of what the log's later half allows, and of what `tune` has measured.
+        Nine in ten steps of this size, of either sign and at any onset, would have raised an alarm in this very log. It
+        is no less than what `tune` has measured.
         """
-        plant, sizes = self.monitor.plant, self.findings.detectable_size
+        plant = self.monitor.plant
+        settled = self.findings.detectable_size[int(_SETTLING_SHARE * len(self.log)) :]
+        sizes = np.quantile(settled, 0.9, axis=0, method="higher")
         measured = {} if plant.levels is None else plant.levels.smallest
         result: dict[str, float | None] = {}
-        for fault, size in zip(plant.faults, np.median(sizes[len(sizes) // 2 :], axis=0).tolist(), strict=True):
+        for fault, size in zip(plant.faults, sizes.tolist(), strict=True):
             floor, most = measured.get(fault.name, 0.0), max(reach(plant, fault).values())
             possible = floor is not None and size < np.inf and size <= most
             result[fault.name] = max(size, float(floor or 0)) if possible else None
@@ -77,7 +84,7 @@ class Diagnosis(Displayed):
         Returns:
             What `jaxfdd diagnose --json` prints. No number is rounded.
         """
-        return {
+        data = {
             "rows": len(self.log),
             "events": [dataclasses.asdict(event) for event in self.events],
             "forecasts": [dataclasses.asdict(crossing) for crossing in self.forecasts],
@@ -86,6 +93,9 @@ class Diagnosis(Displayed):
             "detectable": self.detectable,
             "warnings": self.warnings,
         }
+        if self.error is not None:
+            data["error"] = self.error
+        return data
 
 
 def calendar_of(result: Diagnosis) -> Calendar:
@@ -109,6 +119,8 @@ def _diagnosis_account(result: Diagnosis) -> Account:
         ahead = forecast_account(result.outlook)
         verdict += f" {ahead.verdict}" if result.forecasts else ""
         lines, tables = [*lines, *(ahead.particulars or [ahead.verdict])], [*tables, *ahead.tables]
+    if result.error is not None:
+        verdict = f"Incomplete, as the run broke down. Up to there: {verdict}"
     if len(events) > 1 and plant.alarm_level is None:
         lines.append("The plant is not tuned, and an error in its model can look like several faults: see jaxfdd tune.")
     lines.append(_extent(result, calendar))
@@ -152,7 +164,7 @@ def _extent(result: Diagnosis, calendar: Calendar) -> str:
 
 def _could_have_found(result: Diagnosis) -> list[str]:
     plant = result.monitor.plant
-    sizes = {name: size for name, size in result.detectable.items() if plant.fault(name).category != "learnt"}
+    sizes = {name: size for name, size in result.detectable.items() if kind_of(plant.fault(name)) is not LEARNT}
     seen = [
         f"{described(plant, name)} from {quantity(number(size, 2), fault_unit(plant, plant.fault(name)))}"
         for name, size in sizes.items()

@@ -19,8 +19,8 @@ from scipy import special
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
-from jaxfdd.model.augment import append_faults, with_some_faults
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.core.structure import layout_of
+from jaxfdd.model.variants.augment import append_faults, with_some_faults
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, declared_only
 from jaxfdd.numerics.arrays import Integer
@@ -158,7 +158,8 @@ def smooth_events(
             return event
         event = dataclasses.replace(event, onset_time=float(t[start + found.onset_row]))
         if steady and stop == whole:
-            age, fault = jnp.full(len(monitor.plant.faults), stop - row_at(event.onset_time)), _suspect(event, monitor)
+            age = jnp.full(len(monitor.plant.faults), stop - row_at(event.onset_time), float)
+            fault = _suspect(event, monitor)
             # The same allowance for model error as the live estimate has.
             spread = float((monitor.inflation.of_size(age) * np.ones(len(age)))[fault])
             measured = ~np.isnan(between(findings.innovation, onset, stop)).all(axis=1)
@@ -228,7 +229,8 @@ def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Liv
         edges = [np.where(near, onsets, latest).min(axis=1), np.where(near, onsets, 0).max(axis=1)]
         finer = np.clip(np.transpose(edges) + np.ceil(spacing).astype(int) * [-1, 1], 0, latest)
         # A grid point stands for the onsets around it, and shares them with any copy of itself.
-        odds += np.log(spacing / np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2))
+        copies = np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2)
+        odds += np.log(spacing / copies)
         odds[1] += _RAMP_ODDS
         shape = int(np.argmax(special.logsumexp(odds, axis=1)))
         shrinking = (spacing[:, 0] > 1) & (np.diff(finer)[:, 0] <= np.diff(ranges)[:, 0] / 2)

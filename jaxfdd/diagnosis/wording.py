@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.display import Table, number, percent, plus_minus, printable
-from jaxfdd.model.calendars import Calendar
+from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.faults import Fault
+from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.wording import described, fault_unit, quantity
+from jaxfdd.model.wording import described, fault_unit, quantity, size_scale
 
 _LEAST_SHARE_TOLD = 0.005  # Less would round to 0 %.
 
@@ -24,16 +25,10 @@ def describe_event(event: Event, plant: Plant, calendar: Calendar | None = None)
         where = f" It involves {' and '.join(places)}." if places else ""
         advice = "Check the model, its noise levels and its faults."
         return printable(f"Something that no declared fault explains, {since}.{where} {when}. {advice}")
-    size = describe_size(event, plant)
-    if size is None:
-        size = "like the logs that it was learnt from" if fault.category == "learnt" else "repeating its reading"
-    elif fault.kind == "stuck":
-        size += " off its command"
-    elif fault.kind != "noise":
-        size = f"size {size}"
-        if drifts(event):
-            rate = quantity(number(event.rate, 2), fault_unit(plant, fault))
-            size += f" at the end, drifting by {rate} per {plant.time_unit}"
+    size = kind_of(fault).phrase.format(size=describe_size(event, plant) or "unknown")
+    if fault.is_shift and drifts(event):
+        rate = quantity(number(event.rate, 2), fault_unit(plant, fault))
+        size += f" at the end, drifting by {rate} per {plant.time_unit}"
     if event.fault is not None:
         return printable(f"{described(plant, event.fault)} {since}, {size}. {when}.")
     odds = ", ".join(
@@ -52,11 +47,10 @@ def likeliest_fault(event: Event, plant: Plant) -> Fault | None:
 def describe_size(event: Event, plant: Plant) -> str | None:
     """An event's size as every sentence, table and picture gives it. None if its fault has no size."""
     fault = likeliest_fault(event, plant)
-    if fault is None or event.size is None or event.size_std is None or fault.category == "learnt":
+    if fault is None or event.size is None or event.size_std is None or not kind_of(fault).has_size:
         return None
-    if fault.kind == "noise":
-        return f"{plus_minus(1 + event.size, event.size_std)} times as noisy"
-    return None if fault.spoils_readings else quantity(plus_minus(event.size, event.size_std), fault_unit(plant, fault))
+    healthy, unit = size_scale(plant, fault)
+    return quantity(plus_minus(healthy + event.size, event.size_std), unit)
 
 
 def drifts(event: Event) -> bool:

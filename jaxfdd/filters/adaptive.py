@@ -14,7 +14,7 @@ from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Matrix, Vector
+from jaxfdd.model.arguments.forms import Matrix, Vector
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.normal_box import box_probability

@@ -12,11 +12,12 @@ from jaxtyping import Float, Int, PyTree
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.innovations import innovate
 from jaxfdd.filters.subclasses import is_float, require_numeric_fields, require_same_form
-from jaxfdd.model import checks, motion, sensors
-from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model import checks, motion
+from jaxfdd.model.analysis.rounding import warn_of_rounding
+from jaxfdd.model.core.structure import function_of, layout_of
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.rounding import warn_of_rounding
-from jaxfdd.model.structure import function_of, layout_of
+from jaxfdd.model.signals import sensors
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, first_failure, row_step
@@ -76,7 +77,8 @@ class Filter(Block[Estimate]):
     def __init__(self, plant: Plant) -> None:
         if not isinstance(plant, Plant):
             raise InputError(f"A filter needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
-        self.plant, self.clock = with_delay_lines(plant), Clock()
+        self.plant = lower(plant).plant
+        self.clock = Clock()
         warn_of_rounding(plant)
 
     def __check_init__(self) -> None:

@@ -17,8 +17,8 @@ from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, checked_groups
 from jaxfdd.filters.wrapping import Wrapper, copies, extends_estimate, fused_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.angles import on_one_turn
 from jaxfdd.model.motion import confined, is_algebraic
+from jaxfdd.model.signals.angles import on_one_turn
 from jaxfdd.numerics.arrays import AnyArray, Scalar
 from jaxfdd.numerics.combination import combine
 from jaxfdd.numerics.linalg import diagonal

@@ -16,11 +16,12 @@ from jaxfdd.filters.base import Estimate, Filter
 from jaxfdd.filters.innovations import innovate
 from jaxfdd.filters.moments import Affine, Cubature, Linearised, MomentRule, Moments, Unscented, VectorFunction
 from jaxfdd.filters.subclasses import overrides
-from jaxfdd.model import checks, motion, sensors
-from jaxfdd.model.angles import periods_of, without_jumps
+from jaxfdd.model import checks, motion
+from jaxfdd.model.core.structure import dynamics_role, function_of, layout_of
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import dynamics_role, function_of, layout_of
+from jaxfdd.model.signals import sensors
+from jaxfdd.model.signals.angles import periods_of, without_jumps
 from jaxfdd.numerics.arrays import AnyArray, Flag, Integer, Scalar
 from jaxfdd.numerics.linalg import diagonal, eps_of, mirrored
 from jaxfdd.numerics.linearity import is_affine

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfdd.model import sensors
-from jaxfdd.model.angles import wrapped_outputs
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.signals import sensors
+from jaxfdd.model.signals.angles import wrapped_outputs
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix, eps_of, inverse_cholesky, mirrored
 

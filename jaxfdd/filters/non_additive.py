@@ -13,10 +13,10 @@ from jaxfdd.filters.gaussian import Belief, Correction, ExtraNoise, GaussianFilt
 from jaxfdd.filters.moments import Unscented
 from jaxfdd.filters.wrapping import require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.augment import append_faults
+from jaxfdd.model.core.structure import layout_of, site_of
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of, site_of
+from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.running.clock import Gap

@@ -10,11 +10,12 @@ from jaxtyping import Float, Int
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.gaussian import EKF, Belief, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper
-from jaxfdd.model import checks, motion, sensors
-from jaxfdd.model.arguments import Matrix
-from jaxfdd.model.labels import matrix_in_order
-from jaxfdd.model.linearise import linearise
+from jaxfdd.model import checks, motion
+from jaxfdd.model.analysis.linearise import linearise
+from jaxfdd.model.arguments.forms import Matrix
+from jaxfdd.model.arguments.labels import matrix_in_order
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.signals import sensors
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.running.block import first_failure, row_step

@@ -15,9 +15,9 @@ from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
 from jaxfdd.filters.wrapping import Wrapper, extends_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.angles import wrapped_states
+from jaxfdd.model.core.structure import appended_states
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import appended_states
+from jaxfdd.model.signals.angles import wrapped_states
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
 from jaxfdd.running.block import row_step

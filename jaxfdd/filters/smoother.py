@@ -21,9 +21,9 @@ from jaxtyping import Float, Int
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper, require_gaussian
 from jaxfdd.model import checks
+from jaxfdd.model.analysis.rounding import SWITCH
 from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.rounding import SWITCH
 from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, eps_of, substituted, symmetric
 from jaxfdd.numerics.precision import full_products

@@ -12,9 +12,9 @@ from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.groups import Groups, GroupsLike, owners_of
 from jaxfdd.filters.wrapping import Wrapper, fused_estimate, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.equations import Function, Params, Wrapping
+from jaxfdd.model.core.equations import Function, Params, Wrapping
+from jaxfdd.model.core.structure import equations_of
 from jaxfdd.model.plant import derived, with_params
-from jaxfdd.model.structure import equations_of
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.combination import masked_whitener
 from jaxfdd.running.block import first_failure, row_step

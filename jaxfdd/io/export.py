@@ -19,8 +19,8 @@ from jaxfdd.codegen.standalone import Standalone, standalone
 from jaxfdd.errors import InputError, Status
 from jaxfdd.files import check_writable, replacing
 from jaxfdd.io.reading.headers import time_name
+from jaxfdd.model.analysis.rounding import warn_of_rounding
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.rounding import warn_of_rounding
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.running.block import Block

@@ -11,10 +11,10 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.logs import ReadingOptions, read_log
 from jaxfdd.io.reading.sources import LogSource
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Duration
-from jaxfdd.model.log import Log
+from jaxfdd.model.arguments.forms import Duration
+from jaxfdd.model.arguments.times import SECONDS
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.times import SECONDS
 from jaxfdd.progress import status_line
 from jaxfdd.tuning.identification import Identification, blank_plant, identify_logs
 from jaxfdd.tuning.learnt_faults import learn_faults

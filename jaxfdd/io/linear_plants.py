@@ -9,17 +9,18 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
 from jaxfdd.io.stored import JsonObject, read_stored
-from jaxfdd.model import linear
+from jaxfdd.model.calibration.patterns import HealthyFit, LearntFault
+from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.faults import FAULT_TYPES, Fault
-from jaxfdd.model.patterns import HealthyFit, LearntFault
-from jaxfdd.model.plant import Plant, require_plant
+from jaxfdd.model.plant import Plant, calibration_of, require_plant
+from jaxfdd.model.variants import linear
 
 FORMAT, VERSION = "jaxfdd-plant", 1
 _AS_THEY_ARE = (
     *("name", "states", "inputs", "outputs", "dt", "time_unit", "units", "params", "x0", "u0", "P0", "Q", "R"),
-    *("limits", "bounds", "delays", "angles", "saturation", "resolution", "accuracy", "alarm_level"),
+    *("limits", "bounds", "delays", "angles", "saturation", "resolution", "accuracy"),
 )
-_SETTINGS = (*_AS_THEY_ARE, "faults", "levels", "healthy_fit")
+_SETTINGS = (*_AS_THEY_ARE, "faults", "alarm_level", "levels", "healthy_fit")
 _OF_FAULTS = ("target", "size", "kind", "min_size", "rate", "time_constant", "name", "bounds")
 
 
@@ -39,12 +40,9 @@ def save_plant(path: str | os.PathLike[str], plant: Plant) -> None:
             "Only a plant from identify or from_system can be saved whole. Keep other equations in a Python file, and "
             "their numbers with save_tuning."
         )
-    fit = plant.healthy_fit
-    values = {key: getattr(plant, key) for key in _AS_THEY_ARE} | {
-        "faults": list(map(_fault_as_data, plant.faults)),
-        "levels": None if plant.levels is None else plant.levels.to_dict(),
-        "healthy_fit": None if fit is None else {"misfit": fit.misfit, "repeats": fit.repeats},
-    }
+    values = {key: getattr(plant, key) for key in _AS_THEY_ARE}
+    values["faults"] = list(map(_fault_as_data, plant.faults))
+    values |= calibration_of(plant).to_dict()
     plain = jax.tree.map(lambda leaf: np.asarray(leaf).tolist() if hasattr(leaf, "shape") else leaf, values)
     write_json(path, {"format": FORMAT, "version": VERSION, "plant": {key: plain[key] for key in values}})
 
@@ -82,8 +80,7 @@ def _fault_as_data(fault: Fault) -> JsonObject:
     if isinstance(fault, LearntFault):
         keys = ["name", "mean", "whitener", "frozen"]
     else:
-        sizeless = fault.spoils_readings and fault.kind == "stuck"
-        keys = [key for key in _OF_FAULTS if not (sizeless and "size" in key)]
+        keys = [key for key in _OF_FAULTS if kind_of(fault).has_size or "size" not in key]
     if fault.description is not None:  # Without one, the file also opens in releases that know no descriptions.
         keys.append("description")
     return {key: getattr(fault, key) for key in ("category", *keys)}

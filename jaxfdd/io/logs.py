@@ -19,7 +19,7 @@ from jaxfdd.io.reading.signals import Missing, SignalReader, suspects
 from jaxfdd.io.reading.sources import LogSource, opened
 from jaxfdd.io.reading.stamps import Stamps, TimeColumn, read_stamps
 from jaxfdd.io.reading.tables import ABSENT, RawTable, is_text, listed, warn
-from jaxfdd.model.log import Log
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
 
 _NEAR = 0.05  # A signal that comes within this share of a marker such as 9999 may truly reach it.

@@ -9,9 +9,10 @@ from jaxtyping import Float
 from jaxfdd.errors import InputError
 from jaxfdd.files import write_json
 from jaxfdd.io.stored import JsonObject, read_stored
-from jaxfdd.model.correction import CORRECTION, with_correction
-from jaxfdd.model.parameters import as_plain_data, checked_parameter, from_plain_data
-from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.core.parameters import as_plain_data, checked_parameter, from_plain_data
+from jaxfdd.model.plant import Plant, calibration_of, derived
+from jaxfdd.model.variants.correction import CORRECTION, with_correction
+from jaxfdd.numerics.description import first_difference
 from jaxfdd.tuning.results import Tuning
 
 FORMAT, VERSION = "jaxfdd-tuning", 2
@@ -31,12 +32,13 @@ def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
         tuning: a result of `tune`.
     """
     plant = tuning.plant
+    calibration = calibration_of(plant).to_dict()
     values = {
         "Q": _readable(plant.Q),
         "R": _readable(plant.R),
         "params": {name: as_plain_data(value) for name, value in plant.params.items()},
-        "alarm_level": None if plant.alarm_level is None else float(plant.alarm_level),
-        "levels": None if plant.levels is None else plant.levels.to_dict(),
+        "alarm_level": calibration["alarm_level"],
+        "levels": calibration["levels"],
     }
     if "x0" in tuning.fitted:
         values["x0"] = np.asarray(plant.x0).tolist()
@@ -93,11 +95,11 @@ def _flaw(stored: JsonObject, plant: Plant) -> str | None:
 
 def _check_same_plant(path: str | os.PathLike[str], stored: JsonObject, plant: Plant) -> None:
     made_for = f"{path} was made for the plant {stored['name']!r}"
-    for key, own in _structure(plant).items():
-        if stored[key] != own:
-            raise InputError(
-                f"{made_for}, with {key} {stored[key]!r:.300}, but {plant.name!r} has {own}. Tune this plant itself."
-            )
+    own = _structure(plant)
+    if key := first_difference({key: stored[key] for key in own}, own):
+        raise InputError(
+            f"{made_for}, with {key} {stored[key]!r:.300}, but {plant.name!r} has {own[key]}. Tune this plant itself."
+        )
     if _UNNAMED not in (stored["name"], plant.name) and stored["name"] != plant.name:
         raise InputError(
             f"{made_for}, not {plant.name!r}. If they are the same plant, give it name={stored['name']!r}."

@@ -13,8 +13,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.model.labels import in_order, matrix_in_order
-from jaxfdd.model.times import in_unit, time_kind
+from jaxfdd.model.arguments.labels import in_order, matrix_in_order
+from jaxfdd.model.arguments.times import in_unit, time_kind
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.arrays import AnyArray, Scalar
 
@@ -130,11 +130,13 @@ def whole(value: object, what: str, least: int) -> int:
 def names(given: str | Iterable[str], what: str) -> tuple[str, ...]:
     """Distinct, non-empty names. A lone string is one name."""
     result: tuple[Any, ...] = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    seen = set()
     for name in result:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"{what} must be names, such as ('level', 'flow'), but include {name!r}.")
-        if result.count(name) > 1:
+        if name in seen:
             raise InputError(f"{name!r} appears twice among the {what}. Give each its own name.")
+        seen.add(name)
     return result
 
 
@@ -210,6 +212,9 @@ def _check_covariance(
                 f"{limits.dtype} cannot hold the variance {variance:g} that {what} gives {label!r}. "
                 "Change its units, or switch on float64: jax.config.update('jax_enable_x64', True)."
             )
+    # The eigenvalues of a large matrix take long, and those of a diagonal one have just been checked.
+    if np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix)):
+        return
     # Judged as a correlation matrix, so that units do not matter.
     scale = np.sqrt(np.diag(matrix))
     unit = np.where(scale > 0, scale, 1)

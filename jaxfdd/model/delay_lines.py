@@ -13,11 +13,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.model import checks
-from jaxfdd.model.angles import wrapped
-from jaxfdd.model.delays import WHOLE, dead_times
-from jaxfdd.model.equations import Function, Params, Role, Wrapping
+from jaxfdd.model.core.equations import Function, Params, Role, Wrapping
+from jaxfdd.model.core.structure import DELAY, function_of, is_in_transit, roles_of
 from jaxfdd.model.plant import Plant, derived, with_params
-from jaxfdd.model.structure import DELAY, function_of, is_in_transit, roles_of
+from jaxfdd.model.signals.angles import wrapped
+from jaxfdd.model.signals.delays import WHOLE, dead_times
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.precision import full_products
 

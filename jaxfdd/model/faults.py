@@ -8,15 +8,13 @@ from jax.typing import ArrayLike
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Range
+from jaxfdd.model.arguments.forms import Range
 from jaxfdd.model.checks import Interval
+from jaxfdd.model.fault_kinds import kind_of, kinds_on
 from jaxfdd.numerics.arrays import Scalar
 
 MIN_SIZE_FRACTION = 0.2
 """The default `min_size`, as a share of `size`."""
-_KINDS = {"sensor": ("additive", "gain", "stuck", "noise"), "actuator": ("additive", "gain", "stuck")}
-# Three times as noisy, and stuck or not.
-_SENSOR_SIZES = {"noise": 2.0, "stuck": 1.0}
 
 
 class Fault(eqx.Module):
@@ -83,20 +81,24 @@ class Fault(eqx.Module):
     ) -> None:
         if type(self) is Fault:
             raise InputError("Use SensorFault, ActuatorFault, ParameterFault or StateFault, not Fault itself.")
+        kinds = kinds_on(self.category)
+        is_known = isinstance(kind, str) and kind in kinds
         self.target = target
-        self.name = f"{kind if kind in ('stuck', 'noise') else self.category}:{target}" if name is None else name
+        prefix = kind if is_known and not kinds[kind].is_shift else self.category
+        self.name = f"{prefix}:{target}" if name is None else name
         if not isinstance(description, str | None):
             raise InputError(f"The description of {self.name} must be text, not {description!r:.80}.")
         self.description = description
-        if kind not in (kinds := _KINDS.get(self.category, ("additive", "gain"))):
+        if not is_known:
             raise InputError(f"The kind of {self.name} must be {' or '.join(map(repr, kinds))}, not {kind!r}.")
         self.kind = kind
-        unusable = {"rate": rate, "time_constant": time_constant, "bounds": bounds if kind == "stuck" else None}
-        if self.spoils_readings and kind == "stuck":
-            unusable |= {"size": size, "min_size": min_size}
-        if not self.is_shift and (given := [key for key, value in unusable.items() if value is not None]):
-            raise InputError(f"{given[0]} has no meaning for {self.name}. Leave it out.")
-        if (size := _SENSOR_SIZES[kind] if size is None and self.spoils_readings else size) is None:
+        given = {"rate": rate, "time_constant": time_constant, "bounds": bounds, "size": size, "min_size": min_size}
+        for argument in kinds[kind].refused:
+            if given[argument] is not None:
+                raise InputError(f"{argument} has no meaning for {self.name}. Leave it out.")
+        if size is None:
+            size = kinds[kind].default_size
+        if size is None:
             raise InputError(f"{self.name} needs a typical size, in the units of {target}: size=...")
         typical = checks.positive(size, f"The size of {self.name} (a magnitude, without sign)")
         min_size = MIN_SIZE_FRACTION * typical if min_size is None else min_size
@@ -120,12 +122,12 @@ class Fault(eqx.Module):
     @property
     def is_shift(self) -> bool:
         """Whether it is additive or a gain, which any filter can estimate as a state."""
-        return self.kind in ("additive", "gain")
+        return kind_of(self).is_shift
 
     @property
     def spoils_readings(self) -> bool:
         """Whether it is a sensor's sticking or noise, which no equation shows."""
-        return self.category == "sensor" and not self.is_shift
+        return kind_of(self).spoils_readings
 
     @property
     def range(self) -> tuple[Scalar | float, Scalar | float]:
@@ -170,16 +172,21 @@ class ActuatorFault(Fault):
 
 
 class ParameterFault(Fault):
-    """A change in one scalar parameter, such as a leak or a fouled surface.
+    """A change in one parameter, or in one entry of it, such as a leak or a fouled surface.
 
-    All the plant's functions get p + f, or (1 + f) p for a gain. `target` is a key of `params`. The arguments are those
-    of `Fault`.
+    All the plant's functions get p + f, or (1 + f) p for a gain. `target` is a key of `params`, with an index from zero
+    if that is an array: "g[3]" or "A[0,1]". The arguments are those of `Fault`.
 
     Examples:
         Heat transfer that falls slowly, by about 0.1 % per unit of time:
 
         >>> fdd.ParameterFault("UA", 0.2, kind="gain", rate=0.001, bounds=(-1, 0), name="fouling").name
         'fouling'
+
+        A short in the fourth cell of a pack, whose conductances are the vector `g`:
+
+        >>> fdd.ParameterFault("g[3]", 0.1).name
+        'parameter:g[3]'
     """
 
     category: ClassVar[str] = "parameter"

@@ -23,6 +23,7 @@ class Site(NamedTuple):
     category: str
     target: Any
     kind: str
+    entry: tuple[int, ...] = ()  # Within a parameter that is an array.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxfdd.model import checks
-from jaxfdd.model.angles import periods_of, wrapped, wrapped_states
-from jaxfdd.model.delays import WHOLE, Switch, of_delayed, stretches, with_delayed
-from jaxfdd.model.state_space import StateSpace
-from jaxfdd.model.structure import dynamics_role, equations_of, function_of, is_in_transit, layout_of
+from jaxfdd.model.core.state_space import StateSpace
+from jaxfdd.model.core.structure import dynamics_role, equations_of, function_of, is_in_transit, layout_of
+from jaxfdd.model.signals.angles import periods_of, wrapped, wrapped_states
+from jaxfdd.model.signals.delays import WHOLE, Switch, of_delayed, stretches, with_delayed
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import diagonal

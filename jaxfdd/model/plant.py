@@ -14,19 +14,20 @@ from jaxtyping import Float
 from jaxfdd.display import printable
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks, motion
-from jaxfdd.model.angles import checked_angles
-from jaxfdd.model.arguments import Duration, Matrix, Range, Vector
-from jaxfdd.model.delays import checked_delays, with_kept_rows
-from jaxfdd.model.equations import Function, Params
+from jaxfdd.model.arguments.forms import Duration, Matrix, Range, Vector
+from jaxfdd.model.arguments.times import SECONDS, in_unit
+from jaxfdd.model.calibration.levels import Levels
+from jaxfdd.model.calibration.patterns import HealthyFit, LearntFault
+from jaxfdd.model.calibration.record import Calibration, checked_calibration, learnt_among
+from jaxfdd.model.core.equations import Function, Params
+from jaxfdd.model.core.parameters import checked_parameter
+from jaxfdd.model.core.state_space import StateSpace
+from jaxfdd.model.core.structure import equations_of, function_of, roles_of, site_of
+from jaxfdd.model.core.tracing import AsItWas, prepared
 from jaxfdd.model.faults import Fault
-from jaxfdd.model.levels import Levels, as_levels
-from jaxfdd.model.parameters import checked_parameter
-from jaxfdd.model.patterns import HealthyFit, LearntFault, check_patterns
-from jaxfdd.model.sensors import checked_accuracy, checked_steps
-from jaxfdd.model.state_space import StateSpace
-from jaxfdd.model.structure import equations_of, function_of, roles_of, site_of
-from jaxfdd.model.times import SECONDS, in_unit
-from jaxfdd.model.tracing import AsItWas, prepared
+from jaxfdd.model.signals.angles import checked_angles
+from jaxfdd.model.signals.delays import checked_delays, with_kept_rows
+from jaxfdd.model.signals.sensors import checked_accuracy, checked_steps
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
@@ -207,8 +208,6 @@ class Plant(StateSpace):
             position(integrator, list(_INTEGRATORS), "integrator")
             integrator = _INTEGRATORS[integrator]
         self.integrator = integrator
-        self.alarm_level = None if alarm_level is None else checks.stored(checks.positive(alarm_level, "alarm_level"))
-        self.levels = as_levels(levels)
         places = sorted(
             position(name, self.states, "state in algebraic:") for name in checks.names(algebraic, "algebraic states")
         )
@@ -225,9 +224,14 @@ class Plant(StateSpace):
         self._constraint = None if constraint is None else prepared(constraint, "constraint", self.algebraic, self)
         self._measure = prepared(measure, "measure", self.outputs, self)
         self._project = None if project is None else prepared(project, "project", self.states, self)
+        faults = [faults] if isinstance(faults, Fault) else list(faults)
+        calibration = checked_calibration(alarm_level, levels, healthy_fit, faults, len(self.outputs))
+        # Its parts are fields of their own, since stored campaigns know a block by the order of its leaves.
+        self.alarm_level = calibration.alarm_level
+        self.levels = calibration.levels
+        self.healthy_fit = calibration.healthy_fit
         # Learnt faults come last, as they do in a monitor's findings.
-        self.faults = tuple(sorted([faults] if isinstance(faults, Fault) else faults, key=_is_learnt))
-        self.healthy_fit = healthy_fit
+        self.faults = (*(fault for fault in faults if not _is_learnt(fault)), *calibration.faults)
 
     def __check_init__(self) -> None:
         for fault in self.faults:
@@ -235,7 +239,6 @@ class Plant(StateSpace):
                 raise InputError(f"faults must be like SensorFault('level', size=0.05), not {fault!r:.80}.")
             if not _is_learnt(fault):
                 site_of(self, fault)
-        check_patterns(self.healthy_fit, self.faults, len(self.outputs))
         checks.names(self.fault_names, "faults (two on one target need name=...)")
         if both := [name for name in self.angles if name in self.bounds or name in self.saturation]:
             raise InputError(f"{both[0]!r} is an angle, and also has bounds or saturates. What wraps has no ends.")
@@ -315,6 +318,11 @@ def derived(plant: Plant, **changes: Any) -> Plant:
 def with_params(plant: Plant, added: Params) -> Plant:
     """`plant` with more parameters, which `replace` would refuse. Its functions must be replaced next."""
     return eqx.tree_at(lambda whole: whole.params, plant, {**plant.params, **added})
+
+
+def calibration_of(plant: Plant) -> Calibration:
+    """What logs have shown of `plant`."""
+    return Calibration(plant.alarm_level, plant.levels, plant.healthy_fit, learnt_among(plant.faults))
 
 
 def without_learnt(plant: Plant) -> Plant:

@@ -9,24 +9,16 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.monitor.causes import Causes
-from jaxfdd.monitor.glr import GLRState
+from jaxfdd.monitor.glr import Sums
 from jaxfdd.monitor.inflation import Inflation
-from jaxfdd.monitor.sensor_faults import CusumState
 from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.numerics.ranking import is_largest
 
 # A change has lasted after `Priors.lasting` times its age when it was found, and so many rows more.
 _LASTING_ROWS = 4
 # It has settled after this multiple of that age, and so many rows more. Hypotheses that could change no name then go.
-_SETTLING_AGES, _SETTLING_ROWS = 3, 20
-
-
-class ChangeTests(NamedTuple):
-    """The tests for a change after a row."""
-
-    glr: GLRState
-    sensor_tests: CusumState | None
-    combined: GLRState  # `glr`, with the scores of the sensor tests in the places of their faults.
+_SETTLING_AGES = 3
+_SETTLING_ROWS = 20
 
 
 class Trigger(NamedTuple):
@@ -37,7 +29,7 @@ class Trigger(NamedTuple):
     found: Flag  # A change has passed its level.
     forced: Flag  # Its fault has no dead zone, so that is an alarm.
     pending: Scalar  # By how much a change that has not reached its level has passed the threshold.
-    misfit: Flag  # Even the best hypothesis fits so badly that it must name nothing.
+    blocks_names: Flag  # A kind that judges the rows apart from the mixture allows it no new name.
 
 
 class LastChange(NamedTuple):
@@ -52,9 +44,9 @@ class LastChange(NamedTuple):
         return self._replace(until_lasting=self.until_lasting - 1, until_settled=self.until_settled - 1)
 
 
-def trigger_of(test: GLRState, causes: Causes, inflation: Inflation, threshold: Scalar, status: Integer) -> Trigger:
+def trigger_of(test: Sums, causes: Causes, inflation: Inflation, threshold: Scalar, status: Integer) -> Trigger:
     """Equation 8. Only declared faults are tested: the other causes have no dead zone and no level."""
-    declared = slice(causes.layout.faults)
+    declared = slice(causes.faults)
     scores = test.scores[:, declared] * (1 / inflation.of_level(test.age[:, declared]))
     statistic = jnp.max(scores)
     return Trigger(
@@ -64,25 +56,24 @@ def trigger_of(test: GLRState, causes: Causes, inflation: Inflation, threshold: 
         # Without a dead zone the change itself is the alarm, so its rate is the one that was asked for.
         forced=jnp.max(jnp.where(causes.min_sizes[None] == 0, scores, 0)) > threshold,
         pending=jnp.maximum(jnp.max(test.scores[:, declared]) - threshold, 0),
-        misfit=jnp.asarray(False),
+        blocks_names=jnp.asarray(False),
     )
 
 
-def note_change(
-    last: LastChange, test: GLRState, trigger: Trigger, inflation: Inflation, lasting: Scalar
-) -> LastChange:
+def note_change(last: LastChange, test: Sums, trigger: Trigger, inflation: Inflation, lasting: Scalar) -> LastChange:
     """What to remember after this row. A change that is found before the last has settled only prolongs that."""
     highest = is_largest(trigger.scores.ravel()).reshape(trigger.scores.shape)
     ages = test.age[:, : highest.shape[1]]
-    age, kappa = (jnp.sum(jnp.where(highest, values, 0)) for values in (ages, inflation.of_level(ages)))
+    age = jnp.sum(jnp.where(highest, ages, 0))
+    kappa = jnp.sum(jnp.where(highest, inflation.of_level(ages), 0))
     new = LastChange(lasting * age + _LASTING_ROWS, _SETTLING_AGES * age + _SETTLING_ROWS, kappa)
     new = jax.tree.map(lambda one, old: jnp.where(last.until_settled > 0, jnp.maximum(one, old), one), new, last)
     return jax.tree.map(lambda one, old: jnp.where(trigger.found, one, old), new, last)
 
 
-def dead_zone_score(test: GLRState, trigger: Trigger, causes: Causes) -> Scalar:
+def dead_zone_score(test: Sums, trigger: Trigger, causes: Causes) -> Scalar:
     """What the fault that scored highest would have scored at its `min_size`."""
-    information = test.information[:, : causes.layout.faults]
+    information = test.information[:, : causes.faults]
     # In a single row all faults can score alike, so the strictest of those that do is taken.
     alike = trigger.scores >= jnp.max(trigger.scores) - 1
     return jnp.min(jnp.where(alike, (causes.min_sizes / causes.sizes)[None] ** 2 * information / 2, np.inf))

@@ -44,6 +44,11 @@ class Decision(NamedTuple):
     rate: Float[Array, " faults"]
     onset: Float[Array, " faults"]
 
+    @property
+    def alarm(self) -> Flag:
+        """Whether any event is open."""
+        return self.undecided | jnp.any(self.named)
+
 
 class Thresholds(NamedTuple):
     """What it takes to raise an alarm and to give a name."""
@@ -66,68 +71,89 @@ class Thresholds(NamedTuple):
 
 def all_clear(faults: int, signals: int) -> Decision:
     """The decision before the first row, for a plant with so many states and outputs in all."""
-    no, none, zeros = jnp.asarray(False), jnp.zeros(faults, bool), jnp.zeros(faults)
-    never = jnp.full((), np.inf, float)
+    none = jnp.zeros(faults, bool)
+    zeros = jnp.zeros(faults)
     return Decision(
-        jnp.zeros(()), no, no, jnp.zeros(signals, bool), never, none, none, zeros, zeros, zeros, zeros, zeros
+        evidence=jnp.zeros(()),
+        undecided=jnp.asarray(False),
+        unexplained=jnp.asarray(False),
+        involved=jnp.zeros(signals, bool),
+        unexplained_onset=jnp.full((), np.inf, float),
+        named=none,
+        retracted=none,
+        probability=zeros,
+        size=zeros,
+        size_std=zeros,
+        rate=zeros,
+        onset=zeros,
     )
 
 
 def is_blank(decision: Decision) -> Flag:
     """Whether no fault, however small, is being followed. There is then nothing to decide until a change."""
-    raised = decision.undecided | jnp.any(decision.named | decision.retracted)
+    raised = decision.alarm | jnp.any(decision.retracted)
     return ~(raised | (decision.evidence > 0) | jnp.any(decision.size_std > 0))
 
 
-def deviations(sizes: Sizes) -> Float[Array, "hypotheses candidates"]:
-    """The standard deviation of each size in each hypothesis."""
-    return safe_sqrt(jax.vmap(diagonal)(sizes.cov))
+def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: Scalar) -> History:
+    """Note which faults each hypothesis now holds to be present.
 
-
-def update_presence(
-    history: History, sizes: Sizes, thresholds: Thresholds, t: Scalar, sticking: Bool[np.ndarray, " faults"] | None
-) -> History:
-    """Note which faults each hypothesis now holds to be present. A fault must halve to end, so it cannot flicker.
-
-    An actuator that is `sticking` stays so when its command happens to come back to it.
+    To end, a fault must halve or be surely inside its dead zone, so it cannot flicker.
     """
-    size, deviation = jnp.abs(sizes.mean), deviations(sizes)
-    inflated, margin = deviation * jnp.sqrt(thresholds.inflation), _PRESENT_SIGMAS * deviation
-    undeclared, behind = np.arange(size.shape[1]) == size.shape[1] - 1, np.arange(len(size)) > 0
-    # An undeclared cause is as serious as the fault of the best hypothesis that it would replace.
-    competes = (jnp.any(history.present[0]) & behind & ~jnp.any(history.present, axis=1))[:, None] & undeclared[None]
-    starts = ~history.present & (size > jnp.where(competes, 0, thresholds.zones(inflated)) + _PRESENT_SIGMAS * inflated)
+    size = jnp.abs(sizes.mean)
+    deviation = safe_sqrt(sizes.variance)
+    inflated = deviation * jnp.sqrt(thresholds.inflation)
+    margin = _PRESENT_SIGMAS * deviation
+    is_nameless = np.arange(size.shape[1]) == size.shape[1] - 1
+    # A nameless cause is as serious as the fault of the best hypothesis that it would replace.
+    would_replace = jnp.any(history.present[0]) & (np.arange(len(size)) > 0) & ~jnp.any(history.present, axis=1)
+    zones = jnp.where(would_replace[:, None] & is_nameless[None], 0, thresholds.zones(inflated))
+    starts = ~history.present & (size > zones + _PRESENT_SIGMAS * inflated)
     peak = jnp.where(history.present, jnp.maximum(history.peak, size - margin), history.peak)
     peak = jnp.where(starts, size - margin, peak)
-    dead_zones = jnp.where(undeclared, 0, thresholds.min_sizes)[None]
-    ends = history.present & (size <= jnp.maximum(dead_zones, margin)) & (size + deviation < peak / 2)
-    ends = ends if sticking is None else ends & ~np.append(sticking, False)[None]
-    # Should it return without a jump of its own, it has begun no earlier than now.
-    onset = jnp.where(ends, t, history.onset)
-    return history._replace(present=(history.present | starts) & ~ends, peak=peak, onset=onset)
+
+    dead_zones = jnp.where(is_nameless, 0, thresholds.min_sizes)[None]
+    has_faded = (size <= jnp.maximum(dead_zones, margin)) & (size + deviation < peak / 2)
+    is_surely_inside = size + _PRESENT_SIGMAS * inflated < dead_zones
+    ends = history.present & (has_faded | is_surely_inside) & ~sizes.persists
+    return history._replace(present=history.present | starts, peak=peak).ending(ends, t)
 
 
 def _excess(
     sizes: Sizes, history: History, named: Bool[Array, " faults"], thresholds: Thresholds
 ) -> Float[Array, " hypotheses"]:
     """Equation 12: the fit that each hypothesis would lose if its unnamed faults had to stay in their dead zones."""
-    deviation = deviations(sizes) * jnp.sqrt(thresholds.inflation)
+    widening = jnp.sqrt(thresholds.inflation)
+    deviation = safe_sqrt(sizes.variance) * widening
     tested = jnp.isfinite(history.log_odds)[:, None] & (deviation > 0) & ~jnp.pad(named, (0, 1))[None]
-    serious = history.present & (np.arange(len(named) + 1) == len(named))[None]
-    beyond = jnp.maximum(jnp.abs(sizes.mean) - jnp.where(serious, 0, thresholds.zones(deviation)), 0)
-    singly = jnp.max(jnp.where(tested, (beyond / jnp.where(tested, deviation, 1)) ** 2 / 2, 0), axis=1)
 
-    def together(
-        own: Sizes, widening: Float[Array, " candidates"], tested: Bool[Array, " candidates"], singly: Scalar
-    ) -> Scalar:
-        cov = own.cov * widening[:, None] * widening[None, :]
-        return jnp.fmax(singly, joint_excess(own.mean, cov, thresholds.min_sizes, tested))
+    def costs(zones: Float[Array, "#hypotheses candidates"]) -> Float[Array, "hypotheses candidates"]:
+        beyond = jnp.maximum(jnp.abs(sizes.mean) - zones, 0)
+        return jnp.where(tested, (beyond / jnp.where(tested, deviation, 1)) ** 2 / 2, 0)
+
+    is_nameless = np.arange(len(named) + 1) == len(named)
+    singly = jnp.max(costs(jnp.where(history.present & is_nameless[None], 0, thresholds.zones(deviation))), axis=1)
+
+    def together(sizes: Sizes, widening: Array, tested: Bool[Array, " candidates"], costs: Array) -> Scalar:
+        def in_places(values: Float[Array, " candidates"]) -> Float[Array, " places"]:
+            return values[:-1] @ sizes.selection
+
+        is_carried = jnp.pad(sizes.selection @ diagonal(sizes.cov), (0, 1)) > 0
+        cov = sizes.cov * in_places(widening)[:, None] * in_places(widening)[None, :]
+        is_tested = in_places((tested & is_carried).astype(float)) > 0
+        correlated = joint_excess(in_places(sizes.mean), cov, in_places(thresholds.min_sizes), is_tested)
+        return correlated + jnp.sum(jnp.where(is_carried, 0, costs))
 
     def jointly() -> Float[Array, " hypotheses"]:
-        return each_needed(several, together, (sizes, jnp.sqrt(thresholds.inflation), tested, singly), singly)
+        stacks = (sizes, widening, tested, costs(thresholds.min_sizes[None]))
+        return jnp.fmax(singly, each_needed(several, together, stacks, singly))
 
     several = (jnp.sum(tested, axis=1) > 1) & (singly <= thresholds.evidence)
     return lax.cond(in_any_run(jnp.any(several)), jointly, lambda: singly)
+
+
+def _probability(holds: Bool[Array, " hypotheses *rest"], share: Float[Array, " hypotheses"]) -> Float[Array, "*rest"]:
+    return jnp.sum(jnp.where(holds, share.reshape(-1, *[1] * (holds.ndim - 1)), 0), axis=0)
 
 
 def decide(
@@ -138,64 +164,74 @@ def decide(
     thresholds: Thresholds,
     forced: Flag,
 ) -> Decision:
-    """Update the decision. `sites` are the signals that each undeclared cause acts on; `forced` demands an alarm."""
-    log_odds = history.log_odds / thresholds.alarm_temperature
-    alive = jnp.isfinite(log_odds)
+    """Update the decision. `sites` are the signals that each nameless cause involves; `forced` demands an alarm."""
     share = jax.nn.softmax(history.log_odds / thresholds.name_temperature)
-
-    def posterior(
-        holds: Bool[Array, " hypotheses *rest"], share: Float[Array, " hypotheses"] = share
-    ) -> Float[Array, "*rest"]:
-        return jnp.sum(jnp.where(holds, share.reshape(-1, *[1] * (holds.ndim - 1)), 0), axis=0)
+    # Inflation delays a claim, and must not prolong one.
+    plain_share = jax.nn.softmax(history.log_odds / thresholds.temperature)
+    holding = jnp.isfinite(history.log_odds)[:, None] & history.present
 
     def is_upheld(holds: Bool[Array, " hypotheses *rest"]) -> Bool[Array, "*rest"]:
-        """At the plain temperature: inflation delays a claim, and must not prolong one."""
-        return posterior(holds, jax.nn.softmax(history.log_odds / thresholds.temperature)) >= WITHDRAWN_BELOW
+        return _probability(holds, plain_share) >= WITHDRAWN_BELOW
 
-    holding = alive[:, None] & history.present
-    probability, undeclared = posterior(holding[:, :-1]), posterior(holding[:, -1])
+    def holds_more_than(named: Bool[Array, " faults"]) -> Bool[Array, " hypotheses"]:
+        return jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1)
+
     dropped = last.named & ~is_upheld(holding[:, :-1])
-    retracted = dropped & (history.peak[0, :-1] == 0)  # The best never had it: the name was wrong, the alarm is_upheld.
+    # If the best never had the fault, the name was wrong, but the alarm stands.
+    retracted = dropped & (history.peak[0, :-1] == 0)
     named = last.named & ~dropped
 
     # Equation 13: the log odds of the best explanation against the best with no unnamed fault worth an alarm.
+    log_odds = history.log_odds / thresholds.alarm_temperature
     top = jnp.max(log_odds)
     evidence = top - jnp.max(log_odds - _excess(sizes, history, named, thresholds))
-    alarming = history.disturbance > thresholds.disturbance[None]
-    still_present = is_upheld(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1))
-    alarm = (evidence > thresholds.evidence) | forced | ((last.undecided | jnp.any(retracted)) & still_present)
-    unexplained = top - jnp.max(jnp.where(jnp.any(alarming, axis=1), -np.inf, log_odds)) > thresholds.evidence
-    unexplained |= alarm & (undeclared > 1 / 2)
-    unexplained |= last.unexplained & is_upheld(jnp.any(history.disturbance > 0, axis=1))
-    disturbed = jnp.pad(alarming, ((0, 0), (sites.shape[1] - alarming.shape[1], 0)))
-    acting = posterior(disturbed | (sites & holding[:, -1:]))
-    involved = unexplained & jnp.where(jnp.any(acting > _INVOLVED_FROM), acting > _INVOLVED_FROM, last.involved)
+    goes_on = (last.undecided | jnp.any(retracted)) & is_upheld(holds_more_than(named))
+    alarm = (evidence > thresholds.evidence) | forced | goes_on
+
+    too_noisy = sizes.disturbance > thresholds.disturbance[None]
+    is_nameless = _probability(holding[:, -1], share) > 1 / 2
+    unexplained = top - jnp.max(jnp.where(jnp.any(too_noisy, axis=1), -np.inf, log_odds)) > thresholds.evidence
+    unexplained |= alarm & is_nameless
+    unexplained |= last.unexplained & is_upheld(sizes.is_disturbed)
+    disturbed = jnp.pad(too_noisy, ((0, 0), (sites.shape[1] - too_noisy.shape[1], 0)))
+    acts_on = _probability(disturbed | (sites & holding[:, -1:]), share) > _INVOLVED_FROM
     likeliest = holding[:, -1] & (share == jnp.max(jnp.where(holding[:, -1], share, 0)))
-    since = jnp.where(
-        unexplained & (undeclared > 1 / 2), jnp.min(jnp.where(likeliest, history.onset[:, -1], np.inf)), np.inf
-    )
+    nameless_onset = jnp.min(jnp.where(likeliest, history.onset[:, -1], np.inf))
 
     # Equation 14. Whatever else is beyond its dead zone keeps the alarm undecided, from the next row on.
+    for_it = _probability(holding[:, :-1], share)
+    against_it = _probability(~holding[:, :-1], share * jnp.exp(sizes.head_start / thresholds.temperature))
+    probability = for_it / (for_it + against_it)
     earned = alarm & ~unexplained & ~named & (probability >= thresholds.confidence)
     named |= earned
-    remaining = posterior(jnp.any(holding & ~jnp.pad(named, (0, 1))[None], axis=1)) >= thresholds.confidence
-    undecided = unexplained | jnp.where(jnp.any(earned), remaining, alarm)
-    estimates = _estimates(share, holding[:, :-1], history, sizes)
-    return Decision(evidence, undecided, unexplained, involved, since, named, retracted, probability, *estimates)
+    remaining = _probability(holds_more_than(named), share) >= thresholds.confidence
+    return Decision(
+        evidence,
+        unexplained | jnp.where(jnp.any(earned), remaining, alarm),
+        unexplained,
+        unexplained & jnp.where(jnp.any(acts_on), acts_on, last.involved),
+        jnp.where(unexplained & is_nameless, nameless_onset, np.inf),
+        named,
+        retracted,
+        probability,
+        *_estimates(share, holding[:, :-1], history, sizes),
+    )
 
 
 def _estimates(
     share: Float[Array, " hypotheses"], holding: Bool[Array, "hypotheses faults"], history: History, sizes: Sizes
 ) -> tuple[Float[Array, " faults"], ...]:
     """Each declared fault's size, its deviation, rate and onset: over the hypotheses that hold it, or the best's."""
-    given, best = jnp.where(holding, share[:, None], 0), np.arange(len(share))[:, None] == 0
+    given = jnp.where(holding, share[:, None], 0)
     total = jnp.sum(given, axis=0, keepdims=True)
-    given = jnp.where(total > 0, given / jnp.where(total > 0, total, 1), best)
+    is_best = np.arange(len(share))[:, None] == 0
+    given = jnp.where(total > 0, given / jnp.where(total > 0, total, 1), is_best)
 
     def averaged(values: Float[Array, "hypotheses faults"]) -> Float[Array, " faults"]:
         return jnp.sum(jnp.where(given > 0, given * values, 0), axis=0)
 
     size = averaged(sizes.mean[:, :-1])
-    size_std = safe_sqrt(averaged(deviations(sizes)[:, :-1] ** 2 + (sizes.mean[:, :-1] - size[None]) ** 2))
+    size_std = safe_sqrt(averaged(sizes.variance[:, :-1] + (sizes.mean[:, :-1] - size[None]) ** 2))
     likeliest = given == jnp.max(given, axis=0, keepdims=True)
-    return size, size_std, averaged(sizes.rate), jnp.max(jnp.where(likeliest, history.onset[:, :-1], -np.inf), axis=0)
+    onset = jnp.max(jnp.where(likeliest, history.onset[:, :-1], -np.inf), axis=0)
+    return size, size_std, averaged(sizes.rate), onset

@@ -1,11 +1,13 @@
 """The generalised likelihood-ratio test for a step (Willsky and Jones, 1976). Equations 4 to 7 of docs/theory.md.
 
-Suppose that a cause stepped by an unknown f at some earlier row, unknown to the filter. To first order the filter's
-error is then e·f and its whitened innovations have the mean ρ·f, where e follows the filter's own Jacobians and gain.
-Since those are each row's own, the test holds far from any steady state.
+Suppose that a cause stepped by an unknown f at some earlier row, unknown to the filter. To first
+order the filter's error is then e·f and its whitened innovations have the mean ρ·f, where e follows
+the filter's own Jacobians and gain. Since those are each row's own, the test holds far from any
+steady state.
 
-Every row is tried as an onset, but a window of W rows needs only log₂ W *slots*. Slot s starts anew at the rows that
-are odd multiples of 2^s. The onset that it held then meets the one in slot s + 1, and the likelier stays there.
+Every row is tried as an onset, but a window of W rows needs only log₂ W *slots*. Slot s starts anew
+at the rows that are odd multiples of 2^s. The onset that it held then meets the one in slot s + 1,
+and the likelier stays there.
 """
 
 import functools
@@ -17,36 +19,75 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxfdd.filters.gaussian import Correction, Prediction
-from jaxfdd.model.levels import TIME_SCALES
-from jaxfdd.model.plant import Plant
-from jaxfdd.monitor.causes import Causes
-from jaxfdd.numerics.arrays import AnyArray, Flag, Scalar
+from jaxfdd.model.calibration.levels import TIME_SCALES
+from jaxfdd.numerics.arrays import AnyArray, Flag, Integer, Scalar
 from jaxfdd.numerics.branches import each, in_any_run
-from jaxfdd.numerics.linalg import diagonal
-from jaxfdd.numerics.ranking import exceeds, is_largest
-from jaxfdd.running.clock import Gap
+from jaxfdd.numerics.ranking import exceeds
+
+DEFAULT_WINDOW = 1024
+"""In rows."""
 
 
-class GLRState(NamedTuple):
-    """A hypothesis for each slot and each cause. Steps are in the units of `Causes`."""
+class Sums(NamedTuple):
+    """The evidence for a step in each cause, at the onset that each slot holds."""
 
-    # e for the physical states, and for the levels and slopes. The second is None in a slot that leaves it as it was.
-    error: tuple[Float[Array, "*slots physical causes"], Any]
     correlation: Float[Array, "*slots causes"]  # d
     information: Float[Array, "*slots causes"]  # J
     step: Float[Array, "*slots causes"]  # The likeliest step within the cause's bounds.
-    multiplicity: Float[
-        Array, "*slots causes"
-    ]  # How many onsets it stands for, each weighted by its likelihood against this one's.
+    # How many onsets the slot stands for, each weighted by its likelihood against this one's.
+    multiplicity: Float[Array, "*slots causes"]
     onset: Float[Array, "*slots causes"]
     age: Float[Array, "*slots causes"]  # In rows.
-    row: Any  # The number of rows so far, or None in a single slot.
 
     @property
     def scores(self) -> Float[Array, "*slots causes"]:
-        """Equation 6: the log-likelihood ratio of each hypothesis against no step."""
+        """Equation 6: the log-likelihood ratio of each against no step."""
         return self.step * (self.correlation - self.information * self.step / 2)
+
+
+class GLRState(NamedTuple):
+    """What the test carries from row to row."""
+
+    physical_error: Float[Array, "*slots physical causes"]  # e
+    # Its part in the carried sizes and rates. None in a slot that leaves it as it was.
+    carried_error: Any
+    sums: Sums
+
+    @property
+    def error(self) -> Float[Array, "*slots states causes"]:
+        """Both parts of e."""
+        return jnp.concatenate([self.physical_error, self.carried_error], axis=-2)
+
+
+class Linearisation(NamedTuple):
+    """One row of the filter, to first order."""
+
+    transition: Float[Array, "physical states"]  # F
+    observation: Float[Array, "outputs states"]  # W H
+    gain: Float[Array, "states outputs"]  # K W⁻¹
+
+
+class Effects(NamedTuple):
+    """What a unit step in each cause does in this row."""
+
+    on_states: Float[Array, "physical causes"]  # b
+    on_outputs: Float[Array, "outputs causes"]  # W o
+    at_once: Float[Array, "physical causes"]  # At its onset, to the physical states.
+    on_carried: Float[Array, "carried causes"]  # At its onset, to the carried ones.
+    room: Float[Array, "2 causes"] | None  # The least and the greatest step.
+
+
+class Evidence(NamedTuple):
+    """What the row itself shows."""
+
+    weighted_white: Float[Array, " outputs"]  # w z
+    weights: Float[Array, " outputs"] | Float[Array, "outputs outputs"]  # w
+    number: Integer  # Of the row.
+    t: Scalar
+    last_t: Scalar
+    elapsed: Scalar | float
+    restart: Flag  # The filter was replaced after the last row, so all sums are void.
+    estimating: Flag  # The filter carries a fault, and so takes up part of any step.
 
 
 def slot_count(window: int) -> int:
@@ -67,117 +108,107 @@ def on_time_scales(age: Float[AnyArray, "*ages"]) -> Bool[AnyArray, "*ages scale
     return (age[..., None] >= edges[..., :-1]) & (age[..., None] < edges[..., 1:])
 
 
-def start_glr(causes: Causes, slots: int) -> GLRState:
+def start(slots: int, physical: int, carried: int, causes: int) -> GLRState:
     """The test before the first row."""
-    sums = jnp.zeros((slots, causes.levels.shape[1]))
-    error = jnp.zeros((slots, *causes.states.shape)), jnp.tile(_fresh_faults(causes)[None], (slots, 1, 1))
-    return GLRState(error, sums, sums, sums, sums, sums, sums, jnp.int32(0))
+    sums = Sums(*[jnp.zeros((slots, causes))] * len(Sums._fields))
+    return GLRState(jnp.zeros((slots, physical, causes)), jnp.zeros((slots, carried, causes)), sums)
 
 
-def _fresh_faults(causes: Causes) -> Float[Array, "carried causes"]:
-    """The error in the levels and slopes that a step leaves, until the filter estimates them."""
-    return jnp.concatenate([causes.levels, jnp.zeros_like(causes.levels)])
-
-
-class GLRInput(NamedTuple):
-    """What the test takes from a row of its filter."""
-
-    t: Scalar
-    gap: Gap
-    prediction: Prediction
-    correction: Correction
-    weights: Float[Array, " outputs"]  # Of each whitened innovation.
-
-
-def _free_states(plant: Plant, row: GLRInput, physical: int) -> Float[Array, "physical 1"]:
-    """One for each state, or zero if the row presses it against a bound. No cause can move it past that."""
-    unbounded = (row.prediction.belief.mean + row.correction.white_gain @ row.correction.white)[:physical]
-    return (plant.clip(unbounded) == unbounded if plant.bounds else jnp.ones(physical)).astype(float)[:, None]
-
-
-def update(glr: GLRState, causes: Causes, row: GLRInput, plant: Plant, *, restart: Flag) -> GLRState:
-    """The test after one more row. It must `restart` if its filter was replaced after the last one."""
-    slots, physical, faults = len(glr.onset), causes.layout.physical, causes.layout.faults
+def update(glr: GLRState, model: Linearisation, effects: Effects, row: Evidence) -> GLRState:
+    """The test after one more row."""
+    slots, physical, _ = glr.physical_error.shape
     offsets, cycles = slot_periods(slots)
-    born = (glr.row % cycles == offsets) | (glr.row == 0)
-    prediction, correction, fresh_faults = row.prediction, row.correction, _fresh_faults(causes)
-    free = _free_states(plant, row, physical)
-    transition = jnp.split(free * prediction.jacobian, [physical], axis=1)
-    observation = jnp.split(correction.whitening @ correction.jacobian, [physical], axis=1)
-    gains = free * correction.white_gain[:physical], correction.white_gain[physical:]
-    on_states, on_outputs = free * causes.states * row.gap.spans, correction.whitening @ causes.outputs
-    one_row_on, first_direct = transition[1] @ fresh_faults + on_states, observation[1] @ fresh_faults + on_outputs
-    # Through a constraint, a step moves some states within its own row.
-    at_once = 0 if prediction.instant is None else free * prediction.instant[:, :faults] @ causes.levels
+    born = (row.number % cycles == offsets) | (row.number == 0)
+    # Slots that start together hold one onset between them.
+    share = 1 / jnp.sum(born, dtype=float)
+    transition, transition_by_carried = jnp.split(model.transition, [physical], axis=1)
+    observation, observation_by_carried = jnp.split(model.observation, [physical], axis=1)
+    gain, carried_gain = jnp.split(model.gain, [physical])
 
     def advance(slot: GLRState, born: Flag, *, estimating: bool) -> GLRState:
-        """Equations 4 and 5 for one slot. Unless the filter is `estimating` faults, each step stays as it was made."""
-        (states, carried), fresh = slot.error, born | restart
-        drive, direct = one_row_on, first_direct
+        """Equations 4 and 5 for one slot. After a restart, the others hold a step at the row before."""
+        fresh = born | row.restart
+        drive = first_drive = effects.on_states
+        direct = effects.on_outputs
         if estimating:
-            drive = transition[1] @ carried + on_states
-            carried = jnp.where(fresh, fresh_faults, causes.layout.carry(carried, row.gap.spans * plant.dt))
-            direct = observation[1] @ carried + on_outputs
-        states = jnp.where(fresh, jnp.where(born, at_once, one_row_on), transition[0] @ states + drive)
-        signature = observation[0] @ states + direct
-        states -= gains[0] @ signature
-        correlation = jnp.where(fresh, 0, slot.correlation) + (row.weights * correction.white) @ signature
-        information = jnp.where(fresh, 0, slot.information) + row.weights @ signature**2
+            first_drive += transition_by_carried @ effects.on_carried
+            drive += transition_by_carried @ slot.carried_error
+            carried = jnp.where(fresh, effects.on_carried, _drifted(slot.carried_error, row.elapsed))
+            direct += observation_by_carried @ carried
+        first_error = jnp.where(born, effects.at_once, first_drive)
+        error = jnp.where(fresh, first_error, transition @ slot.physical_error + drive)
+        signature = observation @ error + direct
+
+        correlation = jnp.where(fresh, 0, slot.sums.correlation) + row.weighted_white @ signature
+        information = jnp.where(fresh, 0, slot.sums.information) + _weighted_squares(row.weights, signature)
         step = correlation / jnp.maximum(information, jnp.finfo(information.dtype).tiny)
-        return GLRState(
-            error=(states, carried - gains[1] @ signature if estimating else None),
+        sums = Sums(
             correlation=correlation,
             information=information,
-            step=causes.feasible(step, prediction.belief.mean),
-            multiplicity=jnp.where(fresh, jnp.where(born, share, 1 / slots), slot.multiplicity),
-            onset=jnp.where(fresh, jnp.where(born, row.t, row.gap.start), slot.onset),
-            age=jnp.where(fresh, jnp.where(born, 0, 1), slot.age + 1),
-            row=None,
+            step=step if effects.room is None else jnp.clip(step, *effects.room),
+            multiplicity=jnp.where(fresh, jnp.where(born, share, 1 / slots), slot.sums.multiplicity),
+            onset=jnp.where(fresh, jnp.where(born, row.t, row.last_t), slot.sums.onset),
+            age=jnp.where(fresh, jnp.where(born, 0, 1), slot.sums.age + 1),
         )
+        carried_error = carried - carried_gain @ signature if estimating else None
+        return GLRState(error - gain @ signature, carried_error, sums)
 
     def all_slots(*, estimating: bool) -> GLRState:
         new = each(functools.partial(advance, estimating=estimating), _promoted(glr, born), born)
-        return new if estimating else new._replace(error=(new.error[0], glr.error[1]))
+        return new if estimating else new._replace(carried_error=glr.carried_error)
 
-    # Slots that start together hold one onset between them.
-    share = 1 / jnp.sum(born, dtype=float)
-    estimating = restart | jnp.any(diagonal(prediction.belief.cov)[physical:] > 0)
-    new = lax.cond(in_any_run(estimating), lambda: all_slots(estimating=True), lambda: all_slots(estimating=False))
-    return new._replace(row=glr.row + 1)
-
-
-def with_scores(
-    glr: GLRState,
-    faults: Bool[np.ndarray, "tests faults"],
-    scores: Float[Array, "tests ratios"],
-    ages: Float[Array, "tests ratios"],
-) -> GLRState:
-    """The test as if other tests were steps of typical size. `faults` says whose they are."""
-    own = np.pad(faults, ((0, 0), (0, glr.step.shape[1] - faults.shape[1])))
-    places = own.any(axis=0)[None] & (np.arange(len(glr.step)) == 0)[:, None]
-    best = is_largest(scores)
-    score, age = (jnp.sum(jnp.where(best, part, 0), axis=1) @ own.astype(float) for part in (scores, ages))
-    return glr._replace(
-        step=jnp.where(places, 1, glr.step),
-        correlation=jnp.where(places, 2 * score[None], glr.correlation),
-        information=jnp.where(places, 2 * score[None], glr.information),
-        age=jnp.where(places, jnp.maximum(age[None] - 1, 0), glr.age),
+    return lax.cond(
+        in_any_run(row.estimating | row.restart),
+        lambda: all_slots(estimating=True),
+        lambda: all_slots(estimating=False),
     )
+
+
+def in_own_terms(model: Linearisation, effects: Effects, row: Evidence) -> tuple[Linearisation, Effects, Evidence]:
+    """The same row with an output for each state and each cause, for a test that has fewer of those than outputs."""
+    states = model.observation.shape[1]
+    basis = jnp.concatenate([model.observation, effects.on_outputs], axis=1)
+    observation, on_outputs = jnp.split(jnp.eye(basis.shape[1]), [states], axis=1)
+    return (
+        Linearisation(model.transition, observation, model.gain @ basis),
+        effects._replace(on_outputs=on_outputs),
+        row._replace(weighted_white=row.weighted_white @ basis, weights=(basis.T * row.weights[None]) @ basis),
+    )
+
+
+def _weighted_squares(
+    weights: Float[Array, "..."], signature: Float[Array, "outputs causes"]
+) -> Float[Array, " causes"]:
+    if weights.ndim == 1:
+        return weights @ signature**2
+    # As a sum, XLA would fuse this with the product, and take ten times as long.
+    return jnp.maximum(np.ones(len(weights), weights.dtype) @ (signature * (weights @ signature)), 0)
+
+
+def _drifted(carried: Float[Array, "carried causes"], elapsed: Scalar | float) -> Float[Array, "carried causes"]:
+    sizes, rates = jnp.split(carried, 2)
+    return jnp.concatenate([sizes + elapsed * rates, rates])
 
 
 def _promoted(glr: GLRState, born: Bool[Array, " slots"]) -> GLRState:
     """Equation 7: the onset in the slot that starts anew meets that in the next, and the likelier stays there."""
-    stack, place = glr._replace(row=None), jnp.argmax(born)
-    young, old = (
-        jax.tree.map(lambda part, at=at: lax.dynamic_index_in_dim(part, at, keepdims=False), stack)
-        for at in (place, place + 1)
-    )
+
+    def slot(number: Integer) -> GLRState:
+        return jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, number, keepdims=False), glr)
+
+    number = jnp.argmax(born)
+    young = slot(number)
+    old = slot(number + 1)
     # Evidence is compared, not scores, or an onset that has left no trace yet would lose to any noise.
-    evidence = young.scores - jnp.log((1 + young.information) / (1 + old.information)) / 2
-    lead, wins = evidence - old.scores, exceeds(evidence, old.scores)
+    evidence = young.sums.scores - jnp.log((1 + young.sums.information) / (1 + old.sums.information)) / 2
+    # Any noise scores above zero, so an onset that has had no row in which to show gives way only to real odds.
+    log_odds = evidence - young.sums.scores / (1 + young.sums.information)
+    wins = jnp.where(old.sums.information > 0, exceeds(evidence, old.sums.scores), log_odds > 1)
     winner = jax.tree.map(lambda *pair: jnp.where(jnp.expand_dims(wins, range(pair[0].ndim - 1)), *pair), young, old)
-    lost = jnp.exp(-jnp.abs(lead)) * jnp.where(wins, old.multiplicity, young.multiplicity)
-    winner, above = winner._replace(multiplicity=winner.multiplicity + lost), np.arange(len(born)) == place + 1
+    lost = jnp.where(wins, old.sums.multiplicity, young.sums.multiplicity)
+    multiplicity = winner.sums.multiplicity + lost * jnp.exp(-jnp.abs(evidence - old.sums.scores))
+    winner = winner._replace(sums=winner.sums._replace(multiplicity=multiplicity))
+    is_next = np.arange(len(born)) == number + 1
     return jax.tree.map(
-        lambda one, many: jnp.where(jnp.expand_dims(above, range(1, many.ndim)), one[None], many), winner, stack
+        lambda one, many: jnp.where(jnp.expand_dims(is_next, range(1, many.ndim)), one[None], many), winner, glr
     )

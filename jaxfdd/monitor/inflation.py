@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.model import checks
-from jaxfdd.model.levels import TIME_SCALES
+from jaxfdd.model.calibration.levels import TIME_SCALES
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.glr import on_time_scales
 from jaxfdd.numerics.arrays import AnyArray, Scalar
@@ -17,10 +17,10 @@ from jaxfdd.numerics.arrays import AnyArray, Scalar
 class Inflation(NamedTuple):
     """Factors of at least one, by fault and time scale, or scalars for a plant without `levels`."""
 
-    level: (
-        Float[Array, "faults scales"] | Scalar
-    )  # κ: the level that a change must pass, over the threshold for white noise.
-    size: Float[Array, "faults scales"] | Scalar  # The same without the margin. It widens the variance of a size.
+    # κ: the level that a change must pass, over the threshold for white noise.
+    level: Float[Array, "faults scales"] | Scalar
+    # The same without the margin. It widens the variance of a size.
+    size: Float[Array, "faults scales"] | Scalar
 
     def of_level(self, ages: Float[AnyArray, "*batch #faults"]) -> Float[Array, "*batch faults"] | Scalar:
         """κ for changes of these ages."""
@@ -49,15 +49,3 @@ def inflation_of(plant: Plant, alarm_level: Scalar | None, threshold: Scalar) ->
         size = numbers.array([known.get(name, highest * np.ones(TIME_SCALES)) for name in plant.fault_names])
         level = numbers.asarray(alarm_level) * size / highest
     return Inflation(*(checks.stored(numbers.maximum(1, numbers.asarray(part) / threshold)) for part in (level, size)))
-
-
-def starting_noise(plant: Plant) -> Float[Array, " outputs"]:
-    """The noise level of each output until a log shows its own: the highest that tuning has seen."""
-    known = {} if plant.levels is None else plant.levels.noise
-    return jnp.array([known.get(name, 1.0) for name in plant.outputs], dtype=float)
-
-
-def undeclared_peaks(plant: Plant, causes: tuple[str, ...]) -> Float[Array, " undeclared"]:
-    """The highest score that each of these undeclared causes had in the healthy logs, or zero."""
-    known = {} if plant.levels is None else plant.levels.undeclared
-    return jnp.array([known.get(name, 0.0) for name in causes], dtype=float)

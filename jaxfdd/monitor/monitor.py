@@ -1,7 +1,5 @@
 """The monitor: one block that detects, names and sizes faults of unknown onset and size. See docs/theory.md."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,58 +8,48 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxfdd.codegen.deferred import Deferred
 from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import EKF, Belief, Correction, GaussianFilter
+from jaxfdd.filters.gaussian import EKF, GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
-from jaxfdd.model import checks, sensors
-from jaxfdd.model.arguments import Duration
-from jaxfdd.model.augment import append_faults, augment
-from jaxfdd.model.delay_lines import with_delay_lines
+from jaxfdd.model import checks
+from jaxfdd.model.arguments.forms import Duration
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, without_learnt
-from jaxfdd.model.structure import layout_of
-from jaxfdd.monitor import glr, hypotheses, noise
-from jaxfdd.monitor.causes import Causes
-from jaxfdd.monitor.change import ChangeTests, LastChange, Trigger, dead_zone_score, note_change, trigger_of
+from jaxfdd.monitor import glr, hypotheses
+from jaxfdd.monitor.assurance import least_found_step
+from jaxfdd.monitor.change import LastChange, Trigger, dead_zone_score, note_change, trigger_of
 from jaxfdd.monitor.decision import Decision, all_clear, is_blank
 from jaxfdd.monitor.decision_rule import DecisionRule
+from jaxfdd.monitor.detection import ChangeDetector, DetectionState
+from jaxfdd.monitor.faults.kind import Verdict, Watched
 from jaxfdd.monitor.finding import Finding
-from jaxfdd.monitor.inflation import Inflation, inflation_of, starting_noise, undeclared_peaks
-from jaxfdd.monitor.jumps import magnitude_priors
-from jaxfdd.monitor.mixture import Change, Filtered, Mixture, MixtureState, MonitorInput, alone
-from jaxfdd.monitor.patterns import PatternState, PatternTest
+from jaxfdd.monitor.inflation import Inflation, inflation_of
+from jaxfdd.monitor.mixture import Branching, Mixture, MixtureState
+from jaxfdd.monitor.noise import noise_model
 from jaxfdd.monitor.priors import Priors
-from jaxfdd.monitor.sensor_faults import CusumState, sensor_faults_of
-from jaxfdd.monitor.stuck_actuators import stuck_actuators_of
 from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.numerics.arrays import Flag, Scalar
-from jaxfdd.numerics.branches import in_any_run
+from jaxfdd.numerics.branches import in_any_run, seldom
 from jaxfdd.running.block import Block, row_step
-from jaxfdd.running.clock import Tick
 
-DEFAULT_WINDOW = 1024
-# A step and a ramp for each fault, and the other hypotheses of a change, but no more than this: each is a filter.
-_OTHER_HYPOTHESES, _MOST_HYPOTHESES = 5, 8
-_NINE_IN_TEN = 1.28  # The 90 % quantile of a standard normal.
-# Memory grows with the cube of this, and is then several gigabytes in a campaign.
-_MOST_STATES = 256
+# A row costs the cube of the states, and its `Finding.cov` the square of the states and twice the faults.
+_MOST_STATES = 512
+_MOST_FAULTS = 1024
 
 
-class MonitorState(NamedTuple):
+class MonitorState(Deferred):
     """What the monitor carries from row to row.
 
     A live watch stores these arrays by the names of the fields that lead to them. Renaming one, at any depth, makes
     stored watches begin their estimates anew.
     """
 
-    tick: Tick
-    noise: noise.NoiseTracker
-    glr: glr.GLRState
+    detection: DetectionState
     change: LastChange
     mixture: MixtureState
     decision: Decision
-    sensor_tests: CusumState | None = None
-    patterns: PatternState | None = None
 
 
 class Monitor(Block[Finding]):
@@ -87,7 +75,7 @@ class Monitor(Block[Finding]):
         confidence: as given.
 
     Raises:
-        InputError: if the plant declares no fault, or its states and twice its faults number more than 256.
+        InputError: if the plant declares no fault, or has more than 512 states or 1,024 faults.
 
     Examples:
         A level sensor reads 0.5 too high from row 30:
@@ -107,13 +95,12 @@ class Monitor(Block[Finding]):
     """
 
     plant: Plant
-    mixture: Mixture
+    detection: ChangeDetector
+    whole_filter: GaussianFilter | None  # None if the filter of a hypothesis carries every fault anyway.
     threshold: Scalar
     quiet_rows: Scalar  # What `threshold` was derived from; zero if it was given.
     inflation: Inflation
     confidence: Scalar
-    slots: int = eqx.field(static=True)
-    patterns: PatternTest | None
 
     def __init__(
         self,
@@ -128,13 +115,10 @@ class Monitor(Block[Finding]):
     ) -> None:
         if not isinstance(plant, Plant) or not without_learnt(plant).faults:
             raise InputError("A monitor needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
-        self.plant = with_delay_lines(plant)
-        plant = without_learnt(self.plant)
-        if (size := len(plant.states) + 2 * len(plant.faults)) > _MOST_STATES:
-            raise InputError(
-                f"A monitor carries the plant's states and two more for each fault: {size} here, and the most is "
-                f"{_MOST_STATES}. Watch parts of the plant separately, or declare fewer faults."
-            )
+        lowered = lower(plant)
+        self.plant = lowered.plant
+        declared = lowered.model
+        _check_size(declared)
         if threshold is not None and false_alarm_time is not None:
             raise InputError("Give false_alarm_time or threshold, not both: one follows from the other.")
         if not 0.5 < checks.scalar(confidence, "confidence") < 1:
@@ -142,32 +126,44 @@ class Monitor(Block[Finding]):
         if not isinstance(priors := Priors() if priors is None else priors, Priors):
             raise InputError(f"priors must be like Priors(ramp=0.5), not {priors!r:.80}.")
         self.confidence = checks.stored(confidence)
-        rows = (
-            DEFAULT_WINDOW if window is None else float(checks.duration(window, plant.time_unit, "window")) / plant.dt
-        )
-        self.slots = glr.slot_count(int(np.clip(rows, 4, 2**24)))
-        alarm_level, quiet_rows = None, 0.0
+        window_rows = _in_rows(window, plant, "window", glr.DEFAULT_WINDOW)
+        slots = glr.slot_count(int(np.clip(window_rows, 4, 2**24)))
+
+        alarm_level = None
+        quiet_rows = 0.0
         if threshold is None:
-            alarm_level, quiet_rows = plant.alarm_level, DEFAULT_QUIET_ROWS
-            if false_alarm_time is not None:
-                quiet_rows = float(checks.duration(false_alarm_time, plant.time_unit, "false_alarm_time")) / plant.dt
-            threshold = change_threshold(plant, quiet_rows, self.slots)
+            alarm_level = declared.alarm_level
+            quiet_rows = _in_rows(false_alarm_time, plant, "false_alarm_time", DEFAULT_QUIET_ROWS)
+            threshold = change_threshold(declared, quiet_rows, slots)
         self.threshold = checks.stored(checks.positive(threshold, "threshold"))
         self.quiet_rows = checks.stored(quiet_rows)
-        self.inflation = inflation_of(plant, alarm_level, self.threshold)
-        self.mixture = _mixture_of(plant, filter, priors, self.threshold)
-        from_logs = plant.healthy_fit is not None or plant is not self.plant
-        self.patterns = PatternTest(built_filter(filter, plant), self.plant) if from_logs else None
+        self.inflation = inflation_of(declared, alarm_level, self.threshold)
+
+        noise = noise_model(declared, priors)
+        self.detection = ChangeDetector(lowered, filter, priors, noise, self.confidence, slots)
+        self.whole_filter = None
+        if not self.mixture.context.carrier.carries_all:
+            self.whole_filter = built_filter(filter, lowered.augmented)
+
+    @property
+    def mixture(self) -> Mixture:
+        """What all hypotheses share."""
+        return self.detection.mixture
 
     @property
     def filter(self) -> GaussianFilter:
-        """The filter of each hypothesis, on the plant with a level and a slope appended for each fault."""
-        return self.mixture.filter
+        """The filter on the plant with a size and a rate appended for each fault, as in `Finding.mean`."""
+        return self.mixture.context.carrier.filter if self.whole_filter is None else self.whole_filter
 
     @property
     def priors(self) -> Priors:
         """What is assumed of faults and noise."""
-        return self.mixture.priors
+        return self.mixture.context.priors
+
+    @property
+    def slots(self) -> int:
+        """How many onsets the test for a step holds."""
+        return self.detection.step_test.slots
 
     @property
     def window(self) -> float:
@@ -175,104 +171,66 @@ class Monitor(Block[Finding]):
         return float(2 ** (self.slots - 1) * self.plant.dt)
 
     def init(self) -> MonitorState:
-        plant, faults, zero, one = self.plant, self.mixture.layout.faults, jnp.zeros(()), jnp.ones(())
+        detection, mixture = self.detection.init()
         return MonitorState(
-            self.filter.init().tick,
-            noise.start_tracker(starting_noise(plant)),
-            glr.start_glr(self.mixture.causes, self.slots),
-            LastChange(zero, zero, one),
-            self.mixture.init(min(2 * faults + _OTHER_HYPOTHESES, _MOST_HYPOTHESES)),
-            all_clear(faults, len(plant.states) + len(plant.outputs)),
-            None if self.mixture.sensor_faults is None else self.mixture.sensor_faults.start(),
-            None if self.patterns is None else self.patterns.init(),
+            detection, LastChange(jnp.zeros(()), jnp.zeros(()), jnp.ones(())), mixture, self._all_clear()
         )
+
+    def _all_clear(self) -> Decision:
+        return all_clear(self.mixture.context.causes.faults, len(self.plant.states) + len(self.plant.outputs))
 
     # The steps are those of "One row" in docs/theory.md.
     @row_step
     def step(
         self, state: MonitorState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[MonitorState, Finding]:
-        tick, row = self._read_row(state, y, u, t)
-        best = self.mixture.filter_best(state.mixture, row)
-        correction = best.correction
-
-        tests = self._update_tests(state, row, best)
+        detection, watched = self.detection.step(state.detection, state.mixture, state.decision.alarm, y, u, t)
+        correction = watched.best.correction
+        sums = self.detection.scores(detection, watched)
+        verdicts = self._verdicts(state.detection, detection)
         trigger = trigger_of(
-            tests.combined, self.mixture.causes, self.inflation, self.threshold, correction.belief.status
+            sums, self.mixture.context.causes, self.inflation, self.threshold, correction.belief.status
         )
-        patterns, trigger, reset = self._test_patterns(state, row, best, trigger)
+        for verdict in verdicts:
+            blocks_names = trigger.blocks_names | verdict.blocks_names
+            trigger = trigger._replace(found=trigger.found & ~verdict.resets, blocks_names=blocks_names)
 
         # Most of the time there is one hypothesis, and on a healthy plant there is nothing to decide either.
-        several = trigger.found | jnp.any(jnp.isfinite(state.mixture.stack.history.log_odds[1:]))
-        change, mixture = self._update_mixture(state, row, best, tests, trigger, several)
-        mixture, decision = self._update_decision(state, mixture, change, row, best, trigger, several)
+        has_just_failed = (correction.belief.status != 0) & (state.mixture.best.belief.status == 0)
+        several = trigger.found | state.mixture.has_rivals | has_just_failed
+        change, mixture = self._update_mixture(state, detection, watched, sums, trigger, several)
+        mixture, decision = self._update_decision(state, mixture, change, watched, trigger, several)
+        for verdict in verdicts:
+            mixture, decision = self._overruled(verdict, state.decision, mixture, decision)
 
-        reported, detectable = decision, self._detectable_size(tests, correction)
-        if self.patterns is not None and state.patterns is not None and patterns is not None:
-            healthy = self._healthy(patterns.belief, state.decision)
-            mixture, decision = jax.tree.map(lambda *pair: jnp.where(reset, *pair), healthy, (mixture, decision))
-            reported = self.patterns.merged(state.patterns, patterns, decision)
-            detectable = jnp.pad(detectable, (0, len(patterns.named)), constant_values=1)
+        reported = decision
+        for kind in self.mixture.kinds:
+            reported = kind.report(state.detection.tests[kind.name], detection.tests[kind.name], reported)
+        belief = self.mixture.whole_belief(mixture.best)
         finding = Finding(
-            alarm=reported.undecided | jnp.any(reported.named) | (mixture.best.belief.status != 0),
+            alarm=reported.alarm | (belief.status != 0),
             statistic=trigger.statistic,
             innovation=correction.innovation,
             innovation_cov=correction.innovation_cov,
             log_likelihood=correction.log_likelihood,
-            noise_level=row.noise_level,
-            detectable_size=detectable,
+            noise_level=watched.row.noise_level,
+            detectable_size=self._detectable_size(detection, watched, decision),
             **reported._asdict(),
-            **mixture.best.belief._asdict(),
+            **belief._asdict(),
         )
-        tracker = noise.track(state.noise, correction, self.priors.noise_memory)
-        return MonitorState(tick, tracker, tests.glr, change, mixture, decision, tests.sensor_tests, patterns), finding
+        return MonitorState(detection, change, mixture, decision), finding
 
-    def _read_row(
-        self, state: MonitorState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
-    ) -> tuple[Tick, MonitorInput]:
-        """The clock after the row, and the row with its gap and the noise level of equation 2."""
-        sensor_faults, if_stuck = self.mixture.sensor_faults, None
-        tick, gap = self.filter.clock.tick(self.plant, state.tick, u, t)
-        level = state.noise.level(1 if self.mixture.knee is None else self.priors.least_noise)
-        if sensor_faults is not None and state.sensor_tests is not None:
-            level = sensor_faults.capped(level, starting_noise(self.plant))
-            if_stuck = sensor_faults.if_stuck(self.plant, state.sensor_tests, y)
-        return tick, MonitorInput(y, sensors.usable_inputs(self.plant, gap.row.u, y), tick.t, gap, level, if_stuck)
-
-    def _update_tests(self, state: MonitorState, row: MonitorInput, best: Filtered) -> ChangeTests:
-        """Equations 3 to 7 and 19, on the innovations of the best hypothesis."""
-        sensor_faults, correction, restart = self.mixture.sensor_faults, best.correction, state.mixture.replaced
-        weights = noise.weights(correction.white, row.noise_level, self.mixture.knee)
-        filtered = glr.GLRInput(row.t, row.gap, best.prediction, correction, weights)
-        test = glr.update(state.glr, self.mixture.causes, filtered, self.plant, restart=restart)
-        if sensor_faults is None or state.sensor_tests is None:
-            return ChangeTests(test, None, test)
-        sums = sensor_faults.update(
-            self.plant, state.sensor_tests, correction, row.y, row.u, row.t, row.noise_level, restart
-        )
-        return ChangeTests(test, sums, glr.with_scores(test, sensor_faults.among_faults, sums.scores, sums.age))
-
-    def _test_patterns(
-        self, state: MonitorState, row: MonitorInput, best: Filtered, trigger: Trigger
-    ) -> tuple[PatternState | None, Trigger, Flag]:
-        """Equations 21 and 22: that test's state, the trigger as it allows it, and whether it resets the mixture."""
-        if self.patterns is None or state.patterns is None:
-            return None, trigger, jnp.asarray(False)
-        disturbed, alarm = jnp.any(best.disturbance > 0), state.decision.undecided | jnp.any(state.decision.named)
-        patterns = self.patterns.step(state.patterns, row, best.correction, disturbed, alarm, self.confidence)
-        reset = self.patterns.resets_mixture(state.patterns, patterns)
-        return (
-            patterns,
-            trigger._replace(found=trigger.found & ~reset, misfit=self.patterns.blocks_names(patterns)),
-            reset,
-        )
+    def _verdicts(self, last: DetectionState, now: DetectionState) -> list[Verdict]:
+        level = self.threshold * jnp.max(self.inflation.level)
+        verdicts = (kind.verdict(last.tests[kind.name], now.tests[kind.name], level) for kind in self.mixture.kinds)
+        return [verdict for verdict in verdicts if verdict is not None]
 
     def _update_mixture(
         self,
         state: MonitorState,
-        row: MonitorInput,
-        best: Filtered,
-        tests: ChangeTests,
+        detection: DetectionState,
+        watched: Watched,
+        sums: glr.Sums,
         trigger: Trigger,
         several: Flag,
     ) -> tuple[LastChange, MixtureState]:
@@ -280,93 +238,92 @@ class Monitor(Block[Finding]):
         older = state.change.one_row_older()
 
         def with_several() -> tuple[LastChange, MixtureState]:
-            noted = note_change(older, tests.combined, trigger, self.inflation, self.priors.lasting)
-            change = Change(
+            noted = note_change(older, sums, trigger, self.inflation, self.priors.lasting)
+            branching = Branching(
                 found=trigger.found,
-                glr=tests.glr,
-                dead_zone_score=dead_zone_score(tests.combined, trigger, self.mixture.causes),
                 pending=trigger.pending,
                 recent=older.until_settled > 0,
+                dead_zone_score=dead_zone_score(sums, trigger, self.mixture.context.causes),
+                threshold=self.threshold,
                 tempering=noted.inflation**self.priors.caution,
-                sensor_tests=tests.sensor_tests,
             )
-            return noted, self.mixture.step(state.mixture, row, best, change)
+            return noted, self.mixture.step(state.mixture, watched, detection.tests, branching)
 
-        return lax.cond(in_any_run(several), with_several, lambda: (older, alone(state.mixture, best)))
+        return lax.cond(in_any_run(several), with_several, lambda: (older, state.mixture.alone(watched.best)))
 
     def _update_decision(
         self,
         state: MonitorState,
         mixture: MixtureState,
         change: LastChange,
-        row: MonitorInput,
-        best: Filtered,
+        watched: Watched,
         trigger: Trigger,
         several: Flag,
     ) -> tuple[MixtureState, Decision]:
-        """Equations 12 to 14, if any fault is being followed."""
-        rule, stack = DecisionRule(self.mixture, self.threshold, self.inflation, self.confidence), mixture.stack
+        """Equations 12 to 14, if anything is being followed."""
+        rule = DecisionRule(self.mixture, self.threshold, self.inflation, self.confidence)
+        stack = mixture.stack
 
         def among(stack: hypotheses.Hypothesis) -> tuple[hypotheses.History, Decision]:
-            return rule.step(state.decision, mixture._replace(stack=stack), change, row, best, trigger)
+            return rule.step(state.decision, mixture._replace(stack=stack), change, watched, trigger)
 
         def for_best_alone() -> tuple[hypotheses.History, Decision]:
             history, decision = among(hypotheses.pick(stack, slice(1)))
             return hypotheses.with_best(stack.history, hypotheses.pick(history, 0)), decision
 
-        unexplained = jnp.any(state.mixture.stack.history.disturbance[0] > 0) | (state.mixture.best.cause.variance > 0)
         history, decision = lax.cond(
-            in_any_run(several | unexplained | ~is_blank(state.decision)),
+            in_any_run(several | watched.sizes.is_faulty | ~is_blank(state.decision)),
             lambda: lax.cond(in_any_run(several), lambda: among(stack), for_best_alone),
             lambda: (stack.history, state.decision),
         )
         return mixture._replace(stack=stack._replace(history=history)), decision
 
-    def _healthy(self, belief: Belief, last: Decision) -> tuple[MixtureState, Decision]:
-        """The mixture that holds only this `belief` of the healthy plant, and the decision that withdraws all names."""
-        start, added = self.init(), (0, self.mixture.layout.size - self.mixture.layout.physical)
-        augmented = Belief(jnp.pad(belief.mean, added), jnp.pad(belief.cov, added), belief.status)
-        mixture = start.mixture._replace(best=start.mixture.best._replace(belief=augmented), replaced=jnp.asarray(True))
-        return mixture, start.decision._replace(retracted=last.named)
+    def _overruled(
+        self, verdict: Verdict, last: Decision, mixture: MixtureState, decision: Decision
+    ) -> tuple[MixtureState, Decision]:
+        """The healthy plant alone, with every name withdrawn, if the `verdict` demands that."""
 
-    def _detectable_size(self, tests: ChangeTests, correction: Correction) -> Float[Array, " faults"]:
+        def reset() -> tuple[MixtureState, Decision]:
+            healthy = self.mixture.healthy(verdict.belief)._replace(replaced=jnp.asarray(True))
+            return healthy, self._all_clear()._replace(retracted=last.named & verdict.retracts)
+
+        return seldom(verdict.resets, reset, (mixture, decision))
+
+    def _detectable_size(
+        self, detection: DetectionState, watched: Watched, decision: Decision
+    ) -> Float[Array, " faults"]:
         """The least step that passes both its level and its dead zone in nine runs of ten."""
-        causes, sensor_faults = self.mixture.causes, self.mixture.sensor_faults
-        information, ages = (part[:, : causes.layout.faults] for part in (tests.glr.information, tests.glr.age))
-        deviation, widening = causes.sizes[None] * lax.rsqrt(information), jnp.sqrt(self.inflation.of_level(ages))
-        passing = jnp.sqrt(2 * self.threshold) * widening * deviation
-        beyond = causes.min_sizes[None] + self.priors.lasting_margin * widening * deviation
-        sizes = jnp.min(jnp.fmax(passing, beyond) + _NINE_IN_TEN * deviation, axis=0)
-        if sensor_faults is not None and tests.sensor_tests is not None:
-            rows = jnp.max(ages, axis=0) + 1
-            needed = self.threshold * self.inflation.of_level(rows) / rows
-            sizes = sensor_faults.detectable(
-                self.plant, tests.sensor_tests, correction, needed, sizes, causes.min_sizes
-            )
+        context = self.mixture.context
+        causes = context.causes
+        sums = jax.tree.map(lambda part: part[:, : causes.faults], watched.steps.sums)
+        level = self.threshold * self.inflation.of_level(sums.age)
+        # A step may first have to undo what some hypothesis holds in silence.
+        to_leave_zone = causes.min_sizes + jnp.abs(decision.size)
+        sizes = to_leave_zone + causes.sizes * least_found_step(sums, level, context.noise.knee)
+        rows = jnp.max(sums.age, axis=0) + 1
+        needed = self.threshold * self.inflation.of_level(rows) / rows
+        for kind in self.mixture.kinds:
+            sizes = kind.detectable(context, detection.tests[kind.name], watched, needed, sizes)
         return lax.stop_gradient(sizes)
 
 
-def _mixture_of(plant: Plant, filter: FilterKind, priors: Priors, threshold: Scalar) -> Mixture:
-    augmented = append_faults(plant, plant.faults, drifting=True)
-    causes, timed = Causes(plant, layout_of(augmented)), any(fault.time_constant is not None for fault in plant.faults)
-    fault_noise = [0.0 if fault.time_constant is None else augment(plant, fault).Q[-1, -1] for fault in plant.faults]
-    return Mixture(
-        filter=built_filter(filter, augmented),
-        causes=causes,
-        priors=priors,
-        magnitudes=magnitude_priors(plant, priors),
-        undeclared_penalty=undeclared_peaks(plant, causes.undeclared) ** 2 / threshold,
-        knee=priors.knee if plant.levels is not None and plant.levels.heavy_tails else None,
-        fault_noise=checks.stored(fault_noise) if timed else None,
-        sensor_faults=sensor_faults_of(plant, causes.layout),
-        stuck_actuators=stuck_actuators_of(plant, causes.layout),
-    )
+def _check_size(plant: Plant) -> None:
+    for what, count, most in (("states", len(plant.states), _MOST_STATES), ("faults", len(plant.faults), _MOST_FAULTS)):
+        if count > most:
+            raise InputError(
+                f"The plant has {count:,} {what}, and the most that a monitor takes is {most:,}. "
+                "Watch parts of the plant separately."
+            )
+
+
+def _in_rows(time: Duration | None, plant: Plant, what: str, default: float) -> float:
+    return default if time is None else float(checks.duration(time, plant.time_unit, what)) / plant.dt
 
 
 def declared_only(monitor: Monitor) -> Monitor:
     """`monitor` as its mixture is: with a plant that has no learnt faults."""
     plant = without_learnt(monitor.plant)
-    return monitor if plant is monitor.plant else eqx.tree_at(lambda own: own.plant, monitor, plant)
+    return monitor if plant is monitor.plant else eqx.tree_at(lambda whole: whole.plant, monitor, plant)
 
 
 def as_monitor(plant: Plant | Monitor) -> Monitor:

@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxfdd.model import checks
 from jaxfdd.model.plant import Plant
-from jaxfdd.monitor.steady import step_signatures
+from jaxfdd.monitor.signatures import step_signatures
 
 # Longer time scales add little, each about half as much as the one before, so they are extrapolated.
 _SAMPLED_SCALES = 5

@@ -16,6 +16,7 @@ from jaxfdd.numerics.devices import on_cpu
 _Result = TypeVar("_Result")
 
 USUALLY = "usually_the_last_"
+COMPACTLY = "compactly"
 generating = jax.make_user_context(False)
 """Whether what is being traced is for the code generator. JAX's caches tell the two apart."""
 
@@ -44,6 +45,28 @@ def rarely(condition: Flag, rare: Callable[[], PyTree], usual: PyTree) -> PyTree
     return lax.cond(in_any_run(condition), lambda: lax.cond(condition, rare, lambda: usual), lambda: usual)
 
 
+def seldom(condition: Flag, rare: Callable[[], PyTree], usual: PyTree) -> PyTree:
+    """`rarely`, for work that so few rows need that its generated code is better short than quick."""
+    if not generating.value:
+        return _where_needed(condition, rare, usual)
+
+    def marked() -> PyTree:
+        return rare()
+
+    marked.__name__ = COMPACTLY
+    return rarely(condition, jax.jit(marked), usual)
+
+
+def _where_needed(needed: Flag, work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`rarely` on JAX, for work that may call the user's equations."""
+    return lax.cond(in_any_run(needed), lambda: _chosen(needed, work(), otherwise), lambda: otherwise)
+
+
+def _chosen(needed: Flag, result: PyTree, otherwise: PyTree) -> PyTree:
+    # Not a branch: under vmap that would batch all its operands, which the loops of Equinox refuse.
+    return jax.tree.map(functools.partial(jnp.where, needed), result, otherwise)
+
+
 def each(function: Callable[..., _Result], *stacks: PyTree) -> _Result:
     """`jax.vmap(function)(*stacks)`. Generated code does all the work for one entry before it goes on to the next."""
     if generating.value:
@@ -57,13 +80,11 @@ def each_needed(
     """The same for the entries that are `needed`, and those of `otherwise` for the rest. A CPU skips them."""
 
     def chosen(needed: Flag, entries: tuple[PyTree, ...], otherwise: PyTree) -> PyTree:
-        # Not a branch: under vmap that would batch all its operands, which the loops of Equinox refuse.
-        return jax.tree.map(functools.partial(jnp.where, needed), function(*entries), otherwise)
+        return _chosen(needed, function(*entries), otherwise)
 
     def one(given: tuple[Flag, PyTree, PyTree]) -> PyTree:
-        if generating.value:
-            return rarely(given[0], lambda: function(*given[1]), given[2])
-        return lax.cond(in_any_run(given[0]), lambda: chosen(*given), lambda: given[2])
+        branch = rarely if generating.value else _where_needed
+        return branch(given[0], lambda: function(*given[1]), given[2])
 
     if generating.value or on_cpu():
         return lax.map(one, (needed, stacks, otherwise))

@@ -9,10 +9,10 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxfdd.numerics.arrays import Scalar
+from jaxfdd.numerics.arrays import AnyArray, Scalar
 
 
-def surprise(normals: Float[Array, " size"], measured: Bool[Array, " size"]) -> Scalar:
+def surprise(normals: Float[Array, " size"], measured: Bool[AnyArray, " size"]) -> Scalar:
     """-ln P(χ²ₖ > the sum of squares of the k `measured` entries), finite however far out in the tail.
 
     With x half that sum, P = Σ xᵃ e⁻ˣ / Γ(a + 1) over a = k/2 - 1, k/2 - 2, … ≥ 0, plus erfc √x if k is odd.

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.numerics.linalg import diagonal, eps_of, inverse_cholesky, symmetric
 
 
@@ -12,7 +13,7 @@ def combine(
     means: Float[Array, "estimates size"],
     covs: Float[Array, "estimates size size"],
     weights: Float[Array, " estimates"],
-    compared: Bool[Array, " size"],
+    compared: Bool[AnyArray, " size"],
 ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
     """The mean and covariance given by P⁻¹ = Σ wⱼ Pⱼ⁻¹ and P⁻¹ x = Σ wⱼ Pⱼ⁻¹ xⱼ, or by their limit if singular.
 

@@ -33,10 +33,10 @@ def digest(program: Program) -> Digest:
 
         def name(atom: programs.Operand, places: dict[programs.Operand, int] = places) -> str:
             if programs.is_literal(atom):
-                return _number(atom.val)
+                return array_text(atom.val)
             return f"{places.setdefault(atom, len(places))}:{atom.aval.str_short()}"
 
-        lines = [*map(_number, programs.constants(part)), *map(name, (*body.constvars, *body.invars))]
+        lines = [*map(array_text, programs.constants(part)), *map(name, (*body.constvars, *body.invars))]
         for equation in body.eqns:
             lines += [equation.primitive.name, *map(name, equation.invars), "to", *map(name, equation.outvars)]
             for key, setting in sorted(equation.params.items()):
@@ -67,10 +67,11 @@ def without_places(text: str) -> str:
 def _setting(value: object) -> str:
     if hasattr(value, "eqns"):
         return "program"
-    return _number(value) if isinstance(value, np.ndarray | jax.Array) else repr(value)
+    return array_text(value) if isinstance(value, np.ndarray | jax.Array) else repr(value)
 
 
-def _number(value: object) -> str:
+def array_text(value: object) -> str:
+    """A text that stands for the type, the shape and every bit of an array."""
     if isinstance(value, jax.core.Tracer):
         return "traced"
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):

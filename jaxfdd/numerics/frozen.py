@@ -4,8 +4,9 @@ JAX finds compiled code by the identity of a function, and so answers with the o
 attribute that the function reads has changed. A frozen function is found by the program that it traced to.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jaxtyping import PyTree
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.numerics.derivatives import Scales, by_any_means
-from jaxfdd.numerics.digests import digest
+from jaxfdd.numerics.digests import Digest, digest
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.numerics.programs import Program
 
@@ -58,8 +59,9 @@ class _Trace(NamedTuple):
     constants: list[AnyArray | None]  # With None in the places of those that are traced.
     results: PyTree[jax.ShapeDtypeStruct]  # The shapes of what the function returns.
     precision: np.dtype
-    key: object
-    text: str  # Of its digest.
+    text: str  # Of its digest and its derivatives'. Empty if the program cannot be read.
+    code: tuple[object, ...]  # The Python code that the text does not show.
+    pullback: Program | None = None  # Only if a `custom_vjp` leaves no other way to its derivatives.
 
 
 class FrozenProgram:
@@ -79,27 +81,24 @@ class FrozenProgram:
             None if isinstance(value, jax.core.Tracer) else value if isinstance(value, jax.Array) else np.array(value)
             for value in programs.constants(program)
         ]
+        precision = jnp.result_type(float)
         try:
-            text, complete, callbacks = digest(program)
-            if complete and programs.uses(program, "custom_jvp"):
-                text, complete = _with_own_derivatives(program, text)
+            with full_products():
+                (text, complete, callbacks), pullback = _digest_with_rules(program)
         except Exception as error:
             programs.warn_of_changed_internals(error)
-            return _Trace(program, constants, results, jnp.result_type(float), object(), "")
+            return _Trace(program, constants, results, precision, "", (object(),))
         code = () if complete else (*map(_comparable, (self.function, *callbacks)), self.scales)
-        return _Trace(program, constants, results, jnp.result_type(float), (text, self.signature, code), text)
-
-    def lasting_text(self) -> str:
-        """A text that stands for what it computes, in any process. Empty if it holds Python code, which has none."""
-        known = self.trace.text and self.trace.key == (self.trace.text, self.signature, ())
-        usable = known and self.trace.precision == jnp.result_type(float)
-        return f"{self.trace.text} {self.signature} {self.scales}" if usable else ""
+        return _Trace(program, constants, results, precision, text, code, pullback)
 
     def __hash__(self) -> int:
         return hash(self.trace.text)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, FrozenProgram) and self.trace.key == other.trace.key
+        return isinstance(other, FrozenProgram) and self._key() == other._key()
+
+    def _key(self) -> tuple[object, ...]:
+        return self.trace.text, self.signature, self.trace.code
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # A traced program cannot travel, so it is traced again where it arrives.
@@ -109,21 +108,71 @@ class FrozenProgram:
         return self
 
 
-def _with_own_derivatives(program: Program, text: str) -> tuple[str, bool]:
-    """`text` for a program with rules for its derivatives, which show only once they are used; and whether it is whole.
+def _digest_with_rules(program: Program) -> tuple[Digest, Program | None]:
+    """The digest of a program and of its own rules for derivatives, and its pullback if it needs one.
 
-    No block takes more than second derivatives.
+    A rule is Python code, which shows what it reads only when it is used. So the derivatives are traced too. If that
+    fails, for whatever reason, a block will take them by differences, or meet the same error.
     """
-    blanks = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in programs.body(program).invars]
+    own = digest(program)
+    if not programs.uses(program, "custom_jvp", "custom_vjp"):
+        return own, None
+    function = functools.partial(programs.evaluate, program, programs.constants(program))
+    arguments = _blanks(programs.body(program).invars)
+    if own.complete:
+        with contextlib.suppress(Exception):
+            # No block takes more than second derivatives.
+            second = digest(jax.make_jaxpr(_with_slopes(_with_slopes(function)))(*arguments))
+            return second._replace(text=own.text + second.text), None
+    own = own._replace(complete=False)
+    with contextlib.suppress(Exception):
+        forward = jax.make_jaxpr(_with_slopes(function))(*arguments)
+        if not programs.uses(forward, "custom_lin"):  # What is left of a rule for reverse mode alone.
+            return own._replace(text=own.text + digest(forward).text), None
+    with contextlib.suppress(Exception):
+        cotangents = _blanks(programs.body(program).outvars)
+        pullback = jax.make_jaxpr(functools.partial(_pulled_back, function))(arguments, cotangents)
+        # What it closes over under a transformation would be stale by the time that it is used.
+        captured = (*programs.constants(program), *programs.constants(pullback))
+        is_closed = not any(isinstance(value, jax.core.Tracer) for value in captured)
+        return own._replace(text=own.text + digest(pullback).text), pullback if is_closed else None
+    return own, None
 
-    def with_slopes(function: _Function) -> _Function:
-        return lambda *given: jax.jvp(function, given, given)
 
-    try:
-        twice = with_slopes(with_slopes(functools.partial(programs.evaluate, program, programs.constants(program))))
-        return text + digest(jax.make_jaxpr(twice)(*blanks)).text, True
-    except Exception:  # Whatever it is, it will show if a block needs those derivatives.
-        return text, False
+def _blanks(operands: Sequence[programs.Operand]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in operands]
+
+
+def _is_float(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, np.floating)
+
+
+def _with_slopes(function: _Function) -> _Function:
+    def with_slopes(*given: Array) -> PyTree:
+        tangents = tuple(each if _is_float(each) else np.zeros(each.shape, jax.dtypes.float0) for each in given)
+        return jax.jvp(function, given, tangents)
+
+    return with_slopes
+
+
+def _pulled_back(function: _Function, arguments: list[Array], cotangents: list[Array]) -> list[Array]:
+    _, pullback = jax.vjp(function, *arguments)
+    return list(filter(_is_float, pullback(cotangents)))
+
+
+def _with_pullback(function: _Function, pullback: Program) -> _Function:
+    """`function`, with the derivatives that were traced. JAX would call a `custom_vjp`'s rule anew for each use."""
+    wrapped = jax.custom_vjp(function)
+
+    def forward(*arguments: Array) -> tuple[list[Array], tuple[Array, ...]]:
+        return wrapped(*arguments), arguments
+
+    def backward(arguments: tuple[Array, ...], cotangents: list[Array]) -> tuple[Array | None, ...]:
+        slopes = iter(programs.evaluate(pullback, programs.constants(pullback), *arguments, *cotangents))
+        return tuple(next(slopes) if _is_float(argument) else None for argument in arguments)
+
+    wrapped.defvjp(forward, backward)
+    return wrapped
 
 
 def _comparable(code: object) -> Hashable:
@@ -188,6 +237,8 @@ class Frozen(eqx.Module):
 def _transformable(evaluate: _Function, trace: _Trace, scales: Scales) -> _Function:
     if not trace.text or not programs.uses(trace.program, *_HARD_TO_DIFFERENTIATE):
         return evaluate
+    if trace.pullback is not None:
+        evaluate = _with_pullback(evaluate, trace.pullback)
     if any(operation.params.get("vmap_method", "") is None for operation in programs.operations(trace.program)):
         evaluate = sequential_vmap(evaluate)
     return by_any_means(evaluate, scales)

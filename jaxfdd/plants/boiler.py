@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.errors import position
-from jaxfdd.model.equations import Params
+from jaxfdd.model.core.equations import Params
 from jaxfdd.model.faults import ActuatorFault, ParameterFault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar

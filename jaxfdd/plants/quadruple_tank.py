@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfdd.model.equations import Params
+from jaxfdd.model.core.equations import Params
 from jaxfdd.model.faults import ActuatorFault, ParameterFault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar
@@ -64,7 +64,8 @@ def quadruple_tank(*, suites: int = 1) -> Plant:
         The plant, in centimetres, volts and seconds. Each tank may leak, and each sensor and pump may err.
     """
     pumped = np.array(_pumped(VOLTAGES, PARAMS))
-    through = pumped + np.pad(pumped[2:], (0, 2))
+    from_above = np.pad(pumped[2:], (0, 2))
+    through = pumped + from_above
     levels = (through / [PARAMS[f"a{tank}"] for tank in "1234"]) ** 2 / (2 * GRAVITY)
     plant = Plant(
         name="quadruple-tank",

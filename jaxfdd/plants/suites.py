@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.equations import Function, Params
+from jaxfdd.model.core.equations import Function, Params
 from jaxfdd.model.faults import Fault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar

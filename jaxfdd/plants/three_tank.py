@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxfdd.model.equations import Params
+from jaxfdd.model.core.equations import Params
 from jaxfdd.model.faults import ActuatorFault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar

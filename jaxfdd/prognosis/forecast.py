@@ -10,11 +10,11 @@ from jaxtyping import Float, PyTree, UInt32
 
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
-from jaxfdd.model.angles import periods_of
-from jaxfdd.model.arguments import Duration, Vector
-from jaxfdd.model.log import named_rows
+from jaxfdd.model.arguments.forms import Duration, Vector
+from jaxfdd.model.arguments.times import in_unit
+from jaxfdd.model.logs.log import named_rows
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.times import in_unit
+from jaxfdd.model.signals.angles import periods_of
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState
@@ -124,7 +124,7 @@ def as_crossings(
     """A `Crossing` for each limit, from its probability and the 5, 50 and 95 % points of its time."""
     crossings = []
     for (output, upper), probability, own in zip(limits_of(plant), probabilities, times, strict=True):
-        early, median, late = (float(f"{time:.14g}") if np.isfinite(time) else None for time in own)
+        early, median, late = (float(f"{time:.14g}") if np.isfinite(time) else None for time in map(float, own))
         name = plant.outputs[output]
         crossings.append(Crossing(name, float(plant.limits[name][upper]), float(probability), median, (early, late)))
     return crossings

@@ -10,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
+from jaxfdd.codegen.deferred import Deferred
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Duration
+from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState, as_monitor
@@ -41,7 +42,7 @@ class Outlook(NamedTuple):
     status: Int[Array, "*rows"]
 
 
-class ForecasterState(NamedTuple):
+class ForecasterState(Deferred):
     """What a forecaster carries from row to row."""
 
     monitor: MonitorState
@@ -113,7 +114,8 @@ class Forecaster(Block[Outlook]):
             probability, rows = first_crossings(self.plant, paths)
             return probability, origin.t + rows * self.plant.dt
 
-        probability, times = rarely(watched.glr.row % self.stride == 0, look_ahead, state[1:])
+        last = state.probability, state.crossing_time
+        probability, times = rarely(watched.detection.rows % self.stride == 0, look_ahead, last)
         # A forecast that broke down is no reason to feel safe.
         warning = ~jnp.all(probability <= self.probability) | (finding.status != 0)
         return ForecasterState(watched, probability, times), Outlook(

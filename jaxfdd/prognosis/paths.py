@@ -12,12 +12,12 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Duration
-from jaxfdd.model.delay_lines import with_delay_lines
-from jaxfdd.model.delays import Past
+from jaxfdd.model.arguments.forms import Duration
+from jaxfdd.model.core.structure import sensor_fault_states
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.structure import sensor_fault_states
+from jaxfdd.model.signals.delays import Past
 from jaxfdd.monitor.hypotheses import with_best
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.numerics.arrays import Integer, Scalar
@@ -73,10 +73,13 @@ def true_outputs(
 
 def monitor_origin(monitor: Monitor | None, state: MonitorState) -> Origin:
     """All of a monitor's hypotheses, so that a forecast is as wide as its doubt about the fault."""
-    beliefs = with_best(state.mixture.stack.estimate.belief, state.mixture.best.belief)
-    history, tick, stuck = state.mixture.stack.history, state.tick, None
-    if monitor is not None and (sticking := monitor.mixture.stuck_actuators) is not None:
-        stuck = jax.vmap(lambda present: sticking.stuck_inputs(present, len(tick.u)))(history.present)
+    estimates = with_best(state.mixture.stack.estimate, state.mixture.best)
+    history = state.mixture.stack.history
+    tick = state.detection.tick
+    if monitor is None:
+        return Origin(estimates.belief.mean, estimates.belief.cov, history.log_odds, tick.t, tick.u, tick.past)
+    beliefs = jax.vmap(monitor.mixture.whole_belief)(estimates)
+    stuck = monitor.mixture.held_inputs(history.present)
     return Origin(beliefs.mean, beliefs.cov, history.log_odds, tick.t, tick.u, tick.past, stuck)
 
 
@@ -92,7 +95,7 @@ class Future(eqx.Module):
         plant = source.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
         if not isinstance(plant, Plant):
             raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
-        self.plant = with_delay_lines(plant)
+        self.plant = lower(plant).plant
         horizon = float(checks.duration(horizon, self.plant.time_unit, "horizon"))
         self.rows = int(horizon / self.plant.dt + 1e-6) + 1
         if not 1 < self.rows <= _MOST_ROWS:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfdd.display import Account, Displayed, Table, last_digit, percent, printable, rounded
-from jaxfdd.model.calendars import Calendar
+from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.wording import quantity, with_unit
 

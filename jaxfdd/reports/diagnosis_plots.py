@@ -10,7 +10,7 @@ from jaxfdd.diagnosis.results import Diagnosis, calendar_of, pauses
 from jaxfdd.diagnosis.wording import describe_size, drifts, likeliest_fault
 from jaxfdd.display import number, percent
 from jaxfdd.errors import InputError, position
-from jaxfdd.model.wording import fault_unit, quantity
+from jaxfdd.model.wording import quantity, size_scale
 from jaxfdd.prognosis.results import Forecast, calendar_ahead
 from jaxfdd.reports.drawing import ALARM, DATA, MODEL, QUIET, axes, band, checked, label, legend, thinned
 
@@ -67,8 +67,7 @@ def fault_size(result: Diagnosis, fault: str, ax: "Axes | None" = None) -> "Axes
         np.where(findings.probability[:, i] > _SERIOUS_CANDIDATE, part[:, i], 0)
         for part in (findings.size, findings.size_std)
     )
-    # Noise is told as a multiple of the healthy noise.
-    healthy, unit = (1.0, "times as noisy") if declared.kind == "noise" else (0.0, fault_unit(plant, declared))
+    healthy, unit = size_scale(plant, declared)
     ax, dead = _over_time(result, ax, label(fault, unit)), float(declared.min_size)
     ax.axhspan(healthy - dead, healthy + dead, color=QUIET, zorder=0, label="dead zone")
     t, size, spread = _broken_at_pauses(result, thinned(size), healthy + size, _Z_95 * spread)

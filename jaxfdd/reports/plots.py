@@ -54,7 +54,8 @@ def confusion(result: Campaign, ax: "Axes | None" = None) -> "Axes":
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     ax.set_xticks(range(counts.shape[1]), map(label, counts.columns), rotation=30, ha="right")
     ax.set_yticks(range(len(counts)), map(label, counts.index))
-    for row, column in np.argwhere(shares):
+    for cell in np.argwhere(shares):
+        row, column = map(int, cell)
         colour = "white" if shares[row, column] > 0.5 else "black"
         ax.text(column, row, counts.iloc[row, column], ha="center", va="center", color=colour)
     return ax

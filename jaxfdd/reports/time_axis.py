@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter, Locator, MaxNLocator
 
-from jaxfdd.model.calendars import DAY, Calendar, WallTime
-from jaxfdd.model.times import SECONDS
+from jaxfdd.model.arguments.times import SECONDS
+from jaxfdd.model.logs.calendars import DAY, Calendar, WallTime
 from jaxfdd.reports.drawing import label
 
 # In seconds. Each divides a day or is a number of days, so that ticks fall on round times.

@@ -19,9 +19,9 @@ from jaxfdd.codegen.calls import called_once
 from jaxfdd.codegen.routines import Routine
 from jaxfdd.codegen.stepper import StepArray
 from jaxfdd.errors import Status
-from jaxfdd.model.log import channels, named_rows
+from jaxfdd.model.arguments.times import in_unit, time_kind
+from jaxfdd.model.logs.log import channels, named_rows
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.times import in_unit, time_kind
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.clock import COARSEST_STAMP, check_resolution
 from jaxfdd.running.gaps import RowMethod, take_row, take_row_unless_late

@@ -12,9 +12,9 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxfdd.errors import InputError
-from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.sensors import usable_inputs
+from jaxfdd.model.signals.delays import Past, Switch, ahead, arriving, no_past, noted
+from jaxfdd.model.signals.sensors import usable_inputs
 from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.numerics.linalg import eps_of
 

@@ -15,10 +15,10 @@ from jaxfdd.codegen.calls import Call, attempt
 from jaxfdd.codegen.routines import Routine
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.log import Log, arrays_for, channels, named_rows
+from jaxfdd.model.analysis.rounding import warn_of_rounding
+from jaxfdd.model.arguments.times import in_unit, times_of
+from jaxfdd.model.logs.log import Log, arrays_for, channels, named_rows
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.rounding import warn_of_rounding
-from jaxfdd.model.times import in_unit, times_of
 from jaxfdd.running.block import Block, Output, at_precision
 from jaxfdd.running.clock import LONGEST_GAP, STRETCH, Spacing, check_resolution, stamp_error, with_spacing
 from jaxfdd.running.gaps import divided

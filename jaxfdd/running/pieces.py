@@ -91,7 +91,7 @@ def one_row(
 
 
 @functools.cache
-def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
+def _piece_runner(save: Saved, spacing: Spacing, brief: bool, large: bool) -> Any:
     def plain(shared: tuple[Block, Rows], state: PyTree) -> tuple[PyTree, PyTree]:
         return _step(shared[0], state, shared[1], save)
 
@@ -115,7 +115,7 @@ def _piece_runner(save: Saved, spacing: Spacing, brief: bool) -> Any:
         blank = jax.tree.map(lambda shape: jnp.zeros((len(rows.y), *shape.shape), shape.dtype), shapes)
         return lax.fori_loop(np.int32(0), count, keep, (state, blank))
 
-    return jax.jit(through, compiler_options=compiler_options(0 if brief else 1, brief=brief))
+    return jax.jit(through, compiler_options=compiler_options(0 if brief else 1, brief=brief, large=large))
 
 
 def run_pieces(
@@ -152,9 +152,10 @@ def jax_pieces(
     """The same on JAX, where the last piece is padded. Padding rows are not run."""
     state = initial_state(block) if state is None else state
     # The rows of a large plant take longer than compiling.
-    brief = brief and len(block.plant.states) + len(block.plant.outputs) <= _MOST_BRIEF_SIGNALS
+    large = len(block.plant.states) + len(block.plant.outputs) > _MOST_BRIEF_SIGNALS
+    brief = brief and not large
     for piece, count in pieces(rows, block.plant.dt, PIECE):
-        state, outputs = _piece_runner(save, spacing, brief)(block, state, piece, np.int32(count))
+        state, outputs = _piece_runner(save, spacing, brief, large)(block, state, piece, np.int32(count))
         yield state, jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], outputs)
 
 

@@ -53,11 +53,12 @@ def bytes_of(tree: PyTree) -> int:
 
 
 @functools.cache
-def compiler_options(level: int | None = None, *, brief: bool = False) -> dict[str, Any]:
+def compiler_options(level: int | None = None, *, brief: bool = False, large: bool = False) -> dict[str, Any]:
     """Options for an outermost `jit`. At a lower `level` of optimisation, code compiles sooner and runs slower.
 
     XLA joins a loop into one function where it can, which runs twice as fast, but which only one core can compile.
-    For `brief` work it is told not to.
+    For `brief` work it is told not to. The rows of a `large` plant are spent in libraries, so there it compiles with
+    the least time and memory.
     """
     if not on_cpu():
         return {}
@@ -72,11 +73,18 @@ def compiler_options(level: int | None = None, *, brief: bool = False) -> dict[s
         options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
     if level is not None and not getattr(jax.config, "jax_disable_most_optimizations", False):
         options["xla_backend_optimization_level"] = level
+    if large and _are_known(lean := {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}):
+        options |= lean
+    return options if _are_known(options) else {}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    """Whether this version of XLA takes them."""
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # An XLA without that library.
-        return {}
-    return options
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Tiled:

@@ -13,7 +13,7 @@ from jaxtyping import Float, PyTree
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Vector
+from jaxfdd.model.arguments.forms import Vector
 from jaxfdd.numerics.frozen import Frozen, freeze
 
 

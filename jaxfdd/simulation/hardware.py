@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxfdd.model.delays import Past, Switch, ahead, arriving, no_past, noted, of_delayed
+from jaxfdd.model.core.structure import layout_of
+from jaxfdd.model.fault_kinds import NOISE, STUCK_ACTUATOR, FaultKind, kind_of
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.structure import layout_of
+from jaxfdd.model.signals.delays import Past, Switch, ahead, arriving, no_past, noted, of_delayed
 from jaxfdd.numerics.arrays import Flag, Scalar
-from jaxfdd.simulation.injections import Effect
+from jaxfdd.simulation.injection_plan import Effect
 
 
 class Actuators(NamedTuple):
@@ -32,15 +33,15 @@ class Actuation(NamedTuple):
     sizes: Float[Array, " faults"]  # The faults, as they are reported.
 
 
-def _places(plant: Plant, category: str, kind: str) -> list[tuple[int, int]]:
+def _places(plant: Plant, kind: FaultKind) -> list[tuple[int, int]]:
     """The number and the target of each such fault that is appended."""
     sites = enumerate(layout_of(plant).sites)
-    return [(i, site.target) for i, site in sites if (site.category, site.kind) == (category, kind)]
+    return [(i, site.target) for i, site in sites if kind_of(site) is kind]
 
 
 def idle_actuators(plant: Plant, stuck: Bool[Array, " inputs"] | None = None) -> Actuators:
     """The actuators before the first row."""
-    sticking = stuck is not None or _places(plant, "actuator", "stuck")
+    sticking = stuck is not None or _places(plant, STUCK_ACTUATOR)
     return Actuators(no_past(plant), jnp.zeros(len(plant.inputs)) if sticking else None, stuck)
 
 
@@ -59,7 +60,7 @@ def actuate(
         return Actuation(last._replace(past=past), u, (later, switch), faults.carried, sizes)
     carried, free = faults.carried, jnp.where(started, last.free, u)
     stuck, position = jnp.zeros(len(u), bool) if last.stuck is None else last.stuck, free
-    for i, target in _places(plant, "actuator", "stuck"):
+    for i, target in _places(plant, STUCK_ACTUATOR):
         hit, at = (
             faults.on[i] & (np.arange(len(u)) == target),
             sizes[i] + jnp.where(faults.in_place[i], free[target], 0),
@@ -74,12 +75,12 @@ def actuate(
 
 def has_noise_faults(plant: Plant) -> bool:
     """Whether a fault in some sensor's noise is appended."""
-    return bool(_places(plant, "sensor", "noise"))
+    return bool(_places(plant, NOISE))
 
 
 def noise_factors(plant: Plant, faults: Effect) -> Float[Array, " outputs"] | float:
     """The factor on the standard deviation of each sensor's noise."""
     factors: Array | float = 1.0
-    for i, target in _places(plant, "sensor", "noise"):
+    for i, target in _places(plant, NOISE):
         factors *= jnp.where(np.arange(len(plant.outputs)) == target, jnp.maximum(1 + faults.carried[i], 0), 1)
     return factors

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-from jaxfdd.model.arguments import Matrix, Vector
-from jaxfdd.model.equations import Params
+from jaxfdd.model.arguments.forms import Matrix, Vector
+from jaxfdd.model.core.equations import Params
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.frozen import Frozen, freeze
 from jaxfdd.numerics.linalg import eps_of

@@ -13,22 +13,24 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxfdd.errors import InputError, Status, position
-from jaxfdd.model import checks, motion, sensors
-from jaxfdd.model.augment import append_faults
+from jaxfdd.model import checks, motion
+from jaxfdd.model.analysis.linearise import operating_inputs
+from jaxfdd.model.analysis.rounding import warn_of_drift
+from jaxfdd.model.core.structure import is_in_transit, layout_of
 from jaxfdd.model.delay_lines import at_rest, with_own_start
-from jaxfdd.model.linearise import operating_inputs
-from jaxfdd.model.log import Log
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.rounding import warn_of_drift
-from jaxfdd.model.structure import is_in_transit, layout_of
+from jaxfdd.model.signals import sensors
+from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.frozen import Frozen
 from jaxfdd.numerics.linalg import cholesky
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.simulation.controllers import Controller, control_law
 from jaxfdd.simulation.hardware import Actuation, Actuators, actuate, idle_actuators, noise_factors
-from jaxfdd.simulation.injections import Drawing, Injection, Plan, Uniform, draw, effect, injected_fault, make_plan
+from jaxfdd.simulation.injection_plan import Drawing, Plan, draw, effect, make_plan
+from jaxfdd.simulation.injections import Injection, Uniform, injected_fault
 from jaxfdd.simulation.scenario import Scenario, default_onset, signals
 
 MOST_STORED_ROWS = 20_000_000
@@ -156,12 +158,9 @@ class Truth(eqx.Module):
                 own = jax.random.normal(jax.random.split(jax.random.fold_in(state.key, row))[1], error.shape)
                 error += sensors.reported_accuracy(plant, acted.u) * own
             y = sensors.as_read(plant, clean + noise_factors(plant, faults) * error)
-            return (
-                jnp.where(faults.dropped, np.nan, jnp.where(faults.stuck & (row > 0), state.y, y)),
-                clean,
-                whole,
-                acted,
-            )
+            y = jnp.where(faults.stuck & (row > 0), state.y, y)
+            y = jnp.where(faults.has_reading, faults.reading, y)
+            return jnp.where(faults.dropped, np.nan, y), clean, whole, acted
 
         u, control = _at(self.inputs, t), state.controller
         if self.controller is not None:

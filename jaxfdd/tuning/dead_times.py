@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
-from jaxfdd.model.delays import MOST_OUTPUT_ROWS, DeadTime
+from jaxfdd.model.core.structure import DELAY
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.structure import DELAY
+from jaxfdd.model.signals.delays import MOST_OUTPUT_ROWS, DeadTime
 from jaxfdd.running.pieces import Rows, run_pieces
 from jaxfdd.tuning.fitting import Problem
 

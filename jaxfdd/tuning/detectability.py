@@ -12,8 +12,7 @@ from jaxtyping import Float
 
 from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.monitor.glr import slot_count
-from jaxfdd.monitor.monitor import DEFAULT_WINDOW
+from jaxfdd.monitor.glr import DEFAULT_WINDOW, slot_count
 from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.tuning.levels import HealthyLogs, filled_scales, smoothed
 

@@ -13,7 +13,7 @@ from jaxfdd.errors import InputError, RunError, position, raise_on_failure
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
-from jaxfdd.model.calendars import Calendar
+from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.running.block import default_inputs
@@ -130,7 +130,9 @@ def wider_start(fitted: Fitted) -> Float[np.ndarray, "states states"] | None:
     """
     plant, wider = fitted.plant(), None
     for log, white in zip(fitted.problem.logs, fitted.search.fit.white, strict=True):
-        if (distance := np.nan_to_num(np.abs(white[0])).max()) > FAR_START:
+        first = np.nan_to_num(white[0])
+        distance = abs(first).max()
+        if distance > FAR_START:
             u = default_inputs(plant) if log.u is None else jnp.asarray(log.u[0], dtype=float)
             slopes, outputs = jax.jacfwd(lambda x, u=u, t=log.t[0]: (plant.observe(x, u, t),) * 2, has_aux=True)(
                 plant.x0

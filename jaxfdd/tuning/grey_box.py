@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jaxfdd.campaigns.sensitivity import Sensitivity
-from jaxfdd.model.angles import periods_of
-from jaxfdd.model.correction import CORRECTION, features, untrained, with_correction
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.signals.angles import periods_of
+from jaxfdd.model.variants.correction import CORRECTION, features, untrained, with_correction
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.pieces import joined, run_pieces
 from jaxfdd.tuning.fitting import Problem

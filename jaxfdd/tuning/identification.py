@@ -12,12 +12,13 @@ from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
 from jaxfdd.display import Account, Displayed, Table, counted, number
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
-from jaxfdd.model import checks, linear
+from jaxfdd.model import checks
+from jaxfdd.model.calibration.patterns import HealthyFit
 from jaxfdd.model.faults import SensorFault
-from jaxfdd.model.log import Log
-from jaxfdd.model.patterns import HealthyFit
-from jaxfdd.model.plant import Plant, derived
-from jaxfdd.monitor.patterns import MISFIT_WEIGHT
+from jaxfdd.model.logs.log import Log
+from jaxfdd.model.plant import Plant, calibration_of, derived
+from jaxfdd.model.variants import linear
+from jaxfdd.monitor.faults.learnt import MISFIT_WEIGHT
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels
@@ -69,7 +70,7 @@ class Identification(Displayed):
             if 0 < slowest < 1
             else []
         )
-        if learnt := [fault.name for fault in plant.faults if fault.category == "learnt"]:
+        if learnt := [fault.name for fault in calibration_of(plant).faults]:
             lines.append(f"Learnt faults: {', '.join(learnt)}.")
         rows = [
             [name, number(self.spread[name]), number(error), number(float(plant.fault(f"sensor:{name}").size))]

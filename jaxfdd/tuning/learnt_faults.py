@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.model import checks
-from jaxfdd.model.log import Log
-from jaxfdd.model.patterns import LearntFault
+from jaxfdd.model.calibration.patterns import LearntFault
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant, derived, require_plant, without_learnt
-from jaxfdd.monitor.patterns import student_fit
+from jaxfdd.monitor.faults.learnt import student_fit
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import joined, run_pieces
 from jaxfdd.tuning.signals import longest_repeats
@@ -41,7 +41,8 @@ def learn_faults(plant: Plant, logs: Mapping[str, Log | Sequence[Log]]) -> Plant
     Raises:
         InputError: if a name is that of a declared fault, or its logs have fewer than 20 whole rows.
     """
-    gaussian, examples = EKF(without_learnt(require_plant(plant, "learn_faults"))), checks.by_name(logs, "logs")
+    gaussian = EKF(without_learnt(require_plant(plant, "learn_faults")))
+    examples = checks.by_name(logs, "logs")
     if not examples or not gaussian.plant.faults:
         raise InputError("learn_faults needs a plant that declares some fault, and logs, as in {'fouling': log}.")
     learnt = []

@@ -10,12 +10,12 @@ from scipy import special
 
 from jaxfdd.errors import raise_on_failure
 from jaxfdd.filters.wrapping import FilterKind
-from jaxfdd.model.levels import TIME_SCALES, Levels
+from jaxfdd.model.calibration.levels import TIME_SCALES, Levels
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor.causes import undeclared_causes
-from jaxfdd.monitor.peaks import ChangeTest, Scores
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import PIECE, Rows, joined, run_pieces
+from jaxfdd.tuning.healthy_scores import HealthyScores, Scores
 
 # Tails are heavy if significantly more innovations than Gaussian noise would have lie beyond this many deviations.
 _TAIL, _SIGNIFICANCE = 3.3, 1e-4
@@ -45,7 +45,7 @@ class HealthyLogs(NamedTuple):
     def scores(self, plant: Plant, rows: Rows) -> Iterator[Scores]:
         """The test on `rows`, piece by piece, under the noise of `plant.levels`."""
         brief = sum(len(log.y) for log in self.logs) <= PIECE // 2
-        return (part for _, part in run_pieces(ChangeTest(plant, self.filter), rows, self.spacing, brief=brief))
+        return (part for _, part in run_pieces(HealthyScores(plant, self.filter), rows, self.spacing, brief=brief))
 
 
 def default_margin(logs: int) -> float:
@@ -55,13 +55,14 @@ def default_margin(logs: int) -> float:
 
 def noise_levels(fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyLogs) -> Levels:
     """The highest noise level of each output, and whether the tails are heavy. There are no peaks yet."""
-    noise, beyond, measured = np.ones(len(fitted.outputs)), 0, 0
+    noise = np.ones(len(fitted.outputs))
+    beyond = 0
+    measured = 0
     for _, _, part in _held_out(fitted, without_fold, healthy, None):
         noise = np.maximum(noise, part.noise_level.max(axis=0))
-        beyond, measured = (
-            beyond + int(np.sum(np.abs(part.white) > _TAIL)),
-            measured + int(np.sum(~np.isnan(part.white))),
-        )
+        white = np.asarray(part.white)
+        beyond += int(np.count_nonzero(np.abs(white) > _TAIL))
+        measured += int(np.count_nonzero(~np.isnan(white)))
     heavy = bool(beyond and special.pdtrc(beyond - 1, measured * special.erfc(_TAIL / math.sqrt(2))) < _SIGNIFICANCE)
     return Levels({}, {}, dict(zip(fitted.outputs, noise, strict=True)), heavy)
 
@@ -85,7 +86,8 @@ def _held_out(
     """For each fold of each log: the log's number, the fold's times, and their scores."""
     for number, (log, folds) in enumerate(zip(healthy.logs, healthy.folds, strict=True)):
         for fold in np.unique(folds):
-            last = (own := np.flatnonzero(folds == fold))[-1]
+            own = np.flatnonzero(folds == fold)
+            last = int(own[-1])
             # A fold that alone excites some parameter leaves a plant that may not even run.
             for plant in (without_fold[fold], fitted):
                 whole = joined(list(healthy.scores(derived(plant, levels=noise), log.part(0, last + 1))))
@@ -104,5 +106,6 @@ def smoothed(peaks: Float[np.ndarray, "faults scales"], logs: Sequence[Rows]) ->
     """Allow for misfits a little longer or shorter than those seen, and for time scales that no log has filled."""
     last = filled_scales(logs) - 1
     peaks = np.concatenate([peaks[:, :last], np.maximum.accumulate(peaks[:, last:], axis=1)], axis=1)
-    apart = np.abs(np.subtract.outer(np.arange(TIME_SCALES), np.arange(TIME_SCALES)))
+    scales = np.arange(TIME_SCALES)
+    apart = abs(scales[:, None] - scales[None])
     return np.max(peaks[:, :, None] * _NEIGHBOUR_SHARE ** apart[None], axis=1)

@@ -22,7 +22,7 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxfdd.filters.base import Estimate
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
-from jaxfdd.model.sensors import is_coarse
+from jaxfdd.model.signals.sensors import is_coarse
 from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.numerics.branches import each
 from jaxfdd.numerics.linalg import inverse_cholesky
@@ -125,7 +125,7 @@ def evaluate(gaussian: GaussianFilter, logs: Sequence[Rows], values: Values, tan
         white, status = [], []
         for seen in _differentiated_pieces((gaussian, values, start), log, lanes, _LONG_PIECE if long else SHORT_PIECE):
             status.append(seen.status[0].astype(int))
-            if seen.status[0].any() or not np.isfinite(seen.slope).all():
+            if seen.status[0].any() or not np.isfinite(np.asarray(seen.slope)).all():
                 statuses.append(np.concatenate(status))
                 return fit(-np.inf)
             own, left = left[: len(status[-1])], left[len(status[-1]) :]

@@ -43,10 +43,10 @@ def usable_lags(stretches: Sequence[Stretch]) -> list[int]:
     signals, lengths = stretches[0].y.shape[1] + stretches[0].u.shape[1], np.array([len(own.y) for own in stretches])
 
     def enough(lags: int) -> bool:
-        rows, coefficients = np.maximum(lengths - lags, 0).sum(), (lags + 1) * signals
-        return (
-            rows >= max(ROWS_PER_COEFFICIENT * coefficients, lengths.sum() / 2) and coefficients <= _MOST_COEFFICIENTS
-        )
+        rows = int(np.maximum(lengths - lags, 0).sum())
+        coefficients = (lags + 1) * signals
+        needed = max(ROWS_PER_COEFFICIENT * coefficients, int(lengths.sum()) / 2)
+        return rows >= needed and coefficients <= _MOST_COEFFICIENTS
 
     return [lags for lags in _LAGS if enough(lags)]
 
@@ -106,7 +106,7 @@ def _held_out(
     for stretch in stretches:
         for fold in np.unique(stretch.fold[skipped:]):
             own = skipped + np.flatnonzero(stretch.fold[skipped:] == fold)[:_MOST_ROWS]
-            first = max(0, own[0] - 20 * skipped)
+            first = max(0, int(own[0]) - 20 * skipped)
             white = models[fold].whitened_errors(Stretch(*(part[first : own[-1] + 1] for part in stretch)))[own - first]
             errors.append(white)
             fits.append(-(np.sum(white**2, axis=1) + np.linalg.slogdet(2 * np.pi * models[fold].noise)[1]) / 2)

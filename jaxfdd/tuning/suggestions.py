@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfdd.model.parameters import is_structured
+from jaxfdd.model.core.parameters import is_structured
 from jaxfdd.running.block import default_inputs
 from jaxfdd.tuning.fitting import Fitted
 from jaxfdd.tuning.likelihood import evaluate

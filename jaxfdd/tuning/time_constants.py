@@ -17,10 +17,10 @@ from jaxfdd.errors import InputError, RunError, Status, position
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
-from jaxfdd.model.augment import append_faults, append_walks
+from jaxfdd.model.analysis.unobservable import warn_if_unobservable
+from jaxfdd.model.core.structure import layout_of
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.structure import layout_of
-from jaxfdd.model.unobservable import warn_if_unobservable
+from jaxfdd.model.variants.augment import append_faults, append_walks
 from jaxfdd.numerics.arrays import AnyArray, Flag, Integer, Scalar
 from jaxfdd.numerics.frozen import freeze
 from jaxfdd.numerics.precision import full_products

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import AnyArray
-from jaxfdd.simulation.injections import Drawing, Injection, Step, elapsed
+from jaxfdd.simulation.injection_plan import Drawing, elapsed
+from jaxfdd.simulation.injections import Injection, Step
 from jaxfdd.simulation.scenario import Scenario, as_tuple
 from jaxfdd.simulation.simulate import MOST_STORED_ROWS, SimulatedRow, Truth, all_rows, bind, seed_key
 

@@ -14,10 +14,10 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
-from jaxfdd.model.correction import CORRECTION
-from jaxfdd.model.log import Log
-from jaxfdd.model.parameters import is_structured
-from jaxfdd.model.plant import Plant, derived, require_plant, without_learnt
+from jaxfdd.model.core.parameters import is_structured
+from jaxfdd.model.logs.log import Log
+from jaxfdd.model.plant import Plant, calibration_of, derived, require_plant
+from jaxfdd.model.variants.correction import CORRECTION
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.progress import status_line
@@ -102,7 +102,7 @@ def tune(
         (True, 0.01)
     """
     rows, spacing = checked_logs(require_plant(plant, "tune"), logs, "tune")
-    if without_learnt(plant) is not plant:
+    if calibration_of(plant).faults:
         raise InputError("Learnt faults hold only for the noise and parameters that they were learnt with. Tune first.")
     margin = default_margin(len(rows)) if margin is None else float(checks.positive(margin, "margin"))
     problem = Problem(

@@ -13,11 +13,11 @@ from jaxtyping import Bool, Float, Inexact
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
+from jaxfdd.model.core.parameters import entry_name, is_structured
+from jaxfdd.model.core.structure import DELAY
 from jaxfdd.model.delay_lines import with_own_start
-from jaxfdd.model.delays import DeadTime
-from jaxfdd.model.parameters import is_structured
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.structure import DELAY
+from jaxfdd.model.signals.delays import DeadTime
 from jaxfdd.numerics.arrays import AnyArray, Scalar
 
 INPUT_GAINS = "input gains"
@@ -108,7 +108,7 @@ def _wholes(names: Sequence[str]) -> list[str]:
 
 
 def _element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}[{','.join(map(str, entry))}]" if entry else name for entry in np.ndindex(shape)]
+    return [entry_name(name, entry) for entry in np.ndindex(shape)]
 
 
 def _known_names(plant: Plant) -> dict[str, str]:
@@ -152,14 +152,14 @@ def _covariance(
     if not free.size:
         raise InputError(f"{key} is zero, so there is no scale to start from. Give it a rough positive guess.")
     own, first = free[:1] if form == "scale" else free, np.diag(start)[free]
-    labels = [f"{key}[{channels[i]}]" for i in own]
+    labels = [f"{key}[{channels[i]}]" for i in own.tolist()]
     # An open lower side is zero for a variance.
     positive = {label: (max(low or 0, 0), high) for label, (low, high) in limits.items() if label in (key, *labels)}
     variances = _elements(key, np.diag(start)[own], labels, [(0, None)] * len(own), positive)
-    entries: list[tuple[int, ...]] = [(i, i) for i in own]
+    entries: list[tuple[int, ...]] = [(i, i) for i in own.tolist()]
     lower = np.tril_indices(len(free), -1)
     if form == "full":
-        entries += list(zip(free[lower[1]], free[lower[0]], strict=True))
+        entries += list(zip(free[lower[1]].tolist(), free[lower[0]].tolist(), strict=True))
     correlation = start[np.ix_(free, free)] / np.sqrt(np.outer(first, first))
     root = np.linalg.cholesky(0.999999 * correlation + 0.000001 * np.eye(len(free))) if form == "full" else None
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfdd.campaigns.sensitivity import FOUND, Measured
 from jaxfdd.display import number
-from jaxfdd.model.calendars import Calendar
-from jaxfdd.model.log import Log, arrays_for, stamps_of
+from jaxfdd.model.logs.calendars import Calendar
+from jaxfdd.model.logs.log import Log, arrays_for, stamps_of
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.wording import described, fault_unit, quantity
 from jaxfdd.tuning.consistency import Consistency

@@ -158,8 +158,8 @@ def _power(exponent):
 
 
 def _opened(block, folder):
-    plan = plan_block(block, plan_runs(block, SCENARIO, runs=32, faults=[BIAS], healthy=True, seed=0))
-    return open_folder(folder, plan.setup, plan.design.cases)
+    runs = plan_runs(block, SCENARIO, runs=32, faults=[BIAS], healthy=True, seed=0)
+    return open_folder(folder, plan_block(block, runs), block, runs.operation)
 
 
 def test_a_folder_answers_only_for_the_same_code_and_numbers(tmp_path):
@@ -176,7 +176,7 @@ def test_a_folder_answers_only_for_the_same_code_and_numbers(tmp_path):
         with pytest.raises(fdd.InputError, match=message):
             _opened(block, tmp_path)
     settings = json.loads((tmp_path / "settings.json").read_text())
-    settings["settings"]["block"]["jax"] = "0.1"
+    settings["settings"]["code"]["jax"] = "0.1"
     (tmp_path / "settings.json").write_text(json.dumps(settings))
     with pytest.raises(fdd.InputError, match=r"only under JAX 0\.1"):
         _opened(first.monitor, tmp_path)

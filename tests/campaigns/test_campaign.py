@@ -169,6 +169,7 @@ def test_a_folder_of_other_settings_is_refused_and_left_as_it_was(tmp_path):
         "other injections": {"faults": [fdd.Step("sensor:upper", 0.09), *CASES[1:]]},
         "other inputs": {"scenario": scenario.replace(inputs={"pump": {0: 1.0, 500: 1.1}})},
         "other monitor settings": {"plant": fdd.Monitor(plant, confidence=0.9)},
+        "monitor.filter.plant.R": {"plant": fdd.Monitor(plant, filter=lambda wide: fdd.EKF(wide.replace(R=1.0)))},
         "other equations": {"plant": plant.replace(measure=lambda x, u, p, t: x.clip(max=50))},
         "the threshold .*, not 9": {"plant": with_threshold(fdd.Monitor(plant), 9.0)},  # As calibrate makes it.
         "another block, the package's own monitor": {"plant": fdd.ChiSquare(fdd.EKF(plant))},
@@ -179,12 +180,14 @@ def test_a_folder_of_other_settings_is_refused_and_left_as_it_was(tmp_path):
     assert contents(tmp_path) == before
 
 
-def test_an_unfinished_folder_of_format_2_opens_and_resumes(result, tmp_path):
+def test_an_unfinished_folder_of_format_2_opens_but_is_never_added_to(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "campaign-format-2", tmp_path / "campaign")  # Never make it anew.
-    before, whole = contents(folder), result.to_frame()
-    pd.testing.assert_frame_equal(fdd.load_campaign(folder).to_frame(), whole.iloc[:100], rtol=0, atol=1e-9)
-    pd.testing.assert_frame_equal(stored(folder).to_frame(), whole, rtol=0, atol=1e-9)
-    assert before.items() <= contents(folder).items()
+    before = contents(folder)
+    frame = fdd.load_campaign(folder).to_frame().astype({"case": str, "verdict": str})
+    pd.testing.assert_frame_equal(frame, pd.read_parquet(folder / "runs").set_index("run"))
+    with pytest.raises(fdd.InputError, match="100 of 130 runs, made by another version of the monitor"):
+        stored(folder)
+    assert contents(folder) == before
 
 
 def test_a_stored_campaign_opens_without_its_plant(result, tmp_path):
@@ -212,7 +215,7 @@ def _with_table(far):
 def test_a_folder_tells_plants_apart_by_arrays_and_digits_deep_inside_them(tmp_path, version):
     stored(tmp_path, plant=_with_table(60.0))
     settings = json.loads((tmp_path / "settings.json").read_text())
-    settings["settings"]["equations"]["jax"] = version
+    settings["settings"]["plant.equations"]["jax"] = version
     (tmp_path / "settings.json").write_text(json.dumps(settings))
     assert len(stored(tmp_path, plant=_with_table(60.0))) == 130
     with pytest.raises(fdd.InputError, match="other equations"):
@@ -224,7 +227,7 @@ def test_a_folder_tells_plants_apart_by_arrays_and_digits_deep_inside_them(tmp_p
 def test_under_another_jax_equations_are_told_by_their_values(tmp_path):
     stored(tmp_path)
     settings = json.loads((tmp_path / "settings.json").read_text())
-    settings["settings"]["equations"] |= {"jax": "0.1", "traced": "differently"}
+    settings["settings"]["plant.equations"] |= {"jax": "0.1", "traced": "differently"}
     (tmp_path / "settings.json").write_text(json.dumps(settings))
     assert len(stored(tmp_path)) == 130
     with pytest.raises(fdd.InputError, match="other equations"):

@@ -70,7 +70,7 @@ def test_an_unfinished_folder_opens_but_is_never_added_to(tmp_path):
         ("settings.json", None, "no settings.json"),
         ("settings.json", "{", "damaged"),
         ("settings.json", '{"format": "jaxfdd-campaign", "version": 2, "settings": {}, "setup": {}}', "damaged"),
-        ("settings.json", '{"format": "jaxfdd-campaign", "version": 4}', "version 4"),
+        ("settings.json", '{"format": "jaxfdd-campaign", "version": 5}', "version 5"),
         ("runs/000000000-000000099.parquet", "PAR1", "parquet is damaged"),
         ("runs/000000000-000000099.parquet", None, "no run yet"),
     ],

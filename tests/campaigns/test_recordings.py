@@ -42,6 +42,17 @@ def test_a_changed_recording_is_what_the_faulty_plant_would_have_logged(result):
     np.testing.assert_allclose(np.c_[pump.y, pump.u], np.c_[LOGS[0].y, 1 - during(0.15, 100)], atol=1e-12)
 
 
+def test_a_recorded_sensor_sticks_at_a_value_and_its_gaps_stay():
+    log = recording()[:60]
+    log.y[40, 1] = np.nan
+    stuck = fdd.Stuck("sensor:lower", at=0.3, onset=30, duration=20)
+    expected = log.y.copy()
+    expected[30:40, 1] = expected[41:50, 1] = 0.3
+    result = fdd.campaign(fdd.ChiSquare(fdd.EKF(plant)), logs=log, faults=stuck, healthy=False, runs=1)
+    np.testing.assert_allclose(result.replay(0).y, expected, atol=1e-12)
+    assert result.to_frame()["alarm_time"].tolist() == [30]
+
+
 @pytest.mark.parametrize("run", [3, 9, 65])
 def test_a_replayed_run_gives_what_the_campaign_kept(result, run):
     [event], kept = fdd.diagnose(plant, result.replay(run)).events, result.to_frame().loc[run]

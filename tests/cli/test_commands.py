@@ -116,6 +116,7 @@ def test_the_catalogue_is_listed(jaxfdd):
         ("sensor:a=ramp(2)", fdd.Ramp("sensor:a", 2)),
         ("sensor:a=intermittent(1,20)@3", fdd.Intermittent("sensor:a", 1, period=20, onset=3)),
         ("sensor:a=stuck@3", fdd.Stuck("sensor:a", onset=3)),
+        ("parameter:A[0,1]=intermittent(1,20)", fdd.Intermittent("parameter:A[0,1]", 1, period=20)),
         ("sensor:a=dropout", fdd.Dropout("sensor:a")),
     ],
 )

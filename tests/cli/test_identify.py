@@ -55,3 +55,13 @@ def test_tennessee_eastman(recorded):
         for name in ("healthy", "fault-04", "fault-19", "fault-21")
     )
     assert healthy == 0 and min(faulty) > 0.9
+
+
+@pytest.mark.slow
+def test_no_sensor_is_named_while_a_learnt_fault_is_nearly_as_likely(recorded):
+    folder = recorded / "tennessee-eastman"
+    plant = fdd.identify(folder / "healthy.csv", SIGNALS).plant
+    log = fdd.read_log(folder / "fault-10.csv", plant)
+    taught = fdd.learn_faults(plant, {"feed temperature": log[:240]})
+    named = fdd.run(fdd.Monitor(taught), log.y[240:], t=log.t[240:], save=("named",)).named
+    assert [name for name, rows in zip(taught.fault_names, named.T, strict=True) if rows.any()] == ["feed temperature"]

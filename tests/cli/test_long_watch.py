@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -150,7 +151,7 @@ def test_a_damaged_state_is_refused_and_kept(watch, saved):
         (good[: len(good) // 2], "is damaged"),
         ("", "is damaged"),
         (good.replace('"rows": 90', '"rows": 80'), "checksum does not match"),
-        (good.replace('"version": 1', '"version": 2'), "Upgrade jaxfdd"),
+        (good.replace('"version": 2', '"version": 3'), "Upgrade jaxfdd"),
         (HEADER, "is not the state of a watch"),
     ):
         saved.write_text(text)
@@ -173,6 +174,24 @@ def test_open_events_outlast_a_monitor_with_another_state(watch, saved):
     assert "open events are kept" in first.err and told(first)[-1]["alarm_time"] == event["alarm_time"]
     last = told(watch(rows()[91:], "--json", "--state", saved))[-1]
     assert (last["change"], last["fault"], last["alarm_time"]) == ("ended", "sensor:lower", event["alarm_time"])
+
+
+def test_the_state_of_release_0_2_keeps_its_event_and_is_saved_in_the_new_format(watch, tmp_path):
+    state = Path(shutil.copy(Path(__file__).parents[1] / "released" / "0.2" / "watch.json", tmp_path))
+    before = state.read_bytes()
+    y = two_tanks.recording(lower=two_tanks.during(0.1, 60, 200)).y[:260]
+    lines = [f"{k},1,{upper:.4f},{lower:.4f}\n" for k, (upper, lower) in enumerate(y)]
+
+    refusal = watch(lines, "--state", state, "--false-alarm-time", 1e4)
+    assert refusal.status == 2 and "other monitor settings" in refusal.err and state.read_bytes() == before
+
+    first = watch(lines[:150], "--json", "--state", state)
+    assert "after 90 rows" in first.err and "open events are kept" in first.err
+    assert json.loads(state.read_text())["version"] == state_file.VERSION
+    second = watch(lines, "--json", "--state", state)
+    last = told(second)[-1]
+    assert (last["change"], last["fault"], last["alarm_time"]) == ("ended", "sensor:lower", 61)
+    assert "begin anew" not in second.err and "Read 260 rows" in second.err
 
 
 def test_an_event_that_the_new_monitor_does_not_find_is_withdrawn(watch, saved, monkeypatch):

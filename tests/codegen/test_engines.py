@@ -15,6 +15,9 @@ from support import assert_close, assert_same_fields, linear_plant, pendulum, ra
 import jaxfdd as fdd
 from jaxfdd.codegen.calls import Arrays, Call
 from jaxfdd.codegen.routines import Routine
+from jaxfdd.numerics.devices import on_cpu
+
+needs_cpu = pytest.mark.skipif(not on_cpu(), reason='the engine "auto" generates code only on a CPU')
 
 
 def on_both(work):
@@ -110,6 +113,7 @@ def halved_outside(x, u, p, t):
     return jax.pure_callback(lambda x: x / 2, x, x, vmap_method="sequential")
 
 
+@needs_cpu
 def test_what_cannot_be_generated_runs_on_jax_and_says_why():
     ukf, y = fdd.UKF(walk(transition=halved_outside)), np.arange(4.0)
     expected = fdd.run(fdd.UKF(walk(transition=lambda x, u, p, t: x / 2)), y)
@@ -122,6 +126,7 @@ def test_what_cannot_be_generated_runs_on_jax_and_says_why():
 
 
 @pytest.mark.slow
+@needs_cpu
 def test_large_matrices_are_left_to_jax_unless_code_is_asked_for():
     ekf = fdd.EKF(linear_plant(states=32))
     with fdd.engine() as ran:
@@ -131,6 +136,7 @@ def test_large_matrices_are_left_to_jax_unless_code_is_asked_for():
         assert_same_fields(fdd.run(ekf, *random_log(ekf.plant)), expected)
 
 
+@needs_cpu
 def test_the_environment_and_the_switches_of_jax_choose_too(monkeypatch):
     def engine_used():
         with fdd.engine() as ran:
@@ -159,6 +165,7 @@ def test_zeros_that_are_built_in_never_answer_for_other_numbers():
         assert_same_fields(*on_both(lambda changed=changed: fdd.run(changed, y, u)))
 
 
+@pytest.mark.usefixtures("generated_code")
 def test_optimising_changes_no_bit():
     ukf, (ys, us) = fdd.UKF(linear_plant(states=7)), random_log(linear_plant(), runs=(3,))
     plain = fdd.run_batch(ukf, ys, us)
@@ -169,6 +176,7 @@ def test_optimising_changes_no_bit():
         jax.config.update("jax_disable_most_optimizations", True)
 
 
+@pytest.mark.usefixtures("generated_code")
 def test_arrays_may_lie_in_memory_in_any_way():
     ekf, (ys, us) = fdd.EKF(pendulum()), random_log(pendulum(), runs=(5,))
     expected = fdd.run_batch(ekf, ys, us)
@@ -195,7 +203,7 @@ def ctrl_c_heard():
     signal.signal(signal.SIGINT, usual)
 
 
-@pytest.mark.usefixtures("ctrl_c_heard")
+@pytest.mark.usefixtures("ctrl_c_heard", "generated_code")
 def test_ctrl_c_stops_code_that_would_never_end():
     ukf = fdd.UKF(walk(transition=for_ever))
     expected = fdd.run(ukf, [1.0, 2.0])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import two_tanks
 from support import assert_close, assert_same_fields, linear_plant, random_log
 
 import jaxfdd as fdd
@@ -47,6 +48,7 @@ def test_an_earlier_state_and_its_output_stay_as_they_were():
     assert_same_fields(output, kept, 0)
 
 
+@pytest.mark.usefixtures("generated_code")
 def test_results_behave_as_the_arrays_of_jax_do():
     output = last_output(YS[0], US[0])
     mean, total = np.array(output.mean), output.nis
@@ -93,3 +95,28 @@ def test_a_row_is_not_rounded_to_the_type_of_the_one_before(coarse):
     state, output = ekf.step(ekf.init(), fine, US[0, 0], np.array(0.5))
     assert_same_fields(output, EKF.step(EKF.init(), YS[0, 0], US[0, 0], 0.5)[1], 0)
     assert state.tick.t == 0.5
+
+
+@pytest.mark.slow
+def test_a_dict_of_the_state_that_is_changed_in_place_counts():
+    monitor, row = fdd.Monitor(two_tanks.plant), (np.array([1.0, 2.0]), np.ones(1))
+    state, _ = monitor.step(monitor.init(), *row)
+    sums = state.detection.tests["disturbance"]
+    state.detection.tests["disturbance"] = sums._replace(scores=sums.scores + 50)
+    assert np.all(monitor.step(state, *row)[0].detection.tests["disturbance"].earlier >= 50)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("passed_on", [lambda state: state, copy.deepcopy, jax.jit(lambda state: state)])
+def test_a_monitors_state_that_is_first_read_after_later_steps_is_still_its_own(passed_on):
+    monitor = fdd.Monitor(two_tanks.plant)
+    log = two_tanks.recording(upper=two_tanks.during(0.15, 10))[:30]
+    states = [monitor.init()]
+    for row in zip(log.y, log.u, strict=True):
+        states.append(monitor.step(states[-1], *row)[0])
+    whole = fdd.run(monitor, log.y, log.u)
+    assert whole.named[-1, 0] and not whole.named[5].any()
+    for row in (5, 12, 29):
+        _, finding = monitor.step(passed_on(states[row]), log.y[row], log.u[row])
+        assert_close(finding.mean, whole.mean[row])
+        assert_close(finding.probability, whole.probability[row])

@@ -17,7 +17,7 @@ from jaxfdd.codegen.llvm_text import LLVMPrinter
 from jaxfdd.codegen.routines import Routine, build, traced
 from jaxfdd.codegen.schedule import scheduled
 from jaxfdd.codegen.simplify import simplified
-from jaxfdd.numerics.branches import each, each_needed, rarely, usually
+from jaxfdd.numerics.branches import each, each_needed, rarely, seldom, usually
 
 EDGES = [np.nan, np.inf, -np.inf, 0.0, 1.0, -1.0, 0.5, -2.5, 3.5, 1e-20, 7e4, -3e10, 1e30]
 UNARY = "abs sign negative floor ceil round rint trunc square sqrt cbrt exp expm1 log log1p log2 log10 tanh arctan"
@@ -121,6 +121,7 @@ def by_control(x, i):
         ),
         [rarely(i[2] > 2, lambda: x**2, x), each(jnp.outer, x, x), each_needed(x[:, 0] > 0, jnp.exp, (x,), -x)],
         usually(lambda m: m @ x.T + 1, (jnp.where(i[0] > 2, x, 0),), (jnp.zeros_like(x),)),
+        seldom(i[1] > 1, lambda: each(lambda row: x.T @ (x @ row), jnp.tanh(x)), x),
         [jax.scipy.linalg.solve_triangular(lower, x, lower=True, trans=trans) for trans in (0, 1)],
         jax.grad(lambda x: jax.nn.logsumexp(jax.checkpoint(jnp.sin)(x) @ x.T))(x),
     ]
@@ -181,7 +182,9 @@ def test_a_seed_gives_the_numbers_that_jax_draws(dtype):
 
 def test_subnormal_numbers_count_as_zero_only_inside():
     tiny = np.full(2, np.finfo(float).tiny)
-    assert over_runs(lambda x: x * (x > 0) / 4, tiny).tolist() == jax.jit(lambda x: x / 4)(tiny).tolist()
+    with jax.default_device(jax.devices("cpu")[0]):  # A GPU keeps them.
+        expected = jax.jit(lambda x: x / 4)(tiny).tolist()
+    assert over_runs(lambda x: x * (x > 0) / 4, tiny).tolist() == expected
     assert (tiny / 4 > 0).all()
 
 

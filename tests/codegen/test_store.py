@@ -1,5 +1,6 @@
 """Code on disk: it is found again, never answers for anything else, and heals."""
 
+import json
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from blocks import BLOCKS
 from support import assert_same_fields, compilations, walk
 
 import jaxfdd as fdd
@@ -16,7 +18,7 @@ Y = np.array([1.0, 2.0, 4.0])
 
 
 @pytest.fixture
-def anew(tmp_path, monkeypatch):
+def anew(tmp_path, monkeypatch, generated_code):
     """Runs a block as a new process would, and tells how many programs that compiled."""
     monkeypatch.setenv("JAXFDD_CACHE", str(tmp_path))
 
@@ -39,6 +41,27 @@ def test_code_is_found_again_without_tracing(anew, monkeypatch):
     assert anew(fdd.EKF(fading(0.5))) == 1
     monkeypatch.setattr(kernels, "traced", None)
     assert anew(fdd.EKF(fading(0.5).replace(R=3.0))) == 0
+
+
+@pytest.mark.parametrize("kind", BLOCKS)
+def test_the_shapes_of_every_blocks_state_can_be_kept_with_its_code(kind):
+    shapes = jax.eval_shape(BLOCKS[kind]().init)
+    found = store.read_back(json.loads(json.dumps(store.written_out(shapes))))
+    assert jax.tree.structure(found) == jax.tree.structure(shapes)
+    assert [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(found)] == [
+        (leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)
+    ]
+
+
+@pytest.mark.slow
+def test_a_second_diagnosis_traces_nothing(anew, monkeypatch):
+    plant = walk(faults=(fdd.SensorFault("y", 1.0),))
+    t = np.arange(80.0)
+    log = fdd.Log(t=t, y=np.where(t < 40, 0.0, 30.0)[:, None], u=np.zeros((80, 1)))
+    first = fdd.diagnose(plant, log)
+    kernels._kernel_or_reason.cache_clear()
+    monkeypatch.setattr(kernels, "traced", None)
+    assert first.events and str(fdd.diagnose(plant, log)) == str(first)
 
 
 def test_all_that_the_code_depends_on_is_in_its_name(anew, monkeypatch):
@@ -91,7 +114,7 @@ def test_a_folder_that_cannot_be_written_is_no_obstacle(anew, tmp_path, monkeypa
 def test_another_process_finds_the_same_names(tmp_path):
     def campaign(seed):
         command = [sys.executable, "-m", "jaxfdd", "campaign", "leak-rig", "--runs", "9", "--json"]
-        settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONHASHSEED": seed}
+        settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONHASHSEED": seed, "JAX_PLATFORMS": "cpu"}
         printed = subprocess.run(command, env=settings, capture_output=True, check=True).stdout
         return printed, {entry: entry.stat().st_mtime_ns for entry in tmp_path.rglob("*.kernel")}
 

@@ -38,3 +38,14 @@ def test_a_table_written_in_any_form_reads_back_the_same(tmp_path, examples):
 def test_a_damaged_log_gives_a_sound_result_or_an_input_error(tmp_path):
     counts = fuzz_logs.fuzz(seed=0, examples=120, path=tmp_path / "log")
     assert 0 < counts["file"] < counts["tried"] and 0 < counts["stream"] < counts["tried"]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_setting_that_lists_the_signals_is_no_header_of_a_long_table_of_its_width(tmp_path):
+    settings = "Rate,1\nSignals,pump,upper,lower\nGain,1,10,0.5\n\nwhen,tag,value,count\n"
+    rows = [f"2026-01-31 23:59:5{k},{tag},{k + 0.5},{k}\n" for k in range(4) for tag in ("pump", "upper", "lower")]
+    (tmp_path / "log").write_text(settings + "".join(rows))
+    assert fdd.read_log(tmp_path / "log", log_forms.PLANT).y[:, 1].tolist() == [0.5, 1.5, 2.5, 3.5]
+    # A stream must decide before it has seen every tag.
+    streamed = read_rows(io.BytesIO((tmp_path / "log").read_bytes()), log_forms.PLANT)
+    assert [row.y[1] for row in streamed] == [0.5, 1.5, 2.5, 3.5]

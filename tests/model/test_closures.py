@@ -213,3 +213,34 @@ def test_a_rule_for_a_derivative_counts_as_it_now_is():
         slopes.append(slope)
         found = fdd.run(fdd.EKF(walk(transition=transition)), [np.nan, np.nan])
         assert found.cov[1, 0, 0] == slope**2 + 1
+
+
+@pytest.mark.parametrize("engine", ["generated", "jax"])
+def test_a_rule_for_reverse_mode_counts_as_it_was_when_the_plant_was_made(engine):
+    rule = types.SimpleNamespace()
+    half = jax.custom_vjp(lambda x: 0.5 * x)
+    half.defvjp(lambda x: (0.5 * x, None), lambda _, cotangent: (rule.slope * cotangent,))
+
+    def transition(x, u, p, t):
+        return half(x)
+
+    plants = []
+    for rule.slope in (0.5, 0.9, 0.5):
+        plants.append(walk(transition=transition, Q=0.0, params={"table": {"rows": np.arange(2)}}))
+    rule.slope = 7.0
+    with fdd.engine(engine):
+        variances = [fdd.run(fdd.EKF(plant), UNREAD).cov[1, 0, 0] for plant in plants]
+    assert_close(variances, [0.25, 0.81, 0.25])
+    assert jax.tree.structure(plants[0]) == jax.tree.structure(plants[2])  # So they share their compiled code.
+
+
+def test_a_rule_for_a_derivative_counts_beside_a_callback_too():
+    rule = types.SimpleNamespace()
+    same = jax.custom_jvp(lambda x: jax.pure_callback(np.copy, jax.typeof(x), x, vmap_method="broadcast_all"))
+    same.defjvp(lambda given, moved: (given[0], rule.slope * moved[0]))
+
+    def transition(x, u, p, t):
+        return same(x)
+
+    for rule.slope in (2.0, 3.0):
+        assert fdd.run(fdd.EKF(walk(transition=transition)), UNREAD).cov[1, 0, 0] == rule.slope**2 + 1

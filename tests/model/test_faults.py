@@ -8,8 +8,8 @@ import pytest
 from support import assert_close, central_difference, linear_plant, walk
 
 import jaxfdd as fdd
-from jaxfdd.model.augment import append_faults, without_appended_faults
-from jaxfdd.model.structure import appended_states
+from jaxfdd.model.core.structure import appended_states
+from jaxfdd.model.variants.augment import append_faults, without_appended_faults
 
 # Several of these small plants are unobservable on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:The augmented plant is unobservable")

@@ -4,8 +4,8 @@ import numpy as np
 from support import walk
 
 import jaxfdd as fdd
-from jaxfdd.model.augment import append_faults, with_some_faults
-from jaxfdd.model.structure import layout_of, sensor_fault_states
+from jaxfdd.model.core.structure import layout_of, sensor_fault_states
+from jaxfdd.model.variants.augment import append_faults, with_some_faults
 
 FAULTS = [fdd.ActuatorFault("u", 1.0), fdd.SensorFault("y", 1.0)]
 

@@ -9,9 +9,9 @@ from scipy import linalg
 from support import walk
 
 import jaxfdd as fdd
-from jaxfdd.model.augment import append_faults
-from jaxfdd.model.linearise import linearise
-from jaxfdd.model.observability import FaultModel, fault_model, invisible_directions
+from jaxfdd.model.analysis.linearise import linearise
+from jaxfdd.model.analysis.observability import FaultModel, fault_model, invisible_directions
+from jaxfdd.model.variants.augment import append_faults
 
 
 def model(A, C, B=None, D=None):

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from support import assert_close, linear_plant, pendulum, walk
 
 import jaxfdd as fdd
-from jaxfdd.model.linearise import linearise, operating_inputs
+from jaxfdd.model.analysis.linearise import linearise, operating_inputs
 
 REFUSALS = [
     ({"states": ()}, "at least one state"),

@@ -38,6 +38,13 @@ def test_such_a_fault_is_named_and_ends_with_its_repair(name):
     assert event.fault == name and ONSET <= event.alarm_time < ONSET + 80 and 700 <= event.end_time < 800
 
 
+@pytest.mark.parametrize("reading", [0.0, 0.3, 2.0])
+def test_a_sensor_that_sticks_at_a_value_is_named_for_it(reading):
+    [event] = events(fdd.Stuck("stuck:level", at=reading, onset=ONSET))
+    assert (event.fault, event.end_time) == ("stuck:level", None)
+    assert ONSET <= event.alarm_time < ONSET + 10
+
+
 def test_an_actuator_that_sticks_elsewhere_is_found_at_once():
     [event] = events(fdd.Stuck("stuck:pump", at=0.02, onset=ONSET))
     assert event.fault == "stuck:pump" and event.alarm_time < ONSET + 10

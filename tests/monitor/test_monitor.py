@@ -120,13 +120,15 @@ def test_candidates_with_one_signature_stay_tied_until_the_fault_ends():
 
 @pytest.mark.slow
 def test_a_fault_after_a_long_healthy_spell_is_found_as_quickly(monitor):
-    def delay(healthy_rows):
-        y = np.array([1.0, 2.0]) + np.random.default_rng(0).normal(0, 0.01, (healthy_rows + 50, 2))
+    noise = np.random.default_rng(0).normal(0, 0.01, (100_050, 2))
+
+    def delays(healthy_rows):
+        y = np.array([1.0, 2.0]) + noise[-healthy_rows - 50 :]
         y[healthy_rows:, 1] += 0.06
         [event] = fdd.diagnose(monitor, fdd.Log(y=y, u=np.ones(len(y)))).events
-        return event.named_time - healthy_rows
+        return event.alarm_time - healthy_rows, event.named_time - healthy_rows
 
-    assert delay(100) <= 3 and delay(100_000) <= 3
+    assert delays(100_000) == delays(100) and delays(100)[0] <= 3
 
 
 def test_units_do_not_matter(monitor):
@@ -210,7 +212,7 @@ def test_a_live_watch_tells_the_same_events_and_keeps_few_rows(monitor):
 
 def test_a_live_watch_takes_back_a_wrong_name(monitor):
     # A sensor that drifts and then stays put is at first the image of a pump fault.
-    log, watch, standing = recording(upper=np.clip((np.arange(ROWS) - 20) * 0.03, 0, 0.2)), Watch(monitor), set()
+    log, watch, standing = recording(upper=np.clip((np.arange(ROWS) - 20) * 0.02, 0, 0.1)), Watch(monitor), set()
     told = [news for y, u, t in zip(log.y[:100], log.u, log.t, strict=False) for news in watch.take(y, u, t)]
     for change, event in told:
         standing = standing | {event.fault} if change == "named" else standing - {event.fault}
@@ -252,8 +254,8 @@ def test_a_report_keeps_a_users_text_as_text(tmp_path):
 
 
 def test_a_plant_past_the_stated_size_is_refused():
-    faults = [fdd.SensorFault("upper", 0.1, name=f"bias {i}") for i in range(128)]
-    with pytest.raises(fdd.InputError, match="258 here, and the most is 256"):
+    faults = [fdd.SensorFault("upper", 0.1, name=f"bias {i}") for i in range(1025)]
+    with pytest.raises(fdd.InputError, match="1,025 faults, and the most that a monitor takes is 1,024"):
         fdd.Monitor(plant.replace(faults=faults))
 
 

@@ -12,9 +12,9 @@ from support import random_covariance
 from two_tanks import A, B, during, plant, recording
 
 import jaxfdd as fdd
-from jaxfdd.monitor import hypotheses, noise
 from jaxfdd.monitor.dead_zone import joint_excess
-from jaxfdd.monitor.mixture import MonitorInput
+from jaxfdd.monitor.faults.kind import Row
+from jaxfdd.monitor.noise import NoiseModel
 
 excess = jax.jit(joint_excess)
 
@@ -48,10 +48,13 @@ def test_twins_whose_sum_is_known_cannot_both_hide_in_their_zones():
 
 @jax.jit
 def levels_in_use(white):
-    def step(tracker, row):
-        return noise.track(tracker, SimpleNamespace(white=row, innovation=row, blur=None), 30.0), tracker.level(1)[0]
+    noise = NoiseModel(jnp.ones(1), 1.0, 30.0, None)
 
-    return jax.lax.scan(step, noise.start_tracker(jnp.ones(1)), white[:, None])[1]
+    def step(tracker, row):
+        correction = SimpleNamespace(white=row, innovation=row, blur=None, belief=SimpleNamespace(status=0))
+        return noise.track(tracker, correction), tracker.level(1)[0]
+
+    return jax.lax.scan(step, noise.start(), white[:, None])[1]
 
 
 def test_the_noise_level_follows_the_variance_and_ignores_a_shift_or_a_glitch():
@@ -64,25 +67,30 @@ def test_the_noise_level_follows_the_variance_and_ignores_a_shift_or_a_glitch():
 
 def test_beyond_the_knee_an_innovation_counts_in_proportion_to_its_size():
     white, level, knee = jnp.array([1.0, -3.0, 40.0]), jnp.array([1.0, 4.0, 4.0]), jnp.asarray(2.0)
-    np.testing.assert_allclose(noise.weights(white, level, knee) * white, [1, -0.75, 1])
-    assert noise.misfit(white, level, None) == pytest.approx((1 + 9 / 4 + 400) / 2)
+    np.testing.assert_allclose(NoiseModel(level, 1.0, 30.0, knee).weights(white, level) * white, [1, -0.75, 1])
+    assert NoiseModel(level, 1.0, 30.0, None).misfit(white, level) == pytest.approx((1 + 9 / 4 + 400) / 2)
 
 
 @pytest.mark.parametrize("site", range(4))
 def test_an_undeclared_cause_is_estimated_and_weighed_as_by_a_filter_that_carries_it(site):
     """Friedland's separation against a textbook Kalman filter with the cause as a third state."""
-    mixture, log, direction = fdd.Monitor(plant).mixture, recording(lower=during(0.02, 0))[:30], np.eye(4)[site] / 100
-    start = mixture.init(1)
-    history = hypotheses.pick(start.stack.history, 0)
-    first, _ = mixture.filter.clock.tick(plant, mixture.filter.init().tick, log.u[0], None)
-    cause = start.best.cause._replace(direction=jnp.asarray(direction), variance=jnp.asarray(4.0))
+    monitor, log, direction = fdd.Monitor(plant), recording(lower=during(0.02, 0))[:30], np.eye(4)[site] / 100
+    start, clock = monitor.init(), monitor.filter.clock
+    healthy = start.mixture.leader
+    first, _ = clock.tick(plant, start.detection.tick, log.u[0], None)
+    cause = healthy.estimate.memory["unknown_input"]._replace(
+        direction=jnp.asarray(direction), variance=jnp.asarray(4.0)
+    )
 
     def step(carry, row):
-        tick, gap = mixture.filter.clock.tick(plant, carry[1], row[1], None)
-        passed = mixture.filter_row(carry[0], history, MonitorInput(*row, tick.t, gap, jnp.ones(2), None))
+        tick, gap = clock.tick(plant, carry[1], row[1], None)
+        passed = monitor.mixture.filter_row(
+            healthy._replace(estimate=carry[0]), Row(*row, tick.t, gap, jnp.ones(2), {})
+        )
         return (passed.estimate, tick), passed.log_likelihood
 
-    ((belief, cause), _), fits = jax.lax.scan(step, (start.best._replace(cause=cause), first), (log.y, log.u))
+    (last, _), fits = jax.lax.scan(step, (healthy.estimate.remembering("unknown_input", cause), first), (log.y, log.u))
+    belief, cause = last.belief, last.memory["unknown_input"]
 
     F, H = np.block([[A, direction[:2, None]], [np.eye(3)[2:]]]), np.c_[np.eye(2), direction[2:]]
     x, P, expected = np.array([1.0, 2, 0]), np.diag([1e-4, 1e-4, 4]), []

@@ -97,3 +97,35 @@ def test_a_leak_that_is_not_declared_is_one_unexplained_event_at_its_tank(seed):
     [event] = fdd.diagnose(tanks, log).events
     assert (event.fault, event.candidates, event.states, event.outputs) == (None, {}, ("L3",), ("L3",))
     assert 240 <= event.onset_time <= event.alarm_time < 280
+
+
+def share_found(watched, y, size, u=None):
+    """Of steps of either sign in the first sensor, at onsets all through the readings `y`."""
+    monitor = fdd.Monitor(watched)
+    first = np.arange(y.shape[1]) == 0
+    steps = [during(sign * size, onset)[:, None] * first for onset in range(120, 500, 40) for sign in (1, -1)]
+    return np.mean([fdd.run(monitor, y + step, u, save=("alarm",)).alarm.any() for step in steps])
+
+
+@pytest.mark.slow
+def test_the_stated_size_allows_for_heavy_tails_when_a_step_shows_in_a_single_row():
+    levels = {"peaks": {}, "undeclared": {}, "noise": {}, "heavy_tails": True, "smallest": {}}
+    wandering = fdd.Plant(
+        **{"states": "x", "outputs": "y", "dt": 1.0, "x0": 0, "P0": 1.0, "Q": 1.0, "R": 0.01, "levels": levels},
+        transition=lambda x, u, p, t: x,
+        measure=lambda x, u, p, t: x,
+        faults=[fdd.SensorFault("y", 30.0, min_size=1.0)],
+    )
+    y = np.cumsum(np.random.default_rng(0).normal(size=(ROWS, 1)), axis=0)
+    size = fdd.diagnose(wandering, fdd.Log(y=y)).detectable["sensor:y"]
+    assert share_found(wandering, y, size) >= 0.9
+    assert share_found(wandering, y, size / 2) < 0.5
+
+
+def test_the_stated_size_allows_for_an_offset_that_was_absorbed():
+    wide = plant.replace(faults=[fdd.SensorFault("upper", 0.08, min_size=0.05), *plant.faults[1:]])
+    log = recording(upper=during(-0.04, 30))
+    result = fdd.diagnose(wide, log)
+    assert not result.events
+    assert share_found(wide, log.y, result.detectable["sensor:upper"], log.u) >= 0.9
+    assert result.detectable["sensor:upper"] < 0.11

@@ -5,7 +5,7 @@ import two_tanks
 from scipy import stats
 
 import jaxfdd as fdd
-from jaxfdd.model.augment import append_faults
+from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.prognosis.paths import true_outputs
 
 PATHS = 4000

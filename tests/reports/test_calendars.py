@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from two_tanks import plant
 
 import jaxfdd as fdd
-from jaxfdd.model.calendars import Calendar, StreamCalendar
+from jaxfdd.model.logs.calendars import Calendar, StreamCalendar
 from jaxfdd.prognosis.results import describe_crossing
 from jaxfdd.reports.time_axis import set_time_axis
 

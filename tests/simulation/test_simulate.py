@@ -76,6 +76,8 @@ def test_a_model_that_breaks_is_flagged_from_that_row_on():
         (fdd.Intermittent("sensor:y", 1.0, onset=0.2, period=0.3, duty=1.0), K >= 2),
         (fdd.Stuck("sensor:y", onset=0.4, duration=0.3), np.where((K >= 4) & (K < 7), 3 - K, 0)),
         (fdd.Stuck("sensor:y", onset=0.0), -K),
+        (fdd.Stuck("sensor:y", onset=0.4, duration=0.3, at=-2.5), np.where((K >= 4) & (K < 7), -2.5 - K, 0)),
+        (fdd.Stuck("sensor:y", onset=0.0, at=7.0), 7 - K),
         (fdd.Dropout("sensor:y", onset=0.4, duration=0.2), np.where(np.isin(K, [4, 5]), np.nan, 0)),
     ],
     ids=lambda value: type(value).__name__,
@@ -86,6 +88,16 @@ def test_each_shape_of_sensor_fault(injection, error):
     assert not log.status.any()
     if not isinstance(injection, fdd.Stuck | fdd.Dropout):
         assert_close(log.faults["sensor:y"], error)
+
+
+def test_a_sensor_sticks_at_a_value_that_each_run_draws():
+    scenario = quiet(fdd.Stuck("stuck:y", onset=0.4, at=fdd.Uniform(20, 30)))
+    logs = [fdd.simulate(tank(), scenario, run=run) for run in range(3)]
+    for log in logs:
+        assert 20 <= log.y[4, 0] <= 30
+        assert_close(log.y[:, 0], np.where(K < 4, K, log.y[4, 0]))
+        assert_close(log.faults["stuck:y"], K >= 4)
+    assert len({log.y[4, 0] for log in logs}) == 3
 
 
 def test_simultaneous_faults_add_and_a_ramp_grows_between_rows():
@@ -136,7 +148,8 @@ def test_sizes_and_times_are_drawn_from_their_ranges():
         fdd.Step("sensor:y"),
         fdd.Step("parameter:gain"),
     ]
-    size, _, onset, duration = jax.device_get(drawings(*bind(plant, quiet(), [case])))
+    drawn = jax.device_get(drawings(*bind(plant, quiet(), [case])))
+    size, onset, duration = drawn.size, drawn.onset, drawn.duration
     ranges = [(size[:, 0], 5, 6), (onset[:, 0], 0.2, 0.8), (duration[:, 0], 1, 3), (abs(size[:, 1]), 1, 3)]
     ranges.append((size[:, 2], 2, 6))  # A parameter that is zero when healthy is only raised.
     for values, low, high in ranges:

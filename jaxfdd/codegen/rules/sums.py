@@ -14,6 +14,7 @@ from jaxfdd.codegen.tensors import LARGEST_TABLE, SMALL, Index, Shape, Tensor, f
 # In multiplications. Past these, a loop compiles much sooner and runs about as fast.
 _LARGEST_UNROLLED_PRODUCT = 1500
 _FULLEST_UNROLLED_FACTOR = 500
+_LARGEST_COMPACT_PRODUCT = 32
 # The sums of such a block of a product fit in registers, and each factor that is loaded serves several.
 _BLOCK, _FEWEST_BLOCKED_TERMS = (3, 4), 12
 
@@ -36,13 +37,15 @@ def product(shape: Shape, dtype: np.dtype, operands: Sequence[Tensor], dimension
     size, terms = math.prod(shape), math.prod(inner)
     cost = size * terms * a.filled * b.filled / max(1, a.size * b.size)
     matrices = max(len(a.shape), len(b.shape)) <= 2 or size <= SMALL
-    whole = matrices and cost <= _LARGEST_UNROLLED_PRODUCT and max(size, a.size, b.size) <= LARGEST_TABLE
+    most = _LARGEST_COMPACT_PRODUCT if graph.is_compact else _LARGEST_UNROLLED_PRODUCT
+    whole = matrices and cost <= most and max(size, a.size, b.size) <= LARGEST_TABLE
     # A sparse factor is unrolled inside loops over the other one, each of whose entries is then read once.
     sides = ((a, range(len(paired_a), cut), b), (b, range(cut, len(shape)), a))
     sparse = [
         (x.filled / x.size, list(axes))
         for x, axes, other in sides
         if x.table is not None and 0 < x.filled <= _FULLEST_UNROLLED_FACTOR and not paired_a
+        if not graph.is_compact
         if 2 * x.filled <= x.size or terms < _FEWEST_BLOCKED_TERMS
     ]
     a, b = (x.tabulated() if whole else x.reusable() for x in (a, b))
@@ -70,7 +73,7 @@ def product(shape: Shape, dtype: np.dtype, operands: Sequence[Tensor], dimension
         return Tensor.in_memory(result.stored(unrolled), shape)
     if math.prod(shape[len(paired_a) :]) * terms > graph.largest_products[graph.region.floor is not graph.root]:
         raise Unsupported("JAX's libraries are faster at matrices as large as its")
-    if sparse or terms < _FEWEST_BLOCKED_TERMS or not size:
+    if sparse or terms < _FEWEST_BLOCKED_TERMS or not size or graph.is_compact:
         return result
     block = [1] * len(shape)
     for axes, most in zip((range(len(paired_a), cut), range(cut, len(shape))), _BLOCK, strict=True):

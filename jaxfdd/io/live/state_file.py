@@ -2,6 +2,8 @@
 
 It is JSON. The monitor's arrays are stored by their paths, and the open events in words beside them. So a release whose
 monitor has another state can see that, and still keep the events.
+
+Version 1 holds its settings as a campaign's folder of version 3 does, and no outage.
 """
 
 import base64
@@ -18,12 +20,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree, Shaped
 
-from jaxfdd.campaigns import folder
+from jaxfdd.campaigns.earlier_formats import earlier_difference
 from jaxfdd.campaigns.fingerprint import difference, fingerprint
 from jaxfdd.campaigns.scoring import Case
 from jaxfdd.campaigns.settings import GENERATION
 from jaxfdd.diagnosis.events import Event
-from jaxfdd.diagnosis.live import Memory
+from jaxfdd.diagnosis.live import Memory, Outage
 from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing
@@ -38,7 +40,7 @@ from jaxfdd.running.block import initial_state
 from jaxfdd.simulation.scenario import Scenario
 from jaxfdd.simulation.simulate import bind
 
-FORMAT, VERSION = "jaxfdd-watch", 1
+FORMAT, VERSION = "jaxfdd-watch", 2
 _PROBED_ROWS = 1000  # The span of time over which the equations are compared.
 _MOST_BYTES = 1 << 30
 _DAMAGE = (AttributeError, IndexError, KeyError, TypeError, ValueError, RecursionError)
@@ -63,23 +65,24 @@ class StateFile:
         check_writable(path)
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a device or a pipe. Give --state the name of a file.")
-        self.path, self._block, plant = path, block, block.plant
+        self.path = path
+        self._block = block
         # Of the options, those that choose the signals or scale the time. Others may be mended between runs.
         chosen = {"--column": "columns", "--where": "where", "--time-unit": "time_unit"}
-        own = {name: getattr(plant, name) for name in ("states", "inputs", "outputs", "time_unit")}
-        self._own = json.loads(json.dumps(own | {flag: reading.get(name) or None for flag, name in chosen.items()}))
-        self._settings = self._settings_as_of(folder.VERSION)
+        self._options = {flag: reading.get(name) or None for flag, name in chosen.items()}
+        self._settings = fingerprint(block, _PROBED_ROWS, {"options": self._options})
 
     def save(self, progress: Progress) -> None:
         """Replace the file, atomically."""
         memory = progress.memory
         content = {
             "settings": self._settings,
-            "settings_version": folder.VERSION,
             "rows": memory.rows,
             "events": list(map(dataclasses.asdict, memory.events)),
             "inherited": list(map(dataclasses.asdict, memory.inherited)),
             "confirm_by": memory.confirm_by,
+            "outage": None if memory.outage is None else memory.outage._asdict(),
+            "failures": memory.failures,
             "stamp": progress.stamp,
             "pulses": [pulse._asdict() for pulse in progress.pulses],
             "missing": progress.missing,
@@ -125,14 +128,16 @@ class StateFile:
             raise InputError(
                 f"{self.path} has format version {version}, but this jaxfdd reads up to {VERSION}. Upgrade jaxfdd."
             )
-        if version != VERSION or content.pop("checksum") != _checksum(content):
-            raise self._damaged(
-                "its checksum does not match" if version == VERSION else f"its version is {version!r:.40}"
-            )
-        if (version := content["settings_version"]) > folder.VERSION:
-            raise InputError(f"{self.path} was saved by a later jaxfdd. Upgrade this one. {_FRESH_START}")
-        old, new = content["settings"], self._settings if version == folder.VERSION else self._settings_as_of(version)
-        if differs := difference(old, {key: value for key, value in new.items() if key in old}):
+        if version not in (1, VERSION):
+            raise self._damaged(f"its version is {version!r:.40}")
+        if content.pop("checksum") != _checksum(content):
+            raise self._damaged("its checksum does not match")
+        if version == 1:
+            content |= {"outage": None, "failures": 0}
+            differs = self._earlier_difference(content["settings"])
+        else:
+            differs = difference(content["settings"], self._settings)
+        if differs:
             raise InputError(
                 f"{self.path} is the state of a watch with {differs}. Repeat its settings to go on. {_FRESH_START}"
             )
@@ -146,12 +151,15 @@ class StateFile:
             warn(f"{self.path} is from another version of the monitor. Its open events are kept; estimates begin anew.")
         events, inherited = ([_event(each) for each in content[key]] for key in ("events", "inherited"))
         memory = Memory(state, content["rows"], kept, events, inherited, content["confirm_by"])  # type: ignore[arg-type]
+        if content["outage"] is not None:
+            memory = memory._replace(outage=Outage(**content["outage"]))
+        memory = memory._replace(failures=content["failures"])
         pulses = [Pulse(**each) for each in content["pulses"]]
         bookmark = Bookmark(**content["bookmark"])
         return Progress(memory, bookmark, content["stamp"], pulses, content["missing"], content["warning"])
 
-    def _settings_as_of(self, version: int) -> JsonObject:
-        """The fingerprint that a campaign's folder of that `version` would hold for the same block."""
+    def _earlier_difference(self, old: JsonObject) -> str | None:
+        """How the settings in a file of version 1 differ. It took the watch for a campaign of one healthy case."""
         block, plant = self._block, self._block.plant
         if isinstance(block, Forecaster):
             monitor, forecaster, truth = block.monitor, block, block.future.truth
@@ -159,7 +167,8 @@ class StateFile:
             monitor, forecaster = block, None
             [truth] = bind(plant.replace(u0=np.zeros(len(plant.inputs))), Scenario(duration=plant.dt), [()])
         case = Case(monitor, forecaster, truth, np.zeros(0), np.zeros(0), _PROBED_ROWS)  # type: ignore[arg-type]
-        return self._own | json.loads(json.dumps(fingerprint([case], version)))
+        names = {name: getattr(plant, name) for name in ("states", "inputs", "outputs", "time_unit")}
+        return earlier_difference(old, [case], 3, json.loads(json.dumps(names | self._options)))
 
     def _damaged(self, cause: str) -> InputError:
         return InputError(

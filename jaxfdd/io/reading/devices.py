@@ -112,7 +112,8 @@ def _signs(
     change, steps = np.diff(codes) != 0, np.diff(t)
     order = np.argsort(codes, kind="stable")
     within = np.diff(codes[order]) == 0
-    own_steps, own_moves = np.diff(t[order])[within], np.abs(np.diff(readings[order]))[within]
+    own_steps = np.diff(t[order])[within]
+    own_moves = abs(np.diff(readings[order]))[within]
     clashes = change & (steps == 0)
     shared = clashes.sum() >= 2 and clashes.sum() >= 0.5 * change.sum() and np.mean(own_steps == 0) < 0.1
     # Each device comes back again and again, whereas a mode or a step lasts.

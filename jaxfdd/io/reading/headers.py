@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 
+from jaxfdd.model.arguments.times import SECONDS
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.times import SECONDS
 
 TIME_UNITS = {"ns": 1e-9, "us": 1e-6, **SECONDS}
 # What columns are called, the surest first. "T" and "Ts" come last, as they may be temperatures.

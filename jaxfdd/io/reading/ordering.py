@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.layout import DataRows
-from jaxfdd.io.reading.stamps import Stamps
+from jaxfdd.io.reading.stamps import Stamps, runs_backwards
 from jaxfdd.io.reading.tables import RawTable, warn
 from jaxfdd.model.plant import Plant
 
@@ -35,13 +35,14 @@ def in_order(
 ) -> tuple[Stamps, Float[np.ndarray, "kept signals"]]:
     """The rows from oldest to newest, without exact repeats."""
     rows = _timed(table, stamps, ~np.isnan(values).all(axis=1))
-    if np.sum(np.sign(np.diff(stamps.t[rows]))) < 0:
+    if runs_backwards(stamps.t[rows]):
         rows = rows[::-1]
     steps = np.diff(stamps.t[rows])
     if (steps < 0).any():
         # Exports that overlap repeat whole rows, however far back.
         content = np.column_stack([stamps.t[rows], np.nan_to_num(values[rows], nan=np.inf)])
-        rows = rows[np.sort(np.unique(content, axis=0, return_index=True)[1])]
+        _, firsts = np.unique(content, axis=0, return_index=True)
+        rows = rows[np.sort(firsts)]
         steps = np.diff(stamps.t[rows])
     if (steps < 0).any():
         worst = int(np.argmin(steps))
@@ -52,7 +53,9 @@ def in_order(
             )
         warn(f"{table.source}: {np.sum(steps < 0):,} row(s) were out of order, and have been sorted.")
         rows = rows[np.argsort(stamps.t[rows], kind="stable")]
-    same = (values[rows[1:]] == values[rows[:-1]]) | (np.isnan(values[rows[1:]]) & np.isnan(values[rows[:-1]]))
+    ordered = values[rows]
+    missing = np.isnan(ordered)
+    same = (ordered[1:] == ordered[:-1]) | (missing[1:] & missing[:-1])
     if (spread := _spread(table, stamps.t[rows], dt)) is not None:
         return stamps.rows(rows)._replace(t=spread), values[rows]
     rows = rows[np.r_[True, (np.diff(stamps.t[rows]) > 0) | ~same.all(axis=1)]]

@@ -7,6 +7,7 @@ its own. Files, workbooks and live streams share this.
 
 import collections
 import itertools
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -204,7 +205,16 @@ class _Search:
                     ":" in line.cells[i] and has_clock(line.cells[i].strip()) for i in line.figures - {*places}
                 )
                 rows.append(line._replace(left=0 if stamped else left))
-        return rows
+        return self._before_long_table(header, delimiter, rows)
+
+    def _before_long_table(self, header: _CutLine, delimiter: str | None, rows: list[_CutLine]) -> list[_CutLine]:
+        """A setting may list the signals above a long table of its own width. Rows with those tags are not its own."""
+        if header.score != 1:
+            return rows
+        titled = (line for line in self._lines[delimiter] if any(line.titles) and not line.figures)
+        start = next((line.number for line in titled if line.number > header.number), math.inf)
+        tags = {cell for row in rows if row.number > start for cell in row.cells if is_label(cell)}
+        return [row for row in rows if row.number < start] if self._matcher.share(sorted(tags)) > 0 else rows
 
     def _under(self, candidate: _PossibleHeader) -> FoundTable:
         """The table under a line that names the signals. A second header, nearer to the data, may name the time."""

@@ -215,12 +215,24 @@ def _from_dates(table: RawTable, clock: TimeColumn, series: Series) -> tuple[Flo
     return (shortest[0] - offset if not np.isnan(offset[0]) else _elapsed(table, shortest, clock, series)), None
 
 
+def runs_backwards(times: Float[np.ndarray, " rows"]) -> bool:
+    """Whether more of the steps go back in time than forward."""
+    steps = np.diff(times)
+    return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
+
+
+def _travelled(times: Float[np.ndarray, " rows"]) -> float:
+    """The sum of all steps, forward or back."""
+    steps = np.diff(times)
+    return float(abs(steps).sum())
+
+
 def _elapsed(
     table: RawTable, readings: list[Float[np.ndarray, " rows"]], clock: TimeColumn, series: Series
 ) -> Float[np.ndarray, " rows"]:
     """True seconds for stamps without a zone, which hide any change of the clocks, whichever reading is right."""
     local = readings[0]
-    series = [rows if clock.live or np.sum(np.sign(np.diff(local[rows]))) >= 0 else rows[::-1] for rows in series]
+    series = [rows if clock.live or not runs_backwards(local[rows]) else rows[::-1] for rows in series]
     if clock.timezone is not None:
         options = [dates.in_utc(reading, dates.zone_called(clock.timezone), series) for reading in readings]
         if not (possible := [utc for utc in options if not np.isnan(utc).any()]):
@@ -229,7 +241,7 @@ def _elapsed(
                 f"{table.place(row)}: the clocks in {clock.timezone} skipped {table.columns[0][row]!r}. "
                 "If the logger's clock does not change, say --timezone UTC."
             )
-        return min(possible, key=lambda utc: sum(np.abs(np.diff(utc[rows])).sum() for rows in series))
+        return min(possible, key=lambda utc: sum(_travelled(utc[rows]) for rows in series))
     for rows in series:
         gap = clock.dt if clock.live else _typical_gap(local, [rows])
         for jumps in (dates.clock_changes(reading[rows], gap) for reading in readings):

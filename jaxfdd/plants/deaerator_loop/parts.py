@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfdd.model.equations import Function, Params
+from jaxfdd.model.core.equations import Function, Params
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.functions import signed_sqrt

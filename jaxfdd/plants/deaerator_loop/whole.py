@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfdd.model.equations import Params
+from jaxfdd.model.core.equations import Params
 from jaxfdd.model.faults import ParameterFault, SensorFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar

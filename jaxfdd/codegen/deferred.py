@@ -1,0 +1,46 @@
+"""States whose arrays are made only when somebody looks at them.
+
+A live step mostly gets back the state that it gave, and then needs only its bytes. Making a Python array of each of a
+large state's parts would take longer than the step.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self, dataclass_transform
+
+import jax
+
+
+@dataclass_transform(frozen_default=True)
+class Deferred:
+    """A subclass is a frozen dataclass, and a pytree of its fields."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+    @classmethod
+    def made_by(cls, make: Callable[[], Self]) -> Self:
+        """One that gets the fields of `make()` when any is first read."""
+        unread = object.__new__(cls)
+        vars(unread)["_make"] = make
+        return unread
+
+    def is_unread(self) -> bool:
+        """Whether its fields have yet to be made. Nobody can have changed them then."""
+        return "_make" in vars(self)
+
+    def parts(self) -> tuple[Any, ...]:
+        """Its fields, in the order in which its class takes them."""
+        return tuple(getattr(self, name) for name in type(self).__annotations__)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.parts()
+
+    if not TYPE_CHECKING:  # Or a misspelt field would pass the checks.
+
+        def __getattr__(self, name: str) -> Any:
+            fields = vars(self)
+            if name in type(self).__annotations__ and (make := fields.get("_make")):
+                fields.update(vars(make()))
+                fields.pop("_make", None)
+            return object.__getattribute__(self, name)

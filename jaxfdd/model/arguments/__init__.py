@@ -1,0 +1,1 @@
+"""The forms in which users give numbers, names and times."""

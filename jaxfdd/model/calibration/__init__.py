@@ -1,0 +1,1 @@
+"""What logs have shown of a plant, apart from its declaration."""

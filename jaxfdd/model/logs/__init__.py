@@ -1,0 +1,1 @@
+"""A log in memory, and its dates."""

@@ -1,0 +1,1 @@
+"""Signals that wrap, come late, saturate or round."""

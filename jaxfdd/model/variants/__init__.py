@@ -1,0 +1,1 @@
+"""Plants that are made from another plant, or from matrices."""
