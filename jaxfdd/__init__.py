@@ -42,6 +42,7 @@ from jaxfdd.io.tunings import load_tuning, save_tuning
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.uncertainty import Uncertainty
 from jaxfdd.model.variants.augment import augment
 from jaxfdd.model.variants.discrete import discretise
 from jaxfdd.model.variants.drift import augment_drift
@@ -138,6 +139,7 @@ __all__ = [
     "Stuck",
     "Symptom",
     "Tuning",
+    "Uncertainty",
     "Uniform",
     "WeightedFusion",
     "augment",

@@ -15,6 +15,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import PerName
 from jaxfdd.model.core.equations import Equations, Params, Wrapping
 from jaxfdd.model.core.structure import function_of, layout_with, roles_of
+from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.variants.augment import chosen_faults
@@ -73,7 +74,7 @@ class Hypotheses(eqx.Module):
 
         All hypotheses are then one filter with different inputs, and have no more states than the plant.
         """
-        plant = lower(plant).plant
+        plant = with_hidden_states(lower(plant).plant)
         layout = layout_with(plant, [plant.fault(name) for name in self.faults])
         return derived(
             plant,

@@ -24,6 +24,7 @@ from jaxfdd.model.signals.angles import on_one_turn
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.running.block import row_step
 from jaxfdd.running.clock import Tick
+from jaxfdd.running.hidden import on_hidden_states
 
 
 class BankState(NamedTuple):
@@ -125,6 +126,7 @@ class LikelihoodBank(Bank[Weighing]):
         return beliefs
 
     @row_step
+    @on_hidden_states
     def step(
         self, state: BankState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[BankState, Weighing]:

@@ -24,6 +24,7 @@ from jaxfdd.model.signals.sensors import as_read
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Tick
+from jaxfdd.running.hidden import on_hidden_states, unfolded
 
 
 class RankingState(NamedTuple):
@@ -97,7 +98,7 @@ class RMSEBank(Bank[Ranking]):
         self._assumed = Hypotheses(plant, faults, sizes, onset)
         self.plant = lower(plant).plant
         self._faulty = self._assumed.driven(self.plant)
-        self._filter = built_filter(filter, plant)
+        self._filter = unfolded(built_filter(filter, plant))
         self.threshold = checks.stored(checks.scalar(threshold, "threshold"))
 
     def init(self) -> RankingState:
@@ -112,6 +113,7 @@ class RMSEBank(Bank[Ranking]):
         )
 
     @row_step
+    @on_hidden_states
     def step(
         self, state: RankingState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[RankingState, Ranking]:

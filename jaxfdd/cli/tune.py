@@ -44,6 +44,8 @@ def tune(
     ] = None,
     sensitivity: Annotated[bool, typer.Option(help="Add each fault to the logs, and say what is found.")] = True,
     learn: Annotated[bool, typer.Option("--learn", help="Train a small network on what the equations miss.")] = False,
+    uncertainty: Annotated[bool, typer.Option(help="Find what wanders or jitters, and allow for it.")] = True,
+    extend: Annotated[bool, typer.Option("--extend", help="Add the logs to the tuning in --tuned.")] = False,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report too.")] = None,
     tuned: options.Tuned = None,
     filter_name: options.FilterName = "ekf",
@@ -70,6 +72,8 @@ def tune(
         sensitivity=sensitivity,
         progress=True,
         learn=learn,
+        uncertainty=uncertainty,
+        extend=extend,
     )
     save_tuning(out, result)
     if report is not None:

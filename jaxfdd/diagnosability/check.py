@@ -18,9 +18,10 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.analysis.observability import FaultModel, invisible_directions
 from jaxfdd.model.analysis.unobservable import explain, explain_idle, named_directions
+from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.lowered import lower
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, without_learnt
 from jaxfdd.monitor.monitor import Monitor, declared_only
 from jaxfdd.monitor.signatures import SettledFilter, declared_model
 from jaxfdd.simulation.scenario import Scenario
@@ -74,7 +75,7 @@ def check(
         raise InputError(f"check needs a Plant, such as plants.three_tank(), or a Monitor, not {plant!r:.80}.")
     if checks.under_transformation(plant):
         raise InputError("check works on plain numbers. Call it outside jit, grad and vmap.")
-    plant = lower(plant).model
+    plant = without_learnt(lower(plant).plant)
     ages = None if times is None else _ages(times, plant.dt)
     if log is not None and scenario is not None:
         raise InputError("Give a log or a scenario, not both: each sets the operating point.")
@@ -112,9 +113,10 @@ def check(
     if plant.faults:
         try:
             with np.errstate(over="raise"):
-                result = _with_limits(
-                    result, declared_only(monitor or Monitor(plant)), model, SettledFilter(model, sizes), ages
-                )
+                # Uncertainty hides nothing for good, but it slows the finding of whatever looks like it.
+                uncertain = declared_model(with_hidden_states(working))[0] if plant.uncertainty else model
+                settled = SettledFilter(uncertain, sizes)
+                result = _with_limits(result, declared_only(monitor or Monitor(plant)), model, settled, ages)
         except (np.linalg.LinAlgError, FloatingPointError):
             raise InputError(
                 coarse

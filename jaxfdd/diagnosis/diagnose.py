@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxfdd.diagnosability.integrator_check import coarse_integration_warning
 from jaxfdd.diagnosis.events import find_events
-from jaxfdd.diagnosis.log_warnings import log_warnings, noise_warnings
+from jaxfdd.diagnosis.log_warnings import extrapolation_warnings, log_warnings, noise_warnings
 from jaxfdd.diagnosis.results import Diagnosis
 from jaxfdd.diagnosis.smoothing import smooth_events
 from jaxfdd.errors import InputError, RunError, raise_on_failure
@@ -19,9 +19,10 @@ from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.log import Log, stamps_of
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.signals.running import is_off
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.mixture import Mixture
-from jaxfdd.monitor.monitor import Monitor, as_monitor
+from jaxfdd.monitor.monitor import Monitor, as_monitor, unfolded_filter
 from jaxfdd.prognosis.forecast import forecast
 from jaxfdd.prognosis.results import forecast_warnings
 from jaxfdd.running.block import default_inputs, initial_state
@@ -102,7 +103,7 @@ def diagnose(
 
     def belief_after(step: int) -> Belief:
         if step < 0:
-            return monitor.filter.init().belief
+            return unfolded_filter(monitor).init().belief
         piece = step // PIECE
         since = steps.part(piece * PIECE, step + 1)
         [(state, _)] = run_pieces(running, since, spacing, _SAVED, state=starts[piece], brief=brief)
@@ -113,9 +114,17 @@ def diagnose(
     whole = Log(t=rows.t, y=rows.y, u=u, stamps=stamps_of(log))
     calendar = Calendar.of(monitor.plant, whole)
     warnings = rounding_warnings(monitor.filter.plant, rows.y, len(steps.y))
-    warnings += log_warnings(monitor.plant, rows, findings.innovation[0] / spreads[0], calendar)
-    states = findings.mean[:, : len(monitor.plant.states)]
-    warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u, rows.t, calendar)])
+    on = ~is_off(monitor.plant, u)
+    if not on.any():
+        warnings.append(f"{monitor.plant.running} is zero throughout, so the plant was off and nothing was watched.")
+    else:
+        first = int(np.argmax(on))
+        watched = rows._replace(y=np.where(on[:, None], rows.y, np.nan)).part(first)
+        warnings += log_warnings(monitor.plant, watched, findings.innovation[first] / spreads[first], calendar)
+    warnings += extrapolation_warnings(monitor.plant, rows.t, u, np.asarray(findings.extrapolating), calendar)
+    if on.any():
+        states = findings.mean[on, : len(monitor.plant.states)]
+        warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u[on], rows.t[on], calendar)])
     warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level, calendar)
     result = Diagnosis(events, None, warnings, whole, findings, spreads, monitor)
     if horizon is None:

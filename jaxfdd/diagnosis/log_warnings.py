@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxfdd.display import number
+from jaxfdd.display import counted, number
 from jaxfdd.model.fault_kinds import STUCK_SENSOR, kind_of
 from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.wording import far_outside
 from jaxfdd.monitor.noise import DEAD_BAND, starting_noise
 from jaxfdd.running.pieces import Rows
 
@@ -75,6 +76,21 @@ def noise_warnings(
                 f"{name} is about {number(np.sqrt(np.median(level[loud]) + DEAD_BAND), 2)} times as noisy as the model "
                 f"says in {len(loud):,} rows {_between(t[loud[0]], t[loud[-1]], calendar)}. The "
                 "monitor allowed for that, and saw less there. Check the sensor, or tune again."
+            )
+
+
+def extrapolation_warnings(
+    plant: Plant, t: Float[np.ndarray, " rows"], u: np.ndarray, far: Bool[np.ndarray, "rows inputs"], calendar: Calendar
+) -> Iterator[str]:
+    """A warning for each input that has been `far` from its range in the tuning."""
+    for name, values, flags in zip(plant.inputs, u.T, far.T, strict=True):
+        if len(rows := np.flatnonzero(flags)):
+            assert plant.levels is not None
+            farthest = values[rows][np.argmax(np.abs(values[rows] - np.mean(np.asarray(plant.levels.ranges[name]))))]
+            yield (
+                f"{far_outside(plant, name, float(farthest))}. It is far outside in {counted(len(rows), 'row')} "
+                f"{_between(t[rows[0]], t[rows[-1]], calendar)}. The model is untried there, so a change that comes "
+                "with that gets no name. If the plant was healthy, add this log to the tuning."
             )
 
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.wording import describe_event, events_table, suspect
@@ -12,6 +12,7 @@ from jaxfdd.display import Account, Displayed, counted, number
 from jaxfdd.model.fault_kinds import LEARNT, kind_of
 from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.log import Log
+from jaxfdd.model.signals.running import is_off
 from jaxfdd.model.wording import described, fault_unit, quantity
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
@@ -51,6 +52,10 @@ class Diagnosis(Displayed):
         return _diagnosis_account(self)
 
     @property
+    def _off(self) -> Bool[np.ndarray, " rows"]:
+        return is_off(self.monitor.plant, np.asarray(self.log.u))
+
+    @property
     def forecasts(self) -> list[Crossing]:
         """The outlook for each limit; empty without a horizon."""
         return [] if self.outlook is None else self.outlook.crossings
@@ -68,7 +73,9 @@ class Diagnosis(Displayed):
         is no less than what `tune` has measured.
         """
         plant = self.monitor.plant
-        settled = self.findings.detectable_size[int(_SETTLING_SHARE * len(self.log)) :]
+        on = ~self._off
+        watched = self.findings.detectable_size[on] if on.any() else self.findings.detectable_size
+        settled = watched[int(_SETTLING_SHARE * len(watched)) :]
         sizes = np.quantile(settled, 0.9, axis=0, method="higher")
         measured = {} if plant.levels is None else plant.levels.smallest
         result: dict[str, float | None] = {}
@@ -124,6 +131,8 @@ def _diagnosis_account(result: Diagnosis) -> Account:
     if len(events) > 1 and plant.alarm_level is None:
         lines.append("The plant is not tuned, and an error in its model can look like several faults: see jaxfdd tune.")
     lines.append(_extent(result, calendar))
+    if off := int(result._off.sum()):
+        lines.append(f"The plant was off in {counted(off, 'row')}, in which nothing was watched.")
     if gaps := [f"{count:,} of {name}" for name, count in result.missing.items() if count]:
         lines.append(f"Missing values: {', '.join(gaps)}.")
     return Account(verdict, lines, result.warnings, tables)

@@ -20,9 +20,11 @@ from scipy import special
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.model.core.structure import layout_of
-from jaxfdd.model.variants.augment import append_faults, with_some_faults
+from jaxfdd.model.lowered import lower
+from jaxfdd.model.signals.running import is_off
+from jaxfdd.model.variants.augment import with_some_faults
 from jaxfdd.monitor.finding import Finding
-from jaxfdd.monitor.monitor import Monitor, declared_only
+from jaxfdd.monitor.monitor import Monitor, declared_only, unfolded_filter
 from jaxfdd.numerics.arrays import Integer
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Tick, tick_after
@@ -134,12 +136,17 @@ def smooth_events(
                 start = max(start, row_at(other.end_time if ended and other.end_time else other.alarm_time) + 1)
             else:
                 stop = min(stop, row_at(other.onset_time))
+        if rows.u is not None:
+            # The equations hold only within the spell of running in which the alarm came.
+            off = np.flatnonzero(is_off(monitor.plant, rows.u))
+            start = max(start, int(np.max(off[off < alarm] + 2, initial=0)))
+            stop = min(stop, int(np.min(off[off > alarm], initial=stop)))
         if not event.candidates or start > onset or stop <= alarm or beyond_trials(start, stop):
             return event
 
         def search(stop: int) -> _JumpPosterior:
             usual = np.broadcast_to(default_inputs(monitor.plant), (start, len(monitor.plant.inputs)))
-            tick = monitor.filter.clock.init(monitor.plant)
+            tick = unfolded_filter(monitor).clock.init(monitor.plant)
             if start:
                 tick = tick_after(monitor.plant, usual if rows.u is None else rows.u[:start], t[:start])
             fault = _suspect(event, monitor)
@@ -184,7 +191,7 @@ def _through(gaussian: GaussianFilter, trials: _KnownJump, rows: Rows) -> _Known
 def _narrowed(monitor: Monitor, belief: Belief, fault: int) -> tuple[GaussianFilter, Belief, list[int]]:
     """The filter and the belief without the other faults that are known to be zero, and the faults that they keep."""
     plant, count = monitor.plant, len(monitor.plant.faults)
-    mean, cov, layout = np.asarray(belief.mean), np.asarray(belief.cov), layout_of(monitor.filter.plant)
+    mean, cov, layout = np.asarray(belief.mean), np.asarray(belief.cov), layout_of(unfolded_filter(monitor).plant)
     nonzero = (mean != 0) | (np.diag(cov) != 0)
     held = nonzero[layout.levels] | nonzero[layout.slopes]
     kept = [i for i in range(count) if held[i] or i == fault]
@@ -193,12 +200,12 @@ def _narrowed(monitor: Monitor, belief: Belief, fault: int) -> tuple[GaussianFil
     kept += [i for i in range(count) if i not in kept][:spare]
     # A function that the user gave for the filter may have changed the plant.
     if count - len(kept) < _FEWEST_LEFT_OUT or not eqx.tree_equal(
-        monitor.filter.plant, append_faults(plant, plant.faults, drifting=True)
+        unfolded_filter(monitor).plant, lower(plant).augmented
     ):
-        return monitor.filter, belief, list(range(count))
-    narrow, places = with_some_faults(monitor.filter.plant, kept)
+        return unfolded_filter(monitor), belief, list(range(count))
+    narrow, places = with_some_faults(unfolded_filter(monitor).plant, kept)
     belief = Belief._make([mean[places], cov[np.ix_(places, places)], belief.status])
-    return eqx.tree_at(lambda own: own.plant, monitor.filter, narrow), belief, kept
+    return eqx.tree_at(lambda own: own.plant, unfolded_filter(monitor), narrow), belief, kept
 
 
 def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _LiveEstimate) -> _JumpPosterior:

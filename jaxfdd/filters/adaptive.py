@@ -20,6 +20,7 @@ from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.numerics.normal_box import box_probability
 from jaxfdd.running.block import row_step
 from jaxfdd.running.clock import Tick
+from jaxfdd.running.hidden import on_hidden_states
 
 
 class TrackingState(NamedTuple):
@@ -106,6 +107,7 @@ class StrongTracking(Wrapper[AdaptedEstimate]):
         return TrackingState(*self.filter.init(), -jnp.ones(len(self.plant.outputs)))
 
     @row_step
+    @on_hidden_states
     def step(
         self, state: TrackingState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[TrackingState, AdaptedEstimate]:

@@ -1,6 +1,7 @@
 """What every filter is: a prior, a time update and a measurement update."""
 
 import abc
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -11,17 +12,18 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.innovations import innovate
-from jaxfdd.filters.subclasses import is_float, require_numeric_fields, require_same_form
+from jaxfdd.filters.subclasses import field_sized_by, is_float, require_numeric_fields, require_same_form
 from jaxfdd.model import checks, motion
 from jaxfdd.model.analysis.rounding import warn_of_rounding
 from jaxfdd.model.core.structure import function_of, layout_of
 from jaxfdd.model.lowered import lower
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.signals import sensors
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, first_failure, row_step
 from jaxfdd.running.clock import Clock, Gap, Tick
+from jaxfdd.running.hidden import on_hidden_states, unfolded
 
 
 class Estimate(NamedTuple):
@@ -68,7 +70,8 @@ class Filter(Block[Estimate]):
     compiled code, so one that fixes a shape or a branch needs `equinox.field(static=True)`.
 
     Args:
-        plant: the model. `self.plant` has further states if outputs have a dead time.
+        plant: the model. `self.plant` has further states if outputs have a dead time. Within the three methods it
+            also has those of the plant's `uncertainty`, which the base takes out of each `Estimate`.
     """
 
     plant: Plant
@@ -83,6 +86,14 @@ class Filter(Block[Estimate]):
 
     def __check_init__(self) -> None:
         require_numeric_fields(self)
+        if self.plant.uncertainty and (field := field_sized_by(self, len(self.plant.states))):
+            warnings.warn(
+                f"{type(self).__name__}.{field} may be laid out by state, so this filter leaves out the plant's "
+                "uncertainty, and trusts the model too far. Work that field out in prior, or tune with "
+                "uncertainty=False.",
+                stacklevel=3,
+            )
+            object.__setattr__(self, "plant", derived(self.plant, uncertainty=()))
 
     @abc.abstractmethod
     def prior(self, mean: Float[Array, " states"], cov: Float[Array, "states states"]) -> PyTree[Array]:
@@ -203,8 +214,9 @@ class Filter(Block[Estimate]):
         return Estimate(mean, cov, innovation, seen.cov, seen.log_likelihood, nis, dof, jnp.int8(Status.OK))
 
     def _first_belief(self) -> PyTree[Array]:
-        cov = checks.square(self.plant.P0, len(self.plant.states))
-        return self.prior(jnp.asarray(self.plant.x0, dtype=float), jnp.asarray(cov, dtype=float))
+        whole = unfolded(self)
+        cov = checks.square(whole.plant.P0, len(whole.plant.states))
+        return whole.prior(jnp.asarray(whole.plant.x0, dtype=float), jnp.asarray(cov, dtype=float))
 
     def _predicted(self, belief: PyTree[Array], gap: Gap) -> PyTree[Array]:
         """`time_update`. At the first row it counts only if it has to put the prior on the plant's constraints."""
@@ -221,6 +233,7 @@ class Filter(Block[Estimate]):
         return GuardedState(self._first_belief(), self.clock.init(self.plant), jnp.int8(Status.OK))
 
     @row_step
+    @on_hidden_states
     def step(
         self, state: GuardedState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[GuardedState, Estimate]:

@@ -24,6 +24,7 @@ from jaxfdd.numerics.combination import combine
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Tick
+from jaxfdd.running.hidden import on_hidden_states
 
 
 class FusionState(NamedTuple):
@@ -74,6 +75,7 @@ class Decentralized(Wrapper[FusedEstimate]):
     ) -> tuple[FusionState, FusedEstimate]:
         return self.step_without(jnp.zeros_like(state.left_out), state, y, u, t)
 
+    @on_hidden_states
     def step_without(
         self,
         left_out: Bool[Array, " groups"],

@@ -27,6 +27,7 @@ from jaxfdd.numerics.linalg import diagonal, eps_of, mirrored
 from jaxfdd.numerics.linearity import is_affine
 from jaxfdd.running.block import first_failure, row_step
 from jaxfdd.running.clock import Gap, Tick
+from jaxfdd.running.hidden import on_hidden_states
 
 # The methods of `Filter` that only an update of one's own would call, and which update that is.
 _HELPERS = {
@@ -129,6 +130,7 @@ class GaussianFilter(Filter):
         return FilterState(self._first_belief(), self.clock.init(self.plant))
 
     @row_step
+    @on_hidden_states
     def step(
         self, state: FilterState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[FilterState, Estimate]:

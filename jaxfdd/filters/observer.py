@@ -14,7 +14,7 @@ from jaxfdd.model import checks, motion
 from jaxfdd.model.analysis.linearise import linearise
 from jaxfdd.model.arguments.forms import Matrix
 from jaxfdd.model.arguments.labels import matrix_in_order
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.signals import sensors
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import eps_of
@@ -53,7 +53,7 @@ class Observer(Wrapper[Observation]):
     corrects nothing. Its rows are `Observation`.
 
     Args:
-        plant: its P0, Q and R play no part.
+        plant: its P0, Q, R and uncertainty play no part.
         gain: K, a matrix with a row per state and a column per output.
 
     Attributes:
@@ -69,6 +69,8 @@ class Observer(Wrapper[Observation]):
 
     def __init__(self, plant: Plant, gain: Matrix) -> None:
         self.filter = EKF(plant)
+        if plant.uncertainty:
+            self.filter = EKF(derived(plant, uncertainty=()))
         given = checks.finite(matrix_in_order(gain, plant.states, plant.outputs, "gain"), "gain")
         shape = len(plant.states), len(plant.outputs)
         if given.shape != shape and not (given.size == 1 and shape == (1, 1)):

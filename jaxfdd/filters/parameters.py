@@ -22,6 +22,7 @@ from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.linalg import diagonal, diagonal_matrix
 from jaxfdd.running.block import row_step
 from jaxfdd.running.clock import Tick
+from jaxfdd.running.hidden import on_hidden_states, unfolded
 
 _DEFAULT_FACTORS = {"fixed": 1.0, "annealed": 0.98, "forgetting": 0.98, "robbins-monro": 0.95}
 
@@ -96,10 +97,12 @@ class ParameterEstimator(Wrapper[ParameterEstimate]):
         self._from_covariance = checks.stored(1 / kept - 1 if scheme == "forgetting" else 0)
 
     def init(self) -> EstimatorState:
-        noise = checks.square(self.plant.Q, len(self.plant.states))
-        return EstimatorState(*self.filter.init(), self._parameter_block(noise), jnp.zeros(()))
+        whole = unfolded(self)
+        noise = checks.square(whole.plant.Q, len(whole.plant.states))
+        return EstimatorState(*whole.filter.init(), whole._parameter_block(noise), jnp.zeros(()))
 
     @row_step
+    @on_hidden_states
     def step(
         self, state: EstimatorState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[EstimatorState, ParameterEstimate]:

@@ -22,6 +22,7 @@ from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.filters.wrapping import Wrapper, require_gaussian
 from jaxfdd.model import checks
 from jaxfdd.model.analysis.rounding import SWITCH
+from jaxfdd.model.hidden_states import shown_part
 from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Flag, Scalar
@@ -30,6 +31,7 @@ from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import at_precision, row_step
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import run
+from jaxfdd.running.hidden import unfolded
 
 # A variance of fewer rounding errors than this has under two digits left.
 _LEAST_ROUNDINGS = 100
@@ -139,11 +141,12 @@ def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoo
         >>> print(fdd.smooth(fdd.EKF(plant), [1.0, np.nan, 3.0]).mean[:, 0].round(3))
         [1. 2. 3.]
     """
-    forward = _Forward(require_gaussian(filter, "smooth"))
+    forward = _Forward(unfolded(require_gaussian(filter, "smooth")))
     filtered = run(forward, y, u, t)
-    smoothed = _backward(filter.plant, filtered)
+    mean, cov, status = _backward(forward.plant, filtered)
+    smoothed = Smoothed(shown_part(forward.plant, mean), shown_part(forward.plant, cov, 2), status)
     if not checks.is_traced(smoothed):
-        _warn_of_cancellation(filter.plant, filtered.cov, smoothed.cov)
+        _warn_of_cancellation(filter.plant, shown_part(forward.plant, filtered.cov, 2), smoothed.cov)
     return smoothed
 
 

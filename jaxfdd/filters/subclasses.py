@@ -30,6 +30,17 @@ def require_numeric_fields(module: eqx.Module) -> None:
             )
 
 
+def field_sized_by(module: eqx.Module, length: int) -> str | None:
+    """The first field, of those that are no module, which holds floats along an axis of this `length`."""
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name, None)
+        if field.metadata.get("static") or isinstance(value, eqx.Module):
+            continue
+        if any(eqx.is_inexact_array(leaf) and length in leaf.shape for leaf in jax.tree.leaves(value)):
+            return field.name
+    return None
+
+
 def require_same_form(before: PyTree[Array], after: PyTree[Array], module: eqx.Module, hook: str, what: str) -> None:
     """Refuse a `hook` that changes the shapes of what it carries, or turns whole numbers in it into fractions."""
     method, (old, new) = f"{type(module).__name__}.{hook}", (jax.tree.map(jnp.shape, each) for each in (before, after))

@@ -18,6 +18,7 @@ from jaxfdd.model.plant import derived, with_params
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.combination import masked_whitener
 from jaxfdd.running.block import first_failure, row_step
+from jaxfdd.running.hidden import on_hidden_states
 
 _WEIGHTS = "weights of the fused sensors"
 
@@ -60,6 +61,7 @@ class WeightedFusion(Wrapper[Estimate]):
         return self.filter.init()
 
     @row_step
+    @on_hidden_states
     def step(
         self, state: FilterState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[FilterState, Estimate]:

@@ -11,19 +11,24 @@ from jaxfdd.files import write_json
 from jaxfdd.io.stored import JsonObject, read_stored
 from jaxfdd.model.core.parameters import as_plain_data, checked_parameter, from_plain_data
 from jaxfdd.model.plant import Plant, calibration_of, derived
+from jaxfdd.model.uncertainty import Uncertainty, declared_among, uncertainty_from_data, uncertainty_to_data
 from jaxfdd.model.variants.correction import CORRECTION, with_correction
 from jaxfdd.numerics.description import first_difference
 from jaxfdd.tuning.results import Tuning
 
-FORMAT, VERSION = "jaxfdd-tuning", 2
+FORMAT, VERSION = "jaxfdd-tuning", 3
 _UNNAMED = "plant"
 # What "values" must hold, by version, and what it holds from version 2 if the plant has them or they were fitted.
-_VALUES = {1: ("Q", "R", "params", "alarm_level"), 2: ("Q", "R", "params", "alarm_level", "levels")}
+_VALUES = {
+    1: ("Q", "R", "params", "alarm_level"),
+    2: ("Q", "R", "params", "alarm_level", "levels"),
+    3: ("Q", "R", "params", "alarm_level", "levels", "uncertainty"),
+}
 _OPTIONAL = ("x0", "delays")
 
 
 def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
-    """Write the tuned plant's noise, parameters and alarm levels, with the report, atomically.
+    """Write the tuned plant's noise, parameters, uncertainty and alarm levels, with the report, atomically.
 
     Values that were not fitted are stored too: the fitted ones hold only together with them.
 
@@ -39,6 +44,7 @@ def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
         "params": {name: as_plain_data(value) for name, value in plant.params.items()},
         "alarm_level": calibration["alarm_level"],
         "levels": calibration["levels"],
+        "uncertainty": [uncertainty_to_data(entry) for entry in plant.uncertainty],
     }
     if "x0" in tuning.fitted:
         values["x0"] = np.asarray(plant.x0).tolist()
@@ -56,7 +62,7 @@ def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
         plant: the plant that was tuned. It must have the same states, inputs, outputs and `dt`.
 
     Returns:
-        `plant` with the stored noise, parameters and alarm levels.
+        `plant` with the stored noise, parameters, uncertainty and alarm levels.
 
     Raises:
         InputError: if the file was made for another plant, is damaged, or is from a later format.
@@ -71,9 +77,19 @@ def load_tuning(path: str | os.PathLike[str], plant: Plant) -> Plant:
         if CORRECTION in params:
             plant = with_correction(plant, checked_parameter(CORRECTION, params.pop(CORRECTION)))
         params = {name: from_plain_data(name, value, plant.params.get(name)) for name, value in params.items()}
+        values["uncertainty"] = _uncertainty(values.get("uncertainty", []), plant)
         return derived(plant, params=params, **values)
     except InputError as error:
         raise InputError(f"In {path}, made for {stored['plant']['name']!r}: {error}") from None
+
+
+def _uncertainty(stored: object, plant: Plant) -> list[Uncertainty]:
+    """The stored, as tuned, and any that `plant` has come to declare since."""
+    if not isinstance(stored, list):
+        raise InputError(f"uncertainty must be a list, not {stored!r:.80}.")
+    tuned = [uncertainty_from_data(data) for data in stored]
+    known = {entry.targets for entry in declared_among(tuned)}
+    return [*tuned, *(entry for entry in declared_among(plant.uncertainty) if entry.targets not in known)]
 
 
 def _structure(plant: Plant) -> JsonObject:

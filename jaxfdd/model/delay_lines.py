@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxfdd.model import checks
 from jaxfdd.model.core.equations import Function, Params, Role, Wrapping
-from jaxfdd.model.core.structure import DELAY, function_of, is_in_transit, roles_of
+from jaxfdd.model.core.structure import DELAY, function_of, is_added, is_in_transit, roles_of
 from jaxfdd.model.plant import Plant, derived, with_params
 from jaxfdd.model.signals.angles import wrapped
 from jaxfdd.model.signals.delays import WHOLE, dead_times
@@ -118,8 +118,8 @@ def at_rest(plant: Plant, x: Float[Array, " physical"], moved: Float[Array, " ph
 
 
 def with_own_start(plant: Plant, **given: Any) -> dict[str, Any]:
-    """x0, P0 and Q for the states that the user declared, with the plant's own entries for its lines."""
-    own = ~is_in_transit(plant)
+    """x0, P0 and Q for the states that the user declared, with the plant's own entries for the others."""
+    own = ~is_added(plant)
     if own.all():
         return given
     names, filled = [name for name, kept in zip(plant.states, own, strict=True) if kept], {}

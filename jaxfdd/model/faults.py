@@ -1,9 +1,10 @@
 """What can go wrong with a plant."""
 
 import math
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxfdd.errors import InputError
@@ -134,6 +135,18 @@ class Fault(eqx.Module):
         """The bounds, with infinity for an open side."""
         low, high = self.bounds or (None, None)
         return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def has_default_min_size(fault: Fault) -> Any:
+    """Whether its `min_size` is the default, which says nothing of the plant."""
+    return abs(fault.min_size - MIN_SIZE_FRACTION * fault.size) <= 1e-6 * fault.size
+
+
+def with_raised_min_size(fault: Fault, size: Scalar | None) -> Fault:
+    """`fault` with this `min_size` in place of the default. One that the user chose stays."""
+    if size is None:
+        return fault
+    return eqx.tree_at(lambda own: own.min_size, fault, jnp.where(has_default_min_size(fault), size, fault.min_size))
 
 
 # Each subclass names its __init__, or type checkers would make one up from the fields, as for a dataclass.

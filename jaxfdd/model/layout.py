@@ -2,8 +2,9 @@
 
     [ physical states | a level for each fault | a slope for each, if they drift ]
 
-The physical states are those that the user declared, then any that hold delayed outputs. Levels and slopes are
-*carried*: they move linearly and by themselves, so filters need not push them through the model.
+The physical states are those that the user declared, then any that hold delayed outputs, then the hidden ones of its
+uncertainty. Levels and slopes are *carried*: they move linearly and by themselves, so filters need not push them
+through the model.
 """
 
 import dataclasses

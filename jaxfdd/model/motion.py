@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxfdd.model import checks
 from jaxfdd.model.core.state_space import StateSpace
-from jaxfdd.model.core.structure import dynamics_role, equations_of, function_of, is_in_transit, layout_of
+from jaxfdd.model.core.structure import dynamics_role, equations_of, function_of, is_added, layout_of
 from jaxfdd.model.signals.angles import periods_of, wrapped, wrapped_states
 from jaxfdd.model.signals.delays import WHOLE, Switch, of_delayed, stretches, with_delayed
 from jaxfdd.numerics.arrays import Scalar
@@ -62,10 +62,11 @@ def move(
         return jnp.where(spans == 1, whole, dynamic + spans * wrapped(whole - dynamic, periods_of(plant, names)))
 
     def rates(u: Array, state: Array, elapsed: Array) -> Array:
-        return jnp.where(transit, 0, model(u, state, elapsed)) if transit.any() else model(u, state, elapsed)
+        return jnp.where(by_rows, 0, model(u, state, elapsed)) if by_rows.any() else model(u, state, elapsed)
 
     is_dynamic = ~is_algebraic(plant)[: layout.physical]
-    names, transit = list(compress(plant.states, is_dynamic)), is_in_transit(plant)[: layout.physical][is_dynamic]
+    names = list(compress(plant.states, is_dynamic))
+    by_rows = is_added(plant)[: layout.physical][is_dynamic]
     if plant.derivative is None:
         moved = stepped(u if switch is None else _mean_inputs(plant, u, switch, spans))
     else:
@@ -73,9 +74,9 @@ def move(
         for begin, end, held in parts:
             since, length = (jnp.asarray(part * plant.dt, x.dtype) for part in (begin, end - begin))
             moved = plant.integrator.integrate(functools.partial(rates, held), moved, since, length)
-        if transit.any():
+        if by_rows.any():
             first = u if switch is None else with_delayed(plant, u, _at_start(plant, u, switch))
-            moved = jnp.where(transit, stepped(first), moved)
+            moved = jnp.where(by_rows, stepped(first), moved)
     moved = _joined(plant, moved, jnp.zeros_like(algebraic))
     return moved if plant.algebraic else _projected(plant, moved, carried, u, t + spans * plant.dt)
 

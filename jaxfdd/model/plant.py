@@ -1,7 +1,7 @@
 """The plant: equations, noise and possible faults, declared once."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -28,6 +28,7 @@ from jaxfdd.model.faults import Fault
 from jaxfdd.model.signals.angles import checked_angles
 from jaxfdd.model.signals.delays import checked_delays, with_kept_rows
 from jaxfdd.model.signals.sensors import checked_accuracy, checked_steps
+from jaxfdd.model.uncertainty import Uncertainty, as_faults, checked_uncertainty
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.integrators import RK4, Euler, Integrator
 
@@ -89,6 +90,9 @@ class Plant(StateSpace):
         resolution: for some outputs, the step that the sensor rounds to. `R` is the noise before the rounding.
         accuracy: for some outputs, the input that holds the standard deviation of each reading. Its square adds to `R`.
         healthy_fit: set by `identify`. Past these limits a monitor reports a change that no declared fault explains.
+        uncertainty: what varies in the healthy plant, such as the wind: any number of `Uncertainty`. `tune` adds those
+            that it finds. They add nothing to `states`, or to any `mean` or `cov`.
+        running: an input that is zero while the plant is off. A monitor then rests, and starts afresh afterwards.
 
     Attributes:
         states: the names of the states, as a tuple.
@@ -110,6 +114,8 @@ class Plant(StateSpace):
         integrator: the `Integrator`, also if it was given by name.
         alarm_level: as given or tuned, or None.
         levels: the tuned `Levels`, or None.
+        uncertainty: as a tuple.
+        running: as given.
         time_unit: as given.
         name: as given.
 
@@ -180,6 +186,8 @@ class Plant(StateSpace):
         resolution: Mapping[str, ArrayLike] | None = None,
         accuracy: Mapping[str, str] | None = None,
         healthy_fit: HealthyFit | None = None,
+        uncertainty: Uncertainty | Sequence[Uncertainty] = (),
+        running: str | None = None,
     ) -> None:
         position(time_unit, list(SECONDS), "time_unit")
         self.name, self.time_unit = name, time_unit
@@ -204,6 +212,10 @@ class Plant(StateSpace):
         self.saturation = checks.intervals(saturation, self.outputs, "saturation", "output")
         self.resolution = checked_steps(resolution, self.outputs)
         self._accuracy = tuple(checked_accuracy(accuracy, self.outputs, self.inputs).items())
+        self.uncertainty = checked_uncertainty(uncertainty)
+        if running is not None:
+            position(running, self.inputs, "input for running:")
+        self.running = running
         if not isinstance(integrator, Integrator):
             position(integrator, list(_INTEGRATORS), "integrator")
             integrator = _INTEGRATORS[integrator]
@@ -239,6 +251,9 @@ class Plant(StateSpace):
                 raise InputError(f"faults must be like SensorFault('level', size=0.05), not {fault!r:.80}.")
             if not _is_learnt(fault):
                 site_of(self, fault)
+        for entry in self.uncertainty:
+            for fault in as_faults(entry):
+                site_of(self, fault)
         checks.names(self.fault_names, "faults (two on one target need name=...)")
         if both := [name for name in self.angles if name in self.bounds or name in self.saturation]:
             raise InputError(f"{both[0]!r} is an angle, and also has bounds or saturates. What wraps has no ends.")
@@ -256,6 +271,7 @@ class Plant(StateSpace):
         else:
             faults = [", ".join(self.fault_names)] if self.faults else []
         lines += [f"{'' if i else 'faults':9}{text}" for i, text in enumerate(faults)]
+        lines += [f"{'' if i else 'varying':9}{entry.name}" for i, entry in enumerate(self.uncertainty)]
         return "\n  ".join(map(printable, [f"Plant {self.name!r}, dt = {self.dt:g} {self.time_unit}", *lines]))
 
     def replace(self, **changes: Any) -> Self:

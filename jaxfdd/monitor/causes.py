@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.model import checks
-from jaxfdd.model.core.structure import is_in_transit
+from jaxfdd.model.core.structure import is_added
 from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
@@ -69,7 +69,7 @@ def undeclared_causes(plant: Plant) -> dict[str, int]:
     """The states and outputs that no additive fault stands for: by name, the place of each among the signals."""
     covered = {(fault.category, fault.target) for fault in plant.faults if kind_of(fault).is_offset}
     # An algebraic state is solved for, so nothing can be added to it.
-    covered |= {("state", name) for name in (*plant.algebraic, *compress(plant.states, is_in_transit(plant)))}
+    covered |= {("state", name) for name in (*plant.algebraic, *compress(plant.states, is_added(plant)))}
     sites = [("state", name) for name in plant.states] + [("sensor", name) for name in plant.outputs]
     return {":".join(site): place for place, site in enumerate(sites) if site not in covered}
 

@@ -29,7 +29,7 @@ class Trigger(NamedTuple):
     found: Flag  # A change has passed its level.
     forced: Flag  # Its fault has no dead zone, so that is an alarm.
     pending: Scalar  # By how much a change that has not reached its level has passed the threshold.
-    blocks_names: Flag  # A kind that judges the rows apart from the mixture allows it no new name.
+    blocks_names: Flag  # A kind that judges the rows apart from the mixture, or extrapolation, allows no new name.
 
 
 class LastChange(NamedTuple):
@@ -42,6 +42,15 @@ class LastChange(NamedTuple):
     def one_row_older(self) -> "LastChange":
         """The same change at the next row."""
         return self._replace(until_lasting=self.until_lasting - 1, until_settled=self.until_settled - 1)
+
+
+class FoundStep(NamedTuple):
+    """A new change, as the step that fits it best. The rest means nothing unless one was `found`."""
+
+    found: Flag
+    onset: Scalar
+    age: Scalar
+    is_beyond_dead_zone: Flag
 
 
 def trigger_of(test: Sums, causes: Causes, inflation: Inflation, threshold: Scalar, status: Integer) -> Trigger:
@@ -69,6 +78,18 @@ def note_change(last: LastChange, test: Sums, trigger: Trigger, inflation: Infla
     new = LastChange(lasting * age + _LASTING_ROWS, _SETTLING_AGES * age + _SETTLING_ROWS, kappa)
     new = jax.tree.map(lambda one, old: jnp.where(last.until_settled > 0, jnp.maximum(one, old), one), new, last)
     return jax.tree.map(lambda one, old: jnp.where(trigger.found, one, old), new, last)
+
+
+def found_step(test: Sums, trigger: Trigger, causes: Causes, last: LastChange) -> FoundStep:
+    """The step that scores highest. More evidence of a change that has not yet settled is no new one."""
+    highest = is_largest(trigger.scores.ravel()).reshape(trigger.scores.shape)
+
+    def at_highest(values: Float[Array, "slots causes"]) -> Scalar:
+        return jnp.sum(jnp.where(highest, values[:, : causes.faults], 0))
+
+    is_beyond = jnp.abs(test.step[:, : causes.faults]) > (causes.min_sizes / causes.sizes)[None]
+    is_new = trigger.found & (last.until_settled <= 0)
+    return FoundStep(is_new, at_highest(test.onset), at_highest(test.age), jnp.any(highest & is_beyond))
 
 
 def dead_zone_score(test: Sums, trigger: Trigger, causes: Causes) -> Scalar:

@@ -34,6 +34,7 @@ class Finding(NamedTuple):
         noise_level: for each output, the multiple of the model's variance that the row was judged by.
         detectable_size: for each fault, about the smallest step, since any onset in the window, that would have raised
             an alarm by now in nine runs of ten. Infinite if it would have left no trace.
+        extrapolating: for each input, whether it is far outside its range in the logs that the plant was tuned on.
     """
 
     alarm: Bool[Array, "*rows"]
@@ -58,3 +59,4 @@ class Finding(NamedTuple):
     unexplained_onset: Float[Array, "*rows"]
     noise_level: Float[Array, "*rows outputs"]
     detectable_size: Float[Array, "*rows faults"]
+    extrapolating: Bool[Array, "*rows inputs"]

@@ -15,23 +15,28 @@ from jaxfdd.filters.gaussian import EKF, GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import Duration
+from jaxfdd.model.hidden_states import shown_part
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, without_learnt
+from jaxfdd.model.signals.running import is_off
+from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.monitor import glr, hypotheses
 from jaxfdd.monitor.assurance import least_found_step
-from jaxfdd.monitor.change import LastChange, Trigger, dead_zone_score, note_change, trigger_of
+from jaxfdd.monitor.change import LastChange, Trigger, dead_zone_score, found_step, note_change, trigger_of
 from jaxfdd.monitor.decision import Decision, all_clear, is_blank
 from jaxfdd.monitor.decision_rule import DecisionRule
 from jaxfdd.monitor.detection import ChangeDetector, DetectionState
+from jaxfdd.monitor.extrapolation import Doubt, Extrapolation, showing_inputs
 from jaxfdd.monitor.faults.kind import Verdict, Watched
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.inflation import Inflation, inflation_of
 from jaxfdd.monitor.mixture import Branching, Mixture, MixtureState
 from jaxfdd.monitor.noise import noise_model
 from jaxfdd.monitor.priors import Priors
+from jaxfdd.monitor.resting import restarted
 from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.numerics.arrays import Flag, Scalar
-from jaxfdd.numerics.branches import in_any_run, seldom
+from jaxfdd.numerics.branches import in_any_run, rarely, seldom
 from jaxfdd.running.block import Block, row_step
 
 # A row costs the cube of the states, and its `Finding.cov` the square of the states and twice the faults.
@@ -50,6 +55,7 @@ class MonitorState(Deferred):
     change: LastChange
     mixture: MixtureState
     decision: Decision
+    doubt: Doubt | None = None
 
 
 class Monitor(Block[Finding]):
@@ -101,6 +107,7 @@ class Monitor(Block[Finding]):
     quiet_rows: Scalar  # What `threshold` was derived from; zero if it was given.
     inflation: Inflation
     confidence: Scalar
+    extrapolation: Extrapolation | None
 
     def __init__(
         self,
@@ -139,6 +146,7 @@ class Monitor(Block[Finding]):
         self.quiet_rows = checks.stored(quiet_rows)
         self.inflation = inflation_of(declared, alarm_level, self.threshold)
 
+        self.extrapolation = Extrapolation.of(declared)
         noise = noise_model(declared, priors)
         self.detection = ChangeDetector(lowered, filter, priors, noise, self.confidence, slots)
         self.whole_filter = None
@@ -153,7 +161,11 @@ class Monitor(Block[Finding]):
     @property
     def filter(self) -> GaussianFilter:
         """The filter on the plant with a size and a rate appended for each fault, as in `Finding.mean`."""
-        return self.mixture.context.carrier.filter if self.whole_filter is None else self.whole_filter
+        if not self.plant.uncertainty:
+            return unfolded_filter(self)
+        plant = without_learnt(self.plant)
+        shown = append_faults(plant, plant.faults, drifting=True)
+        return eqx.tree_at(lambda gaussian: gaussian.plant, unfolded_filter(self), shown)
 
     @property
     def priors(self) -> Priors:
@@ -172,16 +184,58 @@ class Monitor(Block[Finding]):
 
     def init(self) -> MonitorState:
         detection, mixture = self.detection.init()
-        return MonitorState(
-            detection, LastChange(jnp.zeros(()), jnp.zeros(()), jnp.ones(())), mixture, self._all_clear()
-        )
+        change = LastChange(jnp.zeros(()), jnp.zeros(()), jnp.ones(()))
+        doubt = None if self.extrapolation is None else self.extrapolation.start()
+        return MonitorState(detection, change, mixture, self._all_clear(), doubt)
 
     def _all_clear(self) -> Decision:
-        return all_clear(self.mixture.context.causes.faults, len(self.plant.states) + len(self.plant.outputs))
+        causes = self.mixture.context.causes
+        return all_clear(causes.faults, causes.physical + causes.outputs)
 
-    # The steps are those of "One row" in docs/theory.md.
     @row_step
     def step(
+        self, state: MonitorState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[MonitorState, Finding]:
+        if self.plant.running is None:
+            return self._watch(state, y, u, t)
+        tick, gap = self.mixture.context.carrier.filter.clock.tick(self.plant, state.detection.tick, u, t)
+        rests = is_off(self.plant, u) & gap.valid & (state.mixture.best.belief.status == 0)
+        resumes = state.detection.tick.started & is_off(self.plant, state.detection.tick.u) & ~rests & gap.valid
+
+        def afresh() -> MonitorState:
+            detection, healthy = self.detection.init()
+            mixture = restarted(state.mixture, healthy.best.belief, self.mixture.context.causes.physical)
+            return MonitorState(detection, state.change, mixture, state.decision, state.doubt)
+
+        watched, finding = self._watch(seldom(resumes, afresh, state), y, u, tick.t)
+
+        def at_rest() -> tuple[MonitorState, Finding]:
+            decision = state.decision._replace(retracted=jnp.zeros_like(state.decision.retracted))
+            kept = MonitorState(state.detection._replace(tick=tick), state.change, state.mixture, decision, state.doubt)
+            return kept, self._finding_at_rest(kept, finding)
+
+        return rarely(rests, at_rest, (watched, finding))
+
+    def _finding_at_rest(self, state: MonitorState, like: Finding) -> Finding:
+        """The open events stand, and nothing is measured."""
+        reported = state.decision
+        for kind in self.mixture.kinds:
+            test = state.detection.tests[kind.name]
+            reported = kind.report(test, test, reported)
+        blank: Finding = jax.tree.map(jnp.zeros_like, like)
+        finding = blank._replace(
+            alarm=reported.alarm,
+            innovation=jnp.full_like(like.innovation, np.nan),
+            innovation_cov=jnp.full_like(like.innovation_cov, np.nan),
+            noise_level=jnp.ones_like(like.noise_level),
+            detectable_size=jnp.full_like(like.detectable_size, np.inf),
+            **reported._asdict(),
+            **self.mixture.whole_belief(state.mixture.best)._asdict(),
+        )
+        return self._shown(finding)
+
+    # The steps are those of "One row" in docs/theory.md.
+    def _watch(
         self, state: MonitorState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
     ) -> tuple[MonitorState, Finding]:
         detection, watched = self.detection.step(state.detection, state.mixture, state.decision.alarm, y, u, t)
@@ -194,6 +248,10 @@ class Monitor(Block[Finding]):
         for verdict in verdicts:
             blocks_names = trigger.blocks_names | verdict.blocks_names
             trigger = trigger._replace(found=trigger.found & ~verdict.resets, blocks_names=blocks_names)
+
+        doubt = self._doubt(state, watched, sums, trigger)
+        if doubt is not None:
+            trigger = trigger._replace(blocks_names=trigger.blocks_names | doubt.blocks_names)
 
         # Most of the time there is one hypothesis, and on a healthy plant there is nothing to decide either.
         has_just_failed = (correction.belief.status != 0) & (state.mixture.best.belief.status == 0)
@@ -215,10 +273,31 @@ class Monitor(Block[Finding]):
             log_likelihood=correction.log_likelihood,
             noise_level=watched.row.noise_level,
             detectable_size=self._detectable_size(detection, watched, decision),
+            extrapolating=jnp.zeros(len(u), bool) if self.extrapolation is None else self.extrapolation.far(u),
             **reported._asdict(),
             **belief._asdict(),
         )
-        return MonitorState(detection, change, mixture, decision), finding
+        return MonitorState(detection, change, mixture, decision, doubt), self._shown(finding)
+
+    def _shown(self, finding: Finding) -> Finding:
+        """`finding` without the hidden states."""
+        model = self.mixture.context.plant
+        return finding._replace(
+            mean=shown_part(model, finding.mean),
+            cov=shown_part(model, finding.cov, 2),
+            involved=shown_part(model, finding.involved),
+        )
+
+    def _doubt(self, state: MonitorState, watched: Watched, sums: glr.Sums, trigger: Trigger) -> Doubt | None:
+        if self.extrapolation is None or state.doubt is None:
+            return None
+        context = self.mixture.context
+        gap = watched.row.gap
+        plant = context.carrier.filter_of(watched.best.prior).plant
+        u = showing_inputs(plant, plant.clip(watched.best.prior.belief.mean), gap)
+        new = found_step(sums, trigger, context.causes, state.change)
+        is_busy = (state.change.until_settled > 0) | state.decision.alarm
+        return self.extrapolation.step(state.doubt, u, gap, plant.dt, watched.sizes.mean, new, is_busy)
 
     def _verdicts(self, last: DetectionState, now: DetectionState) -> list[Verdict]:
         level = self.threshold * jnp.max(self.inflation.level)
@@ -318,6 +397,11 @@ def _check_size(plant: Plant) -> None:
 
 def _in_rows(time: Duration | None, plant: Plant, what: str, default: float) -> float:
     return default if time is None else float(checks.duration(time, plant.time_unit, what)) / plant.dt
+
+
+def unfolded_filter(monitor: Monitor) -> GaussianFilter:
+    """`monitor.filter` with the hidden states too, as in `Mixture.whole_belief`."""
+    return monitor.mixture.context.carrier.filter if monitor.whole_filter is None else monitor.whole_filter
 
 
 def declared_only(monitor: Monitor) -> Monitor:

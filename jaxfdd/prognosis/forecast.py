@@ -1,6 +1,7 @@
 """Forecasts: where the outputs are heading, and when a limit may be crossed."""
 
 import warnings
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxfdd.errors import InputError, RunError
 from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import Duration, Vector
 from jaxfdd.model.arguments.times import in_unit
+from jaxfdd.model.core.structure import is_hidden
+from jaxfdd.model.hidden_states import with_hidden_prior
 from jaxfdd.model.logs.log import named_rows
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.signals.angles import periods_of
@@ -131,6 +134,7 @@ def as_crossings(
 
 
 def _origin(source: object, plant: Plant, start: PyTree) -> Origin:
+    shown = tuple(compress(plant.states, ~is_hidden(plant)))
     if isinstance(start, MonitorState):
         origin = monitor_origin(source if isinstance(source, Monitor) else None, start)
     else:
@@ -139,16 +143,19 @@ def _origin(source: object, plant: Plant, start: PyTree) -> Origin:
         pair = (belief.mean, belief.cov) if hasattr(belief, "cov") else belief
         if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] is None or pair[1] is None:
             raise InputError("start must be a live state, an output that has mean and cov, or a pair (mean, cov).")
-        mean = checks.floats(named_rows(pair[0], plant.states, "mean", 0), "mean")
-        cov = checks.matrix(pair[1], plant.states, plant.states, "cov")
+        mean = checks.floats(named_rows(pair[0], shown, "mean", 0), "mean")
+        cov = checks.matrix(pair[1], shown, shown, "cov")
         mean, cov = (mean[-1], cov[-1]) if mean.ndim == 2 and cov.ndim == 3 else (np.atleast_1d(mean), cov)
         if cov.shape not in ((), mean.shape, mean.shape * 2):
             raise InputError(f"A mean of shape {mean.shape} cannot have a covariance of shape {cov.shape}.")
         t, u, past = (jnp.zeros(()), default_inputs(plant), None) if live is None else live.tick[1:]
-        origin = Origin(mean[None], checks.square(cov, len(mean))[None], jnp.zeros(1), t, u, past)
+        cov = checks.square(cov, len(mean))
+        if len(mean) == len(shown) < len(plant.states):
+            mean, cov = with_hidden_prior(plant, mean, cov, u)
+        origin = Origin(mean[None], cov[None], jnp.zeros(1), t, u, past)
     if origin.means.shape[1:] != (len(plant.states),):
         raise InputError(
-            f"The estimate has shape {origin.means.shape[1:]}, but the states are {plant.states}. "
+            f"The estimate has shape {origin.means.shape[1:]}, but the states are {shown}. "
             "Pass the filter that made it."
         )
     return origin

@@ -14,12 +14,13 @@ from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.model.core.structure import sensor_fault_states
+from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.signals.delays import Past
 from jaxfdd.monitor.hypotheses import with_best
-from jaxfdd.monitor.monitor import Monitor, MonitorState
+from jaxfdd.monitor.monitor import Monitor, MonitorState, unfolded_filter
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import cholesky
 from jaxfdd.simulation.hardware import idle_actuators
@@ -92,10 +93,10 @@ class Future(eqx.Module):
     rows: int = eqx.field(static=True)
 
     def __init__(self, source: object, horizon: Duration, scenario: Scenario | None) -> None:
-        plant = source.filter.plant if isinstance(source, Monitor) else getattr(source, "plant", source)
+        plant = unfolded_filter(source).plant if isinstance(source, Monitor) else getattr(source, "plant", source)
         if not isinstance(plant, Plant):
             raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
-        self.plant = lower(plant).plant
+        self.plant = with_hidden_states(lower(plant).plant)
         horizon = float(checks.duration(horizon, self.plant.time_unit, "horizon"))
         self.rows = int(horizon / self.plant.dt + 1e-6) + 1
         if not 1 < self.rows <= _MOST_ROWS:

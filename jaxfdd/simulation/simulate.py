@@ -16,8 +16,9 @@ from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks, motion
 from jaxfdd.model.analysis.linearise import operating_inputs
 from jaxfdd.model.analysis.rounding import warn_of_drift
-from jaxfdd.model.core.structure import is_in_transit, layout_of
+from jaxfdd.model.core.structure import is_added, is_in_transit, layout_of
 from jaxfdd.model.delay_lines import at_rest, with_own_start
+from jaxfdd.model.hidden_states import with_hidden_states, with_inputs_at_rest
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
@@ -122,6 +123,7 @@ class Truth(eqx.Module):
         start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)
         x = plant.x0[:size] + cholesky(plant.P0[:size, :size])[0] @ jax.random.normal(start_key, (size,))
         x, u = jnp.where(is_algebraic(plant)[:size], 0, x), _at(self.inputs, jnp.zeros(()))
+        x = with_inputs_at_rest(plant, x, u)
         if is_in_transit(plant).any():
             healthy = jnp.zeros_like(plant.x0[layout_of(plant).carried])
             start = motion.settle(plant, jnp.concatenate([x, healthy]), plant.x0, u, self.start)
@@ -195,7 +197,10 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
     real = {key: value for key in ("x0", "P0", "Q") if (value := getattr(scenario, key)) is not None}
     real = with_own_start(plant, **real)
     faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
+    if "Q" in real and not checks.is_traced(real["Q"]) and not np.any(checks.covariance(real["Q"], plant.states, "Q")):
+        real["uncertainty"] = ()  # A run without process noise is asked for in order to have no chance in it.
     true_plant = append_faults(derived(plant, params=scenario.params, **real), list(faults.values()), drifting=True)
+    true_plant = with_hidden_states(true_plant)
     noise = checks.covariance(plant.R if scenario.R is None else scenario.R, plant.outputs, "The scenario's R")
 
     usual = operating_inputs(plant)
@@ -286,7 +291,7 @@ def record(truth: Truth, rows: int, seed: int, run: int) -> Simulation:
 def as_simulation(source: RowSource, rows: SimulatedRow) -> Simulation:
     """The `rows` of a source, with the states that the user declared."""
     x, sizes, status = map(np.asarray, (rows.x, rows.faults, rows.status))
-    faults, own = dict(zip(source.fault_names, sizes.T, strict=True)), ~is_in_transit(source.plant)
+    faults, own = dict(zip(source.fault_names, sizes.T, strict=True)), ~is_added(source.plant)
     x = x if own.all() else x[:, own[: x.shape[1]]]
     return Simulation(t=rows.t, y=rows.y, u=rows.u, x=x, faults=faults, status=status)
 

@@ -54,6 +54,11 @@ def check_innovations(white: Sequence[Float[np.ndarray, "rows outputs"]], output
     return Consistency(nis, (low, high), autocorrelation, whiteness, bool(low <= nis <= high and white_enough))
 
 
+def shows_model_error(tests: Consistency) -> bool:
+    """Whether the innovations fail by more than one exact model in a thousand would."""
+    return min(tests.whiteness.values(), default=1) * len(tests.whiteness) < _SIGNIFICANCE / 10
+
+
 def standard_errors(
     information: Float[np.ndarray, "unknowns unknowns"],
     slopes: Float[np.ndarray, "unknowns values"],

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfdd.detectors.false_alarms import DEFAULT_QUIET_ROWS
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor.glr import DEFAULT_WINDOW, slot_count
 from jaxfdd.monitor.thresholds import change_threshold
@@ -36,7 +37,7 @@ def process_noise_factors(
     plant: Plant, least: Mapping[str, float], healthy: HealthyLogs, margin: float
 ) -> Float[np.ndarray, " states"]:
     """The factor on each state's process variance. Only those in `least` are lowered, and to no less than that."""
-    threshold = change_threshold(plant, DEFAULT_QUIET_ROWS, slot_count(DEFAULT_WINDOW))
+    threshold = _default_threshold(plant)
     factors, variances = np.ones(len(plant.states)), np.diag(np.asarray(plant.Q))
     best = _detectability_cost(plant, healthy, threshold, margin)
     for state in map(plant.states.index, least):
@@ -53,16 +54,29 @@ def process_noise_factors(
 
 def _detectability_cost(plant: Plant, healthy: HealthyLogs, threshold: float, margin: float) -> float:
     """The sum over the faults of the logarithm of the smallest step that would pass its level, less the fit."""
+    steps, fit = smallest_steps(plant, healthy, margin, threshold)
+    smallest = [_SMALLEST * float(fault.min_size / fault.size) for fault in plant.faults]
+    return float(np.log(np.clip(steps, smallest, _LARGEST)).sum()) - _PRICE_OF_FIT * fit
+
+
+def smallest_steps(
+    plant: Plant, healthy: HealthyLogs, margin: float, threshold: float | None = None
+) -> tuple[Float[np.ndarray, " faults"], float]:
+    """The step in each fault that would just pass its level, in typical sizes, and the log-likelihood of a row."""
+    if threshold is None:
+        threshold = _default_threshold(plant)
     faults, scales = len(plant.faults), min(filled_scales(healthy.logs), slot_count(DEFAULT_WINDOW) - 1)
     peaks, information, counts, fit = np.zeros(1), np.zeros(1), np.zeros(1), 0.0
     for part in (part for log in healthy.logs for part in healthy.scores(plant, log)):
         if part.status.any():
-            return np.inf
+            return np.full(faults, np.inf), -np.inf
         own = part.information[:, :faults, :scales].astype(float)
         peaks, fit = np.maximum(peaks, part.peaks[:, :faults].max(axis=0)), fit + float(part.log_likelihood.sum())
         information, counts = information + np.log(np.where(own > 0, own, 1)).sum(axis=0), counts + (own > 0).sum(0)
     levels = np.maximum(threshold, margin * smoothed(peaks, healthy.logs)[:, :scales])
     log_sizes = np.where(counts > 0, (np.log(2 * levels) - information / np.maximum(counts, 1)) / 2, np.inf)
-    smallest = [_SMALLEST * float(fault.min_size / fault.size) for fault in plant.faults]
-    sizes = np.clip(np.exp(log_sizes.min(axis=1)), smallest, _LARGEST)
-    return float(np.log(sizes).sum()) - _PRICE_OF_FIT * fit / sum(len(log.y) for log in healthy.logs)
+    return np.exp(log_sizes.min(axis=1)), fit / sum(len(log.y) for log in healthy.logs)
+
+
+def _default_threshold(plant: Plant) -> float:
+    return change_threshold(lower(plant).model, DEFAULT_QUIET_ROWS, slot_count(DEFAULT_WINDOW))

@@ -14,14 +14,18 @@ from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model import checks
 from jaxfdd.model.logs.calendars import Calendar
-from jaxfdd.model.plant import Plant
+from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.uncertainty import Uncertainty
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.likelihood import Fit, evaluate
 from jaxfdd.tuning.search import Search, maximise, trust_region_step
-from jaxfdd.tuning.unknowns import Limits, Unknowns, with_values
+from jaxfdd.tuning.unknowns import Limits, Unknowns, with_numbers, with_values
+
+NEGLIGIBLE_SPREAD = 1e-9
+"""An uncertainty that `tune` has tried counts as dropped at this spread."""
 
 
 class Problem(NamedTuple):
@@ -49,10 +53,25 @@ class Fitted(NamedTuple):
     problem: Problem
     unknowns: Unknowns
     search: Search
+    assumed: tuple[Uncertainty, ...] = ()  # Added after the fit, which cannot weigh them.
+    widening: Mapping[str, float] = {}  # Likewise, factors on the spreads of wanders that the fit has found.
 
-    def plant(self, step: Float[np.ndarray, " unknowns"] | float = 0.0) -> Plant:
-        """The plant at the best point, or a `step` from it."""
-        return with_values(self.problem.plant, self.unknowns.values(self.search.theta + step))
+    def plant(self, step: Float[np.ndarray, " unknowns"] | float = 0.0, *, whole: bool = False) -> Plant:
+        """The plant at the best point, or a `step` from it. If `whole`, with just the uncertainty that the fit ran."""
+        plant = with_values(self.problem.plant, self.unknowns.values(self.search.theta + step))
+        if whole or not (plant.uncertainty or self.assumed):
+            return plant
+        pairs = zip(self.problem.plant.uncertainty, plant.uncertainty, strict=True)
+        kept = [
+            self._widened(now) for first, now in pairs if first.cause != "logs" or first.spread[0] > NEGLIGIBLE_SPREAD
+        ]
+        return derived(plant, uncertainty=(*kept, *self.assumed))
+
+    def _widened(self, entry: Uncertainty) -> Uncertainty:
+        if entry.cause != "logs" or entry.time_constant is None:
+            return entry
+        factor = self.widening.get(entry.name, 1.0)
+        return with_numbers(entry, np.array([entry.spread[0] * factor, entry.time_constant * factor**2]))
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -73,15 +92,35 @@ class Fitted(NamedTuple):
 
     def without_each_fold(self) -> list[Plant]:
         """The plants that the other folds would have given, by one scoring step from the best point."""
+        return [self.plant(step) for step in self._steps_without_each_fold()]
+
+    def held_out_likelihoods(self) -> Float[np.ndarray, " folds"]:
+        """The log-likelihood of each fold at the best point for the others."""
+        gaussian = self.problem.gaussian(self.problem.plant)
+        likelihoods = self.search.fit.fold_likelihoods.copy()
+        for fold, step in enumerate(self._steps_without_each_fold()):
+            if likelihoods[fold]:
+                values = self.unknowns.values(self.search.theta + step)
+                no_slopes = jax.tree.map(lambda value: np.zeros((1, *value.shape)), values)
+                fit = evaluate(gaussian, self.problem.logs, values, no_slopes)
+                # A fold that alone excites some parameter leaves a plant that may not even run.
+                if fit.log_likelihood > -np.inf:
+                    likelihoods[fold] = fit.fold_likelihoods[fold]
+        return likelihoods
+
+    def _steps_without_each_fold(self) -> list[Float[np.ndarray, " unknowns"]]:
         fit = self.search.fit
         return [
-            self.plant(trust_region_step(-gradient, fit.information - information, self.unknowns.relative)[0])
+            trust_region_step(-gradient, fit.information - information, self.unknowns.relative)[0]
             for gradient, information in zip(*fit.by_fold, strict=True)
         ]
 
 
-def solve(problem: Problem, report: Callable[[float], None]) -> Fitted:
-    """Maximise the likelihood times the priors. `report` is told the logarithm of that after each pass."""
+def solve(problem: Problem, report: Callable[[float], None], tolerance: float = 0.0) -> Fitted:
+    """Maximise the likelihood times the priors. `report` is told the logarithm of that after each pass.
+
+    The search ends early once a step promises less than `tolerance`.
+    """
     unknowns, logs = Unknowns(problem.plant, problem.fit, problem.bounds, problem.hold), problem.logs
     gaussian, measurements = problem.gaussian(problem.plant), sum(int(np.sum(~np.isnan(log.y))) for log in logs)
     if measurements <= (count := len(unknowns.labels)):
@@ -106,7 +145,8 @@ def solve(problem: Problem, report: Callable[[float], None]) -> Fitted:
             "Use signed_sqrt for roots, or start elsewhere."
         )
     rounding_error = 10 * float(jnp.finfo(jnp.result_type(float)).eps) * measurements
-    return Fitted(problem, unknowns, maximise(fit_at, first, unknowns.relative, problem.evaluations, rounding_error))
+    search = maximise(fit_at, first, unknowns.relative, problem.evaluations, max(rounding_error, tolerance))
+    return Fitted(problem, unknowns, search)
 
 
 def _priors(

@@ -10,7 +10,7 @@ from jaxfdd.filters.gaussian import Belief
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
 from jaxfdd.model.lowered import lower
-from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.plant import Plant, derived, without_learnt
 from jaxfdd.monitor import glr
 from jaxfdd.monitor.detection import ChangeDetector, DetectionState
 from jaxfdd.monitor.noise import NoiseModel, noise_model, shows_noise
@@ -20,6 +20,8 @@ from jaxfdd.running.block import Block, row_step
 
 # A knee that no innovation reaches. With a number for None, one compiled program serves both kinds of tail.
 _NO_KNEE = 1e15
+# Four standard deviations.
+_SURE_SCORE = 8.0
 
 
 class Scores(NamedTuple):
@@ -27,6 +29,7 @@ class Scores(NamedTuple):
 
     peaks: Float[AnyArray, "*rows causes scales"]  # The highest score of each cause on each time scale.
     information: Float[AnyArray, "*rows causes scales"]  # J of the best-known step there, or zero if there is none.
+    steps: Float[AnyArray, "*rows causes scales"]  # The size of the largest step there that is surely no noise.
     noise_level: Float[AnyArray, "*rows outputs"]
     white: Float[AnyArray, "*rows outputs"]  # The whitened innovations over the noise level; NaN if not measured.
     log_likelihood: Float[AnyArray, "*rows"]
@@ -45,7 +48,7 @@ class HealthyScores(Block[Scores]):
         if noise.knee is None:
             noise = NoiseModel(noise.starting_level, noise.least_level, noise.memory, checks.stored(_NO_KNEE))
         # Without its levels, every plant of a tuning runs the same compiled program.
-        lowered = lower(derived(lower(plant).model, alarm_level=None, levels=None, healthy_fit=None))
+        lowered = lower(derived(without_learnt(plant), alarm_level=None, levels=None, healthy_fit=None))
         self.plant = lowered.plant
         slots = glr.slot_count(glr.DEFAULT_WINDOW)
         self.detection = ChangeDetector(lowered, filter, priors, noise, checks.stored(1.0), slots)
@@ -72,6 +75,7 @@ class HealthyScores(Block[Scores]):
         scores = Scores(
             peaks=_highest_by_scale(tests.scores, tests.age),
             information=_highest_by_scale(steps.information, steps.age),
+            steps=_highest_by_scale(jnp.where(steps.scores > _SURE_SCORE, jnp.abs(steps.step), 0), steps.age),
             noise_level=level,
             white=jnp.where(shows_noise(correction), correction.white / jnp.sqrt(level), jnp.nan),
             log_likelihood=correction.log_likelihood,

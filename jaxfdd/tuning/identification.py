@@ -133,7 +133,7 @@ def identify_logs(
         for model in (choice.model, *choice.without_fold)
     )
     say("Measuring the levels")
-    levels, peak = held_out_levels(plant, others, HealthyLogs(rows, spacing, EKF, signals.folds))
+    levels, peak, _ = held_out_levels(plant, others, HealthyLogs(rows, spacing, EKF, signals.folds))
     margin = default_margin(len(rows))
     repeats = np.max([longest_repeats(log.y) for log in rows], axis=0)
     fit = HealthyFit(_misfit_limit(choice, optimism, margin), _REPEATS[0] * repeats + _REPEATS[1])

@@ -1,7 +1,7 @@
 """The levels of a plant, from rows that its fit did not see. Equation 15 of docs/theory.md."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,11 @@ from scipy import special
 from jaxfdd.errors import raise_on_failure
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model.calibration.levels import TIME_SCALES, Levels
+from jaxfdd.model.faults import has_default_min_size
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor.causes import undeclared_causes
+from jaxfdd.monitor.glr import DEFAULT_WINDOW, slot_count
+from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing
 from jaxfdd.running.pieces import PIECE, Rows, joined, run_pieces
 from jaxfdd.tuning.healthy_scores import HealthyScores, Scores
@@ -23,6 +26,10 @@ _TAIL, _SIGNIFICANCE = 3.3, 1e-4
 _MARGIN, _LEAST_MARGIN = 2.0, 1.2
 # A time scale gets at least this share of the peak on the next one.
 _NEIGHBOUR_SHARE = 0.5
+# An error is steady on so many of the longest time scales.
+_STEADY_SCALES = 2
+# In typical sizes. A fault of its declared size must stay well outside, and the levels see to any larger error.
+_WIDEST_DEAD_ZONE = 0.5
 
 
 class Peak(NamedTuple):
@@ -67,17 +74,49 @@ def noise_levels(fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyL
     return Levels({}, {}, dict(zip(fitted.outputs, noise, strict=True)), heavy)
 
 
-def held_out_levels(fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyLogs) -> tuple[Levels, Peak]:
-    """Run the test for a change on each fold of the logs, with the plant that was fitted without that fold."""
-    noise, faults, others = noise_levels(fitted, without_fold, healthy), len(fitted.faults), undeclared_causes(fitted)
-    peaks, highest = np.zeros((faults + len(others), TIME_SCALES)), Peak(0.0, 0.0, "", 0)
+def held_out_levels(
+    fitted: Plant, without_fold: Sequence[Plant], healthy: HealthyLogs, noise: Levels | None = None
+) -> tuple[Levels, Peak, dict[str, float]]:
+    """Run the test for a change on each fold of the logs, with the plant that was fitted without that fold.
+
+    The last result is, by fault, the largest steady error that those rows surely hold.
+    """
+    noise = noise_levels(fitted, without_fold, healthy) if noise is None else noise
+    faults = len(fitted.faults)
+    others = undeclared_causes(fitted)
+    peaks = np.zeros((faults + len(others), TIME_SCALES))
+    highest = Peak(0.0, 0.0, "", 0)
+    steady = np.zeros(faults)
+    longest = max(min(filled_scales(healthy.logs), slot_count(DEFAULT_WINDOW) - 1) - _STEADY_SCALES, 0)
     for number, t, part in _held_out(fitted, without_fold, healthy, noise):
         peaks, declared = np.maximum(peaks, part.peaks.max(axis=0)), part.peaks[:, :faults]
         row, fault, _ = np.unravel_index(np.argmax(declared), declared.shape)
         highest = max(highest, Peak(float(declared.max()), float(t[row]), fitted.fault_names[fault], number))
+        steady = np.maximum(steady, part.steps[:, :faults, longest:].max(axis=(0, 2)))
     by_fault = dict(zip(fitted.fault_names, smoothed(peaks[:faults], healthy.logs), strict=True))
     undeclared = dict(zip(others, peaks[faults:].max(axis=1), strict=True))
-    return Levels(by_fault, undeclared, noise.noise, noise.heavy_tails), highest
+    errors = {fault.name: float(error * fault.size) for fault, error in zip(fitted.faults, steady, strict=True)}
+    return Levels(by_fault, undeclared, noise.noise, noise.heavy_tails), highest, errors
+
+
+def raised_min_sizes(plant: Plant, steady_errors: Mapping[str, float], margin: float) -> dict[str, float]:
+    """For each fault whose default `min_size` a steady error comes too near, a wider one."""
+    sizes = {}
+    for fault in plant.faults:
+        size = min(margin * steady_errors[fault.name], _WIDEST_DEAD_ZONE * float(fault.size))
+        if fault.is_shift and has_default_min_size(fault) and size > fault.min_size:
+            sizes[fault.name] = size
+    return sizes
+
+
+def input_ranges(plant: Plant, logs: Sequence[Rows]) -> dict[str, tuple[float, float]]:
+    """The lowest and the highest value of each input that acts on the plant."""
+    u = np.concatenate([np.asarray(default_inputs(plant))[None] if log.u is None else log.u for log in logs])
+    return {
+        name: (float(column.min()), float(column.max()))
+        for name, column in zip(plant.inputs, u.T, strict=True)
+        if name not in (*plant.accuracy.values(), plant.running) and np.isfinite(column).all()
+    }
 
 
 def _held_out(

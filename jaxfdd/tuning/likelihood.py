@@ -30,7 +30,7 @@ from jaxfdd.running.block import initial_state
 from jaxfdd.running.pieces import SHORT_PIECE, Rows, pieces, scan
 from jaxfdd.running.tiles import Tiled
 from jaxfdd.running.workers import worker_count
-from jaxfdd.tuning.unknowns import INPUT_GAINS, Values, with_values
+from jaxfdd.tuning.unknowns import INPUT_GAINS, INPUT_LAGS, Values, with_values
 
 FOLDS = 5
 """Of the cross-validation behind alarm levels, model orders and training."""
@@ -51,6 +51,9 @@ class Fit(NamedTuple):
     by_fold: tuple[Float[np.ndarray, "folds unknowns"], Float[np.ndarray, "folds unknowns unknowns"]]
     white: list[Float[np.ndarray, "rows outputs"]]  # Each log's whitened innovations, NaN if not measured.
     status: list[Int[np.ndarray, " rows"]]
+    fold_likelihoods: Float[np.ndarray, " folds"]  # Without any priors.
+    # If asked for, each row's share of the gradient and of the information's diagonal, log by log.
+    by_row: list[Float[np.ndarray, "2 unknowns rows"]]
 
 
 class _Lane(NamedTuple):
@@ -85,7 +88,10 @@ def _differentiate(
         values: Values, mean: Float[Array, " states"], cov: Float[Array, "states states"]
     ) -> tuple[PyTree[Array], tuple[FilterState, Estimate]]:
         changed = eqx.tree_at(lambda own: own.plant, gaussian, with_values(gaussian.plant, values))
-        driven = rows._replace(u=rows.u * values[INPUT_GAINS][None]) if INPUT_GAINS in values else rows
+        driven = rows
+        if INPUT_GAINS in values:
+            moves = jnp.nan_to_num(jnp.diff(rows.u, axis=0, prepend=rows.u[:1]))
+            driven = rows._replace(u=rows.u * values[INPUT_GAINS][None] - moves * values[INPUT_LAGS][None])
         state, out = scan(changed, start._replace(belief=start.belief._replace(mean=mean, cov=cov)), driven, _SAVED)
         return (state.belief[:2], (out.innovation, out.innovation_cov, out.log_likelihood)), (state, out)
 
@@ -100,7 +106,9 @@ def _differentiate(
 _lanes = Tiled(_differentiate, "the likelihood and its slopes", level=1)
 
 
-def evaluate(gaussian: GaussianFilter, logs: Sequence[Rows], values: Values, tangents: Values) -> Fit:
+def evaluate(
+    gaussian: GaussianFilter, logs: Sequence[Rows], values: Values, tangents: Values, *, by_row: bool = False
+) -> Fit:
     """The fit of `gaussian` with `values` in its plant. `tangents` holds their derivative along each unknown."""
     count, precision = len(next(iter(tangents.values()))), jnp.result_type(float)
     values, tangents = jax.tree.map(lambda leaf: np.asarray(leaf, precision), (dict(values), dict(tangents)))
@@ -115,14 +123,19 @@ def evaluate(gaussian: GaussianFilter, logs: Sequence[Rows], values: Values, tan
     total, gradients, informations = 0.0, np.zeros((FOLDS, count)), np.zeros((FOLDS, count, count))
     whites: list[np.ndarray] = []
     statuses: list[np.ndarray] = []
+    likelihoods = np.zeros(FOLDS)
+    shares: list[np.ndarray] = []
 
     def fit(total: float) -> Fit:
-        return Fit(total, gradients.sum(axis=0), informations.sum(axis=0), (gradients, informations), whites, statuses)
+        by_fold = gradients, informations
+        return Fit(
+            total, gradients.sum(axis=0), informations.sum(axis=0), by_fold, whites, statuses, likelihoods, shares
+        )
 
     outputs, rows = len(gaussian.plant.outputs), np.array([len(log.y) for log in logs])
     long = count * outputs**2 <= _MOST_SCORES_A_ROW and np.sum(-rows % _LONG_PIECE) <= rows.sum() / 3
     for log, left in zip(logs, folds_of(logs), strict=True):
-        white, status = [], []
+        white, status, share = [], [], []
         for seen in _differentiated_pieces((gaussian, values, start), log, lanes, _LONG_PIECE if long else SHORT_PIECE):
             status.append(seen.status[0].astype(int))
             if seen.status[0].any() or not np.isfinite(np.asarray(seen.slope)).all():
@@ -133,9 +146,14 @@ def evaluate(gaussian: GaussianFilter, logs: Sequence[Rows], values: Values, tan
                 part = seen.scores[:, first : first + length].reshape(count, -1).astype(float)
                 gradients[fold] += seen.slope[:, first : first + length].sum(axis=1, dtype=float)
                 informations[fold] += part @ part.T
+                likelihoods[fold] += seen.log_likelihood[0, first : first + length].sum(dtype=float)
+            if by_row:
+                share.append(np.stack([seen.slope, np.sum(seen.scores**2, axis=-1)]).astype(float))
             total += float(seen.log_likelihood[0].sum(dtype=float))
             white.append(seen.white[0].astype(float))
         whites.append(np.concatenate(white))
+        if by_row:
+            shares.append(np.concatenate(share, axis=-1))
         statuses.append(np.concatenate(status))
     return fit(total)
 

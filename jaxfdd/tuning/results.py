@@ -7,7 +7,8 @@ from typing import Any
 from jaxfdd.campaigns.sensitivity import FOUND, Sensitivity
 from jaxfdd.display import Account, Displayed, Table, counted, last_digit, number, rounded
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.wording import described, fault_unit, quantity
+from jaxfdd.model.uncertainty import uncertainty_to_data
+from jaxfdd.model.wording import described, fault_unit, quantity, uncertainty_in_words
 from jaxfdd.tuning.consistency import Consistency
 
 # A smaller p says no more than that the test has failed.
@@ -35,6 +36,8 @@ class Tuning(Displayed):
         sensitivity: by fault, what is found when it is added to the logs.
         interrupted: whether Ctrl-C ended a step early.
         training: for a network or a table, its "steps" and the "held_out_gain" in log-likelihood per row.
+        uncertainty_costs: if the plant has been given an uncertainty, for each fault about the smallest step that
+            passes its level: without that, and with it. `plant.uncertainty` has what was found.
     """
 
     plant: Plant
@@ -52,6 +55,7 @@ class Tuning(Displayed):
     sensitivity: dict[str, Sensitivity] = dataclasses.field(default_factory=dict)
     interrupted: bool = False
     training: dict[str, float] | None = None
+    uncertainty_costs: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     def _account(self) -> Account:
         return _tuning_account(self)
@@ -60,7 +64,7 @@ class Tuning(Displayed):
         """The report as plain data, ready for JSON.
 
         Returns:
-            Each attribute but the plant, and the plant's "alarm_level". An infinite standard error is None.
+            Each attribute but the plant, and the plant's "alarm_level" and "uncertainty". Infinity is None.
         """
         report = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
         return report | {
@@ -69,6 +73,11 @@ class Tuning(Displayed):
             },
             "innovations": dataclasses.asdict(self.innovations),
             "sensitivity": {name: dataclasses.asdict(found) for name, found in self.sensitivity.items()},
+            "uncertainty": [uncertainty_to_data(entry) for entry in self.plant.uncertainty],
+            "uncertainty_costs": {
+                name: [size if size < math.inf else None for size in pair]
+                for name, pair in self.uncertainty_costs.items()
+            },
             "alarm_level": None if self.plant.alarm_level is None else float(self.plant.alarm_level),
         }
 
@@ -82,6 +91,9 @@ def _tuning_account(result: Tuning) -> Account:
     )
     verdict = f"{outcome} in {passes}. The tuned model {fits}."
     tables = [_values_table(result), _whiteness_table(result.innovations)]
+    if not result.fitted:
+        verdict = "The tuning now covers these logs too. Nothing was fitted."
+        tables = tables[1:]
     if result.sensitivity:
         seen = sum(found.detection_rate >= FOUND for found in result.sensitivity.values())
         verdict += f" It finds {seen} of {counted(len(result.sensitivity), 'fault')} at the declared size."
@@ -102,6 +114,8 @@ def _particulars(result: Tuning) -> list[str]:
         lines.append(
             f"Alarm level: up to {level}; rows that the fit did not see peak at {number(result.healthy_peak)}."
         )
+    lines += [uncertainty_in_words(result.plant, entry) for entry in result.plant.uncertainty]
+    lines += _costs(result)
     lines += [
         f"{label} is lowered from its likeliest value, {number(value)}, which would hide faults."
         for label, value in result.lowered.items()
@@ -112,6 +126,25 @@ def _particulars(result: Tuning) -> list[str]:
             f"Trained for {result.training['steps']} steps, which gave a held-out row {gain} more log-likelihood."
         )
     return lines
+
+
+def _costs(result: Tuning) -> list[str]:
+    """What the uncertainty and the steady errors have done to the smallest faults."""
+    plant = result.plant
+
+    def size(name: str, value: float) -> str:
+        return quantity(number(value, 2), fault_unit(plant, plant.fault(name))) if value < math.inf else "none"
+
+    costs = [
+        f"{name} {size(name, after)} (without: {size(name, before)})"
+        for name, (before, after) in result.uncertainty_costs.items()
+    ]
+    lines = [f"With that, the smallest steps that stand out are about: {', '.join(costs)}."] * bool(costs)
+    return lines + [
+        f"The min_size of {name} is raised from {size(name, float(plant.fault(name).min_size))} to "
+        f"{size(name, float(raised))}, because the healthy logs show a steady error there."
+        for name, raised in ({} if plant.levels is None else plant.levels.min_sizes).items()
+    ]
 
 
 def _values_table(result: Tuning) -> Table:

@@ -2,15 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfdd.model.core.parameters import is_structured
-from jaxfdd.running.block import default_inputs
-from jaxfdd.tuning.fitting import Fitted
-from jaxfdd.tuning.likelihood import evaluate
-from jaxfdd.tuning.unknowns import INPUT_GAINS, Values
+from jaxfdd.tuning.probe import Probe
 
 # In log-likelihood. Noise alone gives one parameter this much once in 100,000 fits.
 _LEAST_GAIN = 10.0
@@ -28,46 +23,22 @@ class Suggestion(NamedTuple):
     gain: float  # In log-likelihood.
 
 
-def suggestions(fitted: Fitted) -> list[Suggestion]:
+def suggestions(probe: Probe) -> list[Suggestion]:
     """The few that promise most, with the fitted quantities free to follow."""
-    plant, unknowns, theta = fitted.plant(), fitted.unknowns, fitted.search.theta
-    values, own = unknowns.values(theta), unknowns.tangents(theta)
-    scalars = [name for name, value in plant.params.items() if not is_structured(value) and not value.ndim]
-    held = [name for name in scalars if not _moves(own, f"parameter:{name}")]
-    candidates = [(name, False) for name in held] + [
-        (name, True) for name in plant.inputs if name not in plant.accuracy.values()
-    ]
-    if not candidates:
+    lanes = [lane for lane, target in enumerate(probe.targets, probe.fitted) if target.is_held]
+    if not lanes:
         return []
-    values |= {f"parameter:{name}": np.asarray(plant.params[name], float) for name in held}
-    values[INPUT_GAINS] = np.ones(len(plant.inputs))
-    count = len(theta) + len(candidates)
-    tangents = jax.tree.map(lambda value: np.zeros((count, *np.shape(value))), values)
-    for key, slopes in own.items():
-        tangents[key][: len(theta)] = slopes
-    for lane, (name, is_input) in enumerate(candidates, len(theta)):
-        if is_input:
-            tangents[INPUT_GAINS][lane, plant.inputs.index(name)] = 1
-        else:
-            tangents[f"parameter:{name}"][lane] = 1
-    usual = np.asarray(default_inputs(plant))
-    logs = [log._replace(u=np.tile(usual, (len(log.y), 1))) if log.u is None else log for log in fitted.problem.logs]
-    fit = evaluate(fitted.problem.gaussian(plant), logs, values, tangents)
-    if fit.log_likelihood == -np.inf:
-        return []
-    steps, gains = _score_tests(fit.gradient, fit.information, len(theta))
-    rows = sum(len(log.y) for log in logs)
+    used = np.r_[: probe.fitted, lanes]
+    steps, gains = _score_tests(probe.fit.gradient[used], probe.fit.information[np.ix_(used, used)], probe.fitted)
+    rows = sum(map(len, probe.fit.white))
     least = max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * rows, _LEAST_SHARE_OF_BEST * gains.max())
+    targets = [probe.targets[lane - probe.fitted] for lane in lanes]
     found = [
-        Suggestion(name, is_input, bool(step > 0), float(gain))
-        for (name, is_input), step, gain in zip(candidates, steps, gains, strict=True)
+        Suggestion(target.name, target.category == "actuator", bool(step > 0), float(gain))
+        for target, step, gain in zip(targets, steps, gains, strict=True)
         if gain >= least
     ]
     return sorted(found, key=lambda suggestion: -suggestion.gain)[:_MOST_SUGGESTIONS]
-
-
-def _moves(tangents: Values, key: str) -> bool:
-    return key in tangents and bool(np.any(tangents[key]))
 
 
 def _score_tests(

@@ -15,26 +15,40 @@ from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
 from jaxfdd.model.core.parameters import is_structured
+from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant, calibration_of, derived, require_plant
+from jaxfdd.model.signals.running import is_off, spells
+from jaxfdd.model.uncertainty import declared_among
 from jaxfdd.model.variants.correction import CORRECTION
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.progress import status_line
 from jaxfdd.running.driver import checked_logs
+from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning import wording
+from jaxfdd.tuning.choice import Choice, chosen
 from jaxfdd.tuning.consistency import check_innovations, standard_errors
 from jaxfdd.tuning.dead_times import fitted_delays, located, with_each_delay
 from jaxfdd.tuning.detectability import lowered, process_noise_factors
+from jaxfdd.tuning.extension import extended
 from jaxfdd.tuning.fitting import Fitted, Problem, solve, wider_start
 from jaxfdd.tuning.grey_box import compared, ready_to_learn
 from jaxfdd.tuning.learning import Trained, train
-from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels, noise_levels
+from jaxfdd.tuning.levels import (
+    HealthyLogs,
+    default_margin,
+    held_out_levels,
+    input_ranges,
+    noise_levels,
+    raised_min_sizes,
+)
 from jaxfdd.tuning.likelihood import folds_of
+from jaxfdd.tuning.probe import probed
 from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.search import INTERRUPTED
 from jaxfdd.tuning.suggestions import suggestions
-from jaxfdd.tuning.unknowns import Limits
+from jaxfdd.tuning.unknowns import UNCERTAINTY, Limits
 
 _Say = Callable[[str], None]
 
@@ -53,6 +67,8 @@ def tune(
     sensitivity: bool = True,
     progress: bool = False,
     learn: bool = False,
+    uncertainty: bool = True,
+    extend: bool = False,
 ) -> Tuning:
     """Fit noise and parameters to logs of the healthy plant, set its levels, and measure what it can then see.
 
@@ -81,6 +97,11 @@ def tune(
         progress: whether to show on standard error what is being done.
         learn: whether to add a small network to the equations, and train it on what they leave out. It is kept only
             if it predicts held-out rows better, and does not merely hide the faults that are added to the logs.
+        uncertainty: whether to find what wanders or jitters, and keep the few `Uncertainty` that predict held-out rows
+            better and hide no fault; to raise a default `min_size` that a steady error exceeds; and to note the range
+            of each input. Those that the plant declares are kept either way, and "uncertainty" in `fit` fits them.
+        extend: whether to add the logs to the tuning that `plant` already has. Nothing is fitted: its levels, dead
+            zones and ranges grow to cover them.
 
     Returns:
         The tuned plant as `.plant`, with the estimates, their standard errors, and reasons to distrust them.
@@ -102,9 +123,13 @@ def tune(
         (True, 0.01)
     """
     rows, spacing = checked_logs(require_plant(plant, "tune"), logs, "tune")
+    rows, calendars = _while_running(plant, rows, wording.calendars_of(plant, logs))
     if calibration_of(plant).faults:
         raise InputError("Learnt faults hold only for the noise and parameters that they were learnt with. Tune first.")
+    has_margin = margin is not None
     margin = default_margin(len(rows)) if margin is None else float(checks.positive(margin, "margin"))
+    if plant.uncertainty and not extend:
+        plant = derived(plant, uncertainty=declared_among(plant.uncertainty))
     problem = Problem(
         derived(plant, alarm_level=None, levels=None) if plant.faults else plant,
         rows,
@@ -115,32 +140,63 @@ def tune(
         checks.by_name(bounds, "bounds"),
         checks.by_name(priors, "priors"),
         checks.whole(max_evaluations, "max_evaluations", 1),
-        wording.calendars_of(plant, logs),
+        calendars,
     )
     with status_line(progress) as say:
-        result = _tuned(problem, margin, sensitivity, say)
+        if extend:
+            say("Measuring the levels")
+            result = extended(problem._replace(plant=plant), margin if has_margin else None)
+            last = ("Adding faults to the logs", lambda known: _with_sensitivity(known, problem))
+            return _through([last] * sensitivity, result, say)
+        result = _tuned(problem, margin, sensitivity, say, uncertain=uncertainty and not learn)
         return (
             _with_correction(result, problem, margin, sensitivity, say) if learn and not result.interrupted else result
         )
 
 
-def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say) -> Tuning:
+def _while_running(plant: Plant, logs: list[Rows], calendars: list[Calendar]) -> tuple[list[Rows], list[Calendar]]:
+    """Each spell in which the plant runs, as a log of its own."""
+    if plant.running is None:
+        return logs, calendars
+    parts = [
+        (log.part(spell.start, spell.stop), calendar)
+        for log, calendar in zip(logs, calendars, strict=True)
+        for spell in (spells(~is_off(plant, log.u)) if log.u is not None else [slice(0, len(log.y))])
+    ]
+    if not parts:
+        raise InputError(f"{plant.running} is zero throughout the logs, so the plant never runs. Give other logs.")
+    return [log for log, _ in parts], [calendar for _, calendar in parts]
+
+
+def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say, *, uncertain: bool = False) -> Tuning:
     plant, (fitted, trained, warnings) = problem.plant, _fitted(problem, say)
-    result = _result(fitted, trained, plant, warnings)
+    choice = Choice(fitted)
+    probe = None
+    try:
+        if fitted.search.trouble != INTERRUPTED:
+            say("Looking for what else to fit")
+            probe = probed(fitted)
+        if uncertain and trained is None and len(fitted.search.history) <= problem.evaluations and probe is not None:
+            choice = chosen(fitted, probe, margin, say)
+    except KeyboardInterrupt:
+        choice = Choice(fitted._replace(search=fitted.search._replace(trouble=INTERRUPTED)))
+    result = _result(choice, trained, plant, warnings)
+    result = _warned(result, last=[wording.suggestion(each) for each in (suggestions(probe) if probe else ())])
     steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
     if plant.faults:
-        steps.append(("Measuring the levels", lambda known: _with_levels(known, fitted, trained, margin)))
-    if fitted.search.trouble != INTERRUPTED:
-        steps.append(("Looking for what else to fit", lambda known: _with_suggestions(known, fitted)))
-        if plant.faults and sensitivity:
-            steps.append(("Adding faults to the logs", lambda known: _with_sensitivity(known, problem)))
+        steps.append(("Measuring the levels", lambda known: _with_levels(known, choice, trained, margin, uncertain)))
+    if plant.faults and sensitivity and not result.interrupted:
+        steps.append(("Adding faults to the logs", lambda known: _with_sensitivity(known, problem)))
+    return _through(steps, result, say)
+
+
+def _through(steps: Sequence[tuple[str, Callable[[Tuning], Tuning]]], result: Tuning, say: _Say) -> Tuning:
     for doing, step in steps:
         try:
             say(doing)
             result = step(result)
         except KeyboardInterrupt:
-            without_levels = bool(plant.faults) and result.healthy_peak is None
-            return _warned(result, [wording.interrupted(doing, without_levels)], interrupted=True)
+            return _warned(result, [wording.interrupted(doing, result.healthy_peak is None)], interrupted=True)
     return result
 
 
@@ -201,28 +257,38 @@ def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[s
     return fitted, trained, warnings + [wording.long_delay(name) for name in at_end]
 
 
-def _result(fitted: Fitted, trained: Trained | None, declared: Plant, warnings: list[str]) -> Tuning:
-    unknowns, search, labels = fitted.unknowns, fitted.search, fitted.unknowns.labels
+def _result(choice: Choice, trained: Trained | None, declared: Plant, warnings: list[str]) -> Tuning:
+    fitted = choice.fitted
+    unknowns = fitted.unknowns
+    search = fitted.search
+    # What tuning has found is told in words, so the estimates are just those that were asked for.
+    found = {
+        f"{UNCERTAINTY}:{number}" for number in range(len(declared.uncertainty), len(fitted.problem.plant.uncertainty))
+    }
+    parts = [part for part in unknowns.parts if part.key not in found]
+    asked = {label for part in parts for label in part.labels}
     slopes = unknowns.reported(unknowns.tangents(search.theta))
     errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
-    inseparable = [[labels[i] for i in group] for group in groups]
+    groups_by_label = ([unknowns.labels[i] for i in group] for group in groups)
+    inseparable = [group for group in groups_by_label if asked.issuperset(group)]
     innovations = check_innovations(search.fit.white, declared.outputs)
+    warnings = warnings + wording.fit_warnings(search.trouble, inseparable, innovations)
     return Tuning(
         plant=derived(fitted.plant(), P0=declared.P0, delays=fitted.plant().delays),
-        fitted=(
-            *(part.key for part in unknowns.parts),
-            *(f"parameter:{name}" for name in (trained.params if trained else ())),
-        ),
+        fitted=(*(part.key for part in parts), *(f"parameter:{name}" for name in (trained.params if trained else ()))),
         converged=search.trouble is None,
-        estimates=fitted.estimates,
-        standard_errors=dict(zip(labels, errors.tolist(), strict=True)),
+        estimates={label: value for label, value in fitted.estimates.items() if label in asked},
+        standard_errors={
+            label: float(error) for label, error in zip(unknowns.labels, errors, strict=True) if label in asked
+        },
         inseparable=inseparable,
         log_likelihood=search.fit.log_likelihood,
         history=search.history,
         innovations=innovations,
-        warnings=warnings + wording.fit_warnings(search.trouble, inseparable, innovations),
+        warnings=warnings + wording.left_out(declared, choice.hidden),
         interrupted=search.trouble == INTERRUPTED,
         training=None if trained is None else {"steps": trained.steps, "held_out_gain": trained.gain},
+        uncertainty_costs=choice.costs or {},
     )
 
 
@@ -230,7 +296,8 @@ def _warned(known: Tuning, first: Sequence[str] = (), last: Sequence[str] = (), 
     return dataclasses.replace(known, warnings=[*first, *known.warnings, *last], **changes)
 
 
-def _with_levels(known: Tuning, fitted: Fitted, trained: Trained | None, margin: float) -> Tuning:
+def _with_levels(known: Tuning, choice: Choice, trained: Trained | None, margin: float, uncertain: bool) -> Tuning:
+    fitted = choice.fitted
     problem, plant, folds = fitted.problem, fitted.plant(), fitted.without_each_fold()
     healthy = HealthyLogs(
         problem.logs, problem.spacing, problem.filter, trained.folds if trained else folds_of(problem.logs)
@@ -238,11 +305,22 @@ def _with_levels(known: Tuning, fitted: Fitted, trained: Trained | None, margin:
     if trained is not None:
         folds = [derived(plant, params=params) for params in trained.without_fold]
     factors = np.ones(len(plant.states))
-    if not known.innovations.consistent and (least := fitted.least_process_noise()):
+    # Model error that has a state of its own does not inflate Q.
+    if not (known.innovations.consistent or choice.has_variation) and (least := fitted.least_process_noise()):
         factors = process_noise_factors(
             derived(plant, levels=noise_levels(plant, folds, healthy)), least, healthy, margin
         )
-    levels, peak = held_out_levels(lowered(plant, factors), [lowered(own, factors) for own in folds], healthy)
+    plant = lowered(plant, factors)
+    folds = [lowered(own, factors) for own in folds]
+    noise = noise_levels(plant, folds, healthy)
+    if choice.has_variation:
+        # It has tamed the tails of these logs, but others will hold moves that these do not.
+        noise = noise.replace(heavy_tails=True)
+    levels, peak, steady_errors = held_out_levels(plant, folds, healthy, noise)
+    if uncertain:
+        levels = levels.replace(ranges=input_ranges(plant, problem.logs))
+    if choice.has_model_error:
+        levels = levels.replace(min_sizes=raised_min_sizes(plant, steady_errors, margin))
     tuned = derived(lowered(known.plant, factors), alarm_level=margin * peak.score or None, levels=levels)
     taken_back = {
         f"Q[{state}]": float(factor) for state, factor in zip(plant.states, factors, strict=True) if factor < 1
@@ -258,10 +336,6 @@ def _with_levels(known: Tuning, fitted: Fitted, trained: Trained | None, margin:
     )
 
 
-def _with_suggestions(known: Tuning, fitted: Fitted) -> Tuning:
-    return _warned(known, last=[wording.suggestion(each) for each in suggestions(fitted)])
-
-
 def _with_sensitivity(known: Tuning, problem: Problem) -> Tuning:
     logs = [Log(t=rows.t, y=rows.y, u=rows.u) for rows in problem.logs]
     measured = measure_sensitivity(Monitor(known.plant, filter=problem.filter), logs)
@@ -270,6 +344,6 @@ def _with_sensitivity(known: Tuning, problem: Problem) -> Tuning:
     return _warned(
         known,
         wording.sensitivity_warnings(measured, known.plant, problem.calendars),
-        plant=derived(known.plant, levels=known.plant.levels.to_dict() | {"smallest": smallest}),
+        plant=derived(known.plant, levels=known.plant.levels.replace(smallest=smallest)),
         sensitivity=measured.faults,
     )

@@ -7,6 +7,7 @@ covariance is standard deviations times a correlation matrix whose Cholesky rows
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
@@ -18,10 +19,15 @@ from jaxfdd.model.core.structure import DELAY
 from jaxfdd.model.delay_lines import with_own_start
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.signals.delays import DeadTime
+from jaxfdd.model.uncertainty import Uncertainty
 from jaxfdd.numerics.arrays import AnyArray, Scalar
 
 INPUT_GAINS = "input gains"
 """The key of factors on the logged inputs, which are no part of a plant."""
+INPUT_LAGS = "input lags"
+"""The key of the shares of a row by which they come late."""
+UNCERTAINTY = "uncertainty"
+"""In `fit`, the spread and the time constant of each that the plant has. With a colon and a number, one's key."""
 
 _COVARIANCE_FORMS = ("", "full", "scale")
 # Nothing is subtracted in a complex-step derivative (Squire and Trapp, 1998), so the step can be far below rounding.
@@ -35,7 +41,7 @@ Values = Mapping[str, AnyArray]
 class _Part(NamedTuple):
     """One covariance, parameter or initial state."""
 
-    key: str  # "Q", "R", "x0", or "parameter:" or "delay:" and a name.
+    key: str  # "Q", "R", "x0", or "parameter:", "delay:" or "uncertainty:" and a name.
     name: str  # As in `fit`.
     labels: list[str]  # One per coordinate.
     entries: list[tuple[int, ...]]  # The entry of the value that each label reports.
@@ -49,7 +55,8 @@ class Unknowns:
     def __init__(
         self, plant: Plant, fit: str | Iterable[str], bounds: Limits | None, hold: str | Iterable[str] = ()
     ) -> None:
-        names, known = checks.names(fit, "quantities to fit"), _known_names(plant)
+        names = _with_each_uncertainty(plant, checks.names(fit, "quantities to fit"))
+        known = _known_names(plant)
         limits = checks.intervals(bounds, list(known), "bounds", "quantity")
         for name in names:
             position(name, list(known), "quantity to fit:")
@@ -100,7 +107,38 @@ def with_values(plant: Plant, values: Values) -> Plant:
         else:
             params[key] = values[key]
     start = with_own_start(plant, **{key: values[key] for key in ("Q", "x0") if key in values})
-    return derived(plant, params=params, delays=delays, R=values.get("R", plant.R), **start)
+    uncertainty = [
+        with_numbers(entry, values[key]) if (key := f"{UNCERTAINTY}:{number}") in values else entry
+        for number, entry in enumerate(plant.uncertainty)
+    ]
+    return derived(plant, params=params, delays=delays, R=values.get("R", plant.R), uncertainty=uncertainty, **start)
+
+
+def with_numbers(entry: Uncertainty, value: Float[AnyArray, " numbers"]) -> Uncertainty:
+    """`entry` with the spread in `value`, and the time constant if that follows."""
+    entry = eqx.tree_at(lambda own: own.spread, entry, checks.stored(value[:1]))
+    return entry if len(value) == 1 else eqx.tree_at(lambda own: own.time_constant, entry, checks.stored(value[1]))
+
+
+def uncertainty_labels(entry: Uncertainty) -> list[str]:
+    """Those of its spread, and of its time constant unless that is none or zero. Empty if it cannot be fitted."""
+    if len(entry.targets) > 1 or not entry.spread[0] > 0:
+        return []
+    has_time = entry.time_constant is not None and entry.time_constant > 0
+    return [f"spread[{entry.name}]", *[f"time_constant[{entry.name}]"] * bool(has_time)]
+
+
+def _with_each_uncertainty(plant: Plant, names: Sequence[str]) -> list[str]:
+    if UNCERTAINTY not in names or UNCERTAINTY in plant.params:
+        return list(names)
+    declared = [
+        f"{UNCERTAINTY}:{number}"
+        for number, entry in enumerate(plant.uncertainty)
+        if entry.cause == "declared" and uncertainty_labels(entry)
+    ]
+    if not declared:
+        raise InputError("The plant declares no uncertainty of one target to fit. Declare one, or leave it out of fit.")
+    return [*(name for name in names if name != UNCERTAINTY), *declared]
 
 
 def _wholes(names: Sequence[str]) -> list[str]:
@@ -118,6 +156,9 @@ def _known_names(plant: Plant) -> dict[str, str]:
     for key, channels in (("Q", plant.states), ("R", plant.outputs), ("x0", plant.states)):
         known |= {f"{key}[{channel}]": key for channel in channels}
     known |= {DELAY + name: DELAY + name for name in plant.delays}
+    for number, entry in enumerate(plant.uncertainty):
+        if labels := uncertainty_labels(entry):
+            known |= dict.fromkeys((f"{UNCERTAINTY}:{number}", *labels), f"{UNCERTAINTY}:{number}")
     for name, value in plant.params.items():
         if is_structured(value):
             continue
@@ -135,6 +176,11 @@ def _part(plant: Plant, name: str, limits: Limits) -> _Part:
         return _elements(name, start, _element_labels(form, start.shape), signs, limits)
     if name.startswith(DELAY):
         return _elements(name, np.asarray(plant.delays[form], float), [name], [(0, None)], limits)
+    if key == UNCERTAINTY:
+        entry = plant.uncertainty[int(form)]
+        labels = uncertainty_labels(entry)
+        start = np.array([entry.spread[0], entry.time_constant][: len(labels)], float)
+        return _elements(name, start, labels, [(0, None)] * len(labels), limits)
     if key == "x0":
         labels, start = [f"x0[{state}]" for state in plant.states], np.asarray(plant.x0, float)
         # A state that starts on its bound could not leave it, so the filter's own clipping is relied on instead.

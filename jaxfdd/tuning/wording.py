@@ -109,6 +109,17 @@ def suggestion(found: Suggestion) -> str:
     return f"A {change} value of {found.name} {gain}. Add it to what is fitted."
 
 
+def left_out(plant: Plant, hidden: Sequence[str]) -> list[str]:
+    """A warning if what varies was left out, for the sake of these faults."""
+    if not hidden:
+        return []
+    listed = ", ".join(described(plant, name) for name in hidden)
+    return [
+        f"The logs fit better if parameters wander, but that would hide {listed}, so it is left out. Other days may "
+        "then raise alarms. A better model, or another sensor, would tell the two apart."
+    ]
+
+
 def long_delay(name: str) -> str:
     """A warning that a scan ended at its longest delay."""
     return f"The likeliest delay of {name} is the longest that was tried. If it may be longer, give bounds for it."

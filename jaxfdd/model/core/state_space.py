@@ -19,6 +19,7 @@ from jaxfdd.model.calibration.patterns import HealthyFit
 from jaxfdd.model.checks import Interval, entries
 from jaxfdd.model.core.equations import Function
 from jaxfdd.model.faults import Fault
+from jaxfdd.model.uncertainty import Uncertainty
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.frozen import as_given
 from jaxfdd.numerics.integrators import Integrator
@@ -65,6 +66,8 @@ class StateSpace(eqx.Module):
     resolution: dict[str, Scalar]
     _accuracy: tuple[tuple[str, str], ...] = eqx.field(static=True)
     healthy_fit: HealthyFit | None
+    uncertainty: tuple[Uncertainty, ...]
+    running: str | None = eqx.field(static=True)
 
     @property
     def derivative(self) -> Function | None:

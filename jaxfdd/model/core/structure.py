@@ -17,6 +17,8 @@ from jaxfdd.model.layout import Site, StateLayout
 
 DELAY = "delay:"
 """With a signal's name, the label of its dead time. That of an output is a parameter of the plant that blocks run."""
+HIDDEN = "uncertainty:"
+"""The start of the name of a state that stands for an `Uncertainty`."""
 _INDEXED = re.compile(r"(?P<name>.+)\[(?P<indices>[^\[\]]*)\]")
 
 
@@ -75,6 +77,16 @@ def appended_states(plant: StateSpace) -> tuple[str, ...]:
 def is_in_transit(plant: StateSpace) -> Bool[np.ndarray, " states"]:
     """Whether each state is an earlier value of a delayed output."""
     return np.array([DELAY + name.rpartition("[-")[0] in plant.params for name in plant.states])
+
+
+def is_hidden(plant: StateSpace) -> Bool[np.ndarray, " states"]:
+    """Whether each state stands for an uncertainty."""
+    return np.array([name.startswith(HIDDEN) for name in plant.states])
+
+
+def is_added(plant: StateSpace) -> Bool[np.ndarray, " states"]:
+    """Whether lowering has added each state. Even in a continuous plant, those move a whole row at a time."""
+    return is_in_transit(plant) | is_hidden(plant)
 
 
 def sensor_fault_states(plant: StateSpace) -> list[int]:

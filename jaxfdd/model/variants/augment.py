@@ -30,6 +30,7 @@ from jaxfdd.model.core.structure import (
 )
 from jaxfdd.model.delay_lines import with_delay_lines
 from jaxfdd.model.faults import Fault
+from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.layout import Site
 from jaxfdd.model.plant import Plant, derived, require_plant, with_params
 from jaxfdd.numerics.arrays import AnyArray
@@ -120,7 +121,7 @@ def append_walks(
     if timed and rule == "paper":
         noise, prior = _follow_paper(plant, faults, timed, noise, prior)
     elif timed:
-        noise, prior, met = _follow_time_constants(plant, faults, timed, noise, prior)
+        noise, prior, met = _follow_time_constants(_as_settled(plant), faults, timed, noise, prior)
     wide = append_faults(plant, faults, prior=prior, noise=noise)
     if steady:
         cov, settled = steady_covariance(linearise(wide), wide.P0)
@@ -216,6 +217,14 @@ def per_fault(given: object, faults: Sequence[Fault], what: str, *, or_zero: boo
     """A positive setting, given as one number or by name, for each of `faults` that has one."""
     values = checks.per_name(given, [fault.name for fault in faults], f"fault in {what}:")
     return {name: checks.positive(value, f"{what} of {name}", or_zero=or_zero) for name, value in values.items()}
+
+
+def _as_settled(plant: Plant) -> Plant:
+    """As a filter runs it in the long run, when it has learnt whatever is uncertain but constant."""
+    if not plant.uncertainty:
+        return plant
+    varying = [entry for entry in plant.uncertainty if entry.time_constant is not None]
+    return with_hidden_states(derived(plant, uncertainty=varying))
 
 
 def _has_invisible_fault(wide: Plant) -> bool:

@@ -2,7 +2,9 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float
@@ -10,6 +12,7 @@ from jaxtyping import Float
 from jaxfdd.errors import InputError
 from jaxfdd.model.core.equations import Params
 from jaxfdd.model.plant import Plant, require_plant
+from jaxfdd.model.uncertainty import Uncertainty
 from jaxfdd.numerics.arrays import Scalar
 
 
@@ -45,4 +48,15 @@ def discretise(plant: Plant) -> Plant:
         return plant
     if plant.algebraic:
         raise InputError("A plant with algebraic states cannot be discretised. Use it as it is, or give a transition.")
-    return plant.replace(derivative=None, transition=_Advance(plant, jax.tree.structure(plant)))
+    uncertainty = [_per_step(entry, plant.dt) for entry in plant.uncertainty]
+    return plant.replace(
+        uncertainty=uncertainty, derivative=None, transition=_Advance(plant, jax.tree.structure(plant))
+    )
+
+
+def _per_step(entry: Uncertainty, dt: float) -> Uncertainty:
+    """What was added to a state's rate of change is now added to the state."""
+    on_states = np.array([target.startswith("state:") for target in entry.targets])
+    if on_states.any() and entry.kind == "gain":
+        raise InputError(f"The gain on {entry.name} is one on a rate of change, which a discrete plant has not.")
+    return eqx.tree_at(lambda own: own.spread, entry, entry.spread * np.where(on_states, dt, 1))

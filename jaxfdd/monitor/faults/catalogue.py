@@ -4,6 +4,7 @@ from jaxfdd.filters.wrapping import FilterKind, built_filter
 from jaxfdd.model.lowered import Lowered
 from jaxfdd.monitor.faults.cancellation import Cancellation
 from jaxfdd.monitor.faults.disturbance import Disturbance
+from jaxfdd.monitor.faults.excursion import Excursion
 from jaxfdd.monitor.faults.kind import Kind
 from jaxfdd.monitor.faults.learnt import learnt_patterns
 from jaxfdd.monitor.faults.mean_shift import MeanShift
@@ -24,6 +25,7 @@ def kinds_of(lowered: Lowered, filter: FilterKind, priors: Priors, confidence: S
     noise_change = NoiseChange.of(declared)
     kinds = (
         MeanShift(declared, priors),
+        Excursion.of(lowered),
         StuckActuator.of(declared),
         Repair(),
         Cancellation(healthy_filter),
