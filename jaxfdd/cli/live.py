@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import io
 import json
@@ -17,6 +18,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxfdd.cli.answers import describe_baseline, describe_normal, describe_repair
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.live import News, Outage, Watch
 from jaxfdd.diagnosis.silence import Pulse
@@ -24,6 +26,7 @@ from jaxfdd.diagnosis.wording import describe_event
 from jaxfdd.display import counted, printable
 from jaxfdd.errors import InputError, Status
 from jaxfdd.io.live.bookmark import Bookmark
+from jaxfdd.io.live.inbox import REPAIRED, Answer, Inbox, Message
 from jaxfdd.io.live.state_file import Progress, StateFile
 from jaxfdd.io.stream import LiveRow, read_rows
 from jaxfdd.model.arguments.times import SECONDS
@@ -37,6 +40,8 @@ from jaxfdd.prognosis.results import describe_crossing
 # These are in seconds on this computer's clock. No row shows that the rows have stopped.
 SAVE_EVERY, LEAST_STALL = 1.0, 60.0
 _STALLED_ROWS, _STALLED_WAITS = 20, 3
+# So many answers are kept for those who wait for them.
+_ANSWERS_KEPT = 8
 
 
 def watch_standard_input(
@@ -49,6 +54,7 @@ def watch_standard_input(
     # read1 returns what has arrived, without waiting for more.
     chunks = iter(cast(io.BufferedReader, sys.stdin.buffer).read1, b"")
     try:
+        session.take_messages()
         with _meanwhile(session.keep_up):
             for row in read_rows(chunks, block.plant, **reading, bookmark=session.bookmark):
                 session.take(row)
@@ -72,7 +78,9 @@ def _meanwhile(work: Callable[[], None]) -> Iterator[None]:
             with contextlib.suppress(BrokenPipeError):  # The next event will meet that too, and end the command.
                 work()
 
-    (thread := threading.Thread(target=repeat, daemon=True)).start()
+    # The context holds the choice of engine.
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(repeat,), daemon=True)
+    thread.start()
     try:
         yield
     finally:
@@ -111,6 +119,7 @@ class _Session:
         saved = saved or Progress(self._watch.memory(), Bookmark(), None, [Pulse()] * outputs, [0] * outputs, False)
         self.progress = self._saved = saved._replace(memory=self._watch.memory())
         self.bookmark = saved.bookmark.copy()
+        self._inbox = None if file is None else Inbox(file.path)
         self._lock, self._told, self._failing = threading.RLock(), False, False
         self._heard, self._begun, self._doubted = time.monotonic(), False, False
         self._waits = collections.deque([0.0], maxlen=5)
@@ -128,6 +137,8 @@ class _Session:
                 ),
                 file=sys.stderr,
             )
+        if saved.memory.baseline:
+            print(describe_baseline(self._plant, saved.memory.baseline), file=sys.stderr)
         if (outage := saved.memory.outage) is not None:
             print(f"The model has been failing since {self._calendar.moment(outage.since)}.", file=sys.stderr)
 
@@ -136,6 +147,7 @@ class _Session:
         with self._lock:
             if self._begun and (wait := time.monotonic() - self._heard) > SAVE_EVERY:
                 self._waits.append(wait)
+            self.take_messages()
             changes = self._watch.take(row.y, row.u, row.t)
             # Or an event could be told, and yet be missing from the summary and the saved state.
             with _ctrl_c_put_off():
@@ -157,13 +169,56 @@ class _Session:
             self._tell_event(change, row.t, row.stamp, event)
         missing = (last.missing + np.isnan(row.y)).tolist()
         warning = self._tell_outlook(row, last.warning)
-        self.progress = Progress(self._watch.memory(), self.bookmark.copy(), row.stamp, pulses, missing, warning)
+        memory = self._watch.memory()
+        self.progress = Progress(memory, self.bookmark.copy(), row.stamp, pulses, missing, warning, last.answers)
         if self._told:
             self._save()
 
+    def take_messages(self) -> None:
+        """Act on those that `jaxfdd tell` has left, in their order."""
+        if self._inbox is None or not (in_inbox := self._inbox.names()):
+            return
+        for name, message in self._inbox.waiting({answer.name for answer in self.progress.answers}):
+            # If a kill makes the next watch take this message, it does so after the same row.
+            self._save()
+            with _ctrl_c_put_off():
+                answer = self._answer(name, message)
+                earlier = self.progress.answers
+                in_inbox = self._inbox.names()
+                kept = [old for old in earlier if old.name in in_inbox or old in earlier[-_ANSWERS_KEPT:]]
+                self.progress = self.progress._replace(memory=self._watch.memory(), answers=(*kept, answer))
+                self._save()
+        # A message stays for as long as a restart would need it, as while the disk is full.
+        for answer in self._saved.answers:
+            if answer.name in in_inbox:
+                self._inbox.remove(answer.name)
+
+    def _answer(self, name: str, message: Message) -> Answer:
+        """Do what `message` asks, and tell that."""
+        t = self.progress.bookmark.t
+        stamp = self.progress.stamp
+        act = self._watch.repair if message.says == REPAIRED else self._watch.accept
+        try:
+            ended = act(message.faults)
+        except InputError as error:
+            text = printable(f"{error} The watch goes on as it was.")
+            self._tell("refused", t, stamp, {"says": message.says, "faults": message.faults, "cause": str(error)}, text)
+            return Answer(name, text, refused=True)
+        fields: dict[str, object] = {"faults": message.faults}
+        if message.says == REPAIRED:
+            text = describe_repair(self._plant, message.faults, ended, self._watch.open_events())
+        else:
+            fields["baseline"] = dict(self._watch.baseline)
+            text = describe_normal(self._plant, self._watch.baseline, ended, self._watch.open_events())
+        self._tell(message.says, t, stamp, fields, text)
+        for event in ended:
+            self._tell_event("ended", t, stamp, dataclasses.replace(event, end_time=t))
+        return Answer(name, text, refused=False)
+
     def keep_up(self) -> None:
-        """Save the latest progress, and tell if no row has come for long."""
+        """Take any messages, save the latest progress, and tell if no row has come for long."""
         with self._lock:
+            self.take_messages()
             last, waited = self.progress, time.monotonic() - self._heard
             usual = _STALLED_ROWS * self._plant.dt * SECONDS[self._plant.time_unit]
             if waited > max(LEAST_STALL, usual, _STALLED_WAITS * statistics.median_low(self._waits)):
@@ -193,7 +248,7 @@ class _Session:
         print(summary, file=sys.stderr)
 
     def _open_events(self) -> list[Event]:
-        return [event for event in Watch(self._block, self.progress.memory).events() if event.end_time is None]
+        return Watch(self._block, self.progress.memory).open_events()
 
     def _save(self) -> None:
         if self._file is None or self._saved is self.progress:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from jaxfdd.cli import campaign, check, diagnose, export, identify, plants, simulate, tune
+from jaxfdd.cli import campaign, check, diagnose, export, identify, plants, simulate, tell, tune
 from jaxfdd.cli.compile_cache import heal
 from jaxfdd.cli.engine_option import chooses_engine
 from jaxfdd.errors import InputError, RunError
@@ -28,6 +28,7 @@ for command in (
     simulate.simulate,
     campaign.campaign,
     diagnose.diagnose,
+    tell.tell,
     tune.tune,
     identify.identify,
     export.export,

@@ -2,14 +2,19 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfdd.diagnosis import maintenance
 from jaxfdd.diagnosis.events import Event, find_events
 from jaxfdd.diagnosis.log_warnings import start_warnings
+from jaxfdd.errors import position
+from jaxfdd.model.variants.baseline import Baseline, extended
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState, Outlook
@@ -49,6 +54,10 @@ class Memory(NamedTuple):
     confirm_by: int  # The row by which the monitor must have found the inherited events.
     outage: Outage | None = None
     failures: int = 0  # The rows at which the model has failed, in all outages.
+    baseline: Baseline = MappingProxyType({})  # The sizes of faults that the user has accepted as normal.
+    block: Monitor | Forecaster | None = None  # The watch's own at that baseline, which takes seconds to build.
+    # The outputs that have had no reading since maintenance, each with the offset that a failed repair would leave.
+    unread: Mapping[str, float] = MappingProxyType({})
 
 
 class Watch:
@@ -60,7 +69,9 @@ class Watch:
 
     def __init__(self, block: Monitor | Forecaster, memory: Memory | None = None) -> None:
         memory = memory or Memory(None, 0, [], [], [], 0)
-        self.block = block
+        self._declared = block
+        self.block = block if memory.block is None else memory.block
+        self.baseline = memory.baseline
         self.state = memory.state
         self.rows = memory.rows
         self.outage = memory.outage
@@ -70,6 +81,7 @@ class Watch:
         self._told = memory.events
         self._inherited = memory.inherited
         self._confirm_by = memory.confirm_by
+        self._unread = memory.unread
         if memory.state is None:
             faults = {event.fault for event in memory.inherited}
             self._begin_anew([*memory.inherited, *(event for event in memory.events if event.fault not in faults)])
@@ -80,6 +92,8 @@ class Watch:
         self._told = []
         self._inherited = inherited
         self._confirm_by = self.rows + _ROWS_TO_CONFIRM
+        if self.baseline:  # x0 is where the plant stood before it had this baseline.
+            self._unread = dict.fromkeys(self.block.plant.outputs, 0.0)
 
     def memory(self) -> Memory:
         """What a later watch needs to go on from here. It does not change as this one goes on."""
@@ -92,11 +106,16 @@ class Watch:
             confirm_by=self._confirm_by,
             outage=self.outage,
             failures=self.failures,
+            baseline=self.baseline,
+            block=self.block,
+            unread=self._unread,
         )
 
     def take(self, y: ArrayLike, u: ArrayLike, t: float) -> list[News]:
         """Take one row. Returns the events that lost their name with it, then those that began, got one or ended."""
         y, u = np.asarray(y, float), np.asarray(u, float)
+        if self._unread:
+            self._allow_for_moved_state(y, u, t)
         self.state, output = self.block.step(self.state, y, u, np.asarray(t, float))
         output = jax.tree.map(lambda leaf: np.array(leaf)[None], output)
         if output.status[0]:
@@ -118,8 +137,7 @@ class Watch:
             news = [News("withdrawn", event) for event in self._told if event.fault not in names]
             news += [News(_change(event), event) for event in events if _story(event) not in told]
             self._told = [event for event in events if event.end_time is None]
-        needed = {time for event in self._told for time in (event.alarm_time, event.named_time)}
-        self._kept = [row for row in self._kept[:-1] if row[0] in needed] + self._kept[-1:]
+        self._forget_needless_rows()
         if changed:
             self._forget_ended(output)
         if self._inherited:
@@ -131,10 +149,84 @@ class Watch:
             self.outage = None
         return news
 
+    def repair(self, faults: Sequence[str] = ()) -> list[Event]:
+        """Go on with these `faults` at zero, or all, from wherever the plant now is. Returns the events that end.
+
+        An alarm without a name ends too, if one of them is a candidate for it.
+        """
+        self._check_names(faults)
+        ended, staying = [], []
+        for event in self.open_events():
+            suspects = event.candidates if event.fault is None else [event.fault]
+            if not faults or any(name in faults for name in suspects):
+                ended.append(event)
+            else:
+                staying.append(event)
+        assert self.state is not None
+        offsets = maintenance.offsets_if_unrepaired(self.block, self.state, faults, ended)
+        self.state = maintenance.after_repair(self.block, self.state, faults, ended, staying)
+        each_output = zip(self.block.plant.outputs, offsets.tolist(), strict=True)
+        self._unread = {name: self._unread.get(name, 0.0) + offset for name, offset in each_output}
+        self._close(ended)
+        return ended
+
+    def accept(self, faults: Sequence[str] = ()) -> list[Event]:
+        """Take the present sizes of these `faults`, or of all open ones, into the baseline. Returns their events.
+
+        If that is refused, with an `InputError`, nothing has changed.
+        """
+        self._check_names(faults)
+        assert self.state is not None
+        events = self.open_events()
+        sizes = maintenance.present_sizes(self.block, self.state, faults, events)
+        if not sizes:
+            return []
+        baseline = extended(self.block.plant, self.baseline, sizes)
+        block = maintenance.rebuilt(self._declared, baseline)
+        self.state = maintenance.after_acceptance(block, self.state, list(sizes))
+        self.block = block
+        self.baseline = baseline
+        ended = [event for event in events if event.fault in sizes]
+        self._close(ended)
+        return ended
+
+    def _check_names(self, faults: Sequence[str]) -> None:
+        for name in faults:
+            position(name, self.block.plant.fault_names, "fault")
+
+    def _close(self, ended: list[Event]) -> None:
+        """Forget these events, which the monitor's state no longer holds."""
+        faults = [event.fault for event in ended]
+        self._inherited = [event for event in self._inherited if event.fault not in faults]
+        self._told = [event for event in self._told if event.fault not in faults]
+        if not self._kept:
+            return
+        # As if the monitor had ended them itself, in one more row at the same time.
+        t, last = self._kept[-1]
+        is_ended = np.array([name in faults for name in self.block.plant.fault_names])
+        now = last._replace(
+            named=last.named & ~is_ended,
+            undecided=last.undecided & (None not in faults),
+            retracted=last.retracted & False,
+        )
+        self._kept.append((t, now))
+        self._forget_needless_rows()
+        self._forget_ended(now)
+
+    def _allow_for_moved_state(self, y: np.ndarray, u: np.ndarray, t: float) -> None:
+        readings = dict(zip(self.block.plant.outputs, y, strict=True))
+        first = {name: offset for name, offset in self._unread.items() if not np.isnan(readings[name])}
+        if not first:
+            return
+        assert self.state is not None
+        offsets = np.array([first.get(name, np.nan) for name in readings])
+        self.state = maintenance.ready_for_moved_plant(self.block, self.state, y, u, t, offsets)
+        self._unread = {name: offset for name, offset in self._unread.items() if name not in first}
+
     def _note_failure(self, status: int, t: float) -> None:
         self.rows += 1
         self.failures += 1
-        events = [event for event in self.events() if event.end_time is None]
+        events = self.open_events()
         if self.outage is not None and self._inherited and all(old.fault for old in self._inherited):
             events = [event for event in events if event.fault]  # An alarm that was never told is not kept.
         outage = self.outage or Outage(t, status, 0, 0)
@@ -152,6 +244,10 @@ class Watch:
         found = self._found()
         faults = {event.fault for event in found}
         return [*(event for event in self._inherited if event.fault not in faults), *map(self._continued, found)]
+
+    def open_events(self) -> list[Event]:
+        """Those of the `events` that have not ended."""
+        return [event for event in self.events() if event.end_time is None]
 
     def _continued(self, event: Event) -> Event:
         """`event` with the beginning of the inherited one that it is, if any."""
@@ -186,6 +282,10 @@ class Watch:
             return []
         times, findings = zip(*self._kept, strict=True)
         return find_events(joined(list(findings)), times, self.block.plant)
+
+    def _forget_needless_rows(self) -> None:
+        needed = {time for event in self._told for time in (event.alarm_time, event.named_time)}
+        self._kept = [row for row in self._kept[:-1] if row[0] in needed] + self._kept[-1:]
 
     def _forget_ended(self, now: Finding) -> None:
         """Clear from the kept rows the flags of whatever is over, so that it is not told again."""

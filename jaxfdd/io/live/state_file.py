@@ -3,15 +3,16 @@
 It is JSON. The monitor's arrays are stored by their paths, and the open events in words beside them. So a release whose
 monitor has another state can see that, and still keep the events.
 
-Version 1 holds its settings as a campaign's folder of version 3 does, and no outage.
+Version 1 holds its settings as a campaign's folder of version 3 does, no outage, and nothing of maintenance.
 """
 
 import base64
+import contextlib
 import dataclasses
 import glob
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,10 +27,12 @@ from jaxfdd.campaigns.scoring import Case
 from jaxfdd.campaigns.settings import GENERATION
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.live import Memory, Outage
+from jaxfdd.diagnosis.maintenance import rebuilt
 from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.errors import InputError
 from jaxfdd.files import check_writable, replacing
 from jaxfdd.io.live.bookmark import Bookmark
+from jaxfdd.io.live.inbox import Answer
 from jaxfdd.io.reading.tables import warn
 from jaxfdd.io.stored import JsonObject
 from jaxfdd.monitor.finding import Finding
@@ -56,6 +59,7 @@ class Progress(NamedTuple):
     pulses: list[Pulse]
     missing: list[int]  # For each output.
     warning: bool  # Whether a limit is likely to be crossed.
+    answers: tuple[Answer, ...] = ()  # To the latest messages, and to all that are still in the inbox.
 
 
 class StateFile:
@@ -83,6 +87,10 @@ class StateFile:
             "confirm_by": memory.confirm_by,
             "outage": None if memory.outage is None else memory.outage._asdict(),
             "failures": memory.failures,
+            "baseline": dict(memory.baseline),
+            "unread": dict(memory.unread),
+            "faults": self._block.plant.fault_names,
+            "answers": [answer._asdict() for answer in progress.answers],
             "stamp": progress.stamp,
             "pulses": [pulse._asdict() for pulse in progress.pulses],
             "missing": progress.missing,
@@ -100,38 +108,15 @@ class StateFile:
         """What the file holds, or None if there is none yet. A file that cannot be used is refused, and left alone."""
         progress = None
         if self.path.exists():
-            try:
+            with _refusing_damage(self.path):
                 progress = self._progress(self._content())
-            except InputError:
-                raise
-            except _DAMAGE as error:
-                raise self._damaged(f"{type(error).__name__}: {error!s:.80}") from None
         real = self.path.resolve()
         for draft in real.parent.glob(f".{glob.escape(real.name)}.????????.tmp"):  # Left by a kill.
             draft.unlink(missing_ok=True)
         return progress
 
     def _content(self) -> JsonObject:
-        try:
-            with self.path.open("rb") as stream:
-                data = stream.read(_MOST_BYTES)
-        except OSError as error:
-            raise InputError(f"Cannot read {self.path}: {error.strerror}.") from None
-        # One that has lost its end, or all of it, is damaged. Any other is simply some other file.
-        ours = FORMAT.encode() in data[:100] or b'{"format": "jaxfdd-watch'.startswith(data.strip(b"\0"))
-        content = json.loads(data) if ours else None
-        if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
-            raise InputError(
-                f"{self.path} is not the state of a watch, or is damaged. It is left as it is. {_FRESH_START}"
-            )
-        if isinstance(version := content.pop("version"), int) and version > VERSION:
-            raise InputError(
-                f"{self.path} has format version {version}, but this jaxfdd reads up to {VERSION}. Upgrade jaxfdd."
-            )
-        if version not in (1, VERSION):
-            raise self._damaged(f"its version is {version!r:.40}")
-        if content.pop("checksum") != _checksum(content):
-            raise self._damaged("its checksum does not match")
+        version, content = _read(self.path)
         if version == 1:
             content |= {"outage": None, "failures": 0}
             differs = self._earlier_difference(content["settings"])
@@ -144,7 +129,9 @@ class StateFile:
         return content
 
     def _progress(self, content: JsonObject) -> Progress:
-        state = _like(initial_state(self._block), content["state"])
+        baseline = content.get("baseline", {})
+        block = rebuilt(self._block, baseline)
+        state = _like(initial_state(block), content["state"])
         kept = [(row["t"], _finding(row["finding"])) for row in content["kept"]]
         if state is None or content["generation"] != GENERATION or any(finding is None for _, finding in kept):
             state, kept = None, []
@@ -153,10 +140,12 @@ class StateFile:
         memory = Memory(state, content["rows"], kept, events, inherited, content["confirm_by"])  # type: ignore[arg-type]
         if content["outage"] is not None:
             memory = memory._replace(outage=Outage(**content["outage"]))
-        memory = memory._replace(failures=content["failures"])
+        memory = memory._replace(failures=content["failures"], baseline=baseline, block=block)
+        memory = memory._replace(unread=content.get("unread", {}))
         pulses = [Pulse(**each) for each in content["pulses"]]
         bookmark = Bookmark(**content["bookmark"])
-        return Progress(memory, bookmark, content["stamp"], pulses, content["missing"], content["warning"])
+        answers = _answers(content)
+        return Progress(memory, bookmark, content["stamp"], pulses, content["missing"], content["warning"], answers)
 
     def _earlier_difference(self, old: JsonObject) -> str | None:
         """How the settings in a file of version 1 differ. It took the watch for a campaign of one healthy case."""
@@ -170,10 +159,56 @@ class StateFile:
         names = {name: getattr(plant, name) for name in ("states", "inputs", "outputs", "time_unit")}
         return earlier_difference(old, [case], 3, json.loads(json.dumps(names | self._options)))
 
-    def _damaged(self, cause: str) -> InputError:
-        return InputError(
-            f"{self.path} is damaged ({cause}), and is left as it is. Put back a copy of it. {_FRESH_START}"
-        )
+
+def fault_names_in(path: Path) -> list[str]:
+    """The faults of the watch that saves its state at `path`. Empty if a release that did not list them wrote it."""
+    with _refusing_damage(path):
+        return list(_read(path)[1].get("faults", []))
+
+
+def answers_in(path: Path) -> tuple[Answer, ...]:
+    """Its answers to the latest messages."""
+    with _refusing_damage(path):
+        return _answers(_read(path)[1])
+
+
+def _answers(content: JsonObject) -> tuple[Answer, ...]:
+    return tuple(Answer(**each) for each in content.get("answers", []))
+
+
+def _read(path: Path) -> tuple[int, JsonObject]:
+    """The version and the content of a file, if it is sound."""
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(_MOST_BYTES)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    # One that has lost its end, or all of it, is damaged. Any other is simply some other file.
+    ours = FORMAT.encode() in data[:100] or b'{"format": "jaxfdd-watch'.startswith(data.strip(b"\0"))
+    content = json.loads(data) if ours else None
+    if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
+        raise InputError(f"{path} is not the state of a watch, or is damaged. It is left as it is. {_FRESH_START}")
+    if isinstance(version := content.pop("version"), int) and version > VERSION:
+        raise InputError(f"{path} has format version {version}, but this jaxfdd reads up to {VERSION}. Upgrade jaxfdd.")
+    if version not in (1, VERSION):
+        raise _damaged(path, f"its version is {version!r:.40}")
+    if content.pop("checksum") != _checksum(content):
+        raise _damaged(path, "its checksum does not match")
+    return version, content
+
+
+@contextlib.contextmanager
+def _refusing_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise _damaged(path, f"{type(error).__name__}: {error!s:.80}") from None
+
+
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} is damaged ({cause}), and is left as it is. Put back a copy of it. {_FRESH_START}")
 
 
 def _checksum(content: JsonObject) -> str:
