@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfdd as fdd
-from benchmarks.rigs import models
+from benchmarks.rigs import models, turbine
 from benchmarks.rigs.aircraft import aircraft
 from benchmarks.rigs.scoring import Split, Trial
 
@@ -139,9 +139,38 @@ def servo(data: Path) -> Iterator[Split]:
     yield Split(plant, ("Q", "R", "M", "Fv", "Fc", "offset"), [healthy], trials)
 
 
+def air_handler(data: Path) -> Iterator[Split]:
+    """Tuned on three days of summer, and scored on whole days of winter and spring, and on three with a real leak."""
+    plant = models.air_handler()
+    logs = {path.stem: fdd.read_log(path, plant) for path in sorted((data / "air-handler").glob("*.csv"))}
+    trials = [Trial(day, log) for day, log in logs.items() if day.startswith("2009")]
+    trials += [Trial(day, log, "parameter:valve_leak", 0.0) for day, log in logs.items() if day.startswith("2007")]
+    fit = ("Q", "R", "leak", "opening", "mixing_time", "fan_heat", "heating", "cooling", "water", "coil_time")
+    yield Split(plant, fit, [log for day, log in logs.items() if day.startswith("2008")], trials)
+
+
+def wind_turbine(data: Path) -> Iterator[Split]:
+    """Simulated. Tuned on one run, and scored on runs with another power coefficient and shear."""
+    plant = turbine.turbine()
+    weathers = list(itertools.product((0.8, 0.9, 1.0, 1.1), (0.0, 0.02, 0.04, 0.06)))
+    trials = [Trial(f"cp, shear = {each}", turbine.run(plant, *each, seed)) for seed, each in enumerate(weathers, 1)]
+    onset = 17.0
+    faults = [fdd.Stuck(f"stuck:{name}", onset=onset) for name in turbine.TWINS[::2]]
+    faults += [fdd.Step(f"sensor:{name}", 0.15, onset=onset) for name in turbine.TWINS[1::2]]
+    for seed, (fault, weather) in enumerate(zip(faults, weathers[3:], strict=False), 100):
+        trials.append(Trial(fault.fault, turbine.run(plant, *weather, seed, [fault]), fault.fault, onset))
+    yield Split(plant, ("R",), [turbine.run(plant, 0.9, 0.03, seed=0)], trials)
+
+
 # The monitor's method and defaults were chosen on these, and not on the others.
 CHOSEN_ON = {"flights": flights, "tanks": tanks, "cell": cell, "tclab": tclab, "leak": leak}
-RIGS = CHOSEN_ON | {"cold-cell": cold_cell, "tclab-other-days": tclab_other_days, "servo": servo}
+RIGS = CHOSEN_ON | {
+    "cold-cell": cold_cell,
+    "tclab-other-days": tclab_other_days,
+    "servo": servo,
+    "air-handler": air_handler,
+    "turbine": wind_turbine,
+}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""The cascaded tanks, the cell and the servo. Their numbers are first guesses, for `tune` to improve."""
+"""The cascaded tanks, the cell, the servo and the air handler. Their numbers are first guesses, for `tune`."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,4 +76,49 @@ def servo():
         Q=[0.0, 1e-8],
         R=1e-14,
         faults=(fdd.ActuatorFault("vir", 3.0), fdd.SensorFault("qm", 1e-4), fdd.ParameterFault("Fv", 100.0)),
+    )
+
+
+def _air_flows(x, u, p, t):
+    mixed, supply = x
+    outdoor, returned, _, damper, cool, heat, _ = u
+    mixture = returned + (p["leak"] + p["opening"] * damper) * (outdoor - returned)
+    heated = mixed + p["fan_heat"] + p["heating"] * (heat + p["valve_leak"])
+    cooled = heated - (1 - jnp.exp(-p["cooling"] * cool)) * (heated - p["water"])
+    return jnp.array([(mixture - mixed) / p["mixing_time"], (cooled - supply) / p["coil_time"]])
+
+
+def air_handler():
+    """A mixing box, a heating coil and a cooling coil, in °F and minutes."""
+    return fdd.Plant(
+        name="air-handler",
+        states=("mixed", "supply"),
+        inputs=("oat", "rat", "fan", "damper", "cool", "heat", "on"),
+        outputs=("mat", "sat"),
+        running="on",
+        params={
+            "leak": 0.1,
+            "opening": 0.7,
+            "mixing_time": 3.0,
+            "fan_heat": 2.0,
+            "heating": 30.0,
+            "cooling": 3.0,
+            "water": 45.0,
+            "coil_time": 4.0,
+            "valve_leak": 0.0,
+        },
+        derivative=_air_flows,
+        measure=lambda x, u, p, t: x,
+        dt=1.0,
+        time_unit="min",
+        x0=[70.0, 70.0],
+        P0=15.0**2,
+        Q=0.1,
+        R=0.05,
+        units=dict.fromkeys(("oat", "rat", "mat", "sat"), "°F"),
+        faults=(
+            fdd.SensorFault("mat", 5.0),
+            fdd.SensorFault("sat", 5.0),
+            fdd.ParameterFault("valve_leak", 0.3, bounds=(0, 1)),
+        ),
     )

@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     false_alarm: bool
     delay: float  # NaN without an alarm after the onset.
     first_name: str | None
+    false_name: bool  # Whether any was given before the onset.
 
 
 def diagnosed(monitor: fdd.Monitor, trial: Trial) -> Outcome:
@@ -54,6 +55,7 @@ def diagnosed(monitor: fdd.Monitor, trial: Trial) -> Outcome:
         bool(alarm[judged & ~faulty].any()),
         max(0.0, float(log.t[raised][0] - trial.onset)) if raised.any() else np.nan,
         monitor.plant.fault_names[names[0, 1]] if len(names) else None,
+        bool(named[judged & ~faulty].any()),
     )
 
 
@@ -76,6 +78,7 @@ def board(outcomes: dict[str, list[Outcome]]) -> pd.DataFrame:
             "right": int((~each.false_alarm & (each.fault.isna() | each.delay.notna())).sum()),
             "healthy": len(healthy),
             "of those alarmed": int(healthy.false_alarm.sum()),
+            "named": int(healthy.false_name.sum()),
             "faults": len(faulty),
             "early": int(faulty.false_alarm.sum()),
             "alarmed": int(faulty.delay.notna().sum()),

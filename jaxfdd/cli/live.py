@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -31,7 +31,7 @@ from jaxfdd.io.live.state_file import Progress, StateFile
 from jaxfdd.io.stream import LiveRow, read_rows
 from jaxfdd.model.arguments.times import SECONDS
 from jaxfdd.model.logs.calendars import StreamCalendar
-from jaxfdd.model.wording import described
+from jaxfdd.model.wording import described, far_outside
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecast import as_crossings
 from jaxfdd.prognosis.forecaster import Forecaster
@@ -164,6 +164,7 @@ class _Session:
             self._tell("clock", row.t, row.stamp, {"jump": jump}, text)
         pulses = [pulse.after(row.t, y, self._plant.dt) for pulse, y in zip(last.pulses, row.y, strict=True)]
         self._tell_pulses(last.pulses, pulses, row.t, row.stamp)
+        self._tell_extrapolation(last.memory.extrapolating, self._watch.extrapolating, row)
         self._tell_outage(last.memory.outage, self._watch.outage, row)
         for change, event in changes:
             self._tell_event(change, row.t, row.stamp, event)
@@ -276,6 +277,17 @@ class _Session:
             text = describe_crossing(likeliest, self._plant, self._calendar)
             self._tell("warning", row.t, row.stamp, dataclasses.asdict(likeliest), text)
         return bool(outlook.warning)
+
+    def _tell_extrapolation(self, old: Mapping[str, int], new: Mapping[str, int], row: LiveRow) -> None:
+        for name, value in zip(self._plant.inputs, map(float, row.u), strict=True):
+            if (name in old) == (name in new):
+                continue
+            assert self._plant.levels is not None
+            fields = {"input": name, "value": value, "range": self._plant.levels.ranges[name].tolist()}
+            text = f"{name} has stayed near the range of the tuning's logs for a while."
+            if name in new:
+                text = f"{far_outside(self._plant, name, value)}. A change that comes with that gets no name."
+            self._tell("outside" if name in new else "inside", row.t, row.stamp, fields, printable(text))
 
     def _tell_outage(self, old: Outage | None, new: Outage | None, row: LiveRow) -> None:
         if old is None and new is not None:

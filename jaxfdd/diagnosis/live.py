@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from jaxfdd.running.pieces import joined
 
 # An event from before the monitor began anew stays open for so many rows, even if the monitor does not find it again.
 _ROWS_TO_CONFIRM = 1024
-# Failures with fewer sound rows than this between them are one outage, which is told once.
+# Failures with fewer sound rows than this between them are one outage, which is told once. So are excursions.
 _ROWS_TO_RESUME = 100
 
 
@@ -58,6 +59,8 @@ class Memory(NamedTuple):
     block: Monitor | Forecaster | None = None  # The watch's own at that baseline, which takes seconds to build.
     # The outputs that have had no reading since maintenance, each with the offset that a failed repair would leave.
     unread: Mapping[str, float] = MappingProxyType({})
+    # The inputs that are far outside the tuning's ranges, each with the last row at which it was.
+    extrapolating: Mapping[str, int] = MappingProxyType({})
 
 
 class Watch:
@@ -82,6 +85,7 @@ class Watch:
         self._inherited = memory.inherited
         self._confirm_by = memory.confirm_by
         self._unread = memory.unread
+        self.extrapolating = memory.extrapolating
         if memory.state is None:
             faults = {event.fault for event in memory.inherited}
             self._begin_anew([*memory.inherited, *(event for event in memory.events if event.fault not in faults)])
@@ -109,6 +113,7 @@ class Watch:
             baseline=self.baseline,
             block=self.block,
             unread=self._unread,
+            extrapolating=self.extrapolating,
         )
 
     def take(self, y: ArrayLike, u: ArrayLike, t: float) -> list[News]:
@@ -128,6 +133,7 @@ class Watch:
             for doubt in start_warnings(self.block.plant, y, errors):
                 warnings.warn(doubt, stacklevel=2)
         self.rows += 1
+        self._note_extrapolation(output)
         changed = bool(output.alarm[0]) if not self._kept else _flags(output) != _flags(self._kept[-1][1])
         self._kept.append((t, output))
         news = []
@@ -222,6 +228,11 @@ class Watch:
         offsets = np.array([first.get(name, np.nan) for name in readings])
         self.state = maintenance.ready_for_moved_plant(self.block, self.state, y, u, t, offsets)
         self._unread = {name: offset for name, offset in self._unread.items() if name not in first}
+
+    def _note_extrapolation(self, finding: Finding) -> None:
+        lately = {name: row for name, row in self.extrapolating.items() if self.rows < row + _ROWS_TO_RESUME}
+        far = compress(self.block.plant.inputs, np.asarray(finding.extrapolating[0]))
+        self.extrapolating = lately | dict.fromkeys(far, self.rows)
 
     def _note_failure(self, status: int, t: float) -> None:
         self.rows += 1

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.model import checks
-from jaxfdd.model.core.equations import Equations, Function, KnownOnset, Params, Wrapping
+from jaxfdd.model.core.equations import Equations, Function, KnownOnset, Params, Role, Wrapping
 from jaxfdd.model.core.structure import HIDDEN, appended_states, function_of, is_hidden, layout_with, roles_of
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.uncertainty import Uncertainty, as_faults, is_timing
@@ -78,7 +78,7 @@ def with_hidden_states(plant: Plant) -> Plant:
         whole += numbers.diag(numbers.pad(numbers.array(added), (len(plant.states), 0)))
         return whole[np.ix_(order, order)]
 
-    def inside_faults(function: Function, role: Any) -> Function:
+    def inside_faults(function: Function, role: Role) -> Any:
         if isinstance(function, KnownOnset):
             return dataclasses.replace(function, equations=inside_faults(function.equations, role))
         if isinstance(function, Equations):
@@ -104,7 +104,7 @@ def _hidden_states(plant: Plant, numbers: Any) -> list[tuple[str, Any, Any, Any]
         name = f"{HIDDEN}{number}"
         if is_timing(entry):
             signal = as_faults(entry)[0].target
-            usual = 0.0 if plant.u0 is None else plant.u0[plant.inputs.index(signal)]
+            usual = 0.0 if plant.u0 is None else numbers.asarray(plant.u0)[plant.inputs.index(signal)]
             states += [(name, 0.0, 1.0, 1.0), (f"{name}:{signal}{_LATELY}", usual, 0.0, 0.0)]
         else:
             states.append((name, 0.0, 1.0, 1 - _kept_share(entry, plant.dt, numbers) ** 2))

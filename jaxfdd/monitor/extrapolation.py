@@ -31,7 +31,7 @@ _FIRST_SHARE = 0.5
 # In rows: how long an excursion can still show after it, and how far an onset may be placed before its cause.
 _AFTERMATH = 100.0
 _ONSET_ERROR = 1.5
-# A change is sudden if it is found within so many rows. The model must have held for about as long.
+# A change is sudden if it is found within so many rows. The model must have held for twice as long before it.
 _SUDDEN = 32.0
 # It is then trusted this much further out than it has held.
 _FURTHER = 1.25
@@ -79,7 +79,7 @@ class Extrapolation(eqx.Module):
     def start(self) -> Doubt:
         """Before the first row."""
         no = jnp.asarray(False)
-        return Doubt(jnp.full((), -np.inf, float), jnp.zeros(()), jnp.zeros(len(self.margins)), no, no, no, no)
+        return Doubt(jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(self.margins)), no, no, no, no)
 
     def far(self, u: Float[Array, " inputs"]) -> Bool[Array, " inputs"]:
         """Whether each input is far outside its range."""
@@ -99,12 +99,13 @@ class Extrapolation(eqx.Module):
         is_far = jnp.any(excess > self.margins)
         rows_left = jnp.where(is_far, _AFTERMATH, jnp.maximum(last.rows_left - 1, 0))
         is_away = (rows_left > 0) | jnp.any(excess > _FIRST_SHARE * self.margins)
-        since = jnp.where(is_away | ~gap.started, last.since, gap.row.t)
+        since = jnp.where(is_away & gap.started, last.since, gap.row.t)
         held = last.held + jnp.where(is_busy | new.found, 0, jnp.maximum(excess - last.held, 0) / _SUDDEN)
 
-        came_with_it = new.found & (new.onset >= since - _ONSET_ERROR * dt)
+        came_with_it = new.found & is_away & (new.onset >= since - _ONSET_ERROR * dt)
         in_doubt = (last.in_doubt & is_busy) | came_with_it
-        is_sudden = (new.age <= _SUDDEN) & new.is_beyond_dead_zone & ~last.has_erred
+        was_tried = (new.onset - since > 2 * _SUDDEN * dt) & ~last.has_erred
+        is_sudden = was_tried & (new.age <= _SUDDEN) & new.is_beyond_dead_zone
         is_sudden = jnp.where(new.found, is_sudden, last.is_sudden)
         true_excess = self._excess(disturbed(u, sizes, self.actuators))
         never_left = is_far & jnp.all(true_excess <= self.margins)

@@ -13,13 +13,14 @@ from jaxfdd.tuning.variation import SLOWEST, longest_duration
 
 # How far a parameter of an inexact model is taken to differ on another day.
 _DAY_TO_DAY = 0.1
-# Such a difference matters if it would score this much in the logs, which is about a monitor's threshold.
-_LEAST_SCORE = 20.0
+# Such a difference could matter on another day if it would just show in one of the logs: at two standard deviations.
+_LEAST_SCORE = 2.0
 _MOST_OF_EACH = 3
 # Logs hold too few swings of a wander to show its range, if its time constant is over this share of their length.
 _SLOW_SHARE = 1 / 30
 # In the logarithm of a parameter: what is known of it without logs. It is left open if they tell less than that.
 _UNKNOWN = 0.5
+_SWITCHED_OFF = 1e-3  # As a share of its starting value.
 # A parameter with less than this share in a direction is left out of it.
 _LEAST_SHARE = 0.1
 
@@ -86,6 +87,9 @@ def of_fit(fitted: Fitted) -> list[Uncertainty]:
     places = [i for i, label in enumerate(unknowns.labels) if label in parameters and estimates[label]]
     # One without a fixed sign has no natural unit, so nothing says how far it could be off.
     places = [i for i in places if unknowns.relative[i]]
+    # One that the fit has all but switched off does nothing at any multiple of its value.
+    starts = {i: abs(parameter_value(fitted.problem.plant, unknowns.labels[i])) for i in places}
+    places = [i for i in places if abs(estimates[unknowns.labels[i]]) > _SWITCHED_OFF * starts[i]]
     if not places:
         return []
     slopes = np.diag(unknowns.reported(unknowns.tangents(fitted.search.theta)))[places]

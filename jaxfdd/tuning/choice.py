@@ -14,9 +14,10 @@ from jaxfdd.tuning.probe import Probe
 from jaxfdd.tuning.screening import screened
 from jaxfdd.tuning.variation import with_variation
 
-# An uncertainty hides a fault if the smallest step grows by this factor, and past this share of the declared size.
+# An uncertainty hides a fault if the smallest step grows by this factor, and past the declared size. One that the logs
+# do not even show is held to this share of that size.
 _BLINDER = 1.2
-_NEEDED_SHARE = 0.5
+_SHARE_IF_ASSUMED = 0.5
 
 
 class Choice(NamedTuple):
@@ -40,11 +41,12 @@ def chosen(plain: Fitted, probe: Probe | None, margin: float, say: Callable[[str
     has_model_error = varying is not plain or shows_model_error(tests)
     has_few_logs = len(problem.logs) < FOLDS
 
+    left_open = tuple(assumed.of_fit(plain))
+    plain = plain._replace(assumed=left_open)
     alternatives = []
-    if varying is not plain:
-        varying = varying._replace(assumed=tuple(assumed.of_fit(varying)))
+    if varying.search is not plain.search:
+        varying = varying._replace(assumed=left_open)
         alternatives.append(assumed.for_other_days(varying) if has_few_logs else varying)
-    plain = plain._replace(assumed=tuple(assumed.of_fit(plain)))
     if probe is not None and has_model_error and has_few_logs and (others := assumed.of_other_days(plain, probe)):
         alternatives.append(plain._replace(assumed=(*others, *plain.assumed)))
 
@@ -53,11 +55,12 @@ def chosen(plain: Fitted, probe: Probe | None, margin: float, say: Callable[[str
     for fitted in alternatives:
         say("Weighing what that costs")
         has_variation = fitted.search is not plain.search
+        share = 1.0 if has_variation else _SHARE_IF_ASSUMED
         costs = {name: (without[name], size) for name, size in _smallest(fitted, margin).items()}
         blinded = [
             name
             for name, (before, after) in costs.items()
-            if after > _BLINDER * before and after > _NEEDED_SHARE * float(problem.plant.fault(name).size)
+            if after > _BLINDER * before and after > share * float(problem.plant.fault(name).size)
         ]
         if not blinded:
             return Choice(fitted, has_model_error, has_variation, costs, hidden)

@@ -20,6 +20,7 @@ from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.running.block import default_inputs
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.pieces import Rows
+from jaxfdd.tuning.consistency import standard_errors
 from jaxfdd.tuning.likelihood import Fit, evaluate
 from jaxfdd.tuning.search import Search, maximise, trust_region_step
 from jaxfdd.tuning.unknowns import Limits, Unknowns, with_numbers, with_values
@@ -78,6 +79,13 @@ class Fitted(NamedTuple):
         """The best values, by label."""
         values = self.unknowns.reported(self.unknowns.values(self.search.theta))
         return dict(zip(self.unknowns.labels, values.tolist(), strict=True))
+
+    def precision(self) -> tuple[dict[str, float], list[list[str]]]:
+        """The standard error of each estimate, and the groups of them that the logs cannot separate."""
+        labels = self.unknowns.labels
+        slopes = self.unknowns.reported(self.unknowns.tangents(self.search.theta))
+        errors, groups = standard_errors(self.search.fit.information, slopes, self.unknowns.relative)
+        return dict(zip(labels, errors.tolist(), strict=True)), [[labels[i] for i in group] for group in groups]
 
     def least_process_noise(self) -> dict[str, float]:
         """For each state whose own process variance was fitted, and has no prior, its lower bound."""

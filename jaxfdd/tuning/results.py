@@ -13,6 +13,7 @@ from jaxfdd.tuning.consistency import Consistency
 
 # A smaller p says no more than that the test has failed.
 _LEAST_P = 0.001
+_CHANGE_WORTH_TELLING = 1.2
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -135,11 +136,16 @@ def _costs(result: Tuning) -> list[str]:
     def size(name: str, value: float) -> str:
         return quantity(number(value, 2), fault_unit(plant, plant.fault(name))) if value < math.inf else "none"
 
-    costs = [
-        f"{name} {size(name, after)} (without: {size(name, before)})"
+    changes = [
+        f"{name} from {size(name, before)} to {size(name, after)}"
         for name, (before, after) in result.uncertainty_costs.items()
+        if not 1 / _CHANGE_WORTH_TELLING < after / before < _CHANGE_WORTH_TELLING and after != before
     ]
-    lines = [f"With that, the smallest steps that stand out are about: {', '.join(costs)}."] * bool(costs)
+    lines = []
+    if changes:
+        lines.append(f"That moves the smallest step that stands out: {', '.join(changes)}.")
+    elif result.uncertainty_costs:
+        lines.append("That hardly changes the smallest step that stands out in any fault.")
     return lines + [
         f"The min_size of {name} is raised from {size(name, float(plant.fault(name).min_size))} to "
         f"{size(name, float(raised))}, because the healthy logs show a steady error there."

@@ -28,7 +28,7 @@ from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning import wording
 from jaxfdd.tuning.choice import Choice, chosen
-from jaxfdd.tuning.consistency import check_innovations, standard_errors
+from jaxfdd.tuning.consistency import check_innovations
 from jaxfdd.tuning.dead_times import fitted_delays, located, with_each_delay
 from jaxfdd.tuning.detectability import lowered, process_noise_factors
 from jaxfdd.tuning.extension import extended
@@ -48,7 +48,7 @@ from jaxfdd.tuning.probe import probed
 from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.search import INTERRUPTED
 from jaxfdd.tuning.suggestions import suggestions
-from jaxfdd.tuning.unknowns import UNCERTAINTY, Limits
+from jaxfdd.tuning.unknowns import Limits
 
 _Say = Callable[[str], None]
 
@@ -180,7 +180,7 @@ def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say, *, unc
             choice = chosen(fitted, probe, margin, say)
     except KeyboardInterrupt:
         choice = Choice(fitted._replace(search=fitted.search._replace(trouble=INTERRUPTED)))
-    result = _result(choice, trained, plant, warnings)
+    result = _result(fitted, choice, trained, plant, warnings)
     result = _warned(result, last=[wording.suggestion(each) for each in (suggestions(probe) if probe else ())])
     steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
     if plant.faults:
@@ -257,36 +257,32 @@ def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[s
     return fitted, trained, warnings + [wording.long_delay(name) for name in at_end]
 
 
-def _result(choice: Choice, trained: Trained | None, declared: Plant, warnings: list[str]) -> Tuning:
+def _result(plain: Fitted, choice: Choice, trained: Trained | None, declared: Plant, warnings: list[str]) -> Tuning:
     fitted = choice.fitted
-    unknowns = fitted.unknowns
     search = fitted.search
+    errors, inseparable = plain.precision()
     # What tuning has found is told in words, so the estimates are just those that were asked for.
-    found = {
-        f"{UNCERTAINTY}:{number}" for number in range(len(declared.uncertainty), len(fitted.problem.plant.uncertainty))
-    }
-    parts = [part for part in unknowns.parts if part.key not in found]
-    asked = {label for part in parts for label in part.labels}
-    slopes = unknowns.reported(unknowns.tangents(search.theta))
-    errors, groups = standard_errors(search.fit.information, slopes, unknowns.relative)
-    groups_by_label = ([unknowns.labels[i] for i in group] for group in groups)
-    inseparable = [group for group in groups_by_label if asked.issuperset(group)]
+    estimates = {label: fitted.estimates.get(label, value) for label, value in plain.estimates.items()}
+    errors |= {label: error for label, error in fitted.precision()[0].items() if label in errors}
     innovations = check_innovations(search.fit.white, declared.outputs)
-    warnings = warnings + wording.fit_warnings(search.trouble, inseparable, innovations)
+    trouble = search.trouble or plain.search.trouble
     return Tuning(
         plant=derived(fitted.plant(), P0=declared.P0, delays=fitted.plant().delays),
-        fitted=(*(part.key for part in parts), *(f"parameter:{name}" for name in (trained.params if trained else ()))),
-        converged=search.trouble is None,
-        estimates={label: value for label, value in fitted.estimates.items() if label in asked},
-        standard_errors={
-            label: float(error) for label, error in zip(unknowns.labels, errors, strict=True) if label in asked
-        },
+        fitted=(
+            *(part.key for part in plain.unknowns.parts),
+            *(f"parameter:{name}" for name in (trained.params if trained else ())),
+        ),
+        converged=trouble is None,
+        estimates=estimates,
+        standard_errors=errors,
         inseparable=inseparable,
         log_likelihood=search.fit.log_likelihood,
         history=search.history,
         innovations=innovations,
-        warnings=warnings + wording.left_out(declared, choice.hidden),
-        interrupted=search.trouble == INTERRUPTED,
+        warnings=warnings
+        + wording.fit_warnings(trouble, inseparable, innovations)
+        + wording.left_out(declared, choice.hidden),
+        interrupted=trouble == INTERRUPTED,
         training=None if trained is None else {"steps": trained.steps, "held_out_gain": trained.gain},
         uncertainty_costs=choice.costs or {},
     )

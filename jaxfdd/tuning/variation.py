@@ -20,7 +20,7 @@ _MOST_CANDIDATES = 4
 # What each must add to the held-out log-likelihood: more than noise would, and enough per row to be worth a state.
 _LEAST_GAIN = 10.0
 _LEAST_GAIN_PER_ROW = 0.01
-_TOLERANCE = 0.05  # Of a search, as a share of that.
+_TOLERANCE = 0.5  # Of a search, in log-likelihood: about one standard error.
 # Beyond this, a parameter has no value left that the equations could be said to hold with.
 _WIDEST_SPREAD = 0.3
 _INSIDE = 0.99
@@ -39,7 +39,7 @@ def with_variation(plain: Fitted, candidates: Sequence[Candidate], report: Calla
     if not promising:
         return plain
     try:
-        fitted = _pruned(_solved(_widened(plain, promising[:_MOST_CANDIDATES]), least, report), least, report)
+        fitted = _pruned(_solved(_widened(plain, promising[:_MOST_CANDIDATES]), report), least, report)
     except (InputError, RunError):  # The filter cannot run with them, or the plain fit has ended on a bound.
         return plain
     found = sum(map(_is_live, fitted.plant().uncertainty))
@@ -49,8 +49,8 @@ def with_variation(plain: Fitted, candidates: Sequence[Candidate], report: Calla
     return fitted._replace(search=fitted.search._replace(history=history))
 
 
-def _solved(problem: Problem, least: float, report: Callable[[float], None]) -> Fitted:
-    fitted = solve(problem, report, _TOLERANCE * least)
+def _solved(problem: Problem, report: Callable[[float], None]) -> Fitted:
+    fitted = solve(problem, report, _TOLERANCE)
     if fitted.search.trouble == INTERRUPTED:
         raise KeyboardInterrupt
     return fitted
@@ -61,8 +61,26 @@ def longest_duration(problem: Problem) -> float:
     return max(problem.plant.dt, *(float(log.t[-1] - log.t[0]) for log in problem.logs))
 
 
-def _widened(plain: Fitted, candidates: Sequence[Candidate]) -> Problem:
+def _of_noise_alone(plain: Fitted) -> Problem:
+    """The problem with all but Q and R left as fitted.
+
+    A parameter that may wander could take almost any value, and its wander would make up for it. The plain fit has the
+    one that suits all the rows, from which a fault is to be counted.
+    """
     problem = plain.problem
+    parts = [part for part in plain.unknowns.parts if part.key in ("Q", "R")]
+    labels = {label for part in parts for label in part.labels}
+    names = labels | {part.key for part in parts}
+    return problem._replace(
+        fit=[part.name for part in parts],
+        hold=sorted(labels.difference(plain.unknowns.labels)),
+        bounds={name: sides for name, sides in problem.bounds.items() if name in names},
+        priors={name: prior for name, prior in problem.priors.items() if name in names},
+    )
+
+
+def _widened(plain: Fitted, candidates: Sequence[Candidate]) -> Problem:
+    problem = _of_noise_alone(plain)
     plant = plain.plant()
     duration = longest_duration(problem)
     entries = list(plant.uncertainty)
@@ -89,7 +107,7 @@ def _pruned(fitted: Fitted, least: float, report: Callable[[float], None]) -> Fi
         weakest = min(worths, key=worths.__getitem__)
         if worths[weakest] > least:
             break
-        smaller = _solved(_without(fitted, weakest), least, report)
+        smaller = _solved(_without(fitted, weakest), report)
         if np.sum(fitted.held_out_likelihoods() - smaller.held_out_likelihoods()) > least:
             break
         fitted = smaller

@@ -35,6 +35,7 @@ from jaxfdd.io.live.bookmark import Bookmark
 from jaxfdd.io.live.inbox import Answer
 from jaxfdd.io.reading.tables import warn
 from jaxfdd.io.stored import JsonObject
+from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.numerics.arrays import AnyArray
@@ -88,6 +89,7 @@ class StateFile:
             "outage": None if memory.outage is None else memory.outage._asdict(),
             "failures": memory.failures,
             "baseline": dict(memory.baseline),
+            "extrapolating": dict(memory.extrapolating),
             "unread": dict(memory.unread),
             "faults": self._block.plant.fault_names,
             "answers": [answer._asdict() for answer in progress.answers],
@@ -132,7 +134,7 @@ class StateFile:
         baseline = content.get("baseline", {})
         block = rebuilt(self._block, baseline)
         state = _like(initial_state(block), content["state"])
-        kept = [(row["t"], _finding(row["finding"])) for row in content["kept"]]
+        kept = [(row["t"], _finding(row["finding"], block.plant)) for row in content["kept"]]
         if state is None or content["generation"] != GENERATION or any(finding is None for _, finding in kept):
             state, kept = None, []
             warn(f"{self.path} is from another version of the monitor. Its open events are kept; estimates begin anew.")
@@ -141,7 +143,7 @@ class StateFile:
         if content["outage"] is not None:
             memory = memory._replace(outage=Outage(**content["outage"]))
         memory = memory._replace(failures=content["failures"], baseline=baseline, block=block)
-        memory = memory._replace(unread=content.get("unread", {}))
+        memory = memory._replace(unread=content.get("unread", {}), extrapolating=content.get("extrapolating", {}))
         pulses = [Pulse(**each) for each in content["pulses"]]
         bookmark = Bookmark(**content["bookmark"])
         answers = _answers(content)
@@ -240,7 +242,10 @@ def _like(template: PyTree[Array], stored: JsonObject) -> PyTree[Array] | None:
     return jax.tree.unflatten(structure, jax.device_put(leaves))
 
 
-def _finding(stored: JsonObject) -> Finding | None:
+def _finding(stored: JsonObject, plant: Plant) -> Finding | None:
+    # A release that knew no ranges has stored no such field.
+    [never] = _by_path(np.zeros((1, len(plant.inputs)), bool)).values()
+    stored = {".extrapolating": never} | stored
     paths = [f".{name}" for name in Finding._fields]
     return Finding(*(_array(stored[path]) for path in paths)) if stored.keys() >= set(paths) else None  # type: ignore[arg-type]
 
