@@ -159,7 +159,7 @@ def wind_turbine(data: Path) -> Iterator[Split]:
     faults += [fdd.Step(f"sensor:{name}", 0.15, onset=onset) for name in turbine.TWINS[1::2]]
     for seed, (fault, weather) in enumerate(zip(faults, weathers[3:], strict=False), 100):
         trials.append(Trial(fault.fault, turbine.run(plant, *weather, seed, [fault]), fault.fault, onset))
-    yield Split(plant, ("R",), [turbine.run(plant, 0.9, 0.03, seed=0)], trials)
+    yield Split(plant, ("Q", "R"), [turbine.run(plant, 0.9, 0.03, seed=0)], trials)
 
 
 # The monitor's method and defaults were chosen on these, and not on the others.

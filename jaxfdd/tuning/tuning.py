@@ -301,8 +301,7 @@ def _with_levels(known: Tuning, choice: Choice, trained: Trained | None, margin:
     if trained is not None:
         folds = [derived(plant, params=params) for params in trained.without_fold]
     factors = np.ones(len(plant.states))
-    # Model error that has a state of its own does not inflate Q.
-    if not (known.innovations.consistent or choice.has_variation) and (least := fitted.least_process_noise()):
+    if not known.innovations.consistent and (least := fitted.least_process_noise()):
         factors = process_noise_factors(
             derived(plant, levels=noise_levels(plant, folds, healthy)), least, healthy, margin
         )

@@ -28,7 +28,9 @@ def test_a_wander_is_found_with_its_size_and_told_in_words():
     assert (found.targets, found.kind, found.cause) == (("parameter:gain",), "gain", "logs")
     assert float(found.spread[0]) == pytest.approx(0.05, rel=0.2)
     assert float(found.time_constant) == pytest.approx(100, rel=0.35)
-    assert result.estimates == pytest.approx({"Q[heat]": 0.002**2, "R[probe]": 0.01**2}, rel=0.5)
+    assert list(result.estimates) == ["Q[heat]", "R[probe]"]
+    for label, truth in zip(result.estimates, (0.002**2, 0.01**2), strict=True):
+        assert result.estimates[label] == pytest.approx(truth, abs=3 * result.standard_errors[label])
     assert result.innovations.consistent
     assert result.plant.states == BARE.states
     assert "gain wanders by 5" in str(result)
