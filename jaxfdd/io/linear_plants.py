@@ -13,14 +13,17 @@ from jaxfdd.model.calibration.patterns import HealthyFit, LearntFault
 from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.faults import FAULT_TYPES, Fault
 from jaxfdd.model.plant import Plant, calibration_of, require_plant
+from jaxfdd.model.uncertainty import uncertainty_from_data, uncertainty_to_data
 from jaxfdd.model.variants import linear
 
-FORMAT, VERSION = "jaxfdd-plant", 1
+FORMAT, VERSION = "jaxfdd-plant", 2
 _AS_THEY_ARE = (
     *("name", "states", "inputs", "outputs", "dt", "time_unit", "units", "params", "x0", "u0", "P0", "Q", "R"),
     *("limits", "bounds", "delays", "angles", "saturation", "resolution", "accuracy"),
 )
 _SETTINGS = (*_AS_THEY_ARE, "faults", "alarm_level", "levels", "healthy_fit")
+# Version 2 adds these, and the later parts of the levels. A plant that has none is written as version 1.
+_LATER_SETTINGS = ("uncertainty", "running")
 _OF_FAULTS = ("target", "size", "kind", "min_size", "rate", "time_constant", "name", "bounds")
 
 
@@ -43,8 +46,14 @@ def save_plant(path: str | os.PathLike[str], plant: Plant) -> None:
     values = {key: getattr(plant, key) for key in _AS_THEY_ARE}
     values["faults"] = list(map(_fault_as_data, plant.faults))
     values |= calibration_of(plant).to_dict()
+    if plant.uncertainty:
+        values["uncertainty"] = list(map(uncertainty_to_data, plant.uncertainty))
+    if plant.running is not None:
+        values["running"] = plant.running
+    has_later_levels = plant.levels is not None and bool(plant.levels.ranges or plant.levels.min_sizes)
+    version = VERSION if has_later_levels or values.keys() & _LATER_SETTINGS else 1
     plain = jax.tree.map(lambda leaf: np.asarray(leaf).tolist() if hasattr(leaf, "shape") else leaf, values)
-    write_json(path, {"format": FORMAT, "version": VERSION, "plant": {key: plain[key] for key in values}})
+    write_json(path, {"format": FORMAT, "version": version, "plant": {key: plain[key] for key in values}})
 
 
 def load_plant(path: str | os.PathLike[str]) -> Plant:
@@ -62,13 +71,14 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
     stored = read_stored(path, FORMAT, VERSION, "a plant", "jaxfdd identify")
     try:
         values = dict(stored["plant"])
-        if stored["version"] != VERSION:
+        if stored["version"] not in (1, VERSION):
             raise InputError(f"its version is {stored['version']!r:.40}.")
         if lacking := [key for key in _SETTINGS if key not in values]:
             raise InputError(f"'plant' lacks {', '.join(lacking)}.")
-        if unknown := [key for key in values if key not in _SETTINGS]:
+        if unknown := [key for key in values if key not in (*_SETTINGS, *_LATER_SETTINGS)]:
             raise InputError(f"'plant' has {unknown[0]!r:.40}, which is no setting of a stored plant.")
         values["faults"] = list(map(_fault_from_data, values["faults"]))
+        values["uncertainty"] = list(map(uncertainty_from_data, values.get("uncertainty", [])))
         values["healthy_fit"] = values["healthy_fit"] and HealthyFit(**values["healthy_fit"])
         return Plant(**values, transition=linear.dynamics, measure=linear.measure)
     except (InputError, KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:

@@ -13,8 +13,6 @@ from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.core.structure import is_in_transit
 from jaxfdd.monitor import hypotheses
 from jaxfdd.monitor.decision import Decision
-from jaxfdd.monitor.faults.learnt import LearntPatterns
-from jaxfdd.monitor.faults.sensor_kind import SensorKind
 from jaxfdd.monitor.hypotheses import History, Hypothesis, Posterior
 from jaxfdd.monitor.mixture import MixtureState
 from jaxfdd.monitor.monitor import Monitor, MonitorState
@@ -25,10 +23,11 @@ from jaxfdd.numerics.arrays import AnyArray, Flag
 def healthy(monitor: Monitor, state: MonitorState) -> MonitorState:
     """`state` with no fault and no alarm. What it knows of the plant's states, its sensors and the time is kept."""
     fresh = monitor.init()
-    tests = dict(state.detection.tests)
-    # This test raises alarms of its own. The others only score, and restart with the mixture.
-    if LearntPatterns.name in tests:
-        tests[LearntPatterns.name] = fresh.detection.tests[LearntPatterns.name]._replace(since=state.detection.tick.t)
+    now = state.detection
+    context = monitor.mixture.context
+    tests = {
+        kind.name: kind.without_alarms(context, now.tests[kind.name], now.tick.t) for kind in monitor.mixture.kinds
+    }
     state = dataclasses.replace(fresh, detection=state.detection._replace(tests=tests), mixture=state.mixture)
     return _going_on_with(monitor, state, monitor.mixture.healthy(state.mixture.best.belief))
 
@@ -48,9 +47,7 @@ def without_faults(
     def cleared(estimate: Posterior, history: History) -> Hypothesis:
         estimate = mixture.context.carrier.without(estimate, faults)
         for kind in mixture.kinds:
-            if isinstance(kind, SensorKind):
-                memory = _zeroed(estimate.memory[kind.name], kind.of_faults(candidates))
-                estimate = estimate.remembering(kind.name, memory)
+            estimate = estimate.remembering(kind.name, kind.repaired(estimate.memory[kind.name], candidates))
         history = history._replace(
             present=history.present & ~candidates,
             peak=jnp.where(candidates, 0, history.peak),

@@ -33,7 +33,7 @@ from jaxfdd.monitor.inflation import Inflation, inflation_of
 from jaxfdd.monitor.mixture import Branching, Mixture, MixtureState
 from jaxfdd.monitor.noise import noise_model
 from jaxfdd.monitor.priors import Priors
-from jaxfdd.monitor.resting import restarted
+from jaxfdd.monitor.resting import finding_at_rest, restarted
 from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.numerics.arrays import Flag, Scalar
 from jaxfdd.numerics.branches import in_any_run, rarely, seldom
@@ -212,27 +212,10 @@ class Monitor(Block[Finding]):
         def at_rest() -> tuple[MonitorState, Finding]:
             decision = state.decision._replace(retracted=jnp.zeros_like(state.decision.retracted))
             kept = MonitorState(state.detection._replace(tick=tick), state.change, state.mixture, decision, state.doubt)
-            return kept, self._finding_at_rest(kept, finding)
+            resting = finding_at_rest(self.mixture, state.mixture.best, state.detection.tests, decision, finding)
+            return kept, self._shown(resting)
 
         return rarely(rests, at_rest, (watched, finding))
-
-    def _finding_at_rest(self, state: MonitorState, like: Finding) -> Finding:
-        """The open events stand, and nothing is measured."""
-        reported = state.decision
-        for kind in self.mixture.kinds:
-            test = state.detection.tests[kind.name]
-            reported = kind.report(test, test, reported)
-        blank: Finding = jax.tree.map(jnp.zeros_like, like)
-        finding = blank._replace(
-            alarm=reported.alarm,
-            innovation=jnp.full_like(like.innovation, np.nan),
-            innovation_cov=jnp.full_like(like.innovation_cov, np.nan),
-            noise_level=jnp.ones_like(like.noise_level),
-            detectable_size=jnp.full_like(like.detectable_size, np.inf),
-            **reported._asdict(),
-            **self.mixture.whole_belief(state.mixture.best)._asdict(),
-        )
-        return self._shown(finding)
 
     # The steps are those of "One row" in docs/theory.md.
     def _watch(

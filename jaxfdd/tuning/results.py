@@ -92,7 +92,7 @@ def _tuning_account(result: Tuning) -> Account:
     )
     verdict = f"{outcome} in {passes}. The tuned model {fits}."
     tables = [_values_table(result), _whiteness_table(result.innovations)]
-    if not result.fitted:
+    if not result.estimates:
         verdict = "The tuning now covers these logs too. Nothing was fitted."
         tables = tables[1:]
     if result.sensitivity:

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 
+import heater
 import jax
 import numpy as np
 import pytest
@@ -76,6 +77,22 @@ def test_a_monitor_gives_the_events_of_python(tmp_path):
         (first.end_time, "ended", "actuator:pump"),
         (second.named_time, "named", "sensor:lower"),
         (log.t[-1], "open", "sensor:lower"),
+    ]
+
+
+@pytest.mark.slow
+def test_a_monitor_has_the_plants_uncertainty_and_rests_with_it(tmp_path):
+    wander = fdd.Uncertainty("parameter:loss", 0.03, time_constant=300, kind="gain")
+    plant = heater.plant.replace(uncertainty=[wander, fdd.Uncertainty("timing:power", 0.05)], running="on")
+    rows = np.arange(1200)
+    on = (rows < 300) | (rows >= 400)
+    log = heater.recording(heater.powers(1200), loss=heater.wander(1200, 0.03, 300), bias=0.5 * (rows >= 900), on=on)
+    log = fdd.Log(t=rows, y=np.where(on[:, None], log.y, 7.0), u=log.u)
+    fdd.export(plant, tmp_path)
+    [event] = fdd.diagnose(plant, log).events
+    assert changes(printed(built(tmp_path, *SANITIZED), as_csv(log, plant, tmp_path))) == [
+        (event.named_time, "named", "sensor:probe"),
+        (1199, "open", "sensor:probe"),
     ]
 
 

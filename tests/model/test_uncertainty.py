@@ -117,7 +117,9 @@ def test_gradients_reach_the_spread():
         uncertainty = fdd.Uncertainty("state:x1", spread, time_constant=5.0)
         return jnp.sum(fdd.run(fdd.EKF(plant.replace(uncertainty=uncertainty)), y, u).log_likelihood)
 
-    assert jax.grad(likelihood)(0.4) == pytest.approx(central_difference(lambda at: likelihood(at[0]), np.array([0.4]))[0], rel=1e-5)
+    assert jax.grad(likelihood)(0.4) == pytest.approx(
+        central_difference(lambda at: likelihood(at[0]), np.array([0.4]))[0], rel=1e-5
+    )
 
 
 BLOCKS = {

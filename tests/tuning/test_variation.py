@@ -2,6 +2,7 @@
 
 import json
 
+import equinox as eqx
 import heater
 import numpy as np
 import pytest
@@ -33,7 +34,7 @@ def test_a_wander_is_found_with_its_size_and_told_in_words():
         assert result.estimates[label] == pytest.approx(truth, abs=3 * result.standard_errors[label])
     assert result.innovations.consistent
     assert result.plant.states == BARE.states
-    assert "gain wanders by 5" in str(result)
+    assert f"gain wanders by {100 * found.spread[0]:.1f} % in " in str(result)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -121,6 +122,16 @@ def test_a_steady_error_raises_a_default_min_size_and_no_other():
     assert 0.15 <= size <= 0.25
     assert "The min_size of sensor:probe is raised from 0.1" in str(result)
     assert fdd.Monitor(result.plant).plant.fault(name).min_size == size
+
+
+def test_a_stored_linear_plant_keeps_its_uncertainty(tmp_path):
+    wind = fdd.Uncertainty("state:x1", 0.1, time_constant=5.0)
+    system = ([[-1.0]], [[1.0, 0.0]], [[1.0]], [[0.0, 0.0]])
+    plant = fdd.from_system(system, dt=1.0, Q=1e-4, R=1e-2, uncertainty=wind, running="u2")
+    fdd.save_plant(path := tmp_path / "plant.json", plant)
+    loaded = fdd.load_plant(path)
+    assert json.loads(path.read_text())["version"] == 2
+    assert eqx.tree_equal((loaded.uncertainty, loaded.running), ((wind,), "u2"))
 
 
 def test_rows_in_which_the_plant_is_off_are_not_fitted():

@@ -87,7 +87,7 @@ class Levels(eqx.Module):
         Returns:
             A dict for JSON, which `Plant(levels=...)` takes back.
         """
-        return {
+        data = {
             "peaks": {name: np.asarray(row).tolist() for name, row in self.peaks.items()},
             "undeclared": {name: float(peak) for name, peak in self.undeclared.items()},
             "noise": {name: float(level) for name, level in self.noise.items()},
@@ -96,6 +96,7 @@ class Levels(eqx.Module):
             "min_sizes": {name: float(size) for name, size in self.min_sizes.items()},
             "ranges": {name: np.asarray(pair).tolist() for name, pair in self.ranges.items()},
         }
+        return {name: part for name, part in data.items() if part or name not in _LATER_PARTS}
 
 
 def as_levels(given: object) -> Levels | None:

@@ -8,6 +8,7 @@ Every method has a default that does nothing, so a kind overrides only those tha
     predict, correct      how a hypothesis that holds it takes a row
     size, detectable      what such a hypothesis holds to be wrong, and what could have been seen
     verdict, report       for a kind that judges the rows apart from the mixture
+    repaired, without_alarms    what it forgets when the user tells of a repair
 """
 
 from collections.abc import Callable
@@ -221,6 +222,14 @@ class Kind(eqx.Module):
     def report(self, last: Any, test: Any, decision: Decision) -> Decision:
         """The mixture's `decision` with what its own test adds."""
         return decision
+
+    def repaired(self, memory: Any, candidates: Bool[Array, " candidates"]) -> Any:
+        """Its memory in a hypothesis, once these `candidates` are known to be gone."""
+        return memory
+
+    def without_alarms(self, context: Context, test: Any, t: Scalar) -> Any:
+        """The state of its test, once all is known to be well at time `t`. One that only scores can stay as it is."""
+        return test
 
     def held_inputs(
         self, context: Context, present: Bool[Array, "hypotheses candidates"]

@@ -98,6 +98,9 @@ class LearntPatterns(Kind):
             named=jnp.zeros(learnt, bool),
         )
 
+    def without_alarms(self, context: Context, test: PatternState, t: Scalar) -> PatternState:
+        return self.start(context)._replace(since=t)
+
     def test(self, context: Context, last: PatternState, watched: Watched) -> PatternState:
         row = watched.row
         prior = self.filter.predict(last.belief, row.gap).belief
@@ -222,7 +225,7 @@ class LearntPatterns(Kind):
 
 def learnt_patterns(lowered: Lowered, healthy_filter: GaussianFilter, confidence: Scalar) -> LearntPatterns | None:
     """None unless the plant was identified from logs, or has learnt faults."""
-    if lowered.plant.healthy_fit is None and lowered.model is lowered.plant:
+    if lowered.plant.healthy_fit is None and not lowered.calibration.faults:
         return None
     return LearntPatterns(healthy_filter, lowered.plant, confidence)
 

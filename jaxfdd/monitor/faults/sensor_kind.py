@@ -4,7 +4,7 @@ Each has Page's (1954) cumulative sums for a test: equation 19 of docs/theory.md
 of one such kind lie along the axis `sensors`.
 """
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -50,6 +50,10 @@ class SensorKind(Kind):
     def of_outputs(self, values: Float[Array, " outputs *rest"]) -> Float[Array, " sensors *rest"]:
         """The entries of their outputs."""
         return jnp.stack([values[output] for output in self.outputs])
+
+    def repaired(self, memory: Any, candidates: Bool[Array, " candidates"]) -> Any:
+        gone = self.of_faults(candidates)
+        return jax.tree.map(lambda part: jnp.where(gone, jnp.zeros_like(part), part), memory)
 
     def of_faults(self, values: Float[Array, " faults"]) -> Float[Array, " sensors"]:
         """Their own entries."""
