@@ -58,7 +58,8 @@ def save_tuning_report(path: Path, result: Tuning) -> None:
         {"name": name, "estimate": value, "standard_error": result.standard_errors[name]}
         for name, value in result.estimates.items()
     ]
-    _write_csv(path.with_name(f"{path.stem}-estimates.csv"), list(rows[0]), rows)
+    if rows:  # A tuning that was only extended has none.
+        _write_csv(path.with_name(f"{path.stem}-estimates.csv"), list(rows[0]), rows)
     save_report(path, result)
 
 

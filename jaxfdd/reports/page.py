@@ -61,7 +61,7 @@ def save_report(path: str | os.PathLike[str], result: Diagnosis | Campaign | Tun
         faults = _descriptions(plant) if (plant := getattr(result.monitor, "plant", None)) is not None else {}
     elif isinstance(result, Tuning):
         title, faults = f"Tuning of {result.plant.name}", _descriptions(result.plant)
-        pictures = [Picture("The progress of the search", partial(plots.tuning, result))]
+        pictures = [Picture("The progress of the search", partial(plots.tuning, result))] if result.estimates else []
     else:
         raise InputError(
             f"save_report takes a path, then the result of diagnose, campaign or tune, not {type(result).__name__}."

@@ -24,7 +24,6 @@ class Choice(NamedTuple):
     """The fit that is kept, and what there is to tell of the choice."""
 
     fitted: Fitted
-    has_model_error: bool = False
     has_variation: bool = False
     # By fault, about the smallest step that passes its level: without the uncertainty, and with it.
     costs: dict[str, tuple[float, float]] | None = None
@@ -63,10 +62,10 @@ def chosen(plain: Fitted, probe: Probe | None, margin: float, say: Callable[[str
             if after > _BLINDER * before and after > share * float(problem.plant.fault(name).size)
         ]
         if not blinded:
-            return Choice(fitted, has_model_error, has_variation, costs, hidden)
+            return Choice(fitted, has_variation, costs, hidden)
         if has_variation:
             hidden = tuple(blinded)
-    return Choice(plain, has_model_error, hidden=hidden)
+    return Choice(plain, hidden=hidden)
 
 
 def _smallest(fitted: Fitted, margin: float) -> dict[str, float]:

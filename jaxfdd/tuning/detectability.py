@@ -37,7 +37,7 @@ def process_noise_factors(
     plant: Plant, least: Mapping[str, float], healthy: HealthyLogs, margin: float
 ) -> Float[np.ndarray, " states"]:
     """The factor on each state's process variance. Only those in `least` are lowered, and to no less than that."""
-    threshold = _default_threshold(plant)
+    threshold = default_threshold(plant)
     factors, variances = np.ones(len(plant.states)), np.diag(np.asarray(plant.Q))
     best = _detectability_cost(plant, healthy, threshold, margin)
     for state in map(plant.states.index, least):
@@ -64,7 +64,7 @@ def smallest_steps(
 ) -> tuple[Float[np.ndarray, " faults"], float]:
     """The step in each fault that would just pass its level, in typical sizes, and the log-likelihood of a row."""
     if threshold is None:
-        threshold = _default_threshold(plant)
+        threshold = default_threshold(plant)
     faults, scales = len(plant.faults), min(filled_scales(healthy.logs), slot_count(DEFAULT_WINDOW) - 1)
     peaks, information, counts, fit = np.zeros(1), np.zeros(1), np.zeros(1), 0.0
     for part in (part for log in healthy.logs for part in healthy.scores(plant, log)):
@@ -78,5 +78,6 @@ def smallest_steps(
     return np.exp(log_sizes.min(axis=1)), fit / sum(len(log.y) for log in healthy.logs)
 
 
-def _default_threshold(plant: Plant) -> float:
+def default_threshold(plant: Plant) -> float:
+    """That of the default monitor, which white noise hardly ever passes."""
     return change_threshold(lower(plant).model, DEFAULT_QUIET_ROWS, slot_count(DEFAULT_WINDOW))

@@ -11,6 +11,7 @@ from jaxfdd.model.plant import derived
 from jaxfdd.running.pieces import joined
 from jaxfdd.tuning import wording
 from jaxfdd.tuning.consistency import check_innovations, shows_model_error
+from jaxfdd.tuning.detectability import default_threshold
 from jaxfdd.tuning.fitting import Problem
 from jaxfdd.tuning.levels import (
     HealthyLogs,
@@ -39,7 +40,7 @@ def extended(problem: Problem, margin: float | None) -> Tuning:
 
     scores = [joined(list(healthy.scores(derived(plant, levels=noise), log))) for log in problem.logs]
     innovations = check_innovations([np.asarray(log.white * np.sqrt(log.noise_level)) for log in scores], plant.outputs)
-    is_inexact = shows_model_error(innovations) or bool(plant.uncertainty)
+    is_inexact = shows_model_error(innovations) or peak.score > default_threshold(plant)
     levels = new.replace(
         peaks=_higher(old.peaks, new.peaks),
         undeclared=_higher(old.undeclared, new.undeclared),

@@ -28,9 +28,9 @@ from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning import wording
 from jaxfdd.tuning.choice import Choice, chosen
-from jaxfdd.tuning.consistency import check_innovations
+from jaxfdd.tuning.consistency import check_innovations, shows_model_error
 from jaxfdd.tuning.dead_times import fitted_delays, located, with_each_delay
-from jaxfdd.tuning.detectability import lowered, process_noise_factors
+from jaxfdd.tuning.detectability import default_threshold, lowered, process_noise_factors
 from jaxfdd.tuning.extension import extended
 from jaxfdd.tuning.fitting import Fitted, Problem, solve, wider_start
 from jaxfdd.tuning.grey_box import compared, ready_to_learn
@@ -181,7 +181,14 @@ def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say, *, unc
     except KeyboardInterrupt:
         choice = Choice(fitted._replace(search=fitted.search._replace(trouble=INTERRUPTED)))
     result = _result(fitted, choice, trained, plant, warnings)
-    result = _warned(result, last=[wording.suggestion(each) for each in (suggestions(probe) if probe else ())])
+    suggested = suggestions(probe) if probe else []
+    if choice.has_variation:
+        # They come from the plain fit, whose other errors the variation has since explained.
+        varying = {entry.name for entry in result.plant.uncertainty}
+        suggested = [
+            each for each in suggested if f"{'actuator' if each.is_input else 'parameter'}:{each.name}" in varying
+        ]
+    result = _warned(result, last=list(map(wording.suggestion, suggested)))
     steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
     if plant.faults:
         steps.append(("Measuring the levels", lambda known: _with_levels(known, choice, trained, margin, uncertain)))
@@ -308,13 +315,14 @@ def _with_levels(known: Tuning, choice: Choice, trained: Trained | None, margin:
     plant = lowered(plant, factors)
     folds = [lowered(own, factors) for own in folds]
     noise = noise_levels(plant, folds, healthy)
-    if choice.has_variation:
+    still_errs = shows_model_error(known.innovations)
+    if choice.has_variation and still_errs:
         # It has tamed the tails of these logs, but others will hold moves that these do not.
         noise = noise.replace(heavy_tails=True)
     levels, peak, steady_errors = held_out_levels(plant, folds, healthy, noise)
     if uncertain:
         levels = levels.replace(ranges=input_ranges(plant, problem.logs))
-    if choice.has_model_error:
+    if uncertain and (still_errs or peak.score > default_threshold(plant)):
         levels = levels.replace(min_sizes=raised_min_sizes(plant, steady_errors, margin))
     tuned = derived(lowered(known.plant, factors), alarm_level=margin * peak.score or None, levels=levels)
     taken_back = {

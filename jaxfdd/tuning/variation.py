@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxfdd.errors import InputError, RunError
-from jaxfdd.model.plant import derived
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.uncertainty import TIMING, Uncertainty
 from jaxfdd.tuning.consistency import standard_errors
 from jaxfdd.tuning.fitting import NEGLIGIBLE_SPREAD, Fitted, Problem, solve
@@ -20,10 +20,14 @@ _MOST_CANDIDATES = 4
 # What each must add to the held-out log-likelihood: more than noise would, and enough per row to be worth a state.
 _LEAST_GAIN = 10.0
 _LEAST_GAIN_PER_ROW = 0.01
+# What forgets within so many rows is nearly noise, which a monitor allows for anyway. So it must add more.
+_QUICK_ROWS = 16
+_LEAST_GAIN_PER_ROW_IF_QUICK = 0.05
 _TOLERANCE = 0.5  # Of a search, in log-likelihood: about one standard error.
 # Beyond this, a parameter has no value left that the equations could be said to hold with.
 _WIDEST_SPREAD = 0.3
 _INSIDE = 0.99
+_JUST_TOLD = 3.0  # Standard errors.
 # A search starts from a slow wander, since from a jitter it would find no slope towards one.
 _LEAST_STARTING_SPREAD = 0.03
 _LEAST_STARTING_ROWS = 16
@@ -33,20 +37,26 @@ SLOWEST = 3.0
 
 def with_variation(plain: Fitted, candidates: Sequence[Candidate], report: Callable[[float], None]) -> Fitted:
     """The fit with those `candidates` that predict held-out rows better. `plain` itself if there is none."""
-    least = max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * sum(len(log.y) for log in plain.problem.logs))
+    least = _least_gain(plain.problem)
     declared = {target for entry in plain.problem.plant.uncertainty for target in entry.targets}
     promising = [each for each in candidates if each.gain > least and each.target.label not in declared]
     if not promising:
         return plain
     try:
-        fitted = _pruned(_solved(_widened(plain, promising[:_MOST_CANDIDATES]), report), least, report)
+        fitted = _pruned(_solved(_widened(plain, promising[:_MOST_CANDIDATES]), report), report)
     except (InputError, RunError):  # The filter cannot run with them, or the plain fit has ended on a bound.
         return plain
-    found = sum(map(_is_live, fitted.plant().uncertainty))
-    if not found or np.sum(fitted.held_out_likelihoods() - plain.held_out_likelihoods()) < found * least:
+    needed = [_least_gain(plain.problem, entry) for entry in fitted.plant().uncertainty if _is_live(entry)]
+    if not needed or np.sum(fitted.held_out_likelihoods() - plain.held_out_likelihoods()) < sum(needed):
         return plain
     history = np.maximum.accumulate([*plain.search.history, *fitted.search.history]).tolist()
     return fitted._replace(search=fitted.search._replace(history=history))
+
+
+def _least_gain(problem: Problem, entry: Uncertainty | None = None) -> float:
+    is_quick = entry is not None and float(entry.time_constant or 0) < _QUICK_ROWS * problem.plant.dt
+    per_row = _LEAST_GAIN_PER_ROW_IF_QUICK if is_quick else _LEAST_GAIN_PER_ROW
+    return max(_LEAST_GAIN, per_row * sum(len(log.y) for log in problem.logs))
 
 
 def _solved(problem: Problem, report: Callable[[float], None]) -> Fitted:
@@ -79,9 +89,27 @@ def _of_noise_alone(plain: Fitted) -> Problem:
     )
 
 
+def _with_revived_noise(plain: Fitted) -> Plant:
+    """The fitted plant, with each variance at least as large as the logs can just tell from zero.
+
+    Model error can drive one to nothing, from where no search in its logarithm would bring it back.
+    """
+    errors, _ = plain.precision()
+    start = plain.problem.plant
+    plant = plain.plant()
+    for part in (part for part in plain.unknowns.parts if part.name in ("Q", "R")):
+        cov = np.asarray(getattr(plant, part.key), float)
+        factors = np.ones(len(cov))
+        for label, (place, _) in zip(part.labels, part.entries, strict=True):
+            least = min(_JUST_TOLD * errors.get(label, 0), float(getattr(start, part.key)[place, place]))
+            factors[place] = max(1, least / cov[place, place]) if cov[place, place] > 0 else 1
+        plant = derived(plant, **{part.key: cov * np.sqrt(np.outer(factors, factors))})
+    return plant
+
+
 def _widened(plain: Fitted, candidates: Sequence[Candidate]) -> Problem:
     problem = _of_noise_alone(plain)
-    plant = plain.plant()
+    plant = _with_revived_noise(plain)
     duration = longest_duration(problem)
     entries = list(plant.uncertainty)
     bounds = dict(problem.bounds)
@@ -101,14 +129,17 @@ def _widened(plain: Fitted, candidates: Sequence[Candidate]) -> Problem:
     return problem._replace(plant=derived(plant, uncertainty=entries), fit=fit, bounds=bounds)
 
 
-def _pruned(fitted: Fitted, least: float, report: Callable[[float], None]) -> Fitted:
-    """Drop the least useful for as long as that costs the held-out rows less than `least`."""
+def _pruned(fitted: Fitted, report: Callable[[float], None]) -> Fitted:
+    """Drop the least useful for as long as that costs the held-out rows less than it would have to gain."""
     while worths := _worths(fitted):
-        weakest = min(worths, key=worths.__getitem__)
-        if worths[weakest] > least:
+        entries = fitted.plant(whole=True).uncertainty
+        needed = {number: _least_gain(fitted.problem, entries[number]) for number in worths}
+        shares = {number: worth / needed[number] for number, worth in worths.items()}
+        weakest = min(shares, key=shares.__getitem__)
+        if shares[weakest] > 1:
             break
         smaller = _solved(_without(fitted, weakest), report)
-        if np.sum(fitted.held_out_likelihoods() - smaller.held_out_likelihoods()) > least:
+        if np.sum(fitted.held_out_likelihoods() - smaller.held_out_likelihoods()) > needed[weakest]:
             break
         fitted = smaller
     return fitted

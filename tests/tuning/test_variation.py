@@ -37,6 +37,11 @@ def test_a_wander_is_found_with_its_size_and_told_in_words():
     assert f"gain wanders by {100 * found.spread[0]:.1f} % in " in str(result)
 
 
+def test_a_variance_that_the_error_had_driven_to_nothing_comes_back():
+    assert fdd.tune(BARE, wandering(0), uncertainty=False).estimates["R[probe]"] < 1e-8
+    assert fdd.tune(BARE, wandering(0)).estimates["R[probe]"] == pytest.approx(0.01**2, rel=0.1)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_plant_that_matches_its_model_gets_none(seed):
     assert fdd.tune(BARE, recording(powers(ROWS, seed), seed)).plant.uncertainty == ()
