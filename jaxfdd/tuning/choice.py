@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxfdd.model.plant import derived
+from jaxfdd.model.plant import Plant, derived
 from jaxfdd.tuning import assumed
 from jaxfdd.tuning.consistency import check_innovations, shows_model_error
 from jaxfdd.tuning.detectability import smallest_steps
@@ -14,10 +14,11 @@ from jaxfdd.tuning.probe import Probe
 from jaxfdd.tuning.screening import screened
 from jaxfdd.tuning.variation import with_variation
 
-# An uncertainty hides a fault if the smallest step grows by this factor, and past the declared size. One that the logs
-# do not even show is held to this share of that size.
-_BLINDER = 1.2
-_SHARE_IF_ASSUMED = 0.5
+# A fault's smallest step has clearly changed if it moves by this factor.
+_CLEAR_CHANGE = 1.2
+# A fault is hidden once that step is past its declared size. An uncertainty that may not be the true one is held to
+# this share of that size.
+_SHARE_IF_UNSURE = 0.5
 
 
 class Choice(NamedTuple):
@@ -36,8 +37,7 @@ def chosen(plain: Fitted, probe: Probe | None, margin: float, say: Callable[[str
     varying = plain
     if probe is not None:
         varying = with_variation(plain, screened(probe), lambda fit: say(f"Finding what varies: {fit:.1f}"))
-    tests = check_innovations(plain.search.fit.white, problem.plant.outputs)
-    has_model_error = varying is not plain or shows_model_error(tests)
+    has_model_error = varying is not plain or _errs(plain)
     has_few_logs = len(problem.logs) < FOLDS
 
     left_open = tuple(assumed.of_fit(plain))
@@ -50,32 +50,45 @@ def chosen(plain: Fitted, probe: Probe | None, margin: float, say: Callable[[str
         alternatives.append(plain._replace(assumed=(*others, *plain.assumed)))
 
     hidden: tuple[str, ...] = ()
-    without = _smallest(plain, margin) if alternatives else {}
+    without = _smallest(plain, margin)[0] if alternatives else {}
     for fitted in alternatives:
         say("Weighing what that costs")
         has_variation = fitted.search is not plain.search
-        share = 1.0 if has_variation else _SHARE_IF_ASSUMED
-        costs = {name: (without[name], size) for name, size in _smallest(fitted, margin).items()}
-        blinded = [
-            name
-            for name, (before, after) in costs.items()
-            if after > _BLINDER * before and after > share * float(problem.plant.fault(name).size)
-        ]
-        if not blinded:
+        steps, has_heavy_tails = _smallest(fitted, margin)
+        is_sure = has_variation and not (has_heavy_tails or _errs(fitted))
+        costs = {name: (without[name], step) for name, step in steps.items()}
+        blinded = _blinded(problem.plant, costs, 1.0 if is_sure else _SHARE_IF_UNSURE)
+        # One that leaves errors behind is only an approximation, and is worth its states if it helps to see something.
+        helps = not costs or any(before > _CLEAR_CHANGE * after for before, after in costs.values())
+        if not blinded and (is_sure or helps or not has_variation):
             return Choice(fitted, has_variation, costs, hidden)
         if has_variation:
-            hidden = tuple(blinded)
+            hidden = blinded
     return Choice(plain, hidden=hidden)
 
 
-def _smallest(fitted: Fitted, margin: float) -> dict[str, float]:
+def _errs(fitted: Fitted) -> bool:
+    return shows_model_error(check_innovations(fitted.search.fit.white, fitted.problem.plant.outputs))
+
+
+def _blinded(plant: Plant, costs: dict[str, tuple[float, float]], share: float) -> tuple[str, ...]:
+    """The faults that could be seen, and whose smallest step has clearly grown past this `share` of their size."""
+    sizes = {name: float(plant.fault(name).size) for name in costs}
+    return tuple(
+        name
+        for name, (before, after) in costs.items()
+        if before < sizes[name] and after > max(_CLEAR_CHANGE * before, share * sizes[name])
+    )
+
+
+def _smallest(fitted: Fitted, margin: float) -> tuple[dict[str, float], bool]:
+    """By fault, the smallest step that passes its level; and whether the innovations have heavy tails."""
     problem = fitted.problem
     plant = fitted.plant()
     if not plant.faults:
-        return {}
+        return {}, False
     healthy = HealthyLogs(problem.logs, problem.spacing, problem.filter, folds_of(problem.logs))
     levels = noise_levels(plant, [plant] * FOLDS, healthy)
     steps, _ = smallest_steps(derived(plant, levels=levels), healthy, margin)
-    return {
-        fault.name: float(step * fault.size) for fault, step in zip(plant.faults, steps, strict=True) if fault.is_shift
-    }
+    pairs = zip(plant.faults, steps, strict=True)
+    return {fault.name: float(step * fault.size) for fault, step in pairs if fault.is_shift}, levels.heavy_tails

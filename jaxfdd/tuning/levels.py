@@ -11,7 +11,9 @@ from scipy import special
 from jaxfdd.errors import raise_on_failure
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model.calibration.levels import TIME_SCALES, Levels
-from jaxfdd.model.faults import has_default_min_size
+from jaxfdd.model.core.structure import parameter_value
+from jaxfdd.model.fault_kinds import kind_of
+from jaxfdd.model.faults import Fault, has_default_min_size
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor.causes import undeclared_causes
 from jaxfdd.monitor.glr import DEFAULT_WINDOW, slot_count
@@ -30,6 +32,8 @@ _NEIGHBOUR_SHARE = 0.5
 _STEADY_SCALES = 2
 # In typical sizes. A fault of its declared size must stay well outside, and the levels see to any larger error.
 _WIDEST_DEAD_ZONE = 0.5
+# Where the model errs, a wander can seem to jump within its usual range, which is so many of its spreads.
+_USUAL_SPREADS = 3.0
 
 
 class Peak(NamedTuple):
@@ -103,10 +107,20 @@ def raised_min_sizes(plant: Plant, steady_errors: Mapping[str, float], margin: f
     """For each fault whose default `min_size` a steady error comes too near, a wider one."""
     sizes = {}
     for fault in plant.faults:
-        size = min(margin * steady_errors[fault.name], _WIDEST_DEAD_ZONE * float(fault.size))
+        usual = max(margin * steady_errors[fault.name], _USUAL_SPREADS * _found_spread(plant, fault))
+        size = min(usual, _WIDEST_DEAD_ZONE * float(fault.size))
         if fault.is_shift and has_default_min_size(fault) and size > fault.min_size:
             sizes[fault.name] = size
     return sizes
+
+
+def _found_spread(plant: Plant, fault: Fault) -> float:
+    """That of a wander that the logs have shown in the fault's parameter, in the fault's units."""
+    for entry in plant.uncertainty:
+        if entry.cause == "logs" and fault.category == "parameter" and entry.name == f"parameter:{fault.target}":
+            scale = abs(float(parameter_value(plant, fault.target))) if kind_of(fault).is_offset else 1.0
+            return float(entry.spread[0]) * scale
+    return 0.0
 
 
 def input_ranges(plant: Plant, logs: Sequence[Rows]) -> dict[str, tuple[float, float]]:
