@@ -2,8 +2,9 @@
 
     python -m benchmarks.monitor.real_plants --data FOLDER [--only flights cell]
 
-The flights' faults, the leak and the servo's pulses are real. On the other rigs, faults are added to the healthy
-recordings at several onsets. docs/plants.md says where the recordings come from.
+The flights' faults, the two leaks and the servo's pulses are real, and the turbine is simulated. On the other rigs,
+faults are added to the healthy recordings at several onsets.
+docs/plants.md says where the recordings come from.
 """
 
 import argparse

@@ -162,7 +162,7 @@ def wind_turbine(data: Path) -> Iterator[Split]:
     yield Split(plant, ("Q", "R"), [turbine.run(plant, 0.9, 0.03, seed=0)], trials)
 
 
-# The monitor's method and defaults were chosen on these, and not on the others.
+# The monitor's priors were chosen on these. The choice of an uncertainty was settled on all but the turbine.
 CHOSEN_ON = {"flights": flights, "tanks": tanks, "cell": cell, "tclab": tclab, "leak": leak}
 RIGS = CHOSEN_ON | {
     "cold-cell": cold_cell,

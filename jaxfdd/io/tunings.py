@@ -46,7 +46,8 @@ def save_tuning(path: str | os.PathLike[str], tuning: Tuning) -> None:
         "levels": calibration["levels"],
         "uncertainty": [uncertainty_to_data(entry) for entry in plant.uncertainty],
     }
-    if "x0" in tuning.fitted:
+    # One that was extended has fitted nothing, but x0 may have been fitted before.
+    if "x0" in tuning.fitted or not tuning.fitted:
         values["x0"] = np.asarray(plant.x0).tolist()
     if plant.delays:
         values["delays"] = {name: float(delay) for name, delay in plant.delays.items()}

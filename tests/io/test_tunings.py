@@ -34,7 +34,7 @@ def test_a_file_of_version_1_is_read_however_an_editor_saved_it(tmp_path, encodi
         (stored()[:90], "not valid JSON"),
         ("[1, 2]", "is not a tuning"),
         (stored(format="jaxfdd-diagnosis"), "is not a tuning"),
-        (stored(version=3), "version 3, but this jaxfdd reads up to 2"),
+        (stored(version=4), "version 4, but this jaxfdd reads up to 3"),
         (stored(version=None), "damaged: its version is None"),
         (stored(plant=3), "damaged: 'plant' lacks name"),
         (stored().replace('"R"', '"r"'), "damaged: 'values' lacks R"),

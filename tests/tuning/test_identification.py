@@ -158,7 +158,7 @@ def test_a_saved_plant_gives_the_same_findings(tmp_path):
     ours, theirs = (fdd.diagnose(plant, log).to_dict() for plant in (fdd.load_plant(path), taught()))
     assert ours == theirs
     stored = json.loads(path.read_text())
-    for damage, message in (({"version": 2}, "Upgrade"), ({"plant": {}}, "damaged"), ({"format": "x"}, "not a plant")):
+    for damage, message in (({"version": 3}, "Upgrade"), ({"plant": {}}, "damaged"), ({"format": "x"}, "not a plant")):
         path.write_text(json.dumps(stored | damage))
         with pytest.raises(fdd.InputError, match=message):
             fdd.load_plant(path)

@@ -9,6 +9,7 @@ import pytest
 from heater import powers, recording, wander
 
 import jaxfdd as fdd
+from jaxfdd.reports.folders import save_tuning_report
 
 ROWS = 4000
 BARE = heater.plant.replace(faults=())
@@ -106,13 +107,16 @@ def test_a_stored_tuning_has_all_of_it(tuning, tmp_path):
 
 
 @pytest.mark.slow
-def test_new_logs_widen_a_tuning_and_leave_its_model(tuning):
-    old = tuning.plant
-    new = fdd.tune(old, wandering(1, low=1.0, high=3.0), extend=True, sensitivity=False).plant
+def test_new_logs_widen_a_tuning_and_leave_its_model(tuning, tmp_path):
+    old = tuning.plant.replace(x0=2.1)
+    result = fdd.tune(old, wandering(1, low=1.0, high=3.0), extend=True, sensitivity=False)
+    fdd.save_tuning(tmp_path / "wider.json", result)
+    save_tuning_report(tmp_path / "wider.html", result)
+    new = fdd.load_tuning(tmp_path / "wider.json", heater.plant)
     assert new.levels.ranges["power"].tolist() == pytest.approx([0.5, 3.0], abs=0.02)
     assert all(np.all(new.levels.peaks[name] >= old.levels.peaks[name]) for name in old.fault_names)
     assert new.alarm_level >= old.alarm_level
-    assert (new.Q, new.uncertainty[0].spread) == (old.Q, old.uncertainty[0].spread)
+    assert (new.x0, new.Q, new.uncertainty[0].spread) == (old.x0, old.Q, old.uncertainty[0].spread)
     with pytest.raises(fdd.InputError, match="Only a tuned plant"):
         fdd.tune(heater.plant, wandering(1), extend=True)
 
