@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,26 +21,28 @@ def overrides(module: eqx.Module, base: type, method: str) -> bool:
 
 def require_numeric_fields(module: eqx.Module) -> None:
     """Refuse text or a function in a field that is not static, since compiled code takes those fields as arrays."""
-    for field in dataclasses.fields(module):
-        value = getattr(module, field.name, None)
-        if field.metadata.get("static") or isinstance(value, eqx.Module):
-            continue
-        if any(isinstance(leaf, str) or callable(leaf) for leaf in jax.tree.leaves(value)):
+    for name, leaves in _own_leaves(module):
+        if any(isinstance(leaf, str) or callable(leaf) for leaf in leaves):
             raise InputError(
-                f"{type(module).__name__}.{field.name} is not made of numbers. "
-                f"Declare it as {field.name}: ... = equinox.field(static=True)."
+                f"{type(module).__name__}.{name} is not made of numbers. "
+                f"Declare it as {name}: ... = equinox.field(static=True)."
             )
 
 
 def field_sized_by(module: eqx.Module, length: int) -> str | None:
     """The first field, of those that are no module, which holds floats along an axis of this `length`."""
+    for name, leaves in _own_leaves(module):
+        if any(eqx.is_inexact_array(leaf) and length in leaf.shape for leaf in leaves):
+            return name
+    return None
+
+
+def _own_leaves(module: eqx.Module) -> Iterator[tuple[str, list[Any]]]:
+    """The name and the leaves of each field that is neither static nor a module."""
     for field in dataclasses.fields(module):
         value = getattr(module, field.name, None)
-        if field.metadata.get("static") or isinstance(value, eqx.Module):
-            continue
-        if any(eqx.is_inexact_array(leaf) and length in leaf.shape for leaf in jax.tree.leaves(value)):
-            return field.name
-    return None
+        if not (field.metadata.get("static") or isinstance(value, eqx.Module)):
+            yield field.name, jax.tree.leaves(value)
 
 
 def require_same_form(before: PyTree[Array], after: PyTree[Array], module: eqx.Module, hook: str, what: str) -> None:

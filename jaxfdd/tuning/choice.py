@@ -8,8 +8,8 @@ from jaxfdd.tuning import assumed
 from jaxfdd.tuning.consistency import check_innovations, shows_model_error
 from jaxfdd.tuning.detectability import smallest_steps
 from jaxfdd.tuning.fitting import Fitted
-from jaxfdd.tuning.levels import HealthyLogs, noise_levels
-from jaxfdd.tuning.likelihood import FOLDS, folds_of
+from jaxfdd.tuning.levels import as_one_fold, noise_levels
+from jaxfdd.tuning.likelihood import FOLDS
 from jaxfdd.tuning.probe import Probe
 from jaxfdd.tuning.screening import screened
 from jaxfdd.tuning.variation import with_variation
@@ -31,12 +31,10 @@ class Choice(NamedTuple):
     hidden: tuple[str, ...] = ()  # The faults for whose sake a variation that the logs show was left out.
 
 
-def chosen(plain: Fitted, probe: Probe | None, margin: float, say: Callable[[str], None]) -> Choice:
+def chosen(plain: Fitted, probe: Probe, margin: float, say: Callable[[str], None]) -> Choice:
     """The first of the alternatives to the `plain` fit that hides no fault."""
     problem = plain.problem
-    varying = plain
-    if probe is not None:
-        varying = with_variation(plain, screened(probe), lambda fit: say(f"Finding what varies: {fit:.1f}"))
+    varying = with_variation(plain, screened(probe), lambda fit: say(f"Finding what varies: {fit:.1f}"))
     has_model_error = varying is not plain or _errs(plain)
     has_few_logs = len(problem.logs) < FOLDS
 
@@ -46,7 +44,7 @@ def chosen(plain: Fitted, probe: Probe | None, margin: float, say: Callable[[str
     if varying.search is not plain.search:
         varying = varying._replace(assumed=left_open)
         alternatives.append(assumed.for_other_days(varying) if has_few_logs else varying)
-    if probe is not None and has_model_error and has_few_logs and (others := assumed.of_other_days(plain, probe)):
+    if has_model_error and has_few_logs and (others := assumed.of_other_days(plain, probe)):
         alternatives.append(plain._replace(assumed=(*others, *plain.assumed)))
 
     hidden: tuple[str, ...] = ()
@@ -87,8 +85,8 @@ def _smallest(fitted: Fitted, margin: float) -> tuple[dict[str, float], bool]:
     plant = fitted.plant()
     if not plant.faults:
         return {}, False
-    healthy = HealthyLogs(problem.logs, problem.spacing, problem.filter, folds_of(problem.logs))
-    levels = noise_levels(plant, [plant] * FOLDS, healthy)
+    healthy = as_one_fold(problem.logs, problem.spacing, problem.filter)
+    levels = noise_levels(plant, [plant], healthy)
     steps, _ = smallest_steps(derived(plant, levels=levels), healthy, margin)
     pairs = zip(plant.faults, steps, strict=True)
     return {fault.name: float(step * fault.size) for fault, step in pairs if fault.is_shift}, levels.heavy_tails

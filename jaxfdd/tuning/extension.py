@@ -14,7 +14,7 @@ from jaxfdd.tuning.consistency import check_innovations, shows_model_error
 from jaxfdd.tuning.detectability import default_threshold
 from jaxfdd.tuning.fitting import Problem
 from jaxfdd.tuning.levels import (
-    HealthyLogs,
+    as_one_fold,
     default_margin,
     held_out_levels,
     input_ranges,
@@ -32,8 +32,7 @@ def extended(problem: Problem, margin: float | None) -> Tuning:
     old_peak = max((float(np.max(peaks)) for peaks in old.peaks.values()), default=0.0)
     if margin is None:
         margin = float(plant.alarm_level) / old_peak if old_peak else default_margin(len(problem.logs))
-    one_fold = [np.zeros(len(log.y), int) for log in problem.logs]
-    healthy = HealthyLogs(problem.logs, problem.spacing, problem.filter, one_fold)
+    healthy = as_one_fold(problem.logs, problem.spacing, problem.filter)
     noise = noise_levels(plant, [plant], healthy)
     noise = noise.replace(noise=_higher(old.noise, noise.noise), heavy_tails=old.heavy_tails or noise.heavy_tails)
     new, peak, steady_errors = held_out_levels(plant, [plant], healthy, noise)

@@ -59,6 +59,11 @@ class HealthyLogs(NamedTuple):
         return (part for _, part in run_pieces(HealthyScores(plant, self.filter), rows, self.spacing, brief=brief))
 
 
+def as_one_fold(logs: Sequence[Rows], spacing: Spacing, filter: FilterKind) -> HealthyLogs:
+    """For a single plant, which then runs through each log once."""
+    return HealthyLogs(logs, spacing, filter, [np.zeros(len(log.y), int) for log in logs])
+
+
 def default_margin(logs: int) -> float:
     """The level over the highest healthy score, after so many logs."""
     return max(_LEAST_MARGIN, _MARGIN / logs ** (1 / 3))
