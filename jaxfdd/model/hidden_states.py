@@ -135,6 +135,6 @@ def shown_part(plant: Plant, values: Array, axes: int = 1) -> Array:
     if not len(hidden):
         return values
     for axis in range(-axes, 0):
-        before, _, after = jnp.split(values, [hidden[0], hidden[-1] + 1], axis=axis)
+        before, _, after = jnp.split(values, [int(hidden[0]), int(hidden[-1]) + 1], axis=axis)
         values = jnp.concatenate([before, after], axis=axis)
     return values
