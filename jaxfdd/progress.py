@@ -5,6 +5,9 @@ from collections.abc import Callable, Iterator
 
 from jaxfdd.display import printable
 
+Say = Callable[[str], None]
+"""Shows what is being done."""
+
 
 @contextlib.contextmanager
 def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
@@ -22,7 +25,7 @@ def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
 
 
 @contextlib.contextmanager
-def status_line(shown: bool) -> Iterator[Callable[[str], None]]:
+def status_line(shown: bool) -> Iterator[Say]:
     """A function that says what is being done. A terminal shows only the latest line; a file gets them all."""
     if not shown:
         yield lambda _: None

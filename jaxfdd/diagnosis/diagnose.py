@@ -121,8 +121,7 @@ def diagnose(
         first = int(np.argmax(on))
         watched = rows._replace(y=np.where(on[:, None], rows.y, np.nan)).part(first)
         warnings += log_warnings(monitor.plant, watched, findings.innovation[first] / spreads[first], calendar)
-    warnings += extrapolation_warnings(monitor.plant, rows.t, u, np.asarray(findings.extrapolating), calendar)
-    if on.any():
+        warnings += extrapolation_warnings(monitor.plant, rows.t, u, np.asarray(findings.extrapolating), calendar)
         states = findings.mean[on, : len(monitor.plant.states)]
         warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u[on], rows.t[on], calendar)])
     warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level, calendar)

@@ -1,10 +1,12 @@
 """Which uncertainty a tuned plant keeps: what its logs show, or else what they cannot rule out, if it hides nothing."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxfdd.errors import InputError, RunError
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.tuning import assumed
+from jaxfdd.progress import Say
+from jaxfdd.tuning import assumed, wording
 from jaxfdd.tuning.consistency import check_innovations, shows_model_error
 from jaxfdd.tuning.detectability import smallest_steps
 from jaxfdd.tuning.fitting import Fitted
@@ -28,13 +30,18 @@ class Choice(NamedTuple):
     has_variation: bool = False
     # By fault, about the smallest step that passes its level: without the uncertainty, and with it.
     costs: dict[str, tuple[float, float]] | None = None
-    hidden: tuple[str, ...] = ()  # The faults for whose sake a variation that the logs show was left out.
+    warnings: Sequence[str] = ()  # Why a variation that the logs show was left out.
 
 
-def chosen(plain: Fitted, probe: Probe, margin: float, say: Callable[[str], None]) -> Choice:
+def chosen(plain: Fitted, probe: Probe, margin: float, say: Say) -> Choice:
     """The first of the alternatives to the `plain` fit that hides no fault."""
     problem = plain.problem
-    varying = with_variation(plain, screened(probe), lambda fit: say(f"Finding what varies: {fit:.1f}"))
+    warnings = []
+    try:
+        varying = with_variation(plain, screened(probe), lambda fit: say(f"Finding what varies: {fit:.1f}"))
+    except (InputError, RunError) as error:
+        varying = plain
+        warnings = [wording.not_varied(error)]
     has_model_error = varying is not plain or _errs(plain)
     has_few_logs = len(problem.logs) < FOLDS
 
@@ -47,7 +54,6 @@ def chosen(plain: Fitted, probe: Probe, margin: float, say: Callable[[str], None
     if has_model_error and has_few_logs and (others := assumed.of_other_days(plain, probe)):
         alternatives.append(plain._replace(assumed=(*others, *plain.assumed)))
 
-    hidden: tuple[str, ...] = ()
     without = _smallest(plain, margin)[0] if alternatives else {}
     for fitted in alternatives:
         say("Weighing what that costs")
@@ -59,10 +65,10 @@ def chosen(plain: Fitted, probe: Probe, margin: float, say: Callable[[str], None
         # One that leaves errors behind is only an approximation, and is worth its states if it helps to see something.
         helps = not costs or any(before > _CLEAR_CHANGE * after for before, after in costs.values())
         if not blinded and (is_sure or helps or not has_variation):
-            return Choice(fitted, has_variation, costs, hidden)
+            return Choice(fitted, has_variation, costs, warnings)
         if has_variation:
-            hidden = blinded
-    return Choice(plain, hidden=hidden)
+            warnings = wording.left_out(problem.plant, blinded)
+    return Choice(plain, warnings=warnings)
 
 
 def _errs(fitted: Fitted) -> bool:

@@ -1,7 +1,7 @@
 """A linear plant from healthy logs alone, with its alarm levels."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant, calibration_of, derived
 from jaxfdd.model.variants import linear
 from jaxfdd.monitor.faults.learnt import MISFIT_WEIGHT
+from jaxfdd.progress import Say
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels
@@ -109,7 +110,7 @@ def blank_plant(
 
 
 def identify_logs(
-    blank: Plant, logs: Sequence[Log], order: int | None, feedthrough: bool | None, say: Callable[[str], None]
+    blank: Plant, logs: Sequence[Log], order: int | None, feedthrough: bool | None, say: Say
 ) -> Identification:
     """See `identify`."""
     if order is not None and checks.whole(order, "order", 1) > MOST_ORDER:

@@ -5,7 +5,7 @@ trained on all windows, and one more without each fold. Those decide when to sto
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import FilterState, GaussianFilter
 from jaxfdd.numerics.arrays import AnyArray, Integer, Scalar
 from jaxfdd.numerics.precision import full_products
+from jaxfdd.progress import Say
 from jaxfdd.running.block import default_inputs, first_state
 from jaxfdd.running.pieces import Rows, padded, scan
 from jaxfdd.tuning.likelihood import FOLDS
@@ -61,7 +62,7 @@ class _Change(NamedTuple):
     noise: tuple[Float[Array, "*copies states"], Float[Array, "*copies outputs"]]
 
 
-def train(gaussian: GaussianFilter, logs: Sequence[Rows], names: Sequence[str], say: Callable[[str], None]) -> Trained:
+def train(gaussian: GaussianFilter, logs: Sequence[Rows], names: Sequence[str], say: Say) -> Trained:
     """Train the parameters `names` of the filter's plant. Ctrl-C keeps the best so far."""
     plant, (windows, folds) = gaussian.plant, _cut(gaussian, logs)
     start = eqx.filter({name: plant.params[name] for name in names}, eqx.is_inexact_array)

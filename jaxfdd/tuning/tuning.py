@@ -1,56 +1,39 @@
 """Tuning a plant to healthy logs: its noise and parameters, its levels, and a statement of what it can then see."""
 
-import contextlib
-import dataclasses
-import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
-import numpy as np
-
-from jaxfdd.campaigns.sensitivity import measure_sensitivity
-from jaxfdd.diagnosis.log_warnings import log_warnings
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.filters.wrapping import FilterKind
 from jaxfdd.model import checks
-from jaxfdd.model.core.parameters import is_structured
 from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant, calibration_of, derived, require_plant
 from jaxfdd.model.signals.running import is_off, spells
 from jaxfdd.model.uncertainty import declared_among
 from jaxfdd.model.variants.correction import CORRECTION
-from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.numerics.arrays import Scalar
-from jaxfdd.progress import status_line
+from jaxfdd.progress import Say, status_line
 from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning import wording
 from jaxfdd.tuning.choice import Choice, chosen
-from jaxfdd.tuning.consistency import check_innovations, shows_model_error
-from jaxfdd.tuning.dead_times import fitted_delays, located, with_each_delay
-from jaxfdd.tuning.detectability import default_threshold, lowered, process_noise_factors
+from jaxfdd.tuning.consistency import check_innovations
+from jaxfdd.tuning.dead_times import with_each_delay
 from jaxfdd.tuning.extension import extended
-from jaxfdd.tuning.fitting import Fitted, Problem, solve, wider_start
+from jaxfdd.tuning.fitting import Fitted, Problem
 from jaxfdd.tuning.grey_box import compared, ready_to_learn
-from jaxfdd.tuning.learning import Trained, train
+from jaxfdd.tuning.later_steps import through, warned, with_levels, with_sensitivity
+from jaxfdd.tuning.learning import Trained
 from jaxfdd.tuning.levels import (
-    HealthyLogs,
     default_margin,
-    held_out_levels,
-    input_ranges,
-    noise_levels,
-    raised_min_sizes,
 )
-from jaxfdd.tuning.likelihood import folds_of
+from jaxfdd.tuning.plain_fit import plain_fit
 from jaxfdd.tuning.probe import probed
 from jaxfdd.tuning.results import Tuning
 from jaxfdd.tuning.search import INTERRUPTED
 from jaxfdd.tuning.suggestions import suggestions
 from jaxfdd.tuning.unknowns import Limits
-
-_Say = Callable[[str], None]
 
 
 def tune(
@@ -146,8 +129,8 @@ def tune(
         if extend:
             say("Measuring the levels")
             result = extended(problem._replace(plant=plant), margin if has_margin else None)
-            last = ("Adding faults to the logs", lambda known: _with_sensitivity(known, problem))
-            return _through([last] * sensitivity, result, say)
+            last = ("Adding faults to the logs", lambda known: with_sensitivity(known, problem))
+            return through([last] * sensitivity, result, say)
         result = _tuned(problem, margin, sensitivity, say, uncertain=uncertainty and not learn)
         return (
             _with_correction(result, problem, margin, sensitivity, say) if learn and not result.interrupted else result
@@ -168,8 +151,8 @@ def _while_running(plant: Plant, logs: list[Rows], calendars: list[Calendar]) ->
     return [log for log, _ in parts], [calendar for _, calendar in parts]
 
 
-def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say, *, uncertain: bool = False) -> Tuning:
-    plant, (fitted, trained, warnings) = problem.plant, _fitted(problem, say)
+def _tuned(problem: Problem, margin: float, sensitivity: bool, say: Say, *, uncertain: bool = False) -> Tuning:
+    plant, (fitted, trained, warnings) = problem.plant, plain_fit(problem, say)
     choice = Choice(fitted)
     probe = None
     try:
@@ -188,80 +171,28 @@ def _tuned(problem: Problem, margin: float, sensitivity: bool, say: _Say, *, unc
         suggested = [
             each for each in suggested if f"{'actuator' if each.is_input else 'parameter'}:{each.name}" in varying
         ]
-    result = _warned(result, last=list(map(wording.suggestion, suggested)))
+    result = warned(result, last=list(map(wording.suggestion, suggested)))
     steps: list[tuple[str, Callable[[Tuning], Tuning]]] = []
     if plant.faults:
-        steps.append(("Measuring the levels", lambda known: _with_levels(known, choice, trained, margin, uncertain)))
+        steps.append(("Measuring the levels", lambda known: with_levels(known, choice, trained, margin, uncertain)))
     if plant.faults and sensitivity and not result.interrupted:
-        steps.append(("Adding faults to the logs", lambda known: _with_sensitivity(known, problem)))
-    return _through(steps, result, say)
+        steps.append(("Adding faults to the logs", lambda known: with_sensitivity(known, problem)))
+    return through(steps, result, say)
 
 
-def _through(steps: Sequence[tuple[str, Callable[[Tuning], Tuning]]], result: Tuning, say: _Say) -> Tuning:
-    for doing, step in steps:
-        try:
-            say(doing)
-            result = step(result)
-        except KeyboardInterrupt:
-            return _warned(result, [wording.interrupted(doing, result.healthy_peak is None)], interrupted=True)
-    return result
-
-
-def _with_correction(plain: Tuning, problem: Problem, margin: float, sensitivity: bool, say: _Say) -> Tuning:
+def _with_correction(plain: Tuning, problem: Problem, margin: float, sensitivity: bool, say: Say) -> Tuning:
     """The tuning with a learnt correction if that is of use, and otherwise the `plain` one."""
     try:
         start = ready_to_learn(problem, derived(plain.plant, alarm_level=None, levels=None))
         result = _tuned(problem._replace(plant=start, fit=(*problem.fit, CORRECTION)), margin, sensitivity, say)
     except KeyboardInterrupt:
-        return _warned(plain, [wording.interrupted("Training", False)], interrupted=True)
+        return warned(plain, [wording.interrupted("Training", False)], interrupted=True)
     better, worse = compared(plain.sensitivity, result.sensitivity)
     if result.training is None or not result.training["steps"]:
-        return _warned(plain, [wording.NOTHING_LEARNT])
+        return warned(plain, [wording.NOTHING_LEARNT])
     if worse and not better:
-        return _warned(plain, [wording.hidden(problem.plant, worse, kept=False)])
-    return _warned(result, [wording.hidden(problem.plant, worse, kept=True)] if worse else [])
-
-
-def _fitted(problem: Problem, say: _Say) -> tuple[Fitted, Trained | None, list[str]]:
-    """The fit, what was trained for it, and warnings about the logs."""
-    passes, trained, at_end = itertools.count(1), None, list[str]()
-
-    def report(log_likelihood: float) -> None:
-        say(f"Fitting: pass {next(passes)}, log-likelihood {log_likelihood:.1f}")
-
-    def refit(plant: Plant) -> Fitted:
-        nonlocal at_end
-        own = problem._replace(plant=plant)
-        if fitted_delays(problem):
-            say("Scanning for dead times")
-            own, at_end = located(problem, plant)
-        return solve(own, report)
-
-    say("Compiling")
-    structured = {name: name.removeprefix("parameter:") for name in problem.fit}
-    structured = {name: key for name, key in structured.items() if is_structured(problem.plant.params.get(key))}
-    # With nothing else named, the noise still follows what is trained.
-    problem = problem._replace(fit=[name for name in problem.fit if name not in structured] or ["R"] * bool(structured))
-    fitted = refit(problem.plant)
-    warnings = [
-        f"Log {number}: " * (len(problem.logs) > 1) + warning
-        for number, (rows, white) in enumerate(zip(problem.logs, fitted.search.fit.white, strict=True), 1)
-        for warning in log_warnings(fitted.plant(), rows, white[0])
-    ]
-    if fitted.search.trouble == INTERRUPTED:
-        return fitted, None, warnings
-    with contextlib.suppress(KeyboardInterrupt):
-        if all(part.key != "x0" for part in fitted.unknowns.parts) and (wider := wider_start(fitted)) is not None:
-            fitted, warnings = refit(derived(problem.plant, P0=wider)), [*warnings, wording.WIDENED]
-        # The first scan had only guesses of all else.
-        if fitted_delays(problem):
-            again = refit(fitted.plant())
-            fitted = max(fitted, again, key=lambda each: each.search.fit.log_likelihood)
-        if structured:
-            trained = train(problem.gaussian(fitted.plant()), problem.logs, list(structured.values()), say)
-            start = derived(fitted.plant(), params=trained.params)
-            fitted = solve(fitted.problem._replace(plant=start), report)
-    return fitted, trained, warnings + [wording.long_delay(name) for name in at_end]
+        return warned(plain, [wording.hidden(problem.plant, worse, kept=False)])
+    return warned(result, [wording.hidden(problem.plant, worse, kept=True)] if worse else [])
 
 
 def _result(plain: Fitted, choice: Choice, trained: Trained | None, declared: Plant, warnings: list[str]) -> Tuning:
@@ -286,67 +217,8 @@ def _result(plain: Fitted, choice: Choice, trained: Trained | None, declared: Pl
         log_likelihood=search.fit.log_likelihood,
         history=search.history,
         innovations=innovations,
-        warnings=warnings
-        + wording.fit_warnings(trouble, inseparable, innovations)
-        + wording.left_out(declared, choice.hidden),
+        warnings=warnings + wording.fit_warnings(trouble, inseparable, innovations) + list(choice.warnings),
         interrupted=trouble == INTERRUPTED,
         training=None if trained is None else {"steps": trained.steps, "held_out_gain": trained.gain},
         uncertainty_costs=choice.costs or {},
-    )
-
-
-def _warned(known: Tuning, first: Sequence[str] = (), last: Sequence[str] = (), **changes: Any) -> Tuning:
-    return dataclasses.replace(known, warnings=[*first, *known.warnings, *last], **changes)
-
-
-def _with_levels(known: Tuning, choice: Choice, trained: Trained | None, margin: float, uncertain: bool) -> Tuning:
-    fitted = choice.fitted
-    problem, plant, folds = fitted.problem, fitted.plant(), fitted.without_each_fold()
-    healthy = HealthyLogs(
-        problem.logs, problem.spacing, problem.filter, trained.folds if trained else folds_of(problem.logs)
-    )
-    if trained is not None:
-        folds = [derived(plant, params=params) for params in trained.without_fold]
-    factors = np.ones(len(plant.states))
-    if not known.innovations.consistent and (least := fitted.least_process_noise()):
-        factors = process_noise_factors(
-            derived(plant, levels=noise_levels(plant, folds, healthy)), least, healthy, margin
-        )
-    plant = lowered(plant, factors)
-    folds = [lowered(own, factors) for own in folds]
-    noise = noise_levels(plant, folds, healthy)
-    still_errs = shows_model_error(known.innovations)
-    if choice.has_variation and still_errs:
-        # It has tamed the tails of these logs, but others will hold moves that these do not.
-        noise = noise.replace(heavy_tails=True)
-    levels, peak, steady_errors = held_out_levels(plant, folds, healthy, noise)
-    if uncertain:
-        levels = levels.replace(ranges=input_ranges(plant, problem.logs))
-    if uncertain and (still_errs or peak.score > default_threshold(plant)):
-        levels = levels.replace(min_sizes=raised_min_sizes(plant, steady_errors, margin))
-    tuned = derived(lowered(known.plant, factors), alarm_level=margin * peak.score or None, levels=levels)
-    taken_back = {
-        f"Q[{state}]": float(factor) for state, factor in zip(plant.states, factors, strict=True) if factor < 1
-    }
-    return _warned(
-        known,
-        last=wording.peak_warnings(peak, plant, problem.calendars)
-        + wording.growth_warnings(problem.plant, tuned, known.innovations),
-        plant=tuned,
-        healthy_peak=peak.score,
-        estimates={label: value * taken_back.get(label, 1) for label, value in known.estimates.items()},
-        lowered={label: known.estimates[label] for label in taken_back},
-    )
-
-
-def _with_sensitivity(known: Tuning, problem: Problem) -> Tuning:
-    logs = [Log(t=rows.t, y=rows.y, u=rows.u) for rows in problem.logs]
-    measured = measure_sensitivity(Monitor(known.plant, filter=problem.filter), logs)
-    assert known.plant.levels is not None
-    smallest = {name: found.smallest_size for name, found in measured.faults.items()}
-    return _warned(
-        known,
-        wording.sensitivity_warnings(measured, known.plant, problem.calendars),
-        plant=derived(known.plant, levels=known.plant.levels.replace(smallest=smallest)),
-        sensitivity=measured.faults,
     )

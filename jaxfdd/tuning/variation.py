@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxfdd.errors import InputError, RunError
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.uncertainty import TIMING, Uncertainty
 from jaxfdd.tuning.consistency import standard_errors
@@ -36,16 +35,18 @@ SLOWEST = 3.0
 
 
 def with_variation(plain: Fitted, candidates: Sequence[Candidate], report: Callable[[float], None]) -> Fitted:
-    """The fit with those `candidates` that predict held-out rows better. `plain` itself if there is none."""
+    """The fit with those `candidates` that predict held-out rows better. `plain` itself if there is none.
+
+    Raises:
+        InputError: if no search can start from the plain fit.
+        RunError: if the filter cannot run with the candidates.
+    """
     least = _least_gain(plain.problem)
     declared = {target for entry in plain.problem.plant.uncertainty for target in entry.targets}
     promising = [each for each in candidates if each.gain > least and each.target.label not in declared]
     if not promising:
         return plain
-    try:
-        fitted = _pruned(_solved(_widened(plain, promising[:_MOST_CANDIDATES]), report), report)
-    except (InputError, RunError):  # The filter cannot run with them, or the plain fit has ended on a bound.
-        return plain
+    fitted = _pruned(_solved(_widened(plain, promising[:_MOST_CANDIDATES]), report), report)
     needed = [_least_gain(plain.problem, entry) for entry in fitted.plant().uncertainty if _is_live(entry)]
     if not needed or np.sum(fitted.held_out_likelihoods() - plain.held_out_likelihoods()) < sum(needed):
         return plain
@@ -92,7 +93,8 @@ def _of_noise_alone(plain: Fitted) -> Problem:
 def _with_revived_noise(plain: Fitted) -> Plant:
     """The fitted plant, with each variance at least as large as the logs can just tell from zero.
 
-    Model error can drive one to nothing, from where no search in its logarithm would bring it back.
+    Model error can drive one to nothing, from where no search in its logarithm would bring it back. The same goes for
+    a bound, so one that has bounds starts anew.
     """
     errors, _ = plain.precision()
     start = plain.problem.plant
@@ -101,8 +103,11 @@ def _with_revived_noise(plain: Fitted) -> Plant:
         cov = np.asarray(getattr(plant, part.key), float)
         factors = np.ones(len(cov))
         for label, (place, _) in zip(part.labels, part.entries, strict=True):
-            least = min(_JUST_TOLD * errors.get(label, 0), float(getattr(start, part.key)[place, place]))
-            factors[place] = max(1, least / cov[place, place]) if cov[place, place] > 0 else 1
+            guess = float(getattr(start, part.key)[place, place])
+            variance = max(cov[place, place], min(_JUST_TOLD * errors.get(label, 0), guess))
+            if not plain.problem.bounds.keys().isdisjoint((label, part.key)):
+                variance = guess
+            factors[place] = variance / cov[place, place] if cov[place, place] > 0 else 1
         plant = derived(plant, **{part.key: cov * np.sqrt(np.outer(factors, factors))})
     return plant
 

@@ -120,6 +120,11 @@ def left_out(plant: Plant, hidden: Sequence[str]) -> list[str]:
     ]
 
 
+def not_varied(error: Exception) -> str:
+    """A warning that the search for what varies has failed."""
+    return f"Parameters seem to wander, but that could not be fitted, so other days may raise alarms. {error}"
+
+
 def long_delay(name: str) -> str:
     """A warning that a scan ended at its longest delay."""
     return f"The likeliest delay of {name} is the longest that was tried. If it may be longer, give bounds for it."

@@ -94,7 +94,7 @@ def test_an_interrupted_tuning_is_written_and_exits_as_interrupted(jaxfdd, tmp_p
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxfdd.tuning.tuning.held_out_levels", interrupt)
+    monkeypatch.setattr("jaxfdd.tuning.later_steps.held_out_levels", interrupt)
     log, tuned = tmp_path / "log.csv", tmp_path / "tuned.json"
     pd.DataFrame(two_tanks.recording().y, columns=["upper", "lower"]).assign(pump=1).to_csv(log, index_label="time")
     assert jaxfdd("tune", two_tanks.__file__, log, "--out", tuned).status == 130

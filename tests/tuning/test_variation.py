@@ -54,6 +54,22 @@ def test_it_can_be_turned_off_and_the_next_tuning_replaces_what_the_last_found()
     assert fdd.tune(found, wandering(0), uncertainty=False).plant.uncertainty == ()
 
 
+def test_a_variance_that_model_error_had_pressed_against_its_bound_comes_back():
+    result = fdd.tune(BARE, wandering(0), bounds={"Q": (None, 1e-5)})
+    assert result.estimates["Q[heat]"] == pytest.approx(0.002**2, abs=3 * result.standard_errors["Q[heat]"])
+    assert result.estimates["Q[heat]"] < 0.8e-5
+
+
+def test_a_failed_search_for_what_varies_is_told(monkeypatch):
+    def breaks_down(*_):
+        raise fdd.RunError("The filter broke down.")
+
+    monkeypatch.setattr("jaxfdd.tuning.variation.solve", breaks_down)
+    result = fdd.tune(BARE, wandering(0))
+    assert all(entry.cause != "logs" for entry in result.plant.uncertainty)
+    assert any("could not be fitted" in warning and "broke down" in warning for warning in result.warnings)
+
+
 def test_a_declared_one_is_kept_and_can_be_fitted():
     guess = fdd.Uncertainty("parameter:gain", 0.02, time_constant=30, kind="gain")
     result = fdd.tune(BARE.replace(uncertainty=guess), [wandering(seed) for seed in range(5)], fit="uncertainty")
