@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.model import checks
-from jaxfdd.model.core.structure import is_added
+from jaxfdd.model.core.structure import is_added, is_hidden
 from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.plant import Plant
@@ -31,12 +31,14 @@ class Causes(eqx.Module):
     signals: tuple[int, ...] = eqx.field(static=True)  # Where each undeclared cause acts.
     physical: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
+    is_exact: bool = eqx.field(static=True)  # Whether nothing says that the model errs on some days.
 
     def __init__(self, plant: Plant) -> None:
         numbers = jnp if checks.is_traced(plant) else np
         faults = plant.faults
         self.physical = len(plant.states)
         self.outputs = len(plant.outputs)
+        self.is_exact = not (is_hidden(plant).any() or (plant.levels is not None and plant.levels.min_sizes))
         self.sizes = checks.stored(numbers.array([fault.size for fault in faults]))
         self.min_sizes = checks.stored(numbers.array([_dead_zone(plant, fault, numbers) for fault in faults]))
         self.bounds = None
@@ -57,6 +59,10 @@ class Causes(eqx.Module):
         """What a unit of each undeclared cause adds to each state in one dt, then to each output."""
         acts = np.arange(self.physical + self.outputs)[:, None] == np.array(self.signals, int)
         return jnp.where(acts, self.signal_units[None], 0)
+
+    def absorbed(self, sizes: Float[Array, " faults"]) -> Float[Array, " faults"]:
+        """As much of these `sizes` as a step may be counted from. A return to zero must stay well within the zone."""
+        return jnp.clip(sizes, -self.min_sizes / 2, self.min_sizes / 2)
 
     def room(self, sizes: Float[Array, " faults"]) -> Float[Array, "2 faults"] | None:
         """The least and the greatest step in each declared fault from these `sizes`, in units."""

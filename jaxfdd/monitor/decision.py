@@ -100,7 +100,7 @@ def update_presence(history: History, sizes: Sizes, thresholds: Thresholds, t: S
 
     To end, a fault must halve or be surely inside its dead zone, so it cannot flicker.
     """
-    size = jnp.abs(sizes.mean)
+    size = jnp.abs(history.counted(sizes.mean))
     deviation = safe_sqrt(sizes.variance)
     inflated = deviation * jnp.sqrt(thresholds.inflation)
     margin = _PRESENT_SIGMAS * deviation
@@ -123,6 +123,7 @@ def _excess(
     sizes: Sizes, history: History, named: Bool[Array, " faults"], thresholds: Thresholds
 ) -> Float[Array, " hypotheses"]:
     """Equation 12: the fit that each hypothesis would lose if its unnamed faults had to stay in their dead zones."""
+    sizes = sizes._replace(mean=history.counted(sizes.mean))
     widening = jnp.sqrt(thresholds.inflation)
     deviation = safe_sqrt(sizes.variance) * widening
     tested = jnp.isfinite(history.log_odds)[:, None] & (deviation > 0) & ~jnp.pad(named, (0, 1))[None]

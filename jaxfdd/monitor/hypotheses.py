@@ -59,6 +59,21 @@ class History(NamedTuple):
     # The largest size that the fault has surely had; kept after it ends, until it starts again.
     peak: Float[Array, "*hypotheses candidates"]
     onset: Float[Array, "*hypotheses candidates"]
+    # What each held in silence before its last step, which may have been the model's error. None if that is exact.
+    absorbed: Float[Array, "*hypotheses candidates"] | None = None
+
+    def stepping(self, faults: Bool[Array, " faults"] | np.ndarray, start: Float[Array, " faults"]) -> "History":
+        """The same after a jump from `start` in those of these `faults` that are not present already."""
+        if self.absorbed is None:
+            return self
+        steps = jnp.pad(faults, (0, 1)) & ~self.present
+        return self._replace(absorbed=jnp.where(steps, jnp.pad(start, (0, 1)), self.absorbed))
+
+    def counted(self, sizes: Float[Array, "*hypotheses candidates"]) -> Float[Array, "*hypotheses candidates"]:
+        """`sizes` from zero or from what had been absorbed, whichever is further."""
+        if self.absorbed is None:
+            return sizes
+        return jnp.where(jnp.abs(sizes - self.absorbed) > jnp.abs(sizes), sizes - self.absorbed, sizes)
 
     def starting(self, candidates: Bool[Array, " candidates"] | np.ndarray, onset: Scalar) -> "History":
         """The same with this `onset` for those of the `candidates` that are not present already."""
@@ -67,7 +82,8 @@ class History(NamedTuple):
     def ending(self, candidates: Bool[Array, " candidates"] | np.ndarray, t: Scalar) -> "History":
         """The same with these `candidates` absent. One that returns with no jump has begun no earlier than `t`."""
         onset = jnp.where(candidates & self.present, t, self.onset)
-        return self._replace(present=self.present & ~candidates, onset=onset)
+        absorbed = None if self.absorbed is None else jnp.where(candidates, 0, self.absorbed)
+        return self._replace(present=self.present & ~candidates, onset=onset, absorbed=absorbed)
 
 
 class Hypothesis(NamedTuple):
@@ -112,12 +128,12 @@ class Sizes(NamedTuple):
         return self.is_disturbed | (self.held > 0)
 
 
-def healthy_stack(estimate: Posterior, faults: int, entries: int) -> Hypothesis:
+def healthy_stack(estimate: Posterior, faults: int, entries: int, *, is_exact: bool) -> Hypothesis:
     """The hypothesis that there is no fault, and empty entries."""
     zeros = jnp.zeros((entries, faults + 1))
     log_odds = jnp.asarray(np.where(np.arange(entries), -np.inf, 0), dtype=float)
     estimates = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (entries, *leaf.shape)), estimate)
-    return Hypothesis(estimates, History(log_odds, zeros > 0, zeros, zeros))
+    return Hypothesis(estimates, History(log_odds, zeros > 0, zeros, zeros, None if is_exact else zeros))
 
 
 def pick(stack: _Tree, index: int | slice | Int[Array, "*chosen"]) -> _Tree:

@@ -48,8 +48,7 @@ def without_faults(
         estimate = mixture.context.carrier.without(estimate, faults)
         for kind in mixture.kinds:
             estimate = estimate.remembering(kind.name, kind.repaired(estimate.memory[kind.name], candidates))
-        history = history._replace(
-            present=history.present & ~candidates,
+        history = history.ending(candidates, state.detection.tick.t)._replace(
             peak=jnp.where(candidates, 0, history.peak),
             onset=jnp.where(candidates, state.detection.tick.t, history.onset),
         )

@@ -79,7 +79,8 @@ class Mixture(eqx.Module):
     def healthy(self, belief: Belief) -> MixtureState:
         """The healthy plant alone, with the physical states of `belief`."""
         best = self._no_faults(belief)
-        stack = hypotheses.healthy_stack(best, self.context.causes.faults, _HYPOTHESES)
+        causes = self.context.causes
+        stack = hypotheses.healthy_stack(best, causes.faults, _HYPOTHESES, is_exact=causes.is_exact)
         return MixtureState(best, stack, jnp.asarray(False))
 
     def _no_faults(self, belief: Belief) -> Posterior:

@@ -35,6 +35,20 @@ def test_a_declared_wander_is_no_fault_and_a_step_on_top_of_it_is(monitor):
     assert result.findings.involved.shape == (ROWS, 2)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_step_is_counted_from_an_error_that_was_absorbed_and_a_return_to_zero_is_no_fault(monitor, sign):
+    zone = sign * float(heater.plant.fault("sensor:probe").min_size)
+    absorbed = 0.6 * zone * after(400)
+    [event] = fdd.diagnose(monitor, recording(powers(ROWS), bias=absorbed - 1.5 * zone * after(900))).events
+    assert event.fault == "sensor:probe"
+    assert 900 <= event.alarm_time < 915
+    assert event.end_time is None
+    assert not fdd.diagnose(monitor, recording(powers(ROWS), bias=1.5 * absorbed * ~after(900))).events
+    passing = absorbed - 1.5 * zone * (after(900) & ~after(1200))
+    [event] = fdd.diagnose(monitor, recording(powers(ROWS), bias=passing)).events
+    assert 1200 <= event.end_time < 1230
+
+
 @pytest.mark.parametrize("rows", [10_000, 100_000])
 @pytest.mark.parametrize("change", [0.4, -0.4])
 def test_a_drift_too_slow_for_any_innovation_is_named_once_it_leaves_the_usual_range(monitor, rows, change):

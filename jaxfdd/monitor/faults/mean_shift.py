@@ -124,6 +124,7 @@ class MeanShift(Kind):
 
         estimate, log_likelihood = change.correct(Hypothesis(prior, change.history))
         history = change.history.starting(np.ones(carrier.faults + 1, bool), watched.row.t)
+        history = history.stepping(np.array(self.shifts), context.causes.absorbed(carrier.sizes(prior).mean[:-1]))
         odds = log_likelihood - watched.best.log_likelihood + jnp.log(context.priors.several)
         return Hypothesis(estimate, history).at_odds(odds)
 
@@ -174,7 +175,9 @@ def _jumped(
     fault = number % carrier.faults
     is_fault = fault == np.arange(carrier.faults)
     estimate, history = pick(change.stack, parent)
-    before = jnp.sum(jnp.where(is_fault, carrier.sizes(estimate).mean[:-1], 0))
+    held = carrier.sizes(estimate).mean[:-1]
+    before = jnp.sum(jnp.where(is_fault, held, 0))
+    history = history.stepping(is_fault, jnp.where(is_ramp, 0, context.causes.absorbed(held)))
 
     # The jumps were weighed against the best's innovations. A row that holds a large jump would magnify
     # any difference between parents, so a child takes its parent's past and the best's reading of this row.
