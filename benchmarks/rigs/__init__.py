@@ -1,6 +1,7 @@
 """Real rigs: their plants as a user would first write them, and which recordings to tune on and to score."""
 
 import argparse
+import functools
 import itertools
 import os
 from collections.abc import Iterable, Iterator
@@ -22,10 +23,12 @@ _LABEL_SLACK = 1.0
 _BEFORE_PULSE = 0.25
 
 
-def with_steps(plant: fdd.Plant, name: str, log: fdd.Log, fault: fdd.Fault, sizes: Iterable[float]) -> list[Trial]:
+def with_steps(
+    plant: fdd.Plant, name: str, log: fdd.Log, fault: fdd.Fault, sizes: Iterable[float], onsets=ONSETS
+) -> list[Trial]:
     """Copies of the healthy `log` with a step in `fault`, of each size at each onset. The library adds none of them."""
     trials = []
-    for size, onset in itertools.product(sizes, log.t[(np.array(ONSETS) * len(log)).astype(int)]):
+    for size, onset in itertools.product(sizes, log.t[(np.array(onsets) * len(log)).astype(int)]):
         step = size * (log.t >= onset)
         y = log.y.copy()
         u = log.u.copy()
@@ -41,19 +44,21 @@ def with_steps(plant: fdd.Plant, name: str, log: fdd.Log, fault: fdd.Fault, size
     return trials
 
 
-def with_faults(plant: fdd.Plant, name: str, log: fdd.Log) -> list[Trial]:
+def with_faults(plant: fdd.Plant, name: str, log: fdd.Log, onsets) -> list[Trial]:
     """The healthy `log`, and copies with a step of the declared size in each fault, of either sign."""
     trials = [Trial(name, log)]
     for fault in plant.faults:
-        trials += with_steps(plant, name, log, fault, (float(fault.size), -float(fault.size)))
+        trials += with_steps(plant, name, log, fault, (float(fault.size), -float(fault.size)), onsets)
     return trials
 
 
-def _each_against_the_others(plant: fdd.Plant, fit: tuple[str, ...], paths: list[Path], tuned: int) -> Iterator[Split]:
+def _each_against_the_others(
+    plant: fdd.Plant, fit: tuple[str, ...], paths: list[Path], tuned: int, onsets=ONSETS
+) -> Iterator[Split]:
     """Tune on each of the first `tuned` logs in turn."""
     logs = {path.stem: fdd.read_log(path, plant) for path in paths}
     for own in list(logs)[:tuned]:
-        trials = [trial for name, log in logs.items() if name != own for trial in with_faults(plant, name, log)]
+        trials = [trial for name, log in logs.items() if name != own for trial in with_faults(plant, name, log, onsets)]
         yield Split(plant, fit, [logs[own]], trials)
 
 
@@ -103,11 +108,11 @@ def flights(data: Path, folds: int = 4) -> Iterator[Split]:
             yield Split(plant, ("Q", "R"), healthy, trials[fold::folds])
 
 
-def cold_cell(data: Path) -> Iterator[Split]:
+def cold_cell(data: Path, cycles=("dst-80", "fuds-80")) -> Iterator[Split]:
     """The cell at 0 °C, where its resistance varies with the charge and the current."""
-    paths = [data / "cold-cell" / f"{name}.csv" for name in ("dst-80", "fuds-80")]
+    paths = [data / "cold-cell" / f"{name}.csv" for name in cycles]
     plant = models.cell(data / "cold-cell" / "ocv.csv")
-    return _each_against_the_others(plant, ("Q", "R", "R0", "R1", "tau"), paths, 1)
+    return _each_against_the_others(plant, ("Q", "R", "R0", "R1", "tau"), paths, 1, np.linspace(0.1, 0.88, 15))
 
 
 def tclab_other_days(data: Path) -> Iterator[Split]:
@@ -166,6 +171,7 @@ def wind_turbine(data: Path) -> Iterator[Split]:
 CHOSEN_ON = {"flights": flights, "tanks": tanks, "cell": cell, "tclab": tclab, "leak": leak}
 RIGS = CHOSEN_ON | {
     "cold-cell": cold_cell,
+    "cold-cell-reversed": functools.partial(cold_cell, cycles=("fuds-80", "dst-80")),
     "tclab-other-days": tclab_other_days,
     "servo": servo,
     "air-handler": air_handler,
