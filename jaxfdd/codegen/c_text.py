@@ -42,7 +42,7 @@ def literal(number: Any) -> str:
         text = f"({type_name(dtype)}){'NAN' if math.isnan(number) else 'INFINITY'}"
     else:
         text = np.format_float_scientific(abs(number), trim="0").replace("e+00", "") + "f" * (dtype.itemsize == 4)
-    return f"(-{text})" if number < 0 else text
+    return f"(-{text})" if np.signbit(number) else text
 
 
 def quoted(text: str) -> str:

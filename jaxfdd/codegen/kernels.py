@@ -52,7 +52,6 @@ class _Order(NamedTuple):
 
 def kernel_for(routine: Routine, form: Form, lanes: int, *, brief: bool = False) -> Kernel:
     """The code for arguments of that `form`. For `brief` work, a large program is not optimised."""
-    brief = brief or getattr(jax.config, "jax_disable_most_optimizations", False)
     found = _kernel_or_reason(
         routine, form, _Order(lanes, engines.chosen() == "generated", brief, jnp.result_type(float))
     )

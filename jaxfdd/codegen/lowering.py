@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfdd.codegen.graph import BOOL, Graph, Node, Unsupported
 from jaxfdd.codegen.jaxprs import Atom, Equation, Jaxpr
-from jaxfdd.codegen.rules import composites, control, randomness, scalars, shapes, sums
+from jaxfdd.codegen.rules import composites, control, randomness, scalars, shapes, sums, understood
 from jaxfdd.codegen.tensors import Index, Tensor, settled
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.branches import COMPACTLY, USUALLY
@@ -81,7 +81,9 @@ def lowered(graph: Graph, program: Jaxpr, inputs: Sequence[Tensor], wanted: Sequ
                 )
 
     def constant(value: Any, variable: Any) -> Tensor:
-        return Tensor.known(graph, as_numbers(value).astype(number_type(variable.aval.dtype)))
+        tensor = Tensor.known(graph, as_numbers(value).astype(number_type(variable.aval.dtype)))
+        tensor.is_literal = True
+        return tensor
 
     def read(atom: Atom) -> Tensor:
         return constant(atom.val, atom) if programs.is_literal(atom) else known[atom]
@@ -105,6 +107,8 @@ def _applied(graph: Graph, equation: Equation, operands: list[Tensor], wanted: l
             return lowered(graph, settings["jaxpr"], operands, wanted)
     if name in _CALLS:
         return lowered(graph, settings[_CALLS[name]], operands, wanted)
+    if name in _WITH_RULES:
+        understood.check_settings(equation)
     if name in _CONTROL:
         return _CONTROL[name](graph, equation, operands, wanted)
     results = [(variable.aval.shape, number_type(variable.aval.dtype)) for variable in equation.outvars]
@@ -122,12 +126,17 @@ def _applied(graph: Graph, equation: Equation, operands: list[Tensor], wanted: l
     else:
         blanks = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
         return lowered(graph, jax.make_jaxpr(composites.expansion(equation))(*blanks), operands)
-    return [settled(tensor, operands) for tensor in made]
+    made = [settled(tensor, operands) for tensor in made]
+    for tensor in made:
+        tensor.is_literal |= all(each.is_literal for each in operands)
+    return made
 
 
 def _entry_by_entry(equation: Equation, operands: list[Tensor], shape: tuple[int, ...], dtype: Any) -> Tensor:
     name, graph = equation.primitive.name, operands[0].graph
-    rule, extra = _SCALAR_RULES[name], [equation.params[scalars.SETTINGS[name]]] if name in scalars.SETTINGS else []
+    understood.check_types(name, [x.dtype for x in operands], dtype)
+    rule = scalars.by_reciprocal if name == "div" and operands[1].is_literal else _SCALAR_RULES[name]
+    extra = [equation.params[scalars.SETTINGS[name]]] if name in scalars.SETTINGS else []
 
     def spread(x: Tensor) -> Tensor:
         if x.shape == shape:
@@ -201,3 +210,4 @@ def _scan(graph: Graph, equation: Equation, operands: list[Tensor], _: object) -
 
 
 _CONTROL: dict[str, Callable[..., list[Tensor]]] = {"cond": _cond, "scan": _scan, "while": _while}
+_WITH_RULES = {*_SCALAR_RULES, *_ARRAY_RULES, *_CONTROL, *composites.NAMES, "dot_general", "iota"}

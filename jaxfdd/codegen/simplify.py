@@ -2,7 +2,7 @@
 
 All of these keep NaN and infinity as JAX has them, with one exception. A zero that is part of the program, such as an
 entry of a Jacobian that no state reaches, makes a product or a quotient zero whatever the other operand is. That is
-what removes the work on sparse matrices. The sign of a zero is not kept either.
+what removes the work on sparse matrices. docs/engines.md lists that, and the few other rewrites that are not exact.
 """
 
 import math
@@ -61,8 +61,11 @@ def _is(node: Node, number: float) -> bool:
 
 def _arithmetic(op: str, a: Node, b: Node) -> Node | None:
     if op in ("add", "sub"):
-        if _is(b, 0) or _is(a, 0):
-            return a if _is(b, 0) else -b
+        if _is(b, 0):
+            return a
+        # In floats, 0 - 0 is 0 and not -0.
+        if _is(a, 0) and a.dtype.kind != "f":
+            return -b
         if b.op == "neg":
             return a - b.args[0] if op == "add" else a + b.args[0]
         return b - a.args[0] if op == "add" and a.op == "neg" else None
@@ -71,8 +74,8 @@ def _arithmetic(op: str, a: Node, b: Node) -> Node | None:
     if b.op != "constant":
         return None
     if op == "div":
-        # As XLA does it.
-        return a * (1 / b.value) if a.dtype.kind == "f" and 0 < abs(1 / b.value) < math.inf else None
+        is_exact = a.dtype.kind == "f" and all(abs(math.frexp(each)[0]) == 0.5 for each in (b.value, 1 / b.value))
+        return a * (1 / b.value) if is_exact else None
     if _is(b, 0):
         return b
     if _is(b, 0.5) and a.op == "add" and a.args[0] is a.args[1]:

@@ -28,7 +28,7 @@ _LONGEST_UNROLLED_FOLD = 64
 class Tensor:
     """An array. `work` is roughly the operations that reading one entry adds to the program."""
 
-    __slots__ = ("_entry", "_filled", "dtype", "graph", "memory", "shape", "size", "table", "work")
+    __slots__ = ("_entry", "_filled", "dtype", "graph", "is_literal", "memory", "shape", "size", "table", "work")
 
     def __init__(
         self, graph: Graph, shape: Sequence[int], dtype: np.dtype, entry: Callable[[Index], Node], work: int = 0
@@ -37,6 +37,8 @@ class Tensor:
         self._entry, self.work = entry, work
         self.table: list[Node] | None = None
         self.memory: Node | None = None  # Where its entries lie in order, if they do.
+        # Whether it follows from numbers in the traced program alone, and not from any that are built in later.
+        self.is_literal = False
         self._filled: int | None = None
 
     @classmethod

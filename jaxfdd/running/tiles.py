@@ -71,7 +71,7 @@ def compiler_options(level: int | None = None, *, brief: bool = False, large: bo
     }
     if brief:
         options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
-    if level is not None and not getattr(jax.config, "jax_disable_most_optimizations", False):
+    if level is not None:
         options["xla_backend_optimization_level"] = level
     if large and _are_known(lean := {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}):
         options |= lean

@@ -13,6 +13,7 @@ from blocks import BLOCKS
 from support import assert_close, assert_same_fields, linear_plant, pendulum, random_log, walk
 
 import jaxfdd as fdd
+from jaxfdd.codegen import machine, store
 from jaxfdd.codegen.calls import Arrays, Call
 from jaxfdd.codegen.routines import Routine
 from jaxfdd.numerics.devices import on_cpu
@@ -166,14 +167,25 @@ def test_zeros_that_are_built_in_never_answer_for_other_numbers():
 
 
 @pytest.mark.usefixtures("generated_code")
-def test_optimising_changes_no_bit():
+def test_optimising_changes_no_bit(monkeypatch):
     ukf, (ys, us) = fdd.UKF(linear_plant(states=7)), random_log(linear_plant(), runs=(3,))
-    plain = fdd.run_batch(ukf, ys, us)
-    jax.config.update("jax_disable_most_optimizations", False)
-    try:
-        assert_same_fields(fdd.run_batch(ukf, ys, us), plain, 0)
-    finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+
+    def filtered(shared, own):
+        return jax.lax.scan(lambda state, row: ukf.step(state, *row), ukf.init(), own)[1]
+
+    def noting_level(text, host, level, compiled=machine.compiled):
+        levels.append(level)
+        return compiled(text, host, level)
+
+    levels = []
+    monkeypatch.setattr(machine, "compiled", noting_level)
+    monkeypatch.setattr(store, "folder", lambda: None)
+    plain, optimised = (
+        Call(Routine(filtered), Arrays(None), (ys, us), 3, brief=brief).results(1)[0] for brief in (True, False)
+    )
+    assert levels == [0, 2]
+    assert np.isfinite(plain.mean).all()
+    assert_same_fields(optimised, plain, 0)
 
 
 @pytest.mark.usefixtures("generated_code")

@@ -17,6 +17,11 @@ from jaxfdd.numerics import programs
 from jaxfdd.numerics.branches import rarely
 from jaxfdd.numerics.linalg import substituted
 
+NAMES = (
+    "cholesky", "custom_linear_solve", "empty", "erf_inv", "lu", "lu_pivots_to_permutation", "platform_index", "sort",
+    "triangular_solve",
+)  # fmt: skip
+"""Those that are expanded here. The expansions that JAX and Equinox have themselves read all their settings."""
 _LARGEST_FACTORED = 24
 _MIDDLE = 3.125  # Of the range in which the inverse error function is a polynomial.
 # The operations in the solvers of diffrax and optimistix. Each has an implementation in plain JAX.

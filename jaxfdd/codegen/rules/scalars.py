@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfdd.codegen.graph import BOOL, Node, Unsupported
 
-_LIBM = (
+LIBM = (
     "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
     "exp", "exp2", "expm1", "log", "log2", "erf", "erfc", "cbrt", "sqrt", "floor", "ceil", "nextafter",
 )  # fmt: skip
@@ -89,6 +89,13 @@ def _divided(a: Node, b: Node, *, remainder: bool) -> Node:
     return b.equals(0).choose(a, a % safe) if remainder else b.equals(0).choose(~a.graph.constant(0, a.dtype), a / safe)
 
 
+def by_reciprocal(a: Node, b: Node) -> Node:
+    """a / b as XLA computes it where b is written into the program."""
+    if a.op == "constant" or b.op != "constant" or b.dtype.kind != "f" or not 0 < abs(1 / b.value) < math.inf:
+        return _divided(a, b, remainder=False)
+    return a * (1 / b.value)
+
+
 def _shifted(a: Node, b: Node, shift: Callable[[Node, Node], Node], kind: str) -> Node:
     bits, size = 8 * a.dtype.itemsize, a.dtype.itemsize
     far = b.bits_as(f"u{size}") >= bits
@@ -140,7 +147,7 @@ def _absolute(a: Node) -> Node:
 
 
 RULES: dict[str, Callable[..., Node]] = {
-    **{name: functools.partial(lambda a, *rest, name: a.call(name, *rest), name=name) for name in _LIBM},
+    **{name: functools.partial(lambda a, *rest, name: a.call(name, *rest), name=name) for name in LIBM},
     **{name: _ordered(getattr(operator, name)) for name in ("lt", "le", "gt", "ge")},
     "abs": _absolute,
     "add": add,

@@ -72,7 +72,7 @@ def stack(parts: Sequence[Tensor], axis: int) -> Tensor:
 
 
 def _broadcast(shape: Shape, /, x: Tensor, broadcast_dimensions: Sequence[int], **_: object) -> Tensor:
-    if math.prod(shape) == x.size:
+    if math.prod(shape) == x.size and list(broadcast_dimensions) == sorted(broadcast_dimensions):
         return reshape(x, shape)
     pairs = list(zip(broadcast_dimensions, x.shape, strict=True))
     return view(x, shape, lambda i: [0 if length == 1 else i[axis] for axis, length in pairs])
@@ -116,7 +116,7 @@ def _pad(shape: Shape, x: Tensor, filling: Tensor, padding_config: Sequence[tupl
 def _corner(start: Node, room: int) -> Node:
     """Where a window starts, moved so that it fits."""
     # Cut before it is converted, since an index may be narrower than the number. NaN is no integer, so this is safe.
-    limit = 2 ** (8 * start.dtype.itemsize - 1) - 1
+    limit = np.iinfo(start.dtype).max
     return scalars.clamp(start, 0, min(room, limit)).to(start.graph.index) if room else start.graph.place(0)
 
 
