@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfdd as fdd
-from jaxfdd.tuning import tuning as steps
+from jaxfdd.tuning import later_steps
 
 ROWS = 1000
 TANK = fdd.Plant(
@@ -90,7 +90,7 @@ def test_an_interruption_after_the_fit_keeps_it_and_says_what_is_missing(monkeyp
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(steps, "held_out_levels", interrupt)
+    monkeypatch.setattr(later_steps, "held_out_levels", interrupt)
     result = fdd.tune(TANK, log(0))
     assert result.converged and result.plant.alarm_level is None
     assert "Interrupted" in result.warnings[0] and "no alarm levels" in result.warnings[0]
