@@ -1,8 +1,8 @@
 """Operations whose result is known without computing it.
 
-All of these keep NaN and infinity as JAX has them, with one exception. A zero that is part of the program, such as an
-entry of a Jacobian that no state reaches, makes a product or a quotient zero whatever the other operand is. That is
-what removes the work on sparse matrices. docs/engines.md lists that, and the few other rewrites that are not exact.
+A zero that is part of the program, such as an entry of a Jacobian that no state reaches, makes a product or a quotient
+zero whatever the other operand is. That is what removes the work on sparse matrices. docs/engines.md lists that, and
+the few other rewrites that are not exact.
 """
 
 import math
