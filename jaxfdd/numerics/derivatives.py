@@ -72,6 +72,39 @@ def possible_mode(function: _Function, arguments: Sequence[Array], moving: tuple
     return "differences"
 
 
+def has_all_rules(function: _Function, arguments: Sequence[jax.ShapeDtypeStruct]) -> bool:
+    """Whether JAX can by itself take the gradient of a batch of `function`'s derivatives, as tuning a filter does."""
+    moving = tuple(i for i, argument in enumerate(arguments) if jnp.issubdtype(argument.dtype, np.floating))
+
+    def slopes(*given: Array) -> Array:
+        def of_moving(*changed: Array) -> PyTree:
+            new = dict(zip(moving, changed, strict=True))
+            return function(*(new.get(i, value) for i, value in enumerate(given)))
+
+        at = tuple(given[i] for i in moving)
+        results = jax.tree.leaves(jax.jvp(of_moving, at, at))
+        return sum((jnp.sum(each) for each in results if jnp.issubdtype(each.dtype, np.floating)), jnp.zeros(()))
+
+    try:
+        program = jax.make_jaxpr(jax.vmap(jax.grad(slopes, moving)))(*_batch_of(arguments))
+    except Exception:
+        return False
+    return not programs.uses(program, "custom_lin")
+
+
+def can_be_batched(function: _Function, arguments: Sequence[jax.ShapeDtypeStruct]) -> bool:
+    """Whether `vmap` has a rule for all that `function` does."""
+    try:
+        jax.eval_shape(jax.vmap(function), *_batch_of(arguments))
+    except Exception:
+        return False
+    return True
+
+
+def _batch_of(arguments: Sequence[jax.ShapeDtypeStruct]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct((2, *argument.shape), argument.dtype) for argument in arguments]
+
+
 def _through_jacobians(function: _Function, choose: Callable[..., Mode], scales: Scales) -> _Function:
     """The whole Jacobians are small, so they are computed as they can be, and either mode sees a matrix product."""
     wrapped = jax.custom_jvp(function)

@@ -21,14 +21,23 @@ from jaxtyping import PyTree
 
 from jaxfdd.numerics import programs
 from jaxfdd.numerics.arrays import AnyArray
-from jaxfdd.numerics.derivatives import Scales, by_any_means
+from jaxfdd.numerics.derivatives import Scales, by_any_means, can_be_batched, has_all_rules
 from jaxfdd.numerics.digests import Digest, digest
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.numerics.programs import Program
 
 _Function = Callable[..., PyTree]
-# Operations that some mode of autodiff cannot pass through.
+# Whether JAX can differentiate a program is found by trying. These two lists only save the time of that: operations
+# that some mode of autodiff cannot pass through,
 _HARD_TO_DIFFERENTIATE = ("callback", "custom_vjp", "ffi", "hi_", "while")
+# and those that every mode can, to any order.
+_ELEMENTARY = frozenset((
+    "abs", "add", "and", "atan2", "broadcast_in_dim", "concatenate", "convert_element_type", "cos", "div",
+    "dot_general", "dynamic_slice", "eq", "exp", "gather", "ge", "gt", "integer_pow", "iota", "jit", "le", "log",
+    "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_sum", "reshape", "rsqrt",
+    "select_n", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan",
+    "tanh", "transpose", "unstack",
+))  # fmt: skip
 
 
 class Signature(NamedTuple):
@@ -62,6 +71,16 @@ class _Trace(NamedTuple):
     text: str  # Of its digest and its derivatives'. Empty if the program cannot be read.
     code: tuple[object, ...]  # The Python code that the text does not show.
     pullback: Program | None = None  # Only if a `custom_vjp` leaves no other way to its derivatives.
+
+
+class _Lacks(NamedTuple):
+    """Which of JAX's transformations have no rule for something in a program."""
+
+    derivatives: bool
+    batching: bool
+
+
+_lacks_by_text: dict[str, _Lacks] = {}
 
 
 class FrozenProgram:
@@ -230,18 +249,37 @@ class Frozen(eqx.Module):
 
         # Numbers of Python's own are weakly typed, and the program was traced for arrays.
         arrays = [jnp.asarray(leaf, blank.dtype) for leaf, blank in zip((*given, *self.captured), blanks, strict=True)]
-        results = _transformable(evaluate, trace, self._program.scales)(*arrays)
+        results = _transformable(evaluate, _shapes_of(arrays), trace, self._program.scales)(*arrays)
         return jax.tree.unflatten(jax.tree.structure(trace.results), results)
 
 
-def _transformable(evaluate: _Function, trace: _Trace, scales: Scales) -> _Function:
-    if not trace.text or not programs.uses(trace.program, *_HARD_TO_DIFFERENTIATE):
+def _shapes_of(arrays: Sequence[Array]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+
+
+def _transformable(
+    evaluate: _Function, arguments: Sequence[jax.ShapeDtypeStruct], trace: _Trace, scales: Scales
+) -> _Function:
+    if not trace.text:
+        return evaluate
+    if trace.text not in _lacks_by_text:
+        _lacks_by_text[trace.text] = _lacks(evaluate, arguments, trace.program)
+    lacks = _lacks_by_text[trace.text]
+    if not lacks.derivatives:
         return evaluate
     if trace.pullback is not None:
         evaluate = _with_pullback(evaluate, trace.pullback)
-    if any(operation.params.get("vmap_method", "") is None for operation in programs.operations(trace.program)):
+    if lacks.batching:
         evaluate = sequential_vmap(evaluate)
     return by_any_means(evaluate, scales)
+
+
+def _lacks(evaluate: _Function, arguments: Sequence[jax.ShapeDtypeStruct], program: Program) -> _Lacks:
+    if all(operation.primitive.name in _ELEMENTARY for operation in programs.operations(program)):
+        return _Lacks(derivatives=False, batching=False)
+    if not programs.uses(program, *_HARD_TO_DIFFERENTIATE) and has_all_rules(evaluate, arguments):
+        return _Lacks(derivatives=False, batching=False)
+    return _Lacks(derivatives=True, batching=not can_be_batched(evaluate, arguments))
 
 
 def freeze(function: _Function, arguments: tuple[PyTree, ...], scales: Scales = ()) -> Frozen:

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from scipy import special
 from support import assert_close, assert_same_fields, central_difference, compilations, every_filter, walk
 
 import jaxfdd as fdd
@@ -146,6 +149,31 @@ def test_any_jax_code_can_be_filtered(kind, name):
     block, expected = kind(with_tanh(FOREIGN[name])), fdd.run(kind(PLAIN), Y)
     assert_same_fields(fdd.run(block, Y), expected, 1e-8)
     assert_close(fdd.run_batch(block, np.stack([-Y, Y])).mean[1], expected.mean, 1e-8)
+
+
+# An operation of a user's own, with no rule for derivatives or for batches.
+_OWN_TANH = Primitive("own_tanh")
+_OWN_TANH.def_abstract_eval(lambda x: x)
+_OWN_TANH.def_impl(jnp.tanh)
+mlir.register_lowering(_OWN_TANH, mlir.lower_fun(jnp.tanh, multiple_results=False))
+
+
+@pytest.mark.parametrize(
+    ("function", "exact"),
+    [
+        (lambda x: jax.scipy.special.betainc(x, 2.0, 0.4), lambda x: special.betainc(x, 2.0, 0.4)),
+        (lambda x: jax.scipy.special.gammainc(x, 2.0), lambda x: special.gammainc(x, 2.0)),
+        (_OWN_TANH.bind, np.tanh),
+    ],
+    ids=["no rule for one operand", "no second derivative", "no rule at all"],
+)
+def test_an_operation_that_jax_cannot_differentiate_gets_differences(function, exact):
+    plant = walk(measure=lambda x, u, p, t: function(x))
+    slope = jax.jacfwd(lambda x: plant.observe(x[None], jnp.zeros(1), 0.0)[0])
+    first, second = jax.jit(jax.value_and_grad(slope))(1.5)
+    below, at, above = exact(1.5 + np.array([-1e-4, 0, 1e-4]))
+    assert_close(first, (above - below) / 2e-4, 1e-7)
+    assert_close(second, (above - 2 * at + below) / 1e-8, 1e-4)
 
 
 @pytest.mark.slow
