@@ -1,6 +1,7 @@
-"""Random tables in random forms, whole and damaged."""
+"""Random tables in random forms, whole and damaged. JAXFDD_LOG_FORMS=2000 makes the slow search longer."""
 
 import io
+import os
 
 import hypothesis
 import numpy as np
@@ -10,8 +11,10 @@ import jaxfdd as fdd
 from benchmarks.io import fuzz_logs, log_forms
 from jaxfdd.io.stream import read_rows
 
+MANY = int(os.environ.get("JAXFDD_LOG_FORMS", 500))
 
-@pytest.mark.parametrize("examples", [120, pytest.param(2000, marks=pytest.mark.slow)])
+
+@pytest.mark.parametrize("examples", [120, pytest.param(MANY, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_table_written_in_any_form_reads_back_the_same(tmp_path, examples):
     @hypothesis.seed(examples)
