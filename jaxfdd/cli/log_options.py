@@ -17,7 +17,7 @@ _OPTIONS = {
         typer.Option(
             "--column",
             metavar="NAME=HEADER",
-            help="The column that holds a signal, or the time: its header, its number from 1, or none. Repeatable.",
+            help="The column or channel of a signal, or of the time: its name, its number from 1, or none. Repeatable.",
         ),
     ],
     "where": Annotated[
@@ -31,7 +31,10 @@ _OPTIONS = {
     "timezone": Annotated[str | None, typer.Option(metavar="ZONE", help="The zone of stamps across a clock change.")],
     "day_first": Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")],
     "encoding": Annotated[str | None, typer.Option(metavar="NAME", help="The log's code page, such as cp1251.")],
-    "sheet": Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook, or file of a .zip.")],
+    "sheet": Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Which sheet of a workbook, file of a .zip, or group of channels."),
+    ],
 }
 
 

@@ -260,7 +260,7 @@ def test_an_option_that_does_not_fit_is_refused(read, options, message):
 
 
 def test_a_word_that_recurs_in_place_of_a_time_is_no_setting(from_file):
-    with pytest.warns(UserWarning, match="line 3 begins with 'unsynced'"):
+    with pytest.warns(UserWarning, match="line 2 begins with 'unsynced'"):
         assert from_file(HEADER + "unsynced,1,2,3\n" * 3 + body()) == VALUES
 
 

@@ -23,6 +23,8 @@ _GAP = re.compile(r"[+-]?(nan|nat|inf(inity)?)|n/?a|null|none|nil|bad|err(or)?|#
 def has_date(cell: str) -> bool:
     """Whether a cell has a date, with or without a time of day."""
     date = dates.split_stamp(cell)[0]
+    if ":" in cell:  # Without a time of day, a date that has no year could be any number.
+        date = dates.in_year(date, dates.LEAP_YEAR) or date
     return any(_FIRST_DAY < dates.day_number(date, order) < _LAST_DAY for order in ("dmy", "mdy", "ymd"))
 
 

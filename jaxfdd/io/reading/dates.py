@@ -18,6 +18,7 @@ Series = Sequence[Int[np.ndarray, " _rows"]]
 """For each signal that has times of its own, the numbers of its rows."""
 
 DAY, HOUR = 86400.0, 3600.0
+LEAP_YEAR = 2000
 _CLOCK = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?!\d)\s*(?:([ap])\.? ?m\b\.?)?"
 TIME_OF_DAY = re.compile(rf"(?:(\d+) days?,? )?{_CLOCK}(?: ?(?:Uhr|UTC|Z|h))?", re.IGNORECASE)
 
@@ -43,6 +44,19 @@ _MONTHS = {
     for name in names.split()
     for length in range(3, len(name) + 1)
 }
+_YEAR = r"(?P<year>(?:19|20)\d\d)"
+_PERIODS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"{_YEAR}(?:[-/]|[- ]?M)(?P<month>\d\d?)",
+        rf"{_YEAR}[-/ ](?P<month>[^\W\d_]+)",
+        rf"(?P<month>\d\d?(?=[-/])|[^\W\d_]+)\.?[-/ ]{_YEAR}",
+        rf"{_YEAR}[-/ ]?Q(?P<quarter>[1-4])",
+        rf"Q(?P<quarter>[1-4])[-/ ]{_YEAR}",
+        rf"{_YEAR}-?W(?P<week>\d\d)",
+    )
+]
+_WITHOUT_YEAR = re.compile(r"\s*(\d\d?[-/.]\d\d?\.?|\d\d?[-/. ]+[^\W\d_]+\.?|[^\W\d_]+[-/. ]+\d\d?)[\s,]*")
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -113,6 +127,8 @@ def day_number(date: str | int, order: str) -> float:
     """Days since 1970, or NaN. `order`, such as "dmy", counts only where the text leaves doubt."""
     if isinstance(date, int):
         return date
+    if period := next(filter(None, (pattern.fullmatch(date) for pattern in _PERIODS)), None):
+        return _first_day(**period.groupdict())
     fields = re.findall(r"\d+", date)
     months = [_MONTHS[word] for word in re.findall(r"[^\W\d_]+", date.casefold()) if word in _MONTHS]
     if len(fields) == 1 and len(fields[0]) == 8:
@@ -126,6 +142,21 @@ def day_number(date: str | int, order: str) -> float:
         if len(year) in (2, 4) and len(day) <= 2:
             return (datetime.datetime(int(year) + 2000 * (len(year) == 2), int(month), int(day)) - _EPOCH).days
     return np.nan
+
+
+def _first_day(year: str, month: str = "", quarter: str = "", week: str = "") -> float:
+    """The day on which a month, a quarter or an ISO week begins, or NaN."""
+    with contextlib.suppress(ValueError):
+        if week:
+            return (datetime.datetime.fromisocalendar(int(year), int(week), 1) - _EPOCH).days
+        number = 3 * int(quarter) - 2 if quarter else int(_MONTHS.get(month.casefold(), month))
+        return (datetime.datetime(int(year), number, 1) - _EPOCH).days
+    return np.nan
+
+
+def in_year(date: str | int, year: int) -> str | None:
+    """A date such as 03/14 or Mar 14, with that year after it. None if it is not of that kind."""
+    return f"{date} {year}" if isinstance(date, str) and _WITHOUT_YEAR.fullmatch(date) else None
 
 
 def zone_called(name: str) -> datetime.tzinfo:

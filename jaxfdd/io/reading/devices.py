@@ -10,7 +10,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import is_label
 from jaxfdd.io.reading.headers import bare, folded
 from jaxfdd.io.reading.matching import column_numbered
-from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, warn
+from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, quoted, warn
 from jaxfdd.io.reading.values import cleaned
 
 Where = Mapping[str, object] | Mapping[int, object] | Mapping[str | int, object]
@@ -25,6 +25,7 @@ _IDENTIFIER = "id|name|no|nr|num|number|serial|code|address"
 _OF_DEVICES = re.compile(rf"({_DEVICES})({_IDENTIFIER})*|({_PARTS})({_IDENTIFIER})+")
 # With numbers under it, such a title is likelier to be that of a reading.
 _OF_NAMES = re.compile(rf"{_PARTS}|name|id")
+_OF_STEPS = re.compile(r"(step|mode)(type|name|index|id|no)?")  # They follow one another, even if their times restart.
 _ADDRESS = re.compile(r"\d+(\.\d+){3}|(?=.*[a-f])[\da-f:-]{8,}", re.IGNORECASE)  # An IP or a hardware address.
 _STATES = {"on", "off", "true", "false", "open", "closed", "running", "stopped", "ok", "good", "yes", "no"}
 _MOST_WATCHED, _MOST_IDS = 6, 8
@@ -85,7 +86,7 @@ class Devices:
             titled = _is_titled(title, worded) or (folded(title) == "id" and len(names) <= _MOST_IDS)
             titled = titled and _are_identifiers(names)  # Under "meter", 1.1 and 1.2 may as well be readings.
             shared, in_turn, mixed = _signs(codes, t[own], readings[own], dt)
-            option = f"--where {_quoted(f'{title if table.named else place + 1}={names[0]}')}"
+            option = f"--where {quoted(f'{title if table.named else place + 1}={names[0]}')}"
             found = f"{table.source}: the column {title!r:.60} has {len(names):,} values ({listed(names[:6])})"
             if (titled and (shared or in_turn or mixed)) or (worded and shared):
                 raise Unusable(
@@ -114,7 +115,9 @@ def _signs(
     within = np.diff(codes[order]) == 0
     own_steps = np.diff(t[order])[within]
     own_moves = abs(np.diff(readings[order]))[within]
-    clashes = change & (steps == 0)
+    # Where one step hands over to the next, both may have a row for that time. No other change is near it then.
+    alone = np.convolve(np.pad(change, 2).astype(int), np.ones(5, int), "valid") == 1
+    clashes = change & (steps == 0) & ~alone
     shared = clashes.sum() >= 2 and clashes.sum() >= 0.5 * change.sum() and np.mean(own_steps == 0) < 0.1
     # Each device comes back again and again, whereas a mode or a step lasts.
     if change.sum() < max(5, 2 * codes.max() + 1):
@@ -130,7 +133,7 @@ def _suspicion(head: RawTable, place: int) -> int:
     """How much a column is worth keeping, to judge from its first rows: from 0, not at all, to 3."""
     names, codes = coded(head.columns[place][is_filled(head.columns[place])])
     worded = bool(names) and _are_words(names)
-    if place < head.levels and not head.header[place]:
+    if (place < head.levels and not head.header[place]) or _OF_STEPS.fullmatch(folded(head.header[place])):
         return 0
     if not _are_identifiers(names):
         return int(_are_dotted_ids(head.header[place], names))
@@ -187,8 +190,3 @@ def _spellings(values: object) -> set[str]:
 def _spelled(cell: str) -> str:
     """A cell in which 7 is not "7.0", whichever source it came from."""
     return "" if cell == ABSENT else re.sub(r"^(\d+)\.0+(e0)?$", r"\1", cleaned(cell))
-
-
-def _quoted(text: str) -> str:
-    text = listed([text[:120]])
-    return text if re.fullmatch(r"[\w=.:/-]+", text) else repr(text)

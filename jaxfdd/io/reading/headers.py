@@ -48,6 +48,12 @@ _SUFFIX = re.compile(
     r"|(?i:deg_?[CF]|deg|rad|pct|percent|volts?|amps?|watts?|ohms?|[cm]m|[hkm]?pa|m?bar|psi|rpm|ppm|pv|valuey?))_*$"
 )
 _LETTERED = re.compile(r"(.+[\s_.])([A-Z])")
+_STATISTIC = re.compile(r"(min|max)(imum)?|ave?g?|average|mean|inst(ant)?", re.IGNORECASE)
+_SETTING = re.compile(
+    r"range|zero|gain|offset|delay|scal(e|ing)|factor|span|slope|limit|unit|rate|interval|resolution|sensitiv|calib|probe"
+    r"|atten|filter|samples|points|length|size|delta|decimal|chan|serial|[:=]$|(?<![a-z])(ch|id|no|tag|high|low)(?![a-z])",
+    re.IGNORECASE,
+)
 _QUANTITIES = ("volt", "volts", "voltage", "ampere", "amps", "current", "ampl", "amplitude", "value", "data", "y")
 
 
@@ -113,6 +119,16 @@ def called(header: Sequence[str], names: Sequence[str], taken: Collection[int] =
 def names_a_quantity(title: str) -> bool:
     """Whether a title says only what is measured, as "Voltage (V)" does, and not on which channel."""
     return folded(bare(title)) in _QUANTITIES or any(folded(title) in scale for scale in _SCALES)
+
+
+def names_a_statistic(title: str) -> bool:
+    """Whether a title says how a recorder has summed up the readings since its last row."""
+    return bool(_STATISTIC.fullmatch(title.strip(" .")))
+
+
+def names_a_setting(label: str) -> bool:
+    """Whether a row's first cell is what instruments call a setting. Any other word may stand for a lost time."""
+    return bool(_SETTING.search(label))
 
 
 def unit_in(title: str) -> str:

@@ -29,6 +29,8 @@ class Arranger:
 
     def __init__(self, head: RawTable, matcher: Matcher, where: Where | None, *, live: bool = False) -> None:
         self._whole, self._day = not live, ""
+        if head.recorded is not None and where:
+            raise InputError(f"{head.source} has channels, not rows for --where. Choose a group of them with --sheet.")
         self.places = find_places(head, matcher)
         self.devices = Devices(head, self.places.needed(), where)
         self._remarks = Remarks(head, self.places, matcher, live=live)
@@ -38,6 +40,8 @@ class Arranger:
 
     def arrange(self, table: RawTable) -> DataRows:
         """The layout of a table with a column per signal, a time and a column per signal, or a tag in each row."""
+        if table.recorded is not None:
+            return DataRows(table, self.places, table.recorded.unit, table.recorded.series)
         places, series = self.places, None
         if self.tags is None:
             table = self._remarks.without(table)

@@ -17,14 +17,17 @@ from jaxfdd.io.reading.headers import (
     called,
     folded,
     lettered_like,
+    names_a_statistic,
     time_name,
     unit_in,
 )
 from jaxfdd.io.reading.tables import RawTable, Unusable, as_text, listed, warn
 from jaxfdd.model.plant import Plant
 
+_LONGEST_NUMBER = 20
+
 Columns = Mapping[str, str | int | None]
-"""For a signal, the time, a tag or a value: its header, its column's number from 1, or None if it has no column."""
+"""For a signal, the time, a tag, a value or a quality: its header, its column's number from 1, or None for none."""
 
 
 class Matcher:
@@ -40,16 +43,20 @@ class Matcher:
         if "t" in given and "t" not in names:
             given[self.clock] = given.pop("t")
         for name in given:
-            position(name, [self.clock, *names, *ROLES], "signal in the column settings:")
+            position(name, [self.clock, *names, *ROLES, "quality"], "signal in the column settings:")
+        self.ignores_qualities = "quality" not in names and given.get("quality", "").casefold() == "none"
+        if self.ignores_qualities:
+            del given["quality"]
         absent = {name for name, title in given.items() if title.casefold() == "none"}
         if absent - {self.clock, *plant.outputs} or absent >= set(plant.outputs):
             raise InputError("Only the time and outputs can have the column 'none', and one output must be left.")
         self.ignores_time = self.clock in absent
         self.given = {name: title for name, title in given.items() if name not in absent}
         self.signals = tuple(name for name in names if name not in absent)
+        self.inputs = plant.inputs
         self._measured = np.array([name not in absent for name in names])
         self.wants_figures = any(is_figure(self.given.get(name, name)) for name in (*self.signals, *self.given))
-        self._numbers = {name: int(title) for name, title in self.given.items() if _is_whole(title)}
+        self._numbers = {name: int(title) for name, title in self.given.items() if _is_count(title)}
 
     def spread(self, values: Float[np.ndarray, "*rows measured"]) -> Float[np.ndarray, "*rows signals"]:
         """Values of the `signals` as those of all outputs and inputs, with NaN for any that has no column."""
@@ -87,11 +94,11 @@ class Matcher:
         return any(self.among(titles, list(self._numbers)).values())
 
     def role(self, table: RawTable, role: str) -> list[int]:
-        """The columns that may hold a long table's "tag" or "value"."""
+        """The columns that may hold a long table's "tag" or "value", or the "quality" that the user has named."""
         return self._in_table(table, [role])[role] if self.is_given(role) else self._role(table.header, role)
 
     def is_given(self, role: str) -> bool:
-        """Whether the user has said where the "tag" or "value" is."""
+        """Whether the user has said where the "tag", "value" or "quality" is."""
         return role in self.given and role not in self.signals
 
     def times(self, table: RawTable, taken: Collection[int]) -> list[int]:
@@ -119,11 +126,28 @@ class Matcher:
                 f"{table.source} has no header line above its {len(table.header)} column(s), which begin at line "
                 f"{table.lines[0]}: {first}. Add one, or give each column's number, from 1: {options}."
             )
+        for name, places in found.items():
+            if len(places) > 1 and len({table.header[i] for i in places}) == 1:
+                found[name] = [self._among_namesakes(table, name, places)]
         return self.checked(found, table.header, table.source, "column")
+
+    def _among_namesakes(self, table: RawTable, name: str, places: list[int]) -> int:
+        """The first of columns with one title, if they are one channel's minimum, maximum and the like."""
+        last = places[-1] + 1 - table.levels
+        kinds = [table.kinds[i] for i in places if i < len(table.kinds) and names_a_statistic(table.kinds[i])]
+        found = f"{len(places)} columns are called {table.header[places[0]]!r:.60}"
+        cure = "To choose, rename all but one."
+        # Among titles that are numbers, that of a column may be taken for another title.
+        if not any(_is_count(title) or title.lstrip("0") == str(last) for title in table.header):
+            cure = f"To choose, give the number of one, as in --column {name}={last}."
+        if len(set(kinds)) < len(places):
+            raise Unusable(f"{table.source} has several columns for {name}: {found}. {cure}")
+        warn(f"{table.source}: {found} ({listed(kinds)}), and the first is taken for {name}. {cure}")
+        return places[0]
 
     def checked(self, found: Mapping[str, list[int]], titles: Sequence[str], source: str, what: str) -> dict[str, int]:
         """The one place that was `found` for each signal, after a warning if its title or unit is in doubt."""
-        named = [name for name, places in found.items() if places and name not in self._numbers]
+        named = [name for name, places in found.items() if len(places) > (name in self._numbers)]
         for name in named:
             title, places = titles[found[name][0]], found[name]
             if len(places) == 1 and not self._is_written(name, title, RULES[:-2]):
@@ -160,7 +184,8 @@ class Matcher:
         for rule in RULES:
             claimed = {i for places in found.values() for i in places}
             # Without its punctuation, the number 0.3 would be "03", and its last part "3".
-            lacking = [name for name in found if not found[name] and (rule in RULES[:2] or name not in self._numbers)]
+            lacking = [name for name in found if not found[name]]
+            lacking = [name for name in lacking if rule in RULES[:2] or not _is_whole(self.given.get(name, ""))]
             forms = [(i, rule(title)) for i, title in enumerate(titles) if lacking and i not in claimed]
             for name in lacking:
                 accepted = self._accepted(name, rule)
@@ -176,7 +201,7 @@ class Matcher:
     def _in_table(self, table: RawTable, names: Sequence[str]) -> dict[str, list[int]]:
         """As `among`, but a number is a column's own, unless the table has numbers for titles."""
         found = self.among(table.header, names)
-        if not self.may_mean_places(table.header) and not any(map(_is_whole, table.header)):
+        if not self.may_mean_places(table.header) and not any(map(_is_count, table.header)):
             for name in self._numbers.keys() & names:
                 found[name] = column_numbered(table, self._numbers[name])
         return found
@@ -186,6 +211,8 @@ class Matcher:
 
     def _accepted(self, name: str, rule: Callable[[str], str]) -> set[str]:
         wanted = self.given.get(name, name).strip()
+        if name in self._numbers and rule is RULES[1]:  # Channel 3 may be titled "003".
+            return {wanted.zfill(digits) for digits in range(_LONGEST_NUMBER)}
         return ({wanted, spreadsheet_text(wanted)} if rule in RULES[:2] else {folded(wanted)}) - {""}
 
 
@@ -197,4 +224,9 @@ def column_numbered(table: RawTable, number: int) -> list[int]:
 
 
 def _is_whole(title: str) -> bool:
-    return title.isascii() and title.isdigit() and len(title) < 20
+    return title.isascii() and title.isdigit() and len(title) < _LONGEST_NUMBER
+
+
+def _is_count(title: str) -> bool:
+    """Whether a title could be a column's number. With zeros before it, as in "0003", it is only a name."""
+    return _is_whole(title) and str(int(title)) == title

@@ -46,17 +46,20 @@ def in_order(
         steps = np.diff(stamps.t[rows])
     if (steps < 0).any():
         worst = int(np.argmin(steps))
-        if -steps[worst] > _DISORDER * np.median(np.abs(steps)):
+        restarts = np.count_nonzero((steps < 0) & (stamps.t[rows[1:]] == stamps.t[rows[0]]))
+        if -steps[worst] > _DISORDER * np.median(np.abs(steps)) or restarts > 1:
             raise InputError(
-                f"{table.place(rows[worst + 1])}: the time goes backwards. Split the log there, or sort it. If another "
-                "device's rows begin there, choose one with --where HEADER=VALUE."
+                f"{table.place(rows[worst + 1])}: the time goes backwards. If it starts again with each step, name a "
+                "column that runs on with --column time=HEADER, or say time=none if rows are one dt apart. If another "
+                "device's rows begin there, choose one with --where HEADER=VALUE. Otherwise split the log, or sort it."
             )
         warn(f"{table.source}: {np.sum(steps < 0):,} row(s) were out of order, and have been sorted.")
         rows = rows[np.argsort(stamps.t[rows], kind="stable")]
     ordered = values[rows]
     missing = np.isnan(ordered)
     same = (ordered[1:] == ordered[:-1]) | (missing[1:] & missing[:-1])
-    if (spread := _spread(table, stamps.t[rows], dt)) is not None:
+    if (spread := _spread(stamps.t[rows], dt)) is not None:
+        _tell_of_spreading(table, stamps.t[rows], spread)
         return stamps.rows(rows)._replace(t=spread), values[rows]
     rows = rows[np.r_[True, (np.diff(stamps.t[rows]) > 0) | ~same.all(axis=1)]]
     clashes = (np.diff(stamps.t[rows]) == 0) & (np.abs(np.diff(values[rows], axis=0)) > 0).any(axis=1)
@@ -68,7 +71,7 @@ def in_order(
     return stamps.rows(rows), values[rows]
 
 
-def _spread(table: RawTable, t: Float[np.ndarray, " rows"], dt: float) -> Float[np.ndarray, " rows"] | None:
+def _spread(t: Float[np.ndarray, " rows"], dt: float) -> Float[np.ndarray, " rows"] | None:
     """Finer times for stamps that are coarser than the sampling, as when a spreadsheet has dropped the seconds."""
     ticks, first, counts = np.unique(t, return_index=True, return_counts=True)
     # The first and last ticks are seldom full.
@@ -79,11 +82,35 @@ def _spread(table: RawTable, t: Float[np.ndarray, " rows"], dt: float) -> Float[
     if len(ticks) < 3:
         usual = max(usual, tick / dt if np.isfinite(tick) else 0)
         tick = min(tick, usual * dt)
-    warn(f"{table.source}: {counts.max():,} rows share a stamp. They are spread evenly, {tick / usual:.3g} apart.")
     slots = np.maximum(counts, np.where(np.isin(np.arange(len(ticks)), (0, len(ticks) - 1)), np.round(usual), 0))
     place = np.arange(len(t)) - np.repeat(first, counts)
     place[: counts[0]] += int(slots[0] - counts[0])
     return t + tick * place / np.repeat(slots, counts)
+
+
+def _tell_of_spreading(table: RawTable, t: Float[np.ndarray, " rows"], spread: Float[np.ndarray, " rows"]) -> None:
+    most, gap = np.unique(t, return_counts=True)[1].max(), np.median(np.diff(spread))
+    warn(f"{table.source}: {most:,} rows share a stamp. They are spread evenly, {gap:.3g} apart.")
+
+
+def _each_spread(
+    layout: DataRows, t: Float[np.ndarray, " rows"], values: Float[np.ndarray, " rows"], dt: float
+) -> Float[np.ndarray, " rows"]:
+    """The times of a long table, with each signal's spread over its stamps if they are coarser than the sampling."""
+    finer, coarse = t.copy(), None
+    for number in range(len(layout.places.values)):
+        rows = np.flatnonzero((layout.series == number) & ~np.isnan(t))
+        rows = rows[::-1] if runs_backwards(t[rows]) else rows
+        rows = rows[np.argsort(t[rows], kind="stable")]
+        if len(rows) > 1 and (spread := _spread(t[rows], dt)) is not None:
+            finer[rows] = np.round(spread, 12)
+            # Rows that only repeat each other are of exports that overlap.
+            clashes = (np.diff(t[rows]) == 0) & (np.abs(np.diff(values[rows])) > 0)
+            coarse = rows if _is_habit(int(clashes.sum()), len(rows)) else coarse
+    if coarse is None:
+        return t
+    _tell_of_spreading(layout.table, t[coarse], finer[coarse])
+    return finer
 
 
 def merged(
@@ -96,6 +123,7 @@ def merged(
     for number, own in enumerate(readings):
         flat[series == number] = own
     rows = _timed(table, stamps, ~np.isnan(flat))
+    stamps = stamps._replace(t=_each_spread(layout, stamps.t, flat, plant.dt))
     t, first, row_of = np.unique(stamps.t[rows], return_index=True, return_inverse=True)
     values = np.full((len(t), len(readings)), np.nan)
     for number, name in enumerate(places.values):
@@ -104,7 +132,10 @@ def merged(
         if len(lost := rows[mine][values[row_of[mine], number] != flat[rows[mine]]]):
             clash = f"{table.place(lost[0])}: {name} has different values for one time, in {len(lost):,} case(s)."
             if _is_habit(len(lost), int(mine.sum())):
-                raise InputError(f"{clash} Export finer stamps, or one device at a time, or choose one with --where.")
+                raise InputError(
+                    f"{clash} If they are from several devices, choose one with --where HEADER=VALUE. If the stamps "
+                    f"are coarser than the sampling, dt must be the time between readings, not {plant.dt:g}."
+                )
             warn(f"{clash} The last is used.")
         if name in plant.inputs and (late := t[row_of[mine].min()] - t[0]) > plant.dt:
             warn(f"{table.source}: {name} has no value for the first {late:g} {plant.time_unit}. Its first is used.")

@@ -17,8 +17,17 @@ if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
 CHUNK = 1 << 18
+
+
+def _open_zstandard(file: io.RawIOBase) -> io.BufferedIOBase:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(pyarrow.PythonFile(file, "r"), "zstd")
+
+
 _OPENERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
+_OPENERS |= dict.fromkeys((b"\x28\xb5\x2f\xfd", b"P*M\x18"), _open_zstandard)  # The second is the parallel packer's.
 _LONGEST_MARK = max(map(len, _OPENERS))
 # zipfile refuses a password with a RuntimeError, and an unknown method with a subclass of it.
 _DAMAGE = (EOFError, OSError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
@@ -33,7 +42,7 @@ def peeked(chunks: Iterable[bytes], count: int = _LONGEST_MARK) -> tuple[bytes, 
 
 
 def is_compressed(start: bytes) -> bool:
-    """Whether the first bytes are those of gzip, bzip2 or xz."""
+    """Whether the first bytes are those of gzip, bzip2, xz or Zstandard."""
     return start.startswith(tuple(_OPENERS))
 
 

@@ -8,12 +8,16 @@ import numpy as np
 
 from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.cells import has_clock, has_date, is_figure, is_label, sample
-from jaxfdd.io.reading.headers import DATES, bare, called, folded
+from jaxfdd.io.reading.headers import DATES, ROLES, bare, called, folded
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, RawTable, Unusable, as_text, coded, is_filled, listed
 from jaxfdd.io.reading.values import cleaned, is_word, parse
 
-_QUALITIES = ("quality", "qualitycode", "validity", "dataintegrity", "status", "valid", "good", "qualität")
+_QUALITIES = (
+    "quality", "qualitycode", "qualityflag", "dataquality", "validity", "dataintegrity", "status", "statuscode",
+    "statusflags", "valid", "good", "qualität",
+)  # fmt: skip
+_DURATION = re.compile(r"elapsed|total|cumul|duration|relative|(test|step|run)time")
 _MILLISECONDS = ("millitm", "msec", "milliseconds", "millisecond", "ms")
 
 
@@ -36,6 +40,7 @@ class Places(NamedTuple):
     milliseconds: int | None = None
     own_times: tuple[int, ...] = ()  # For each signal, if the table has several time columns.
     tagged: Tagged | None = None
+    row_status: int | None = None  # One of the `qualities`, if it may as well tell the state of the machine.
 
     def needed(self) -> set[int]:
         """All of them."""
@@ -46,23 +51,52 @@ class Places(NamedTuple):
 
 def find_places(head: RawTable, matcher: Matcher) -> Places:
     """The places in a table with a column per signal, a time and a column per signal, or a tag in each row."""
+    if head.recorded is not None:
+        return Places({name: i for i, name in enumerate(matcher.signals)}, {}, head.recorded.time)
     if (tagged := _tagged(head, matcher)) is not None:
-        marks = called(head.header, _QUALITIES, tagged.values)
+        marks = _quality_columns(head, matcher, tagged.values)
         qualities = dict.fromkeys(matcher.signals, marks[0]) if marks else {}
         places = Places(dict.fromkeys(matcher.signals, tagged.values[0]), qualities, tagged=tagged)
         if (places := _with_times(head, places, matcher, [*tagged.values, *tagged.tags])).time is not None:
             return places
     values = matcher.columns(head)
-    titles = {folded(bare(title)): i for i, title in enumerate(head.header) if i not in values.values()}
-    qualities = {
-        name: titles[title]
-        for name, place in values.items()
+    places = _with_times(head, Places(values, {}), matcher, values.values())
+    return _with_qualities(head, places._replace(own_times=_own_times(head, places)), matcher)
+
+
+def _quality_columns(head: RawTable, matcher: Matcher, taken: Collection[int]) -> list[int]:
+    """The columns that are titled as qualities, of no signal in particular."""
+    if not matcher.is_given("quality"):
+        return [] if matcher.ignores_qualities else called(head.header, _QUALITIES, taken)
+    if not (found := matcher.role(head, "quality")):
+        raise Unusable(f"{head.source} has no column {matcher.given['quality']!r}; it has: {listed(head.header)}.")
+    return found
+
+
+def _with_qualities(head: RawTable, places: Places, matcher: Matcher) -> Places:
+    """A wide table has a quality under each signal's name, or after each signal, or one for the whole row."""
+    if matcher.ignores_qualities:
+        return places
+    titles, taken = [folded(bare(title)) for title in head.header], places.needed()
+    plain = _quality_columns(head, matcher, taken)
+    if matcher.is_given("quality"):
+        return places._replace(qualities=dict.fromkeys(places.values, plain[0]))
+    plain = [i for i in plain if titles[i] != "good"]  # By itself, that is a count of parts.
+    # pandas numbers the repeats of a title.
+    repeats = [i for i, title in enumerate(titles) if plain and title.rstrip("0123456789") == titles[plain[0]]]
+    qualities, row_status = {}, None
+    for name, place in places.values.items():
         # Beside an input, a status is likelier to be that of the device.
-        for title in (folded(bare(head.header[place])) + word for word in _QUALITIES if word != "status")
-        if title in titles
-    }
-    places = _with_times(head, Places(values, qualities), matcher, values.values())
-    return places._replace(own_times=_own_times(head, places))
+        words = [word for word in _QUALITIES if name not in matcher.inputs or "status" not in word]
+        own = {form for word in words for form in (titles[place] + word, word + titles[place])}
+        if named := [i for i, title in enumerate(titles) if title in own and i not in taken]:
+            qualities[name] = named[0]
+        elif len(repeats) > 1:
+            qualities |= {name: place + 1} if place + 1 in repeats and place + 1 not in taken else {}
+        elif plain and not places.own_times:
+            qualities[name] = plain[0]
+            row_status = None if titles[place] in ROLES["value"] else plain[0]
+    return places._replace(qualities=qualities, row_status=row_status)
 
 
 def _tagged(head: RawTable, matcher: Matcher) -> Tagged | None:
@@ -118,12 +152,29 @@ def _with_times(head: RawTable, places: Places, matcher: Matcher, taken: Collect
         time = next((i for i in stamped if not has_date(samples[i])), time)
     beside = [i for i in (time - 1, time + 1) if i in samples]
     dated = [i for i in (*called(head.header, DATES, taken), *beside) if has_date(samples[i])]
-    alone = dates.TIME_OF_DAY.fullmatch(samples[time])
+    alone = bool(dates.TIME_OF_DAY.fullmatch(samples[time]))
+    if alone and dated and _is_duration(head, time, dated[0]):
+        # It may begin again at each step, so whole stamps are better, if they are as fine.
+        as_fine = len(coded(head.columns[dated[0]])[0]) >= len(coded(head.columns[time])[0])
+        whole = as_fine and has_clock(samples[dated[0]]) and matcher.clock not in matcher.given
+        return places._replace(time=dated[0] if whole else time)
     whole_seconds = re.search(r":\d\d?:\d\d?$", samples[time])
     fine = [i for i in called(head.header, _MILLISECONDS, taken) if re.fullmatch(r"\d{1,3}(\.0)?", samples[i])]
     return places._replace(
         time=time, date=dated[0] if dated and alone else None, milliseconds=fine[0] if fine and whole_seconds else None
     )
+
+
+def _is_duration(head: RawTable, time: int, date: int) -> bool:
+    """Whether cells such as 10:00:00 count from some start, and are not the time of day on the `date` beside them."""
+    if _DURATION.search(folded(head.header[time])):
+        return True
+    for cell, stamp in zip(as_text(head.columns[time]), as_text(head.columns[date]), strict=True):
+        if (match := dates.TIME_OF_DAY.fullmatch(cell)) and match[4]:
+            seconds, own = dates.clock_seconds(*match.group(2, 3, 4, 5, 6)), dates.split_stamp(stamp)[1]
+            if match[1] or seconds > dates.DAY or (own and abs(seconds - own) > 60):
+                return True
+    return False
 
 
 def _may_be_time(cell: str) -> bool:
@@ -170,4 +221,7 @@ def with_whole_stamps(table: RawTable, places: Places, day: str = "") -> RawTabl
         days = [re.sub(r"[T ]\d+:\d\d.*", "", each or day) + " " for each in days]
         stamps = np.strings.add(np.array(days, dtype=TEXT)[which], stamps)
     stamps[~timed] = ""
-    return table._replace(columns=table.columns | {places.time: stamps})
+    header = list(table.header)
+    if places.date is not None:  # For messages, since what they quote is in no single cell.
+        header[places.time] = f"{header[places.date]} + {header[places.time]}"
+    return table._replace(header=header, columns=table.columns | {places.time: stamps})

@@ -16,7 +16,7 @@ from jaxfdd.io.reading.cells import (
     sample,
     starts_with_digit,
 )
-from jaxfdd.io.reading.headers import folded, seconds_in
+from jaxfdd.io.reading.headers import folded, names_a_setting, seconds_in
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.places import Places
 from jaxfdd.io.reading.tables import ABSENT, UNCOMPUTED, RawTable, as_text, is_filled, is_text, warn
@@ -39,7 +39,6 @@ class Remarks:
         self._blank = [i for i in left if 2 * is_filled(head.columns[i]).sum() < len(head.lines)]
         self._worded_times = places.time is not None and sample(head.columns[places.time])[:1].isalpha()
         self._started = self._told = False
-        self._name = ""  # Of the last setting.
         self._units: list[list[str]] = []
         self._header: tuple[int, str] | None = None  # The line and place of one that no data have followed yet.
         self.needed = {0, min(head.levels, len(head.header) - 1), *self._counted, *self._blank}
@@ -86,10 +85,9 @@ class Remarks:
             _SUMMARY.fullmatch(folded(self._cell(table, i, row))) for i in (self._places.time, 0, self._first)
         )
         if (place := self._name_of_setting(table, row, time)) is not None:
-            # Above the data, a new name in place of a time or a count leaves no doubt. "Not synced" would recur.
+            # Above the data, a setting's usual name in place of a time or a count leaves no doubt.
             sure = not self._started and place in self._counted and (is_word(time) or place == self._places.time)
-            name = self._cell(table, place, row)
-            sure, self._name = sure and name != self._name, name
+            sure = sure and names_a_setting(self._cell(table, place, row))
             if numeric and not (sure or summary):
                 self._tell(table, place, row)
             return True
@@ -97,9 +95,11 @@ class Remarks:
             # Without a time column, a row of gaps still stands for one dt.
             closing = bool({"", ABSENT} & set(values)) and any(map(is_label, values))
             gaps = self._places.time is None and self._started and not closing
-            return (
-                not (numeric or gaps) or summary or (not self._started and seconds_in(time) is not None) or ":" in time
-            )
+            if not (numeric or gaps) or summary or (not self._started and seconds_in(time) is not None):
+                return True
+            if ":" in time and self._places.time is not None and not names_a_setting(time):
+                self._tell(table, self._places.time, row)  # A clock that is not set shows --:--:--.
+            return ":" in time
         if not numeric and re.match(r"[^\W\d]{4,}[ :]", time):  # "Exported 2026-01-31"
             return True
         return set(values) <= {"", ABSENT} and bool(re.search(r"[^\W\d]{3}\b", time)) and not _is_time(time)
@@ -134,7 +134,7 @@ class Remarks:
         if self._live and self._started:  # A stream counts the rows that it loses.
             raise InputError(f"{found}, as a setting would.")
         if not self._told:
-            warn(f"{found}, so it is left out as a setting, as is any like it.")
+            warn(f"{found}, so it is left out as a setting, as is any like it. If it is data, give it its time.")
         self._told = True
 
     def _values(self, table: RawTable, row: int) -> list[str]:

@@ -10,7 +10,17 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import COMMENT, STARTS_AS_NUMBER, is_label, starts_with_digit
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.shape import HEADER_WITHIN
-from jaxfdd.io.reading.tables import ABSENT, MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, WORTH_ARROW, CellRow, RawTable
+from jaxfdd.io.reading.tables import (
+    ABSENT,
+    MOST_BYTES,
+    MOST_ROWS,
+    TEXT,
+    TOO_LARGE,
+    WORTH_ARROW,
+    CellRow,
+    RawTable,
+    indent,
+)
 from jaxfdd.io.reading.text import Lines, rejoined, split
 
 _BYTES_AT_ONCE, _LINES_AT_ONCE = 1 << 21, 1 << 13
@@ -96,6 +106,8 @@ class RowReader:
     def _is_data(self, line: int, cells: list[str]) -> bool:
         if not any(map(str.strip, cells)) or COMMENT.match(cells[0]):
             return False
+        if self._head.other_indents and indent(cells) in self._head.other_indents:
+            return False
         source, width = self._head.source, self._width
         if not any(map(STARTS_AS_NUMBER.match, cells)) or self._has_titles(cells):
             titles = [cell.strip() for cell in cells]
@@ -131,7 +143,7 @@ class RowReader:
     def _regular(self, batch: list[tuple[int, str]]) -> RawTable | None:
         """The table in `batch` as Arrow cuts it, many times faster, or None if any line needs a closer look."""
         delimiter = self._head.delimiter or ","
-        if batch[-1][0] < WORTH_ARROW or self._other_header is not None:
+        if batch[-1][0] < WORTH_ARROW or self._other_header is not None or self._head.other_indents:
             return None
         import pyarrow
         import pyarrow.csv

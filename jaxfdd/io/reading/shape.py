@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfdd.io.reading.cells import COMMENT, NAMED_WITHIN, has_clock, is_figure, is_label
-from jaxfdd.io.reading.headers import CLOCKS, called, names_a_quantity
+from jaxfdd.io.reading.headers import CLOCKS, called, names_a_quantity, names_a_setting, names_a_statistic
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import CellRow, RawTable, Unusable, listed, warn
+from jaxfdd.io.reading.tables import CellRow, RawTable, Unusable, indent, listed, warn
 from jaxfdd.io.reading.text import Lines, rejoined, split, titles_in
 from jaxfdd.io.reading.values import parse
 
@@ -156,8 +156,12 @@ class _Search:
         """The lines that name every signal and are not rows of data, each with the delimiter that suits it best."""
         full = [(line, delimiter) for delimiter, lines in self._lines.items() for line in lines if line.score >= 1]
         # Under another delimiter a row of data is one cell, and "level,0.4" is a name with its unit.
-        data = {line.number: len(line.titles) for line, each in full if not self._is_header(line, each)}
-        full = [(line, each) for line, each in full if len(line.titles) > data.get(line.number, 0)]
+        # Blanks, which also cut each stamp in two, overrule another delimiter only if they find more cells.
+        cuts = {(line.number, each): len(line.titles) - 0.5 * (each == " ") for line, each in full}
+        data = {line.number: 0.0 for line, _ in full}
+        for line, each in (cut for cut in full if not self._is_header(*cut)):
+            data[line.number] = max(data[line.number], cuts[line.number, each])
+        full = [(line, each) for line, each in full if cuts[line.number, each] > data[line.number]]
         best: dict[int, tuple[tuple[object, ...], _PossibleHeader]] = {}
         for line, delimiter in sorted(full, key=lambda each: each[0].number):
             rows = self._rows_under(line, delimiter, [other for other, _ in full])
@@ -171,7 +175,8 @@ class _Search:
         steady, titled = _steady(below), {i for i, title in enumerate(line.titles) if title}
         if self._matcher.may_mean_places(line.titles):
             # A setting or a row of data can hold a column's number too. pandas, though, does title columns 0, 1, 2.
-            counted = [title for title in line.titles if title] == list(map(str, range(len(titled))))
+            counts = (list(map(str, range(first, first + len(titled)))) for first in (0, 1))
+            counted = [title for title in line.titles if title] in counts
             return steady - {0} <= titled and (counted or not steady <= line.figures)
         if not line.figures:
             return True
@@ -193,7 +198,7 @@ class _Search:
         least = width - 1 if delimiter == " " else max(places, default=0) + 1
         left = min(NAMED_WITHIN, *places) if places and not self._matcher.is_long(header.titles) else 0
         ends = {rival.number: rival for rival in rivals if rival.score >= header.score}
-        for line in (line for line in self._lines[delimiter] if line.number > header.number):
+        for line in _own_lines(header, self._lines[delimiter]):
             if line.number in ends and not (rows and set(header.titles) == set(line.titles)):
                 break
             if delimiter == " " and len(line.cells) > width:
@@ -220,7 +225,7 @@ class _Search:
         """The table under a line that names the signals. A second header, nearer to the data, may name the time."""
         header, delimiter, rows, data = candidate
         titles, after, doubt = header.titles, header.number, None
-        between = [line for line in self._lines[delimiter] if data and after < line.number < data[0].number]
+        between = [line for line in _own_lines(header, self._lines[delimiter]) if data and line.number < data[0].number]
         places = self._matcher.places(titles)
         for line in between if header.score == 1 else ():
             times = called(line.titles, (*CLOCKS, "second"), places)
@@ -237,8 +242,11 @@ class _Search:
         if titles == header.titles and header.score == 1 and data:
             doubt = doubt or _doubt_without_times(candidate, places)
         if self._matcher.may_mean_places(titles) and not any(map(is_label, titles)):
-            doubt = f"line {header.number} is taken for a header that counts the columns from 0, not for a row of data."
-        found = self._found(titles, delimiter, after, data or rows, header.score)._replace(doubt=doubt)
+            doubt = f"line {header.number} is taken for a header that counts the columns, not for a row of data."
+        found = self._found(titles, delimiter, after, data or rows, header.score)
+        kinds = next((line.titles for line in between if sum(map(names_a_statistic, line.titles[1:])) > 1), [])
+        head = found.head._replace(kinds=kinds, other_indents=_other_indents(header, self._lines[delimiter]))
+        found = found._replace(head=head, doubt=doubt)
         if len(rows) > 1 and not data and header.score == 1:
             names = listed(row.label or "" for row in rows[:4])
             flaw = f"the rows under line {header.number} have names of their own ({names}) and no time, as settings do."
@@ -265,7 +273,11 @@ class _Search:
             header = max(headers, key=lambda line: (line.score, self._matcher.is_timed(line.titles), line.number))
             return self._found(header.titles, delimiter, header.number, rows, min(header.score, 0.99))
         titles = [f"column {i + 1}" for i in range(len(rows[0].cells))]
-        return self._found(titles, delimiter, rows[0].number - 1, rows, 0.0, named=False)
+        found = self._found(titles, delimiter, rows[0].number - 1, rows, 0.0, named=False)
+        for line in body[: -len(rows)]:
+            if line.figures >= steady - {0} and not names_a_setting(line.cells[0]):
+                return found._replace(doubt=f"line {line.number} begins with {line.cells[0]!r:.40}, and is left out.")
+        return found
 
     def _found(
         self,
@@ -283,6 +295,32 @@ class _Search:
         ]
         table = RawTable(self._source, titles, {}, np.empty(0, int), delimiter, named)
         return FoundTable(table.filled(cut, range(len(titles))), after, score)
+
+
+def _other_indents(header: _CutLine, lines: Sequence[_CutLine]) -> set[int]:
+    """Where the rows of other tables begin, if headers are indented in turn, as a cycler's for cycles and steps are."""
+    near = [line for line in lines if abs(line.number - header.number) < NAMED_WITHIN and not line.figures]
+    steps = {indent(line.titles) for line in near if sum(map(is_label, line.titles)) > 1}
+    if len(steps) < 2:
+        return set()
+    rows = {indent(line.cells): line for line in reversed(lines) if line.figures and line.number > header.number}
+    own = indent(header.titles)
+
+    if own not in rows:
+        return set()
+
+    def is_another_table(step: int) -> bool:
+        """Under a row of units, rows that merely leave out their date are like the others after that."""
+        pairs = list(zip(rows[own].cells, rows[step].cells, strict=False))[max(own, step) :]
+        sorts = [[(is_label(cell), has_clock(cell)) for cell in pair] for pair in pairs if all(pair)]
+        return len(rows[own].cells) != len(rows[step].cells) or sum(one != other for one, other in sorts) > 1
+
+    return steps - {own} if any(map(is_another_table, steps & set(rows))) else set()
+
+
+def _own_lines(header: _CutLine, lines: Sequence[_CutLine]) -> Iterator[_CutLine]:
+    others = _other_indents(header, lines)
+    return (line for line in lines if line.number > header.number and indent(line.cells) not in others)
 
 
 def _data(rows: Sequence[_CutLine]) -> list[_CutLine]:

@@ -1,5 +1,6 @@
 """A signal's values, given what its cells, its quality and the user's options say."""
 
+import itertools
 import re
 from collections.abc import Collection
 
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.headers import folded
 from jaxfdd.io.reading.places import Places
-from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, warn
+from jaxfdd.io.reading.tables import ABSENT, RawTable, Unusable, coded, is_filled, listed, quoted, warn
 from jaxfdd.io.reading.values import cleaned, is_word, likely_sign, numbers, shown_sign
 from jaxfdd.model.plant import Plant
 
@@ -30,7 +31,13 @@ _SWITCHES = {
 }
 _SENTINELS = (-999.0, -999.25, -999.9, -9999.0, -99999.0, -32768.0, -32767.0, 9999.0, 32767.0, 65535.0, -127.0)
 _GOOD_QUALITY = re.compile(r"|good.*|ok|gut|bon|normal|valid|true|0|0e0")
-_BAD_QUALITY = re.compile(r"bad|schlecht|mauvais|invalid|error|fail|fault|uncertain|questionable|stale")
+_NO_READING = re.compile(
+    r"bad|schlecht|mauvais|invalid|ungültig|uncertain|questionable|unreliable|stale|null|missing|burnout|sna$"
+    r"|(over|under|outof)range|outofservice|no(data|sensor|signal)|not(connected|available|valid)|disconnected"
+    r"|(comm|sensor|io|scan|link|config).*(fail|err|fault|lost|loss|timeout|off)"
+)
+# These may be said of a machine as well as of a reading.
+_TROUBLE = re.compile(r"err|fail|fault|fehler|störung|down|disabled|offline|timeout|notok|nok$|device(fail|err)")
 
 
 class SignalReader:
@@ -43,6 +50,8 @@ class SignalReader:
         self._missing = [str(marker) for marker in ([missing] if isinstance(missing, str | int | float) else missing)]
         self._signs: dict[int, str] = {}
         self._classic_opc: set[int] = set()
+        self._last: dict[str, float] = {}
+        self._told: set[str] = set()
 
     def forget(self) -> None:
         """Start afresh, under another header."""
@@ -61,9 +70,11 @@ class SignalReader:
         """One signal's values, NaN where they are missing."""
         place = places.values[name]
         values = numbers(table, place, signs[place], self._missing, _SWITCHES if name in self._inputs else _TRUTHS)
-        if name in places.qualities:
-            values[self._of_bad_quality(table, places.qualities[name])] = np.nan
-        return values
+        if name not in places.qualities or not len(values):
+            return values
+        if places.qualities[name] == places.row_status:
+            return np.where(self._of_bad_row(table, places, name, values), np.nan, values)
+        return np.where(self._of_bad_quality(table, places.qualities[name]), np.nan, values)
 
     def no_reading(self, table: RawTable, places: Places, name: str) -> Unusable:
         """The error for an output that has no value in any row, with the likely cause."""
@@ -78,7 +89,7 @@ class SignalReader:
         elif name in places.qualities and self._of_bad_quality(table, places.qualities[name])[filled].all():
             marks = listed(coded(table.columns[places.qualities[name]][filled])[0][:5])
             cause = f"{table.header[places.qualities[name]]!r:.60} marks every value as bad ({marks})"
-            cure = "If those marks mean something else, rename that column"
+            cure = "If those marks mean something else, say --column quality=none"
         elif not np.isnan(self.read(table, places, name, self.decimal_signs(table, places))).all():
             cause, cure = "its rows came before an input had a value, or out of order", "Mend those"
         else:
@@ -88,8 +99,38 @@ class SignalReader:
             f"--column {name}=none to go on with the other outputs."
         )
 
-    def _of_bad_quality(self, table: RawTable, place: int) -> Bool[np.ndarray, " rows"]:
-        """Which rows a historian's column of qualities disowns, in words or by OPC's codes."""
+    def _of_bad_row(
+        self, table: RawTable, places: Places, name: str, values: Float[np.ndarray, " rows"]
+    ) -> Bool[np.ndarray, " rows"]:
+        """Which rows a column for the whole row disowns. If it says "Fault", the readings may be the evidence of it."""
+        place = places.qualities[name]
+        title, (marks, rows) = table.header[place], coded(table.columns[place])
+        bad = self._of_bad_quality(table, place, doubtful=True)
+        trouble = np.array([is_bad(mark) and not is_bad(mark, doubtful=True) for mark in marks])[rows]
+        # What stands in for a lost reading is a zero, a marker or the last value.
+        before, self._last[name] = np.r_[self._last.get(name, np.nan), values[:-1]], values[-1]
+        filler = (values == 0) | (values == before) | suspects(values) | np.isnan(values)
+        if trouble.any() and (name in self._inputs or filler[trouble].mean() < 0.5):
+            bad &= ~trouble
+            if name not in self._inputs:
+                found = (
+                    f"{table.place(np.argmax(trouble))}: {title!r:.60} reads {marks[rows[np.argmax(trouble)]]!r:.60}"
+                )
+                cure = f"If such rows are not to be trusted, say --column {quoted(f'quality={title}')}."
+                self._tell("kept", f"{found}, but the readings go on changing, so they are kept. {cure}")
+        if bad.any():
+            found = f"{table.place(np.argmax(bad))}: {title!r:.60} reads {marks[rows[np.argmax(bad)]]!r:.60}"
+            cure = "If it is not about the readings, say --column quality=none."
+            self._tell("dropped", f"{found}, so such rows count as missing. {cure}")
+        return bad
+
+    def _tell(self, subject: str, message: str) -> None:
+        if subject not in self._told:
+            self._told.add(subject)
+            warn(message)
+
+    def _of_bad_quality(self, table: RawTable, place: int, *, doubtful: bool = False) -> Bool[np.ndarray, " rows"]:
+        """Which rows a column of qualities disowns, in words or by OPC's codes. A `doubtful` one may have others."""
         distinct, rows = np.unique(table.columns[place], return_inverse=True)
         marks = [cleaned(cell).casefold() if isinstance(cell, str) else f"{cell:.0f}" for cell in distinct.tolist()]
         codes = np.array(
@@ -97,16 +138,23 @@ class SignalReader:
         )
         if folded(table.header[place]).endswith(("validity", "valid", "good")):
             return np.isin(marks, ("0", "false"))[rows]
-        bad = np.array([bool(_BAD_QUALITY.match(mark)) for mark in marks], bool)
+        bad = np.array([is_bad(mark) for mark in marks], bool)
         # In classic OPC, 192 is good and 0 is bad. In OPC UA, 0 is good and the top bits are not.
-        if (good := (codes >= 128) & (codes < 256)).any() or place in self._classic_opc:
+        good = (codes >= 128) & (codes < 256)
+        if (np.mean(codes[rows] == 192) > 0.5 if doubtful else good.any()) or place in self._classic_opc:
             self._classic_opc.add(place)
             return (bad | ((codes >= 0) & ~good))[rows]
         bad |= codes >= 2**30
-        unknown = [mark for mark, out in zip(marks, bad, strict=True) if not out and not _GOOD_QUALITY.fullmatch(mark)]
-        if set(unknown) - {"nan"} and np.sum(~bad) > 1:
+        unknown = [mark for mark in itertools.compress(marks, ~bad) if not _GOOD_QUALITY.fullmatch(mark.strip("{ }"))]
+        if set(unknown) - {"nan"} and np.sum(~bad) > 1 and not doubtful:
             warn(f"{table.source}: values marked {listed(unknown)} under {table.header[place]!r} are taken to be good.")
         return bad[rows]
+
+
+def is_bad(mark: str, *, doubtful: bool = False) -> bool:
+    """Whether a quality in words, or one of flags such as {alarm,fault}, disowns a reading."""
+    flags = [folded(flag) for flag in re.split(r"[,;|]", mark[:200])]
+    return any(_NO_READING.match(flag) or (_TROUBLE.match(flag) and not doubtful) for flag in flags)
 
 
 def suspects(values: Float[np.ndarray, " values"]) -> Bool[np.ndarray, " values"]:

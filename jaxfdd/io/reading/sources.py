@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 import warnings
 import zipfile
@@ -12,14 +13,16 @@ from typing import IO
 import numpy as np
 
 from jaxfdd.errors import InputError
+from jaxfdd.io.reading.formats.catalogue import format_of
+from jaxfdd.io.reading.formats.recording import from_recording
 from jaxfdd.io.reading.frames import DataFrame, from_frame, from_parquet
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.packing import CHUNK, intact, is_compressed, peeked, unpacked
 from jaxfdd.io.reading.places import find_places
 from jaxfdd.io.reading.rows import RowReader
-from jaxfdd.io.reading.shape import HEADER_WITHIN, FoundTable, find_in_text
+from jaxfdd.io.reading.shape import HEADER_WITHIN, LOOKED_AT, FoundTable, find_in_text
 from jaxfdd.io.reading.tables import MOST_BYTES, MOST_ROWS, MOST_TEXT, TOO_LARGE, Source, listed
-from jaxfdd.io.reading.text import Lines, lines_of, looks_binary
+from jaxfdd.io.reading.text import Lines, is_noise, lines_of, looks_binary
 from jaxfdd.io.reading.workbooks import from_workbook
 
 LogSource = str | os.PathLike[str] | DataFrame
@@ -27,6 +30,7 @@ LogSource = str | os.PathLike[str] | DataFrame
 
 _TELLING_BYTES = 4096
 _MOST_MEMBERS = 100
+_MOST_NOISE = 0.25  # Of the lines. Of those in random bytes, four in five are noise.
 _ZIP, _PARQUET, _OLD_WORKBOOK = (b"PK\3\4", b"PK\5\6"), b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
@@ -54,29 +58,43 @@ def text_table(
     chunks: Iterable[bytes], matcher: Matcher, encoding: str | None, source: str, *, live: bool = False
 ) -> tuple[FoundTable, Lines]:
     """The table in the bytes of a text, and its lines below the header. Files and live streams share this."""
-    start = bytearray()
+    start, noisy = bytearray(), dict[int, bool]()
 
     def noted() -> Iterator[bytes]:
         for chunk in chunks:
             start.extend(chunk[: _TELLING_BYTES - len(start)])
             yield chunk
 
-    def require_text() -> None:
+    def judged(lines: Lines) -> Lines:
+        for number, line in itertools.islice(lines, LOOKED_AT):
+            if line.strip():
+                noisy[number] = is_noise(line)
+            yield number, line
+
+    def require_text(*, garbled: bool = False) -> None:
         if start.startswith(_OLD_WORKBOOK):
             raise InputError(f"{source} is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
-        if encoding is None and looks_binary(bytes(start)):
+        if (kind := format_of(bytes(start))) is not None:
+            raise InputError(f"{source} is not text, but {kind.name}. Name the file in place of the -.")
+        if encoding is None and (garbled or looks_binary(bytes(start))):
             if live:
                 raise InputError(f"{source} is not text. Name a workbook, an archive or Parquet in place of the -.")
-            raise InputError(f"{source} is not text, an .xlsx workbook or Parquet. Export it as one of these.")
+            raise InputError(
+                f"{source} is not text, nor xlsx, Parquet, .mat, MDF, TDMS or ULog. Export it as one of these."
+            )
 
+    every = lines_of(noted(), encoding, source)
     try:
-        found, lines = find_in_text(lines_of(noted(), encoding, source), matcher, source, live=live)
+        found, lines = find_in_text(itertools.chain(judged(every), every), matcher, source, live=live)
     except InputError:
         require_text()
         raise
     # A serial line may begin with noise, so a table with the signals counts for more than the first bytes.
-    if found.score < 1 or len(found.head.lines) < 2 or start.startswith(_ZIP):
-        require_text()
+    # Any bytes can spell a short name, though, and then the noise goes on below it.
+    below = [noise for number, noise in noisy.items() if number > found.after]
+    garbled = sum(below) > _MOST_NOISE * len(below)
+    if garbled or found.score < 1 or len(found.head.lines) < 2 or start.startswith(_ZIP):
+        require_text(garbled=garbled)
     if not any(found.head.header):
         raise InputError(f"{source} is empty. A log has a header line, and then a row for each time.")
     return found, lines
@@ -97,6 +115,8 @@ class _Opener:
             return from_parquet(source, file or _in_memory(chunks, source))
         if start.startswith(_ZIP):
             return self._in_zip(source, file or _in_memory(chunks, source), sheet, inner)
+        if (kind := format_of(start)) is not None:
+            return from_recording(source, file or _in_memory(chunks, source), kind, self._matcher, sheet)
         if start[257:262] == b"ustar":
             raise InputError(f"{source} is a tar archive. Unpack it, and name the log in it.")
         if file is not None:

@@ -1,5 +1,6 @@
 """Turning a column of numbers, Unix times, dates or times of day into times in the plant's unit."""
 
+import datetime
 import re
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ _RECENT = (6e8, 2.9e9)  # From 1989 to 2061, in seconds since 1970.
 _NO_TIME = 1e30  # Instruments write such numbers for an overflow.
 _STAMPS_PER_MINUTE = 4  # With fewer, plain numbers may well miss 60 to 99 by chance.
 _PAUSE = 5  # In usual steps. A few lost rows are no pause.
+# Where counts begin again: in so many bits; 32 bits of ms or µs, written as seconds; a day or a GPS week, in s or ms.
+_WRAPS = (2**15, 2**16, 2**24, 2**31, 2**32, 2**32 / 1e3, 2**32 / 1e6, DAY, 1e3 * DAY, 7 * DAY, 7e3 * DAY)
+_NO_TIMES = "If the rows are one dt apart, --column time=none ignores the times."
 _DIGITS_OF_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d([T_ -]\d{4}.*|\d{4}|\d{6}(\d{3}|\.\d+)?)")
 
 
@@ -97,6 +101,8 @@ def _from_numbers(
 ) -> Stamps:
     if (absurd := np.abs(values) >= _NO_TIME).any():
         raise InputError(f"{table.place(np.argmax(absurd))}: {values[absurd][0]:g} is no time. Mend or delete the row.")
+    if not clock.live:  # A stream goes on after any clock that is set back.
+        values = _without_wraps(table, values, _each(series))
     own, gap = clock.plant_unit, _typical_gap(values, _each(series))
     first = float(np.nanmin(values, initial=np.inf))
 
@@ -123,8 +129,40 @@ def _from_numbers(
             raise Unusable(f"{doubt} {cure}")
         if min(map(off_by, TIME_UNITS.values())) < off_by(own):
             warn(f"{doubt} They are taken to be in {name}. {cure}")
-    unit = clock.unit or own
-    return Stamps(values if unit == own else values * unit / own, None, unit if gap > 0 else None)
+    unit, labels = clock.unit or own, None
+    if table.recorded is not None and (began := table.recorded.start) is not None:
+        since_1970 = began.replace(tzinfo=began.tzinfo or datetime.UTC).timestamp()
+        labels = _as_dates(since_1970 + values * unit, " UTC" if began.tzinfo else "")
+    return Stamps(values if unit == own else values * unit / own, labels, unit if gap > 0 else None)
+
+
+def _unwrapped(
+    values: Float[np.ndarray, " rows"], series: Series, period: float, least: float = 0.5
+) -> Float[np.ndarray, " rows"]:
+    """Times that run on where a step is over the share `least` of a `period`. All signals begin near the first."""
+    values = values.copy()
+    for rows in series:
+        steps = np.diff(values[rows], prepend=values[series[0][0]])
+        values[rows] -= period * np.cumsum(np.sign(steps) * (np.abs(steps) > least * period))
+    return values
+
+
+def _without_wraps(table: RawTable, values: Float[np.ndarray, " rows"], series: Series) -> Float[np.ndarray, " rows"]:
+    """The values of a counter that overflows, counted on. Unlike a reset, that leaves a usual step where it happens."""
+    series = [own for rows in series if len(own := rows[~np.isnan(values[rows])])]
+    span = np.ptp(values[np.concatenate(series)]) if series else 0
+    for period in (period for period in _WRAPS if period / 2 < span < period):
+        counted, wraps = _unwrapped(values, series, period), list[int]()
+        for rows in (rows for rows in series if len(rows) > 2):
+            steps = np.diff(counted[rows])
+            wrapped, usual = np.abs(np.diff(values[rows])) > period / 2, np.median(steps)
+            # A row may have been lost just there.
+            if usual and wrapped.any() and (np.abs(steps[wrapped] / usual - 1.25) < 1.25).all():
+                wraps.append(rows[1:][wrapped][0])
+        if wraps:
+            warn(f"{table.place(min(wraps))}: the time's counter wraps around at {period:.10g}, and is counted on.")
+            return counted
+    return values
 
 
 def _as_dates(seconds: Float[np.ndarray, " rows"], zone: str) -> Column:
@@ -156,14 +194,12 @@ def _from_times_of_day(
         match = TIME_OF_DAY.fullmatch(cleaned(label[:100]))
         seconds[row] = int(match[1] or 0) * DAY + dates.clock_seconds(*match.group(2, 3, 4, 5, 6)) if match else np.nan
         if not match or np.isnan(seconds[row]):
-            raise InputError(f"{table.place(row)}: {label!r:.60} is not a time of day, as the first stamp is. Mend it.")
+            found = f"{table.place(row)}: {label!r:.60} is not a time of day, as the first stamp is."
+            raise InputError(f"{found} Mend it. {_NO_TIMES}")
         two_fields, fractions = two_fields and not (match[4] or match[6]), fractions or bool(match[5])
     unit = _last_field(table, seconds, clock, series, fractions) if two_fields else None
     seconds, period = (seconds / 60, HOUR) if unit == 1 else (seconds, DAY)
-    if seconds.max() <= period:
-        for rows in series:
-            seconds[rows] = np.unwrap(np.r_[seconds[series[0][0]], seconds[rows]], period=period)[1:]
-    return seconds, unit
+    return _unwrapped(seconds, series, period) if seconds.max() <= period else seconds, unit
 
 
 def _last_field(
@@ -191,14 +227,20 @@ def _from_dates(table: RawTable, clock: TimeColumn, series: Series) -> tuple[Flo
     written, which, time_of_day, offset = dates.split_stamps(labels)
     dotted = re.search(r"\d\. ?\d+\.", str(written[0]))
     orders = {True: ["dmy"], False: ["mdy"], None: ["dmy", "ymd"] if dotted else ["dmy", "mdy", "ymd"]}[clock.day_first]
-    readings = {
-        order: np.array([dates.day_number(date, order) for date in written])[which] * DAY + time_of_day
-        for order in orders
-    }
+    # By itself, Jan-24 may as well be a month.
+    yearless = dates.in_year(written[0], dates.LEAP_YEAR) is not None and ":" in labels[0]
+    readings = {}
+    for order in orders:
+        if not yearless:
+            readings[order] = np.array([dates.day_number(date, order) for date in written])[which] * DAY + time_of_day
+        elif order != "ymd":
+            days, length = _days_of_a_year(written, order)
+            readings[order] = _unwrapped(days[which] * DAY + time_of_day, series, length * DAY, least=0.9)
     if all(np.isnan(local).any() for local in readings.values()):
         row = max(int(np.argmax(np.isnan(local))) for local in readings.values())
         raise InputError(
-            f"{table.place(row)}: cannot read {labels[row]!r:.60} as a date. Write it like 2026-01-31 13:45:00."
+            f"{table.place(row)}: cannot read {labels[row]!r:.60} as a date, under {table.header[0]!r:.60}. Write it "
+            f"like 2026-01-31 13:45:00, or name another column with --column time=HEADER. {_NO_TIMES}"
         )
     readings = {order: local for order, local in readings.items() if not np.isnan(local).any()}
     if len(mixed := np.flatnonzero(np.isnan(offset) != np.isnan(offset[0]))):
@@ -212,7 +254,20 @@ def _from_dates(table: RawTable, clock: TimeColumn, series: Series) -> tuple[Flo
     if differ and np.diff(np.sort(shortest[0])).max() > 2 * DAY:
         error = InputError if clock.live else Unusable
         raise error(f"{table.place(0)}: {labels[0]!r} may be day or month first. Say --day-first or --month-first.")
-    return (shortest[0] - offset if not np.isnan(offset[0]) else _elapsed(table, shortest, clock, series)), None
+    if not np.isnan(offset[0]):
+        return shortest[0] - offset, None
+    if yearless and (clock.timezone or "UTC").upper() != "UTC":
+        raise Unusable(f"{table.source}: the stamps have no year, so --timezone cannot apply. Leave it out.")
+    return shortest[0] if yearless else _elapsed(table, shortest, clock, series), None
+
+
+def _days_of_a_year(written: list[str | int], order: str) -> tuple[Float[np.ndarray, " dates"], int]:
+    """The days of dates that have no year, and how long that year is. It is a leap year only if they show that."""
+    common, leap = (
+        np.array([dates.day_number(dates.in_year(date, year) or "", order) for date in written])
+        for year in (dates.LEAP_YEAR + 1, dates.LEAP_YEAR)
+    )
+    return (leap, 366) if np.isnan(common).any() else (common, 365)
 
 
 def runs_backwards(times: Float[np.ndarray, " rows"]) -> bool:

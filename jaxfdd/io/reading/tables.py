@@ -1,6 +1,8 @@
 """Columns of cells, whatever they came from, and how to speak of them."""
 
+import datetime
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
@@ -34,6 +36,15 @@ class Unusable(InputError):
     """The log as a whole needs an option or a change, as opposed to one bad row, which a stream can skip."""
 
 
+class Recorded(NamedTuple):
+    """What a binary format states of a table. Its first columns are the plant's signals, so none has to be found."""
+
+    time: int | None = None  # The place of that column.
+    unit: float | None = None  # Of time, in seconds.
+    start: datetime.datetime | None = None  # The date at the time 0.
+    series: Int[np.ndarray, " rows"] | None = None  # The number of each row's signal, if they have times of their own.
+
+
 class RawTable(NamedTuple):
     """A header and some of the columns below it."""
 
@@ -44,6 +55,9 @@ class RawTable(NamedTuple):
     delimiter: str | None = None
     named: bool = True  # False if the source has no header, so that the titles are made up.
     levels: int = 0  # How many of the first columns are a data frame's index, which has no number.
+    kinds: Sequence[str] = ()  # "Min", "Max" and their like, if a recorder writes several columns for a channel.
+    other_indents: Collection[int] = ()  # Rows that begin with so many empty cells are of tables that nest with this.
+    recorded: Recorded | None = None
 
     def rows(self, kept: slice | Bool[np.ndarray, " rows"] | Int[np.ndarray, " kept"]) -> "RawTable":
         """Some of the rows."""
@@ -76,6 +90,11 @@ class Source(NamedTuple):
 
     head: RawTable
     read: Callable[[Sequence[int]], RawTable]
+
+
+def indent(cells: Sequence[str]) -> int:
+    """How many empty cells a row begins with."""
+    return next((i for i, cell in enumerate(cells) if cell.strip()), len(cells))
 
 
 def is_text(column: Column) -> bool:
@@ -114,6 +133,12 @@ def listed(titles: Iterable[str]) -> str:
     """Text from a log for a message: not too long, and with nothing that a terminal would act on."""
     text = ", ".join(filter(None, titles)) or "nothing"
     return "".join(letter if letter.isprintable() else " " for letter in text[:300]) + " ..." * (len(text) > 300)
+
+
+def quoted(text: str) -> str:
+    """Text from a log as the value of an option in a message."""
+    text = listed([text[:120]])
+    return text if re.fullmatch(r"[\w=.:/-]+", text) else repr(text)
 
 
 def warn(message: str) -> None:

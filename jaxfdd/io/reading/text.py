@@ -81,6 +81,11 @@ def looks_binary(start: bytes) -> bool:
     return text.count("\0") > 3 or len(_CONTROL.findall(text)) > max(3, len(text) / 20)
 
 
+def is_noise(line: str) -> bool:
+    """Whether a line has more kinds of control codes than a protocol would frame it with."""
+    return len(set(_CONTROL.findall(line))) > 2
+
+
 def split(line: str, delimiter: str) -> list[str] | None:
     """The cells of a line, or None if it ends inside a quoted one. A blank stands for any run of white space."""
     if " -> " in line and (prefix := _SERIAL_MONITOR.match(line)):
