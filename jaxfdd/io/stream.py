@@ -2,27 +2,31 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfdd.errors import InputError
-from jaxfdd.io.live.bookmark import Bookmark
+from jaxfdd.io.live.bookmark import Bookmark, Reading
+from jaxfdd.io.live.keys import Keys
 from jaxfdd.io.live.mixing import Mixing
 from jaxfdd.io.live.readings import Readings
 from jaxfdd.io.live.timeline import Timed, Timeline
 from jaxfdd.io.logs import warn_of_no_time
 from jaxfdd.io.reading.devices import Where
+from jaxfdd.io.reading.json_lines import are_json_lines
 from jaxfdd.io.reading.matching import Columns, Matcher
 from jaxfdd.io.reading.packing import unpacked
+from jaxfdd.io.reading.records import NumberedRecord, records_in
 from jaxfdd.io.reading.signals import Missing, SignalReader, suspects
 from jaxfdd.io.reading.sources import text_table
 from jaxfdd.io.reading.stamps import TimeColumn
-from jaxfdd.io.reading.tables import Unusable, warn
+from jaxfdd.io.reading.tables import RawTable, Unusable, warn
+from jaxfdd.io.reading.text import lines_of
 from jaxfdd.model.plant import Plant
 
-_SOURCE = "Standard input"
+STANDARD_INPUT = "Standard input"
 _MOST_SKIPPED = 100  # In a row. A watch that sees nothing must not pass for one that sees no fault.
 
 
@@ -35,47 +39,127 @@ class LiveRow(NamedTuple):
     stamp: str | None
 
 
-def read_rows(
-    chunks: Iterable[bytes],
-    plant: Plant,
-    *,
-    columns: Columns | None = None,
-    where: Where | None = None,
-    decimal: str | None = None,
-    missing: Missing = (),
-    time_unit: str | None = None,
-    timezone: str | None = None,
-    day_first: bool | None = None,
-    encoding: str | None = None,
-    bookmark: Bookmark | None = None,
-) -> Iterator[LiveRow]:
-    """The rows of a text table. See `read_log` for the options.
+def read_rows(chunks: Iterable[bytes], plant: Plant, **options: Any) -> Iterator[LiveRow]:
+    """The rows of a text table or of JSON lines. The `options` are those of `Stream`."""
+    return Stream(plant, **options).of_bytes(chunks)
+
+
+class Stream:
+    """Makes rows of bytes, or of one record after another. See `read_log` for the options.
 
     A watch should outlast a garbled line, so a row that cannot be read, or comes out of order, is skipped with a
     warning. The `bookmark` is kept at the last row that was given; rows go on from where it stands at first.
     """
-    matcher, signals = Matcher(plant, columns), SignalReader(plant, decimal, missing)
-    clock, bookmark = TimeColumn.of(plant, time_unit, timezone, day_first)._replace(live=True), bookmark or Bookmark()
-    found, lines = text_table(unpacked(chunks, _SOURCE), matcher, encoding, _SOURCE, live=True)
-    readings, rows = Readings(found.accepted(), matcher, signals, where), _RowCompleter(plant, matcher, bookmark)
-    if readings.arranger.places.time is None:
-        warn_of_no_time(found.head, plant, matcher)
-    read, outputs = readings.of(lines, rows.skip), len(matcher.signals) - len(plant.inputs)
-    mixing, timeline = Mixing(readings, outputs, plant.dt), Timeline(clock, outputs, bookmark, rows.skip)
-    first = mixing.opening(read)
-    for timed in timeline.timed(itertools.chain(first, read), readings.unit):
-        mixing.check(timed.row, timed.t, set_back=bookmark.jump < 0)
-        yield from rows.completed(timed)
-    mixing.finish()
-    timeless = bool(first) and not bookmark.rows
-    lacking = [name for name in plant.outputs if name in matcher.signals and name not in bookmark.measured]
-    if lacking or np.isnan(bookmark.held).any():
-        readings.require_tags()
-    if not bookmark.rows or np.isnan(bookmark.held).any():
-        cure = " Check --where." * bool(where) + " If its times are of no use, say --column time=none." * timeless
-        raise InputError(f"{_SOURCE} ended without a row of data that has every input.{cure}")
-    if lacking:
-        raise readings.no_reading(lacking[0])
+
+    def __init__(
+        self,
+        plant: Plant,
+        *,
+        columns: Columns | None = None,
+        where: Where | None = None,
+        decimal: str | None = None,
+        missing: Missing = (),
+        time_unit: str | None = None,
+        timezone: str | None = None,
+        day_first: bool | None = None,
+        encoding: str | None = None,
+        bookmark: Bookmark | None = None,
+        source: str = STANDARD_INPUT,
+    ) -> None:
+        self._plant = plant
+        self._where = where
+        self._encoding = encoding
+        self._source = source
+        self._bookmark = bookmark or Bookmark()
+        self._matcher = Matcher(plant, columns)
+        self._signals = SignalReader(plant, decimal, missing)
+        self._outputs = len(self._matcher.signals) - len(plant.inputs)
+        self._keys = Keys(source, self._matcher)
+        self._completer = _RowCompleter(plant, self._matcher, self._bookmark)
+        clock = TimeColumn.of(plant, time_unit, timezone, day_first)._replace(live=True)
+        self._timeline = Timeline(clock, self._outputs, self._bookmark, self._completer.skip)
+        self._has_header = False
+        self._has_readings = False
+        self._lines = 0
+
+    def of_bytes(self, chunks: Iterable[bytes]) -> Iterator[LiveRow]:
+        """All the rows of a text table or of JSON lines, each as soon as it is settled."""
+        source = self._source
+        is_json, chunks = are_json_lines(unpacked(chunks, source), self._matcher, self._encoding)
+        if is_json:
+            for _, text in lines_of(chunks, self._encoding, source):
+                yield from self.of_record(text)
+        else:
+            found, lines = text_table(chunks, self._matcher, self._encoding, source, live=True)
+            self._begin(found.accepted())
+            for line in lines:
+                yield from self._of_readings(self._readings.of_line(line))
+        yield from self.finish()
+
+    def of_record(self, content: object) -> Iterator[LiveRow]:
+        """The rows that are settled by one more mapping, or line of JSON."""
+        self._lines += 1
+        try:
+            records = records_in(content, self._matcher, f"{self._source}, row {self._lines}")
+        except InputError as error:
+            self._completer.skip(error)
+            return
+        for record in records:
+            yield from self._of_records(self._keys.take(self._lines, record))
+
+    def finish(self) -> Iterator[LiveRow]:
+        """The rows that were waiting for more. A stream that has left a signal unwatched is then refused."""
+        yield from self._of_records(self._keys.release())
+        if not self._has_header:
+            raise InputError(f"{self._source} ended without a record.")
+        yield from self._of_readings(self._readings.release())
+        yield from self._of_admitted(self._mixing.release())
+        yield from self._of_timed(self._timeline.finish())
+        self._mixing.finish()
+        self._require_every_signal()
+
+    def _begin(self, head: RawTable) -> None:
+        self._readings = Readings(head, self._matcher, self._signals, self._where, self._completer.skip)
+        self._mixing = Mixing(self._readings, self._outputs, self._plant.dt)
+        self._has_header = True
+        if self._readings.arranger.places.time is None:
+            warn_of_no_time(head, self._plant, self._matcher)
+
+    def _of_records(self, records: list[NumberedRecord]) -> Iterator[LiveRow]:
+        for record in records:
+            assert self._keys.head is not None
+            if not self._has_header:
+                self._begin(self._keys.head)
+            yield from self._of_readings(self._readings.of_record(record, self._keys.head))
+
+    def _of_readings(self, rows: list[Reading]) -> Iterator[LiveRow]:
+        for row in rows:
+            self._has_readings = True
+            yield from self._of_admitted(self._mixing.admit(row))
+
+    def _of_admitted(self, rows: list[Reading]) -> Iterator[LiveRow]:
+        for row in rows:
+            yield from self._of_timed(self._timeline.timed(row, self._readings.unit))
+
+    def _of_timed(self, rows: Iterator[Timed]) -> Iterator[LiveRow]:
+        for timed in rows:
+            self._mixing.check(timed.row, timed.t, set_back=self._bookmark.jump < 0)
+            yield from self._completer.completed(timed)
+
+    def _require_every_signal(self) -> None:
+        mark = self._bookmark
+        lacking = [name for name in self._matcher.signals[: self._outputs] if name not in mark.measured]
+        lacks_input = np.isnan(mark.held).any()
+        if lacking or lacks_input:
+            self._keys.require_all()
+            self._readings.require_tags()
+        if not mark.rows or lacks_input:
+            cure = " Check --where." if self._where else ""
+            if self._has_readings and not mark.rows:
+                cure += " If its times are of no use, say --column time=none."
+            raise InputError(f"{self._source} ended without a row of data that has every input.{cure}")
+        if lacking:
+            raise self._readings.no_reading(lacking[0])
 
 
 class _RowCompleter:
@@ -107,9 +191,9 @@ class _RowCompleter:
         if np.isnan(held).any():
             self.skip(InputError(f"{place}: {plant.inputs[np.argmax(np.isnan(held))]} has had no value yet."))
             return
-        # In a long table, an input that has no line of its own is not missing.
+        # An input that has no line in a long table, or no key in a record, is not missing.
         for name in itertools.compress(plant.inputs, np.isnan(u)):
-            if any(line.signal in (None, name) for line in timed.row.lines):
+            if name in timed.row.signals:
                 self._tell(f"no {name}", f"{place}: {name} is missing. Here and from now on, its last value is held.")
         mark.measured += [name for name in itertools.compress(names, ~np.isnan(y)) if name not in mark.measured]
         self._skipped = 0

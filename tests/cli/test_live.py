@@ -69,13 +69,13 @@ def test_events_come_while_the_stream_is_open_and_it_ends_cleanly(ending):
 
 @pytest.mark.filterwarnings("default::UserWarning")
 def test_an_event_that_ctrl_c_follows_at_once_is_still_open(jaxfdd, monkeypatch):
-    def tell_and_interrupt(session, change, *rest):
-        tell(session, change, *rest)
-        if change == "named":
+    def tell_and_interrupt(change):
+        tell(change)
+        if change["change"] == "named":
             signal.raise_signal(signal.SIGINT)
 
-    tell, usual = watching._Session._tell, signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(watching._Session, "_tell", tell_and_interrupt)
+    tell, usual = watching._print_json, signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(watching, "_print_json", tell_and_interrupt)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("".join(lines()).encode())))
     try:
         result = jaxfdd("diagnose", two_tanks.__file__, "-", "--json")

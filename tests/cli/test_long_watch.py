@@ -16,6 +16,7 @@ import two_tanks
 
 from jaxfdd.cli import live
 from jaxfdd.io.live import state_file
+from jaxfdd.io.watch import session, stall
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("default::UserWarning")]
 
@@ -65,10 +66,11 @@ def test_a_silent_sensor_and_a_set_clock_are_told_in_text_and_json(watch):
 
 
 def test_rows_that_stop_coming_are_a_silence_too(jaxfdd, monkeypatch):
-    for name, value in {"SAVE_EVERY": 0.02, "LEAST_STALL": 0.5, "_STALLED_ROWS": 0}.items():
-        monkeypatch.setattr(live, name, value)
-    noticed, tell = threading.Event(), live._Session._tell
-    monkeypatch.setattr(live._Session, "_tell", lambda *arguments: (tell(*arguments), noticed.set()))
+    monkeypatch.setattr(session, "SAVE_EVERY", 0.02)
+    monkeypatch.setattr(stall, "LEAST_STALL", 0.5)
+    monkeypatch.setattr(stall, "_STALLED_ROWS", 0)
+    noticed, tell = threading.Event(), live._print_json
+    monkeypatch.setattr(live, "_print_json", lambda change: (tell(change), noticed.set()))
 
     class Pausing(io.BytesIO):
         def read1(self):

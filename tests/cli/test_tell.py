@@ -10,9 +10,10 @@ import pytest
 import two_tanks
 from two_tanks import during, recording
 
-from jaxfdd.cli import live, tell
+from jaxfdd.cli import tell
 from jaxfdd.io.live.inbox import Inbox
 from jaxfdd.io.live.state_file import StateFile
+from jaxfdd.io.watch import session
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
@@ -66,7 +67,7 @@ def test_mistakes_are_refused_and_leave_no_message(jaxfdd, state):
 
 
 def test_a_watch_that_waits_for_rows_answers_at_once(jaxfdd, watch, state, monkeypatch):
-    monkeypatch.setattr(live, "SAVE_EVERY", 0.02)
+    monkeypatch.setattr(session, "SAVE_EVERY", 0.02)
     monkeypatch.setattr(tell, "PATIENCE", 60.0)
     watch(text(90, lower=during(0.1, 60)))
     assert "Did you mean 'sensor:lower'?" in jaxfdd("tell", state, "--repaired", "sensor:lowr").err

@@ -1,8 +1,11 @@
 """Where a stream has got to."""
 
+import contextlib
 import copy
 import dataclasses
+import datetime
 import zlib
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +20,11 @@ _MOST_STARTS = 64
 
 
 class Line(NamedTuple):
-    """One line's cells and values, and in a long table the signal that it is of."""
+    """One line's cells and values, and the signals that it speaks of, if only to say that they are missing."""
 
     cells: RawTable
     values: Float[np.ndarray, " signals"]
-    signal: str | None
+    signals: frozenset[str]
 
 
 class Reading(NamedTuple):
@@ -38,14 +41,34 @@ class Reading(NamedTuple):
         return str(self.time.columns[0][0]) if self.time.columns else None
 
     @property
-    def text(self) -> str:
-        """All that it says, for comparison."""
-        return ascii((self.stamp, self.values.tolist()))
+    def signals(self) -> frozenset[str]:
+        """Those that its lines speak of."""
+        return frozenset().union(*(line.signals for line in self.lines))
 
     @property
-    def digest(self) -> int:
-        """The same, in short."""
-        return zlib.crc32(self.text.encode())
+    def texts(self) -> tuple[str, str]:
+        """All that it says, for comparison: with its stamp respelled, and as earlier releases have stored it."""
+        values = self.values.tolist()
+        return ascii((_respelled(self.stamp), values)), ascii((self.stamp, values))
+
+    def is_among(self, digests: Container[int]) -> bool:
+        """Whether one of the `digests` is this row's."""
+        return any(_digest(text) in digests for text in set(self.texts))
+
+
+def _digest(text: str) -> int:
+    return zlib.crc32(text.encode())
+
+
+def _respelled(stamp: str | None) -> str | None:
+    """One spelling for a time, so that a row which came as text is known when it comes again from JSON or Python."""
+    if stamp is None or stamp.isdigit():
+        return stamp
+    with contextlib.suppress(ValueError):
+        return repr(float(stamp)).removesuffix(".0")
+    with contextlib.suppress(ValueError):
+        return str(datetime.datetime.fromisoformat(stamp))
+    return stamp
 
 
 @dataclasses.dataclass
@@ -80,10 +103,11 @@ class Bookmark:
             self.first_t = self.older_t = self.newer_t = t
         if len(self.newer) >= _RECENT:
             self.older, self.older_t, self.newer, self.newer_t = self.newer, self.newer_t, [], t
-        self.newer.append(digest := row.digest)
+        text = row.texts[0]
+        self.newer.append(digest := _digest(text))
         self.opening += [digest] * (self.rows < OPENING)
         self.starts = [*self.starts[1 - _MOST_STARTS :], digest] if starting else self.starts
-        self.rows, self.t, self.stamp, self.point, self.text = self.rows + 1, t, row.stamp, row.point, row.text
+        self.rows, self.t, self.stamp, self.point, self.text = self.rows + 1, t, row.stamp, row.point, text
 
     def copy(self) -> "Bookmark":
         """One that stays where this one is now."""
@@ -91,4 +115,4 @@ class Bookmark:
 
     def has_lately(self, row: Reading) -> bool:
         """Whether `row` is a copy of one of the last."""
-        return (digest := row.digest) in self.newer or digest in self.older
+        return row.is_among(self.newer) or row.is_among(self.older)

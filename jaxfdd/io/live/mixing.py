@@ -1,8 +1,6 @@
 """Noticing, from a stream's last lines, that it mixes several devices, or is sorted by tag and not by time."""
 
 import collections
-import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,25 +19,38 @@ class Mixing:
     def __init__(self, readings: Readings, outputs: int, dt: float) -> None:
         self._readings, self._outputs, self._dt = readings, outputs, dt
         self._recent: collections.deque[tuple[Line, float]] = collections.deque(maxlen=_COMPARED)
-        self._signals: set[str | None] = set()
+        self._signals: set[str] = set()
         self._rows = 0
+        self._opening: list[Reading] | None = []
 
-    def opening(self, rows: Iterator[Reading]) -> list[Reading]:
-        """The first rows. If they may be of several devices, more are waited for, lest their mixture raise an alarm."""
-        first = list(itertools.islice(rows, 2))
-        devices, shared = self._readings.arranger.devices, len(first) == 2 and first[0].stamp == first[1].stamp
-        if devices.differ([line.cells for row in first for line in row.lines], titled=not (shared and first[0].stamp)):
-            first += itertools.islice(rows, _WAITED_FOR)
+    def admit(self, row: Reading) -> list[Reading]:
+        """The rows to go on with. If the first may be of several devices, they wait, lest their mixture alarm."""
+        if self._opening is None:
+            return [row]
+        self._opening.append(row)
+        awaited = 2 + _WAITED_FOR * self._are_doubtful(self._opening[:2])
+        return self.release() if len(self._opening) >= awaited else []
+
+    def release(self) -> list[Reading]:
+        """The first rows, without waiting for more."""
+        first = self._opening or []
+        self._opening = None
+        if self._are_doubtful(first[:2]):
             # The stamps have not been read yet, so they are only counted.
             order: dict[str | int, int] = {}
             times = [order.setdefault(row.stamp or i, len(order)) * self._dt for i, row in enumerate(first)]
             self._search([(line, t) for row, t in zip(first, times, strict=True) for line in row.lines], doubts=False)
         return first
 
+    def _are_doubtful(self, pair: list[Reading]) -> bool:
+        share_a_stamp = len(pair) == 2 and bool(pair[0].stamp) and pair[0].stamp == pair[1].stamp
+        lines = [line.cells for row in pair for line in row.lines]
+        return self._readings.arranger.devices.differ(lines, titled=not share_a_stamp)
+
     def check(self, row: Reading, t: float, *, set_back: bool) -> None:
         """Take the next row, at which the clock may seem to have been `set_back`."""
-        signals = {line.signal for line in row.lines}
-        if set_back and self._signals and not signals & self._signals:
+        signals = row.signals
+        if set_back and self._signals and signals and not signals & self._signals:
             raise Unusable(f"{row.time.place(0)}: the rows are sorted by tag. Sort them by time, or name the file.")
         self._signals, self._rows = self._signals | signals, self._rows + 1
         if self._recent and self._recent[-1][0].cells.header != row.lines[0].cells.header:

@@ -1,6 +1,6 @@
-"""A stream's lines as readings, by the rules for files."""
+"""A stream's lines, or records, as readings, by the rules for files."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from jaxfdd.io.live.bookmark import Line, Reading
 from jaxfdd.io.reading.devices import Where
 from jaxfdd.io.reading.layout import Arranger, DataRows
 from jaxfdd.io.reading.matching import Matcher
+from jaxfdd.io.reading.records import NumberedRecord, table_of
 from jaxfdd.io.reading.rows import OtherHeader, RowReader
 from jaxfdd.io.reading.signals import SignalReader
 from jaxfdd.io.reading.tables import RawTable, Unusable, warn
-from jaxfdd.io.reading.text import Lines
 
 _LINES_FOR_ALL_TAGS = 1000
 
@@ -20,9 +20,21 @@ _LINES_FOR_ALL_TAGS = 1000
 class Readings:
     """Reads one line after another, under the table's header or under the one that has replaced it."""
 
-    def __init__(self, head: RawTable, matcher: Matcher, signals: SignalReader, where: Where | None) -> None:
-        self._matcher, self._signals, self._where = matcher, signals, where
+    def __init__(
+        self,
+        head: RawTable,
+        matcher: Matcher,
+        signals: SignalReader,
+        where: Where | None,
+        skip: Callable[[InputError], None],
+    ) -> None:
+        self._matcher = matcher
+        self._signals = signals
+        self._where = where
+        self._skip = skip
         self._latest: dict[str, DataRows] = {}  # Each signal's last line.
+        self._pending: Reading | None = None  # A row that has had no line yet for some signal.
+        self._lines = 0
         self._told = False
         self.unit: float | None = None
         self._begin(head)
@@ -30,31 +42,42 @@ class Readings:
     def _begin(self, head: RawTable) -> None:
         self._head, self.arranger = head, Arranger(head, self._matcher, self._where, live=True)
         self._reader = RowReader(head, self.arranger.needed, self._matcher)
-        self._signals.forget()
 
-    def of(self, lines: Lines, skip: Callable[[InputError], None]) -> Iterator[Reading]:
-        """The reading in each line. In a long table, the lines that share a time make one."""
-        pending: Reading | None = None
-        for count, line in enumerate(lines):
-            if count == _LINES_FOR_ALL_TAGS:
-                self._tell_of_lacking_tags()
-            try:
-                row = self._read(line)
-            except InputError as error:
-                skip(error)
-                continue
-            if row is None:
-                continue
-            if pending is not None and pending.stamp == row.stamp and np.isnan(pending.values + row.values).all():
-                row = row._replace(values=np.fmax(pending.values, row.values), lines=pending.lines + row.lines)
-            elif pending is not None:
-                yield pending
-            whole = self.arranger.places.tagged is None or len(row.lines) >= len(row.values)
-            pending = None if whole else row
-            if whole:
-                yield row
-        if pending is not None:
-            yield pending
+    def of_line(self, line: tuple[int, str]) -> list[Reading]:
+        """The rows that a line of text completes."""
+        return self._completed(lambda: self._read(self._cut(line)))
+
+    def of_record(self, record: NumberedRecord, head: RawTable) -> list[Reading]:
+        """The rows that a record completes. Its `head` may have gained keys since the last."""
+        if head is not self._head:
+            self._begin(head)
+        return self._completed(lambda: self._read(table_of(head, [record], self.arranger.needed), keys=record[1]))
+
+    def release(self) -> list[Reading]:
+        """The row that waits for more lines, if any."""
+        pending, self._pending = self._pending, None
+        return [] if pending is None else [pending]
+
+    def _completed(self, read: Callable[[], Reading | None]) -> list[Reading]:
+        """Lines that share a time and have different signals make one row."""
+        if self._lines == _LINES_FOR_ALL_TAGS:
+            self._tell_of_lacking_tags()
+        self._lines += 1
+        try:
+            row = read()
+        except InputError as error:
+            self._skip(error)
+            return []
+        if row is None:
+            return []
+        rows = self.release()
+        if rows and rows[0].stamp == row.stamp and np.isnan(rows[0].values + row.values).all():
+            earlier = rows.pop()
+            row = row._replace(values=np.fmax(earlier.values, row.values), lines=earlier.lines + row.lines)
+        if row.stamp is None or max(len(row.signals), len(row.lines)) >= len(row.values):
+            return [*rows, row]
+        self._pending = row
+        return rows
 
     def require_tags(self) -> None:
         """Refuse a long table that has had no line for some signal."""
@@ -75,12 +98,15 @@ class Readings:
             return InputError(f"{self._head.source} has had no reading of the output {name}.")
         return self._signals.no_reading(self._latest[name].table, self._latest[name].places, name)
 
-    def _read(self, line: tuple[int, str]) -> Reading | None:
+    def _cut(self, line: tuple[int, str]) -> RawTable:
         try:
-            cells = self._reader.from_line(line)
+            return self._reader.from_line(line)
         except OtherHeader as change:
             self._follow(change.titles, line)
-            cells = self._reader.from_line(line)
+            return self._reader.from_line(line)
+
+    def _read(self, cells: RawTable, keys: Container[str] | None = None) -> Reading | None:
+        """The reading in one row of cells. A record says nothing of the columns that are not among its `keys`."""
         layout = self.arranger.arrange(cells)
         table, places, self.unit, series = layout
         if not len(table.lines):
@@ -92,14 +118,20 @@ class Readings:
         for number, name in enumerate(places.values):
             if series is None or series[0] == number:
                 values[number], self._latest[name] = self._signals.read(table, places, name, points)[0], layout
-        lines = (Line(table, values, None if series is None else self._matcher.signals[series[0]]),)
+        if series is None:
+            signals = [name for name, place in places.values.items() if keys is None or table.header[place] in keys]
+        else:
+            signals = [self._matcher.signals[series[0]]]
+        lines = (Line(table, values, frozenset(signals)),)
         if places.time is None:
-            return Reading(values, table._replace(columns={}), ".", lines)
+            # Each row stands for one dt, which a record about something else does not.
+            return Reading(values, table._replace(columns={}), ".", lines) if signals else None
         return Reading(values, table.only(places.time), points[places.time], lines)
 
     def _follow(self, titles: list[str], line: tuple[int, str]) -> None:
         """Go on under other `titles`, as after a logger was set up anew. `line` is the first under them."""
         head, timed = self._head._replace(header=titles, named=True), self.arranger.places.time is not None
+        self._signals.forget()
         try:
             self._begin(
                 RowReader(head.filled([], range(len(titles))), range(len(titles)), self._matcher).from_line(line)

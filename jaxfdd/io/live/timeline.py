@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.live.bookmark import Bookmark, Reading
-from jaxfdd.io.live.replay import unseen
+from jaxfdd.io.live.replay import Replay
 from jaxfdd.io.reading.stamps import TimeColumn, read_stamps
 from jaxfdd.io.reading.tables import TEXT, Unusable, warn
 from jaxfdd.running.clock import LONGEST_GAP
@@ -17,6 +17,7 @@ _FIRST_ROWS, _MOST_REPEATS = 20, 7
 _LEAP = 10  # A gap this many times the usual one may be a garbled stamp, so it is believed only once the next agrees.
 _AGREEING = 5  # So many rows that go on from an earlier time show a clock that was set back, and not late rows.
 _MOST_BEHIND = 100
+_OVERTAKEN = 0.5  # In dt. Tags that are sent apart may arrive out of order by so much.
 # In dt: what a leap counts as if no filter can cross it. It may have been a pause, so the estimates must grow vague.
 _UNKNOWN_GAP = 1e4
 
@@ -47,18 +48,48 @@ class Timeline:
         self._waiting: Reading | None = None  # The first row, or one after a leap.
         self._behind: list[tuple[Reading, float]] = []  # Rows that are earlier than the last, with the gaps before.
         self._repeats = self._copies = self._given = 0
+        self._opening: list[Reading] | None = []  # The first rows, until some signal has come twice.
+        self._replay = Replay(bookmark, self._since_last)
 
-    def timed(self, rows: Iterable[Reading], unit: float | None) -> Iterator[Timed]:
-        """Each row as soon as its time is settled. `unit` is that of the stamps, if the table states it."""
+    def timed(self, row: Reading, unit: float | None) -> Iterator[Timed]:
+        """The rows whose times this one settles. `unit` is that of the stamps, if the table states it."""
         self._clock = self._clock._replace(unit=self._clock.unit or unit or self._bookmark.unit)
-        for row in unseen(map(self._resumed, rows), self._bookmark, self._since_last):
+        for each in self._after_opening(row):
+            yield from self._take_each(self._replay.unseen(self._resumed(each)))
+
+    def finish(self) -> Iterator[Timed]:
+        """The rows that were waiting for another."""
+        for row in self._opening or ():
+            yield from self._take_each(self._replay.unseen(self._resumed(row)))
+        yield from self._take_each(self._replay.finish())
+        self._skip_behind()
+        if self._waiting is not None:
+            yield from self._give(self._waiting, self._times(self._last or self._waiting, self._waiting))
+
+    def _after_opening(self, row: Reading) -> list[Reading]:
+        """The rows to go on with. The gap between two tags says nothing of the unit, so one tag's gap is awaited."""
+        if self._opening is None or self._clock.unit is not None:
+            return [row]
+        earlier = [other for other in self._opening if other.signals & row.signals]
+        self._opening.append(row)
+        if not earlier and len(self._opening) <= len(row.values):
+            return []
+        rows, self._opening = self._opening, None
+        if earlier and len(rows) > 2:
+            try:
+                self._times(earlier[0], row)
+            except Unusable:
+                raise
+            except InputError:  # That row is skipped when its turn comes.
+                pass
+        return rows
+
+    def _take_each(self, rows: Iterable[Reading]) -> Iterator[Timed]:
+        for row in rows:
             try:
                 yield from self._take(row)
             except InputError as error:
                 self._skip(error)
-        self._skip_behind()
-        if self._waiting is not None:
-            yield from self._give(self._waiting, self._times(self._last or self._waiting, self._waiting))
 
     def _resumed(self, row: Reading) -> Reading:
         """The row itself. The first one lends its header to the last row before a restart."""
@@ -81,7 +112,12 @@ class Timeline:
         return max(self._bookmark.gap, self._dt)
 
     def _take(self, row: Reading) -> Iterator[Timed]:
-        timing = self._times(self._waiting or self._last or row, row)
+        latest = self._waiting or self._last or row
+        timing = self._times(latest, row)
+        are_other_tags = row.signals and latest.signals and not row.signals & latest.signals
+        if are_other_tags and -_OVERTAKEN * self._dt < timing.gap < 0:
+            row = row._replace(time=latest.time._replace(lines=row.time.lines), point=latest.point)
+            timing = self._times(latest, row)
         if self._behind:
             step = self._times(self._behind[-1][0], row).gap
             # A clock that was set back by a few rows has caught up before so many could agree.
@@ -141,7 +177,7 @@ class Timeline:
         if self._last is None:
             gap = 0.0
         elif gap == 0:
-            if row.text == mark.text:
+            if mark.text in row.texts:
                 return
             self._note_repeat(self._last, row)
         elif not jump and (jump := self._set_forward(gap)):
@@ -151,7 +187,9 @@ class Timeline:
         mark.gap, mark.jump, mark.unit = gap, jump, self._clock.unit
         mark.note(row, t, starting=not self._given)
         self._last, self._copies, self._given = row, 0, self._given + 1
-        yield Timed(row, t, row.stamp if own is not None and mark.shift else stamp)
+        if own is not None and mark.shift:
+            stamp = str(row.stamp).removesuffix("e0")  # That only marks a number from a record.
+        yield Timed(row, t, stamp)
 
     def _set_forward(self, gap: float) -> float:
         """How much of a gap is the clock's doing: it was put right again, or it leapt further than any pause."""
