@@ -58,7 +58,17 @@ FORMS = {
     "a quality only when bad": lambda t, values: [
         {"Payload": {name: marked_only_when_bad(v) | {"SourceTimestamp": stamp(t)} for name, v in values.items()}}
     ],
+    "qualities apart": lambda t, values: [
+        {
+            "info": {"ts": 1.8e9 + t},
+            "values": {name: value or 0 for name, value in values.items()},
+            "quality": {name: "Good" if values[name] else "Bad" for name in reversed(values)},
+        }
+    ],
     "tagged": tagged,
+    "tagged tersely": lambda t, values: [
+        {"ts": t, "values": [{"id": name, "v": v or 0, "q": bool(v)} for name, v in values.items()]}
+    ],
     "tagged with classic codes": lambda t, values: tagged(t, values, 192, 0),
     "tagged with OPC UA's codes": lambda t, values: tagged(stamp(t), values, 0, 0x80000000),
     "tagged with truths": lambda t, values: tagged(t, values, True, False),
@@ -216,14 +226,19 @@ def test_a_key_that_never_comes_is_refused_with_a_cure():
     np.testing.assert_array_equal(taken(given, columns={"lower": "LT2"}), ROWS)
 
 
+def test_rows_and_tagged_readings_do_not_mix():
+    for first, second in itertools.permutations((wide, tagged)):
+        with pytest.raises(InputError, match="in one of these ways"):
+            taken(records(first, ROWS[:6]) + records(second, ROWS[6:]))
+
+
 def test_readings_without_times_are_refused_with_a_cure():
     given = [{key: value for key, value in record.items() if key != "time"} for record in records(tagged)]
     with pytest.raises(InputError, match="needs a time"):
         taken(given)
 
 
-def test_endless_new_keys_hide_no_quality(monkeypatch):
-    monkeypatch.setattr("jaxfdd.io.live.keys._MOST_LATE_KEYS", 2)
+def test_a_quality_is_heeded_among_keys_that_are_new_in_every_record():
     given = records(shuffled)
     given[5] |= {"upper": 7, "upper_quality": "Bad"}
     np.testing.assert_array_equal(taken(given), ROWS)

@@ -1,13 +1,17 @@
 """The header of a stream of records, whose keys may come and go."""
 
+import re
+
 from jaxfdd.io.reading.cells import has_clock
+from jaxfdd.io.reading.headers import ROLES, bare, called, folded
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.records import NumberedRecord, Record, head_of
+from jaxfdd.io.reading.records import NumberedRecord, OneLayout, Record, head_of
 from jaxfdd.io.reading.tables import RawTable, Unusable, listed, warn
 
 _TELLING_RECORDS = 2  # As for text: it takes two to tell a time from a setting.
 _WAITED_PER_SIGNAL = 10  # In records, before the watch begins without some key.
-_MOST_LATE_KEYS = 100  # A stream may bring new ones without end. After so many, only those about a signal count.
+_MOST_IGNORED = 10_000  # Of the keys that are remembered. A stream may bring new ones without end.
+_OF_ANY_READING = re.compile(r"(data)?(qualit|status|valid|good|integrity|unit|uom)[^\W\d]*")
 
 
 class Keys:
@@ -20,11 +24,13 @@ class Keys:
         self._titles: dict[str, None] = {}
         self._samples: list[NumberedRecord] = []  # The first records, and those that brought a key.
         self._telling = 0
-        self._late = 0
+        self._ignored: set[str] = set()
+        self._layout = OneLayout(source, matcher)
         self.head: RawTable | None = None
 
     def take(self, number: int, record: Record) -> list[NumberedRecord]:
         """The records that can now be read under `head`."""
+        self._layout.check(number, record)
         if self.head is not None:
             self._admit(number, record)
             return [(number, record)]
@@ -74,18 +80,31 @@ class Keys:
         return [name for name, places in found.items() if not places]
 
     def _admit(self, number: int, record: Record) -> None:
-        matcher = self._matcher
-        # The time stays under the key that it has had.
-        new = [title for title in record if title not in self._titles and not matcher.is_timed([title])]
-        if new and self._late >= _MOST_LATE_KEYS:
-            titles = list(self._titles)
-            about = (*(titles[i] for i in matcher.places(titles)), "quality")
-            new = [title for title in new if title.startswith(about) or matcher.share([title])]
-        if new:
-            self._late += len(new)
-            self._titles |= dict.fromkeys(new)
-            self._samples.append((number, record))
+        """Match the keys anew if some have joined that may matter. The time stays under the key that it has had."""
+        new = [title for title in record if title not in self._titles and title not in self._ignored]
+        if not new:
+            return
+        if len(self._ignored) > _MOST_IGNORED:
+            self._ignored.clear()
+        self._ignored.update(new)
+        # A signal's first key may come together with its quality.
+        titles = [*self._titles, *new]
+        signals = [folded(bare(titles[i])) for i in self._matcher.places(titles)]
+        if joining := [title for title in new if self._may_matter(title, signals)]:
+            self._titles |= dict.fromkeys(joining)
+            self._samples.append((number, {title: record[title] for title in joining}))
             self._make_head()
+
+    def _may_matter(self, title: str, signals: list[str]) -> bool:
+        matcher = self._matcher
+        if matcher.is_timed([title]):
+            return False
+        if folded(bare(title)) in signals or title in matcher.given.values() or called([title], ROLES["value"]):
+            return True
+        # It may be a quality: of the whole record, or under a signal's title with a word before or after it.
+        word = folded(bare(title))
+        rests = [word, *map(word.removeprefix, signals), *map(word.removesuffix, signals)]
+        return any(map(_OF_ANY_READING.fullmatch, rests))
 
     def _make_head(self) -> None:
         """A signal that has had no key yet gets an empty column, so that the others are watched meanwhile."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import is_figure
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.records import NumberedRecord, head_of, records_in
+from jaxfdd.io.reading.records import NumberedRecord, OneLayout, head_of, records_in
 from jaxfdd.io.reading.shape import HEADER_WITHIN, LOOKED_AT
 from jaxfdd.io.reading.tables import MOST_BYTES, MOST_ROWS, TEXT, TOO_LARGE, RawTable, Source, warn
 from jaxfdd.io.reading.text import Lines, lines_of, titles_in
@@ -96,6 +96,7 @@ def _records(source: str, lines: Lines, matcher: Matcher) -> Iterator[NumberedRe
     """A capture may begin and end in the middle of a line. Between records, a bad line is refused."""
     bad: list[InputError] = []
     has_begun = False
+    layout = OneLayout(source, matcher)
     for number, line in lines:
         try:
             records = records_in(line, matcher, f"{source}, row {number}")
@@ -107,7 +108,9 @@ def _records(source: str, lines: Lines, matcher: Matcher) -> Iterator[NumberedRe
                 raise InputError(f"{bad[0]} Mend or delete the line.")
             warn(f"{bad.pop()} The lines before the first record are left out.")
         has_begun = has_begun or bool(records)
-        yield from ((number, record) for record in records)
+        for record in records:
+            layout.check(number, record)
+            yield number, record
     if bad:
         warn(f"{bad[0]} The lines after the last record are left out.")
 

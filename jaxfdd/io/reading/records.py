@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.reading.cells import has_clock
-from jaxfdd.io.reading.headers import CLOCKS, ROLES, called, folded
+from jaxfdd.io.reading.headers import CLOCKS, called, folded
 from jaxfdd.io.reading.matching import Matcher
-from jaxfdd.io.reading.tables import TEXT, RawTable, cell_text
+from jaxfdd.io.reading.tables import TEXT, RawTable, Unusable, cell_text
 
 Record = dict[str, str]
 """The cells of one row, by their titles."""
@@ -25,6 +25,8 @@ _ENVELOPES = {
     "readings", "reported", "sensors", "signals", "state", "tags", "value", "values",
 }  # fmt: skip
 _QUALITIES = ("quality", "qualitycode", "statuscode", "status", "q")  # The surest first.
+_CODES = ("code", "symbol", "value", "name")  # The keys under which an object may spell out one quality.
+_STAMPS = ("datetime", "timestamp", "time", "ts")  # Those of the clocks that are seldom the name of a setting.
 _VALUES = ("value", "val")
 _EXACT_WHOLE = 2.0**53
 
@@ -37,11 +39,37 @@ def records_in(content: object, matcher: Matcher, place: str) -> list[Record]:
         objects: Sequence[Any] = content if isinstance(content, list | tuple) else [content]
         if not all(isinstance(each, Mapping) for each in objects):
             raise InputError("it is not an object with keys and values")
-        return [_record(part, matcher) for each in objects for part in _parts(each)]
+        return [_record(part, matcher) for each in objects for part in _parts(each, matcher)]
     except RecursionError:
         raise InputError(f"{place}: it is nested too deeply.") from None
     except InputError as error:
         raise InputError(f"{place}: {error}.") from None
+
+
+class OneLayout:
+    """Refuses records of which some have signals as keys and others as tags. No table is both wide and long."""
+
+    def __init__(self, source: str, matcher: Matcher) -> None:
+        self._source = source
+        self._matcher = matcher
+        self._is_long: bool | None = None
+
+    def check(self, number: int, record: Record) -> None:
+        """Take the next record."""
+        titles = list(record)
+        has_keys = self._matcher.share(titles) > 0
+        if has_keys and self._is_long is False:
+            return
+        is_long = self._matcher.is_long(titles)
+        if is_long and self._is_long:
+            return
+        if self._matcher.share(list(record.values())) if is_long else has_keys:
+            if self._is_long is not None:
+                raise Unusable(
+                    f"{self._source}, row {number}: some records have the signals as keys, and others as tags. "
+                    "Write them all in one of these ways."
+                )
+            self._is_long = is_long
 
 
 def table_of(head: RawTable, records: Sequence[NumberedRecord], places: Collection[int]) -> RawTable:
@@ -68,22 +96,26 @@ def _parsed(text: str | bytes | bytearray) -> object:
         raise InputError(f"it is not JSON ({getattr(error, 'msg', 'a number is too long')})") from None
 
 
-def _parts(content: Mapping[object, object]) -> list[Mapping[object, object]]:
+def _parts(content: Mapping[object, object], matcher: Matcher) -> list[Mapping[object, object]]:
     """One object for each reading in a batch, which inherits the batch's other keys. Else the object itself."""
     for key, items in content.items():
-        if isinstance(items, list) and items and all(map(_is_tagged, items)):
+        if isinstance(items, list) and items and _are_readings(items, matcher):
             shared = {other: value for other, value in content.items() if other != key}
             return [shared | dict(item) for item in items]
     return [content]
 
 
-def _is_tagged(item: object) -> bool:
-    return isinstance(item, Mapping) and all(called(list(map(str, item)), names) for names in ROLES.values())
+def _are_readings(items: list[Any], matcher: Matcher) -> bool:
+    """Whether they are objects, and some have the name of a signal as a tag."""
+    if not all(isinstance(item, Mapping) for item in items):
+        return False
+    return matcher.share([word for item in items for word in item.values() if isinstance(word, str)]) > 0
 
 
 def _record(content: Mapping[object, object], matcher: Matcher) -> Record:
     own_times: list[str] = []
-    cells = dict(_cells(content, (), own_times, {*matcher.signals, *matcher.given.values()}))
+    named = {*matcher.signals, *matcher.given.values()} - {"quality"}
+    cells = dict(_cells(content, (), own_times, named))
     record: Record = {}
     # Where two would have one title, the outer one gets it.
     for path in sorted(cells, key=len):
@@ -91,7 +123,9 @@ def _record(content: Mapping[object, object], matcher: Matcher) -> Record:
         short = ".".join([*itertools.dropwhile(lambda key: folded(key) in _ENVELOPES, path[:-1]), path[-1]])
         is_asked_for = whole.removesuffix(".quality") in matcher.given.values()
         record[whole if is_asked_for or short in record else short] = cells[path]
-    if own_times and not matcher.is_timed(list(record)):
+    nested = [title for title in record if "." in title and folded(title.rpartition(".")[2]) in _STAMPS]
+    if (own_times or nested) and not matcher.is_timed(list(record)):
+        own_times = own_times or [record.pop(nested[0])]
         record[matcher.clock] = max(own_times, key=lambda time: (len(re.split(r"\D", time)[0]), time))
     return record
 
@@ -111,10 +145,10 @@ def _cells(
     fields = {_cell(key): value for key, value in content.items()}
     keys = {folded(key): key for key in fields}
     value = next((keys[name] for name in _VALUES if name in keys), None)
-    quality = next((keys[name] for name in _QUALITIES if name in keys), None)
-    # Without a value beside it, a "q" or a "status" may be anything.
-    if quality is not None and (value is not None or folded(quality) not in ("q", "status")):
-        fields[quality if quality in named else "quality"] = _quality(fields.pop(quality))
+    marks = (keys[name] for name in _QUALITIES if name in keys and name not in map(folded, named))
+    quality = next(marks, None)
+    if quality is not None and _is_quality(quality, fields[quality], has_value=value is not None):
+        fields["quality"] = _quality(fields.pop(quality))
     # As in {"T1": {"value": 20.5}}.
     if value is not None and path and (path[-1] in named or folded(path[-1]) not in _ENVELOPES):
         if ".".join((*path, value)) in named:  # Its quality is found by the title that the value has.
@@ -126,10 +160,17 @@ def _cells(
         yield from _cells(inner, (*path, key), own_times, named)
 
 
+def _is_quality(key: str, mark: object, *, has_value: bool) -> bool:
+    """Whether `mark` is one quality. Without a value beside it, a "q" or a "status" may be anything."""
+    if isinstance(mark, Mapping) and not any(folded(str(inner)) in _CODES for inner in mark):
+        return False  # It may have one for each signal.
+    return has_value or folded(key) not in ("q", "status") or (key == "q" and isinstance(mark, bool))
+
+
 def _quality(mark: object) -> object:
     """A quality as a historian's column has it."""
-    if isinstance(mark, Mapping):  # OPC UA gives a code, and perhaps its name.
-        return next(iter(mark.values()), None)
+    if isinstance(mark, Mapping):
+        return next(inner for key, inner in mark.items() if folded(str(key)) in _CODES)
     if isinstance(mark, bool | np.bool_):
         return "good" if mark else "bad"
     return mark
