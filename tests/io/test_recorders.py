@@ -67,6 +67,8 @@ A, B, C = (start + np.arange(12) / 8 for start in (20, 50, 140))
         (["Ch,0001,0002,0003,Message"], 3),
         (["Ch,1,2,3,Message", "Unit,°C,°C,°C,"], "3"),
         (["Time,Temp,Temp,Temp,Alarm", "Ch,7,5,2,Count"], 2),
+        (["Ch,1,2,3"], 3),
+        (["Ch,1,2,3", "Time,V,V,V,Alarm"], 3),
         (["Date,1 (°C),2 (°C),3 (°C),Alarm"], 3),
     ],
 )
@@ -74,6 +76,13 @@ A, B, C = (start + np.arange(12) / 8 for start in (20, 50, 140))
 def test_a_name_wins_over_a_position(read, head, wanted, delimiter):
     lines = [line.replace(",", delimiter) for line in head + readings("{stamp},{a},{b},{c},0")]
     assert read(lines, columns={"T": wanted}).y[:, 0].tolist() == C.tolist()
+
+
+def test_a_setting_is_no_name_of_a_column(read):
+    assert (
+        read(["time,x,y,z", "Gain,1,1,3", *readings("{k},{a},{c},{b}")], columns={"T": 3}).y[:, 0].tolist()
+        == C.tolist()
+    )
 
 
 def test_a_name_with_zeros_before_it_is_never_a_position(read):
@@ -112,6 +121,7 @@ LOST = np.where((np.arange(12) >= 4) & (np.arange(12) <= 6), np.nan, A)
     [
         ("time,Flags,Status,Value (°C)", "{k},x,{mark},{T}", {"T": "Value"}),
         ("time,T,T Status", "{k},{T},{mark}", {}),
+        ("time,T.Value,T.Quality", "{k},{T},{mark}", {}),
         ("time,Quality_T,T", "{k},{mark},{T}", {}),
         ("time,b,Status,T,Status", "{k},{b},{good},{T},{mark}", {}),
         ("time,b,Status,T,Status.1", "{k},{b},{good},{T},{mark}", {}),
@@ -286,7 +296,7 @@ def test_a_clock_that_is_reset_is_not_taken_to_wrap(from_file):
         from_file(["time (ms),T", *(f"{1000 * (k % 50)},{k}" for k in range(100))])
 
 
-@pytest.mark.parametrize("time", ["start", "t0", "abc", "--:--:--"])
+@pytest.mark.parametrize("time", ["start", "t0", "no time", "--:--:--"])
 def test_a_first_row_without_a_time_is_not_dropped_in_silence(read, time):
     with pytest.warns(UserWarning, match=f"line 2 begins with '{time}'"):
         assert len(read(["time,T", f"{time},19.5", *readings("{k},{a}")])) == 12
@@ -307,6 +317,10 @@ def test_bytes_that_spell_a_short_name_are_no_table(from_file, seed, text):
 
 def test_lines_that_a_protocol_has_framed_are_text(read):
     assert read(["frame,time,T,end", *readings("\x02,{k},{a},\x03")]).y[:, 0].tolist() == A.tolist()
+
+
+def test_a_terminals_colours_are_left_out(read):
+    assert len(read(["time,tag,value", *readings("{k},T,{a}"), "12,\x1b[31mT\x1b[0m,5"])) == 13
 
 
 def test_zstandard(read):

@@ -50,10 +50,11 @@ _SUFFIX = re.compile(
 _LETTERED = re.compile(r"(.+[\s_.])([A-Z])")
 _STATISTIC = re.compile(r"(min|max)(imum)?|ave?g?|average|mean|inst(ant)?", re.IGNORECASE)
 _SETTING = re.compile(
-    r"range|zero|gain|offset|delay|scal(e|ing)|factor|span|slope|limit|unit|rate|interval|resolution|sensitiv|calib|probe"
-    r"|atten|filter|samples|points|length|size|delta|decimal|chan|serial|[:=]$|(?<![a-z])(ch|id|no|tag|high|low)(?![a-z])",
+    r"(?<![a-z])(range|zero|gain|offset|delay|scal|factor|span|slope|limit|high|low|unit|rate|interval|resolution|sensitiv"
+    r"|calib|probe|atten|filter|samples|points|length|size|delta|decimal|serial)|[:=]$",
     re.IGNORECASE,
 )
+_CHANNELS = re.compile(r"(channels?|ch|kanal|id|no|nr|number|tag|sensor|input)+")
 _QUANTITIES = ("volt", "volts", "voltage", "ampere", "amps", "current", "ampl", "amplitude", "value", "data", "y")
 
 
@@ -69,7 +70,7 @@ def bare(title: str) -> str:
     return _ASIDE.sub("", " ".join(unicodedata.normalize("NFKC", title[:200]).lstrip(" #").split()))
 
 
-def _stem(title: str) -> str:
+def stem(title: str) -> str:
     """A header as in "T1_degC" or "T1.PV", down to its name."""
     return folded(_SUFFIX.sub("", bare(title)))
 
@@ -85,7 +86,7 @@ RULES: tuple[Callable[[str], str], ...] = (
     lambda title: bare(title).removeprefix("'"),
     folded,
     lambda title: folded(bare(title)),
-    _stem,
+    stem,
     _leaf,
 )
 """The forms in which a header is compared with a name, from the strictest to the loosest."""
@@ -128,7 +129,12 @@ def names_a_statistic(title: str) -> bool:
 
 def names_a_setting(label: str) -> bool:
     """Whether a row's first cell is what instruments call a setting. Any other word may stand for a lost time."""
-    return bool(_SETTING.search(label))
+    return bool(_SETTING.search(label)) or names_channels(label)
+
+
+def names_channels(label: str) -> bool:
+    """Whether a row's first cell says that the channels' numbers follow."""
+    return bool(_CHANNELS.fullmatch(folded(label)))
 
 
 def unit_in(title: str) -> str:

@@ -203,7 +203,7 @@ class Matcher:
         found = self.among(table.header, names)
         if not self.may_mean_places(table.header) and not any(map(_is_count, table.header)):
             for name in self._numbers.keys() & names:
-                found[name] = column_numbered(table, self._numbers[name])
+                found[name] = self.among(table.numbers, [name])[name] or column_numbered(table, self._numbers[name])
         return found
 
     def _is_written(self, name: str, title: str, rules: Sequence[Callable[[str], str]]) -> bool:

@@ -1,5 +1,6 @@
 """Finding, from a table's first rows, the columns that hold its signals and its times."""
 
+import itertools
 import re
 from collections.abc import Collection
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxfdd.io.reading import dates
 from jaxfdd.io.reading.cells import has_clock, has_date, is_figure, is_label, sample
-from jaxfdd.io.reading.headers import DATES, ROLES, bare, called, folded
+from jaxfdd.io.reading.headers import DATES, ROLES, bare, called, folded, stem
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.tables import TEXT, UNCOMPUTED, RawTable, Unusable, as_text, coded, is_filled, listed
 from jaxfdd.io.reading.values import cleaned, is_word, parse
@@ -88,7 +89,8 @@ def _with_qualities(head: RawTable, places: Places, matcher: Matcher) -> Places:
     for name, place in places.values.items():
         # Beside an input, a status is likelier to be that of the device.
         words = [word for word in _QUALITIES if name not in matcher.inputs or "status" not in word]
-        own = {form for word in words for form in (titles[place] + word, word + titles[place])}
+        bases = itertools.product((titles[place], stem(head.header[place])), (*words, "flag"))
+        own = {form for base, word in bases for form in (base + word, word + base)}
         if named := [i for i, title in enumerate(titles) if title in own and i not in taken]:
             qualities[name] = named[0]
         elif len(repeats) > 1:

@@ -14,8 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfdd.io.reading.cells import COMMENT, NAMED_WITHIN, has_clock, is_figure, is_label
-from jaxfdd.io.reading.headers import CLOCKS, called, names_a_quantity, names_a_setting, names_a_statistic
+from jaxfdd.io.reading.cells import COMMENT, NAMED_WITHIN, has_clock, has_date, is_figure, is_label
+from jaxfdd.io.reading.headers import (
+    CLOCKS,
+    called,
+    names_a_quantity,
+    names_a_setting,
+    names_a_statistic,
+    names_channels,
+)
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.tables import CellRow, RawTable, Unusable, indent, listed, warn
 from jaxfdd.io.reading.text import Lines, rejoined, split, titles_in
@@ -116,7 +123,9 @@ class _Search:
     def add(self, number: int, delimiter: str | None, cells: list[str], titles: list[str]) -> None:
         """Take the next line, as `delimiter` cuts it."""
         figures = frozenset(i for i, cell in enumerate(cells) if is_figure(cell))
-        words = titles if self._matcher.wants_figures else [title for title in titles if not is_figure(title)]
+        # The 3 in "Gain, 1, 3" is no column's name, as it is in "Channel, 1, 3".
+        numbered = self._matcher.wants_figures and not _is_setting(titles)
+        words = titles if numbered else [title for title in titles if not is_figure(title)]
         score = self._matcher.score(words) if words and number <= HEADER_WITHIN else 0.0
         self._lines.setdefault(delimiter, []).append(_CutLine(number, cells, titles, figures, score))
 
@@ -175,9 +184,10 @@ class _Search:
         steady, titled = _steady(below), {i for i, title in enumerate(line.titles) if title}
         if self._matcher.may_mean_places(line.titles):
             # A setting or a row of data can hold a column's number too. pandas, though, does title columns 0, 1, 2.
-            counts = (list(map(str, range(first, first + len(titled)))) for first in (0, 1))
-            counted = [title for title in line.titles if title] in counts
-            return steady - {0} <= titled and (counted or not steady <= line.figures)
+            counts = (set(map(str, range(first, first + len(titled)))) for first in (0, 1))
+            counted = set(filter(None, line.titles)) in counts
+            stamps = {0, *(i for i in steady if i < indent(line.titles) and _has_stamp(below[-1], i))}
+            return steady - stamps <= titled and (counted or not steady <= line.figures)
         if not line.figures:
             return True
         # A signal's name may be a tag in a row of data, or the value of a setting that stands beside the data.
@@ -293,7 +303,10 @@ class _Search:
             (row.number, rejoined(row.cells, len(titles), named=named) if delimiter == " " else row.cells)
             for row in rows
         ]
-        table = RawTable(self._source, titles, {}, np.empty(0, int), delimiter, named)
+        above = [line.titles for line in self._lines.get(delimiter, ()) if rows and line.number < rows[0].number]
+        # A setting such as "Channel, 2" has one number.
+        numbers = [own for own in above if own and names_channels(own[0]) and sum(map(str.isdigit, own)) > 1]
+        table = RawTable(self._source, titles, {}, np.empty(0, int), delimiter, named, numbers=next(iter(numbers), ()))
         return FoundTable(table.filled(cut, range(len(titles))), after, score)
 
 
@@ -359,6 +372,17 @@ def _are_settled(rows: Sequence[_CutLine], least: int) -> bool:
     """Whether a stream has enough rows that cannot be settings, which numbered names such as "Gain 2" could be."""
     counts = collections.Counter(row.label for row in rows)
     return sum(row.label is None or counts[row.label] > 1 for row in rows) >= least
+
+
+def _is_setting(cells: Sequence[str]) -> bool:
+    """Whether a line has a setting's name and then only figures."""
+    figures = [cell for cell in cells[1:] if cell]
+    named = bool(figures) and names_a_setting(cells[0]) and not names_channels(cells[0])
+    return named and all(map(is_figure, figures))
+
+
+def _has_stamp(line: _CutLine, place: int) -> bool:
+    return any(has_date(cell) or has_clock(cell) for cell in line.cells[place : place + 1])
 
 
 def _cells_at(line: _CutLine, places: Sequence[int]) -> list[list[str]]:

@@ -146,7 +146,8 @@ class SignalReader:
             return (bad | ((codes >= 0) & ~good))[rows]
         bad |= codes >= 2**30
         unknown = [mark for mark in itertools.compress(marks, ~bad) if not _GOOD_QUALITY.fullmatch(mark.strip("{ }"))]
-        if set(unknown) - {"nan"} and np.sum(~bad) > 1 and not doubtful:
+        judges = not doubtful or any(folded(mark) in ("good", "ok") for mark in marks)
+        if set(unknown) - {"nan"} and np.sum(~bad) > 1 and judges:
             warn(f"{table.source}: values marked {listed(unknown)} under {table.header[place]!r} are taken to be good.")
         return bad[rows]
 
@@ -154,6 +155,7 @@ class SignalReader:
 def is_bad(mark: str, *, doubtful: bool = False) -> bool:
     """Whether a quality in words, or one of flags such as {alarm,fault}, disowns a reading."""
     flags = [folded(flag) for flag in re.split(r"[,;|]", mark[:200])]
+    doubtful = doubtful and not mark.startswith("{")  # Building controllers write a point's own flags so.
     return any(_NO_READING.match(flag) or (_TROUBLE.match(flag) and not doubtful) for flag in flags)
 
 

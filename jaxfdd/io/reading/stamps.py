@@ -126,14 +126,14 @@ def _from_numbers(
         doubt = f"{table.source}: rows are {gap:g} apart, but the plant's dt is {clock.dt / own:g} {name}."
         cure = f"Say what the time column counts in with --time-unit ({', '.join(TIME_UNITS)}), even if it is {name}."
         if off_by(own) > _SUSPICIOUS:
-            raise Unusable(f"{doubt} {cure}")
+            raise Unusable(f"{doubt} {cure} {_NO_TIMES}")
         if min(map(off_by, TIME_UNITS.values())) < off_by(own):
             warn(f"{doubt} They are taken to be in {name}. {cure}")
-    unit, labels = clock.unit or own, None
+    unit, dated = clock.unit or own, None
     if table.recorded is not None and (began := table.recorded.start) is not None:
         since_1970 = began.replace(tzinfo=began.tzinfo or datetime.UTC).timestamp()
-        labels = _as_dates(since_1970 + values * unit, " UTC" if began.tzinfo else "")
-    return Stamps(values if unit == own else values * unit / own, labels, unit if gap > 0 else None)
+        dated = _as_dates(since_1970 + values * unit, " UTC" if began.tzinfo else "")
+    return Stamps(values if unit == own else values * unit / own, dated, unit if gap > 0 else None)
 
 
 def _unwrapped(

@@ -22,6 +22,7 @@ _MARKS = {
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _LINE_END = re.compile(r"\r{0,3}\n|\r")
 _SERIAL_MONITOR = re.compile(r"\d\d:\d\d:\d\d\.\d{3} -> ")  # What Arduino's editor puts before each line.
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _CONTROL = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1f]")
 
@@ -46,6 +47,7 @@ def lines_of(chunks: Iterable[bytes], encoding: str | None, source: str) -> Line
                 text = _UNDECODED.sub(lambda byte: _WINDOWS_1252[ord(byte[0])], text).replace("\ufeff", "")
             # Loggers leave zeros and Ctrl-Z behind. A last CR may be half of a line end.
             text = text.replace("\0", "").replace("\x1a", "") if "\0" in text or "\x1a" in text else text
+            text = _COLOUR.sub("", text) if "\x1b" in text else text  # As copied from a terminal.
             whole = text.rstrip("\r")
             *lines, rest = _split_lines(whole)
             rest += "\r" * (len(text) - len(text.rstrip("\r")))

@@ -24,13 +24,14 @@ def channels(stream: IO[bytes], source: str) -> Iterator[list[Channel]]:
         raise InputError(f"{source} is only the index of a TDMS file. Name the .tdms file beside it.")
     stream.seek(0)
     with complaints_to(log_manager.console_handler, source) as complaints, nptdms.TdmsFile.open(stream) as file:
-        found = [_channel(channel, group) for group in file.groups() for channel in group.channels()]
+        groups = [(group, _has_times(group)) for group in file.groups()]
+        found = [_channel(channel, has_times) for group, has_times in groups for channel in group.channels()]
         if not any(channel.length for channel in found):
             raise ValueError(complaints[0] if complaints else "it has no data")
         yield found
 
 
-def _channel(channel: nptdms.TdmsChannel, group: nptdms.TdmsGroup) -> Channel:
+def _channel(channel: nptdms.TdmsChannel, group_has_times: bool) -> Channel:
     properties = channel.properties
     step, unit = properties.get("wf_increment", 0), str(properties.get("wf_xunit_string") or "s")
 
@@ -41,10 +42,10 @@ def _channel(channel: nptdms.TdmsChannel, group: nptdms.TdmsGroup) -> Channel:
         return Times(properties.get("wf_start_offset", 0.0) + step * np.arange(len(channel)), unit, date)
 
     # A step of 1 is also what a channel gets that has no timing of its own.
-    timed = step > 0 and seconds_in(unit) is not None and not (step == 1 and _has_times(group))
+    timed = step > 0 and seconds_in(unit) is not None and not (step == 1 and group_has_times)
     own_unit = properties.get("unit_string") or properties.get("NI_UnitDescription") or ""
     return Channel(
-        group.name,
+        channel.group_name,
         channel.name,
         len(channel),
         lambda: channel[:],
