@@ -10,6 +10,7 @@ import numpy as np
 from jaxfdd.errors import InputError
 from jaxfdd.io.logs import ReadingOptions, read_log
 from jaxfdd.io.reading.sources import LogSource
+from jaxfdd.io.whole_steps import JITTER, on_whole_steps
 from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.model.arguments.times import SECONDS
@@ -21,8 +22,6 @@ from jaxfdd.tuning.learnt_faults import learn_faults
 
 Sources = LogSource | Log | Sequence[LogSource | Log]
 """One recording, or a list of them."""
-
-_JITTER = 0.25  # A gap within this share of the median is a regular one; a lost row doubles it.
 
 
 def identify(
@@ -50,7 +49,7 @@ def identify(
         faults: by name, further sources that have a fault in every row. See `learn_faults`.
         order: the number of states. By default the least that predicts held-out rows as well as any.
         feedthrough: whether inputs act on outputs within a row. By default they may, unless the logs show feedback.
-        dt: the time between rows. By default the usual one in the logs.
+        dt: the time between rows. By default the usual one between the readings of the slowest output.
         name: of the plant.
         progress: whether to show on standard error what is being done.
         **reading: options of `read_log`. A `time_unit` from "ms" to "d" becomes the plant's; by default it is "s".
@@ -75,7 +74,7 @@ def identify(
     if dt is None:
         # Whatever there is to say is said again once dt is known.
         with warnings.catch_warnings(action="ignore"):
-            dt = _usual_gap(_read(sources, blank_plant(outputs, inputs, 1.0, unit, name), reading))
+            dt = _usual_gap(_read(sources, blank_plant(outputs, inputs, 1.0, unit, name), reading, dt_known=False))
     blank = blank_plant(outputs, inputs, float(checks.duration(dt, unit, "dt")), unit, name)
     examples = {fault: _read(own, blank, reading) for fault, own in checks.by_name(faults, "faults").items()}
     with status_line(progress) as say:
@@ -86,17 +85,34 @@ def identify(
         return dataclasses.replace(result, plant=learn_faults(result.plant, examples))
 
 
-def _read(sources: Sources, plant: Plant, reading: ReadingOptions) -> list[Log]:
+def _read(sources: Sources, plant: Plant, reading: ReadingOptions, *, dt_known: bool = True) -> list[Log]:
     listed = [sources] if isinstance(sources, str) or not isinstance(sources, Sequence) else sources
     if not listed:
         raise InputError("identify needs a file, a data frame or a Log, or a list of them, but the list is empty.")
-    return [source if isinstance(source, Log) else read_log(source, plant, **reading) for source in listed]
+
+    def read(source: LogSource) -> Log:
+        log = read_log(source, plant, **reading)
+        return on_whole_steps(log, plant.dt, source) if dt_known else log
+
+    return [source if isinstance(source, Log) else read(source) for source in listed]
 
 
 def _usual_gap(logs: Sequence[Log]) -> float:
-    """The mean of the gaps near the median, so that jitter cancels."""
-    gaps = np.concatenate([np.ones(len(log) - 1) if log.t is None else np.diff(log.t) for log in logs])
+    """That of the slowest output."""
+
+    def times(log: Log, output: int) -> np.ndarray:
+        t = np.arange(len(log)) if log.t is None else log.t
+        # A Log that names its columns may have others than the outputs.
+        return t if log.outputs is not None else t[~np.isnan(log.y[:, output])]
+
+    outputs = range(min(log.y.shape[1] for log in logs))
+    return max((_mean_gap([times(log, output) for log in logs]) for output in outputs), default=0.0) or 1.0
+
+
+def _mean_gap(times: Sequence[np.ndarray]) -> float:
+    """The mean of the gaps near the median, so that jitter cancels; or 0 if there are none."""
+    gaps = np.concatenate([np.diff(t) for t in times])
     if not (gaps := gaps[gaps > 0]).size:
-        return 1.0
+        return 0.0
     median = np.sort(gaps)[len(gaps) // 2]
-    return float(f"{gaps[np.abs(gaps / median - 1) < _JITTER].mean():.10g}")
+    return float(f"{gaps[np.abs(gaps / median - 1) < JITTER].mean():.10g}")
