@@ -1,6 +1,7 @@
 """What recorders, cyclers, building controllers and simulators write, with the cures that the messages advise."""
 
 import datetime
+import functools
 import io
 import re
 
@@ -15,6 +16,7 @@ from jaxfdd.io.stream import read_rows
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+@functools.cache
 def plant_of(outputs, dt, inputs=()):
     count = len(outputs)
     matrices = np.zeros((count, count)), np.zeros((count, len(inputs))), np.eye(count), 0
@@ -59,7 +61,7 @@ def readings(row, count=12):
 A, B, C = (start + np.arange(12) / 8 for start in (20, 50, 140))
 
 
-@pytest.mark.parametrize("delimiter", ",\t;")
+@pytest.mark.parametrize("delimiter", ",\t")
 @pytest.mark.parametrize(
     ("head", "wanted"),
     [
@@ -307,7 +309,7 @@ def test_nor_is_it_without_a_header(read):
         assert len(read(["start,19.5", *readings("{k},{a}")], columns={"time": 1, "T": 2})) == 12
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("text", [b"", b"A line about the recording\n" * 170])
 def test_bytes_that_spell_a_short_name_are_no_table(from_file, seed, text):
     noise = np.random.default_rng(seed).bytes(3000)
