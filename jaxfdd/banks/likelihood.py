@@ -1,7 +1,7 @@
 """Banks that weigh a filter per hypothesis by its likelihood: independent filters, or interacting ones."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF, Belief, Correction
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks
+from jaxfdd.model.analysis.rounding import Covariances, covariances_of
 from jaxfdd.model.arguments.forms import PerName
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import confined
@@ -94,6 +95,7 @@ class LikelihoodBank(Bank[Weighing]):
 
     prior: Scalar
     switch_probability: Scalar
+    _takes_factors: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -109,12 +111,16 @@ class LikelihoodBank(Bank[Weighing]):
     ) -> None:
         self._assumed = Hypotheses(plant, faults, sizes, onset)
         self.plant = lower(plant).plant
-        self._filter = built_filter(filter, self._assumed.driven(self.plant))
+        self._filter = built_filter(filter, self._assumed.driven(self.plant), takes_factors=self._takes_factors)
         switch = checks.scalar(switch_probability, "switch_probability")
         if not checks.is_traced(switch) and not 0 <= switch < 0.5:
             raise InputError(f"switch_probability must be at least 0 and below 0.5, not {switch:g}.")
         self.prior, self.switch_probability = checks.stored(checks.probability(prior, "prior")), checks.stored(switch)
         self.threshold = checks.stored(checks.scalar(threshold, "threshold"))
+
+    @property
+    def _covariances(self) -> Covariances:
+        return covariances_of(self._filter)
 
     def init(self) -> BankState:
         holds, belief = self._assumed.holds, self._filter.init().belief
@@ -181,6 +187,8 @@ class IMM(LikelihoodBank):
         switch_probability: the chance per dt that a fault comes or goes.
         threshold: the log odds against the healthy hypothesis that an alarm needs. `calibrate` can set it.
     """
+
+    _takes_factors = False  # It mixes the filters' covariances as matrices.
 
     def __init__(
         self,

@@ -15,6 +15,7 @@ from jaxfdd.errors import Status
 from jaxfdd.filters.gaussian import EKF, Belief
 from jaxfdd.filters.wrapping import FilterKind, built_filter, copies
 from jaxfdd.model import checks, motion
+from jaxfdd.model.analysis.rounding import Covariances, covariances_of
 from jaxfdd.model.arguments.forms import PerName
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import is_algebraic
@@ -98,8 +99,12 @@ class RMSEBank(Bank[Ranking]):
         self._assumed = Hypotheses(plant, faults, sizes, onset)
         self.plant = lower(plant).plant
         self._faulty = self._assumed.driven(self.plant)
-        self._filter = unfolded(built_filter(filter, plant))
+        self._filter = unfolded(built_filter(filter, plant, takes_factors=True))
         self.threshold = checks.stored(checks.scalar(threshold, "threshold"))
+
+    @property
+    def _covariances(self) -> Covariances:
+        return covariances_of(self._filter)
 
     def init(self) -> RankingState:
         count, belief = len(self._assumed.holds), self._filter.init().belief

@@ -78,6 +78,7 @@ class StrongTracking(Wrapper[AdaptedEstimate]):
     _fuzzy: Scalar
     normalise: Scalar
     _independent: bool = eqx.field(static=True)
+    _whitens_innovations = False
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class StrongTracking(Wrapper[AdaptedEstimate]):
         normal_cov: Matrix | None = None,
         normalise: bool = False,
     ) -> None:
-        self.filter = require_gaussian(filter, "StrongTracking")
+        self.filter = require_gaussian(filter, "StrongTracking", takes_factors=True)
         if (normal_mean is None) != (normal_cov is None):
             raise InputError("The fuzzy rule needs both normal_mean and normal_cov: those of the healthy outputs.")
         outputs, fuzzy = filter.plant.outputs, normal_mean is not None
@@ -118,7 +119,7 @@ class StrongTracking(Wrapper[AdaptedEstimate]):
         inflation = 1 + membership * (fading - 1)
         # Whatever made it NaN breaks the correction too, whose status then names the real cause.
         inflation = jnp.where(jnp.isfinite(inflation), inflation, 1)
-        correction = self.filter.correct(prior._replace(cov=inflation * prior.cov), y, u, tick.t)
+        correction = self.filter.correct(prior.scaled(inflation), y, u, tick.t)
         extras = (jnp.where(correction.belief.status != 0, np.nan, part) for part in (inflation, membership))
         row = AdaptedEstimate._make([*estimate(correction, y), *extras])
         return TrackingState(correction.belief, tick, squares), row
@@ -143,7 +144,7 @@ class StrongTracking(Wrapper[AdaptedEstimate]):
         # Of these two trial corrections, the compiler keeps only the predicted outputs. With the state known
         # exactly, what is left of S is the measurement noise, whether or not it is additive.
         trial = self.filter.correct(prior, y, u, t)
-        noise = diagonal(self.filter.correct(prior._replace(cov=jnp.zeros_like(prior.cov)), y, u, t).innovation_cov)
+        noise = diagonal(self.filter.correct(prior.known_exactly(), y, u, t).innovation_cov)
         measured = ~jnp.isnan(y)
         squares = jnp.where(measured, trial.innovation, 0) ** 2
         observed = (self.forgetting * jnp.where(earlier < 0, squares, earlier) + squares) / (1 + self.forgetting)

@@ -14,7 +14,7 @@ from jaxfdd.errors import InputError, Status
 from jaxfdd.filters.innovations import innovate
 from jaxfdd.filters.subclasses import field_sized_by, is_float, require_numeric_fields, require_same_form
 from jaxfdd.model import checks, motion
-from jaxfdd.model.analysis.rounding import warn_of_rounding
+from jaxfdd.model.analysis.rounding import covariances_of, warn_of_rounding
 from jaxfdd.model.core.structure import function_of, layout_of
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, derived
@@ -82,10 +82,10 @@ class Filter(Block[Estimate]):
             raise InputError(f"A filter needs a Plant, such as plants.three_tank(), not {plant!r:.80}.")
         self.plant = lower(plant).plant
         self.clock = Clock()
-        warn_of_rounding(plant)
 
     def __check_init__(self) -> None:
         require_numeric_fields(self)
+        warn_of_rounding(self.plant, covariances=covariances_of(self))
         if self.plant.uncertainty and (field := field_sized_by(self, len(self.plant.states))):
             warnings.warn(
                 f"{type(self).__name__}.{field} may be laid out by state, so this filter leaves out the plant's "

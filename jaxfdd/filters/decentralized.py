@@ -92,7 +92,7 @@ class Decentralized(Wrapper[FusedEstimate]):
             # Inflating the prediction inflates P0 and every kind of process noise alike.
             prior = self.filter.predict(belief, gap).belief
             own = jnp.where(member, y, np.nan)
-            return self.filter.correct(prior._replace(cov=inflation * prior.cov), own, u, tick.t).belief
+            return self.filter.correct(prior.scaled(inflation), own, u, tick.t).belief
 
         # A group that returns starts from the master. So do the others, or it would count their data again.
         restart = (self.reset > 0) | jnp.any(state.left_out & ~left_out)

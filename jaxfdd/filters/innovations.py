@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.signals import sensors
@@ -28,6 +28,38 @@ class WhitenedInnovation(NamedTuple):
     blur: Float[Array, " outputs"] | None  # See `sensors.ReadingMoments`. None if no sensor is coarse.
 
 
+class Innovation(NamedTuple):
+    """The same before it is whitened."""
+
+    innovation: Float[Array, " outputs"]
+    cov: Float[Array, "outputs outputs"]
+    noise: Float[Array, "outputs outputs"]
+    measured: Bool[Array, " outputs"]
+    coarse: "_PlainReadings | None"
+
+    def whitened(
+        self, whitening: Float[Array, "outputs outputs"], pivots: Float[Array, " outputs"]
+    ) -> WhitenedInnovation:
+        """With the inverse Cholesky factor and the pivots of `cov`, taken `without_missing` channels."""
+        innovation, cov, noise, measured, coarse = self
+        whitening = jnp.where(measured[None, :], whitening, 0)
+        white = whitening @ innovation
+        log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
+        if coarse is None:
+            return WhitenedInnovation(innovation, cov, noise, white, whitening, pivots, log_likelihood, None)
+        whitening, log_likelihood = whitening * coarse.trust[None, :], log_likelihood + coarse.log_likelihood
+        return WhitenedInnovation(innovation, cov, noise, white, whitening, pivots, log_likelihood, coarse.blur)
+
+    def whitened_unscaled(
+        self, whitening: Float[Array, "outputs outputs"], pivots: Float[Array, " outputs"]
+    ) -> WhitenedInnovation:
+        """The same with those of the outputs' covariance plus `noise`, in which coarse readings are not scaled."""
+        if self.coarse is None:
+            return self.whitened(whitening, pivots)
+        trust = jnp.where(self.measured, self.coarse.trust, 1)
+        return self.whitened(whitening / trust[None, :], pivots * trust**2)
+
+
 def innovate(
     plant: Plant,
     y: Float[Array, " outputs"],
@@ -35,23 +67,33 @@ def innovate(
     expected: Float[Array, " outputs"],
     expected_cov: Float[Array, "outputs outputs"],
 ) -> WhitenedInnovation:
+    """`compare`, and whiten the difference."""
+    difference = compare(plant, y, u, expected, expected_cov)
+    return difference.whitened(*inverse_cholesky(without_missing(difference.cov, difference.measured)))
+
+
+def compare(
+    plant: Plant,
+    y: Float[Array, " outputs"],
+    u: Float[Array, " inputs"],
+    expected: Float[Array, " outputs"],
+    expected_cov: Float[Array, "outputs outputs"],
+) -> Innovation:
     """Compare `y` with outputs that have this mean and covariance before the sensors' noise is added."""
     noise, measured = sensors.sensor_noise(plant, u), ~jnp.isnan(y)
     innovation = wrapped_outputs(plant, jnp.where(measured, y - expected, 0))
-    cov, coarse = mirrored(expected_cov + noise), None
-    if sensors.is_coarse(plant):
-        coarse = _as_plain_readings(plant, y, expected, cov)
-        innovation, cov, noise = coarse.innovation, coarse.innovation_cov, noise + coarse.noise
+    cov = mirrored(expected_cov + noise)
+    if not sensors.is_coarse(plant):
+        return Innovation(innovation, cov, noise, measured, None)
+    coarse = _as_plain_readings(plant, y, expected, cov)
+    return Innovation(coarse.innovation, coarse.innovation_cov, noise + coarse.noise, measured, coarse)
 
-    # A missing channel gets a row of the identity in S and no weight, which is the same as deleting it.
-    whitening, pivots = inverse_cholesky(jnp.where(measured[:, None] & measured[None, :], cov, np.eye(len(y))))
-    whitening = jnp.where(measured[None, :], whitening, 0)
-    white = whitening @ innovation
-    log_likelihood = -jnp.sum(white**2 + jnp.log(pivots) + jnp.where(measured, math.log(2 * math.pi), 0)) / 2
-    if coarse is None:
-        return WhitenedInnovation(innovation, cov, noise, white, whitening, pivots, log_likelihood, None)
-    whitening, log_likelihood = whitening * coarse.trust[None, :], log_likelihood + coarse.log_likelihood
-    return WhitenedInnovation(innovation, cov, noise, white, whitening, pivots, log_likelihood, coarse.blur)
+
+def without_missing(
+    cov: Float[Array, "outputs outputs"], measured: Bool[Array, " outputs"]
+) -> Float[Array, "outputs outputs"]:
+    """A missing channel gets a row of the identity. With no weight either, that is the same as deleting it."""
+    return jnp.where(measured[:, None] & measured[None, :], cov, np.eye(len(cov)))
 
 
 class _PlainReadings(NamedTuple):

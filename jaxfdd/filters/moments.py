@@ -70,6 +70,16 @@ class MomentRule(eqx.Module):
         """
 
 
+def transformed(
+    rule: MomentRule, function: VectorFunction, mean: Float[Array, " n"], cov: Float[Array, "n n"]
+) -> Moments:
+    """`rule.transform`, checked."""
+    moments = rule.transform(function, mean, cov)
+    if moments.cross.shape != (wanted := (len(moments.mean), len(mean))):
+        raise InputError(f"{type(rule).__name__} must give Cov(y, x) the shape {wanted}, not {moments.cross.shape}.")
+    return moments
+
+
 class SigmaPointRule(MomentRule):
     """The base of rules that average over weighted points. Subclass it with `unit_points`."""
 

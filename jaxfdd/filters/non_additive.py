@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
-from jaxfdd.filters.gaussian import Belief, Correction, ExtraNoise, GaussianFilter, Prediction
+from jaxfdd.filters.factored import FactoredBelief, carried
+from jaxfdd.filters.gaussian import AnyBelief, Correction, ExtraNoise, GaussianFilter, Prediction
 from jaxfdd.filters.moments import Unscented
 from jaxfdd.filters.wrapping import require_gaussian
 from jaxfdd.model import checks
@@ -18,7 +19,6 @@ from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.numerics.arrays import Scalar
-from jaxfdd.numerics.linalg import diagonal_matrix
 from jaxfdd.running.clock import Gap
 
 
@@ -50,7 +50,7 @@ class NonAdditive(GaussianFilter):
     ) -> None:
         if not isinstance(filter, GaussianFilter) or isinstance(filter, NonAdditive):
             raise InputError(f"NonAdditive needs an EKF, a UKF or a CKF, not {type(filter).__name__}.")
-        super().__init__(filter.plant, require_gaussian(filter, "NonAdditive").rule)
+        super().__init__(filter.plant, require_gaussian(filter, "NonAdditive", takes_factors=True).rule)
         self.process = _variances(filter.plant, process, "process")
         self.measurement = _variances(filter.plant, measurement, "measurement")
         if not self.process and not self.measurement:
@@ -60,7 +60,7 @@ class NonAdditive(GaussianFilter):
                 "process noise cannot act on algebraic states. Put it in Q, or make it a state of its own."
             )
 
-    def predict(self, belief: Belief, gap: Gap, extra_noise: ExtraNoise = 0.0) -> Prediction:
+    def predict(self, belief: AnyBelief, gap: Gap, extra_noise: ExtraNoise = 0.0) -> Prediction[AnyBelief]:
         if not self.process:
             return super().predict(belief, gap, extra_noise)
         size = len(belief.mean)
@@ -68,26 +68,37 @@ class NonAdditive(GaussianFilter):
         # A gap of a little over dt is driven by the mean of its draws.
         variances = variances / jnp.maximum(gap.spans, 1)
         extra = jnp.pad(extra_noise * jnp.ones((size, size)), (0, len(variances)))
-        joint = wide.predict(_joint(belief, variances), gap, extra)
-        mean, cov, status = joint.belief
+        joint = wide.predict(belief.extended(variances), gap, extra)
         # Held over a short gap, w adds a variance that goes as the gap squared. A wider w would mend that too,
         # but would probe the equations at values that the noise never takes.
         shortfall = 1 / jnp.where((gap.spans > 0) & (gap.spans < 1), gap.spans, 1) - 1
-        effect = cov[:size, size:] / jnp.sqrt(jnp.where(variances > 0, variances, 1))[None, :]
-        marginal = Belief(mean[:size], cov[:size, :size] + shortfall * (effect @ effect.T), status)
-        return Prediction(marginal, joint.jacobian[: layout_of(self.plant).physical, :size], joint.cross[:size, :size])
+        effect = joint.belief.cov[:size, size:] / jnp.sqrt(jnp.where(variances > 0, variances, 1))[None, :]
+        noise = shortfall * (effect @ effect.T)
+        jacobian, cross = joint.jacobian[: layout_of(self.plant).physical, :size], joint.cross[:size, :size]
+        marginal = joint.belief.leading(size)
+        if not isinstance(marginal, FactoredBelief):
+            return Prediction(marginal._replace(cov=marginal.cov + noise), jacobian, cross)
+        lower, variances = joint.belief.factors
+        factors, link = carried(lower[:size], variances, noise)
+        assert joint.link is not None
+        return Prediction(marginal._replace(factors=factors), jacobian, cross, link=joint.link.leading(size).then(link))
 
-    def correct(self, prior: Belief, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar) -> Correction:
+    def correct(
+        self, prior: AnyBelief, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar
+    ) -> Correction[AnyBelief]:
         if not self.measurement:
             return super().correct(prior, y, u, t)
         size = len(prior.mean)
         wide, variances = self._widened(self.measurement)
-        joint = wide.correct(_joint(prior, variances), y, u, t)
-        mean, cov, status = joint.belief
+        joint = wide.correct(prior.extended(variances), y, u, t)
+        link = joint.link
+        if link is not None:  # Its slopes are triangular, so the noise's sources do not come in.
+            link = link._replace(slopes=link.slopes[:, :size]).leading(size)
         return joint._replace(
-            belief=Belief(mean[:size], cov[:size, :size], status),
+            belief=joint.belief.leading(size),
             white_gain=joint.white_gain[:size],
             jacobian=joint.jacobian[:, :size],
+            link=link,
         )
 
     def _widened(self, noise: dict[str, Scalar]) -> tuple[GaussianFilter, Float[Array, " noises"]]:
@@ -97,12 +108,6 @@ class NonAdditive(GaussianFilter):
             rule = dataclasses.replace(rule, kappa=rule.kappa - len(noise))
         plant = append_faults(self.plant, [_carrier(self.plant, name) for name in noise], prior=variances)
         return GaussianFilter(plant, rule), variances
-
-
-def _joint(belief: Belief, variances: Float[Array, " noises"]) -> Belief:
-    size, added = len(belief.mean), len(variances)
-    cov = jnp.pad(belief.cov, (0, added)) + jnp.pad(diagonal_matrix(variances), (size, 0))
-    return Belief(jnp.pad(belief.mean, (0, added)), cov, belief.status)
 
 
 def _carrier(plant: Plant, name: str) -> Fault:

@@ -66,6 +66,7 @@ class Observer(Wrapper[Observation]):
 
     filter: GaussianFilter
     gain: Float[Array, "states outputs"]
+    _whitens_innovations = False
 
     def __init__(self, plant: Plant, gain: Matrix) -> None:
         self.filter = EKF(plant)

@@ -75,6 +75,7 @@ class ParameterEstimator(Wrapper[ParameterEstimate]):
     _decay: Scalar
     _from_corrections: Scalar
     _from_covariance: Scalar
+    _whitens_innovations = False
 
     def __init__(
         self,
@@ -84,7 +85,7 @@ class ParameterEstimator(Wrapper[ParameterEstimate]):
         factor: ArrayLike | None = None,
         states: str | Iterable[str] | None = None,
     ) -> None:
-        self.filter = require_gaussian(filter, "ParameterEstimator")
+        self.filter = require_gaussian(filter, "ParameterEstimator", takes_factors=True)
         self.states = chosen_states(filter.plant, states)
         position(scheme, list(_DEFAULT_FACTORS), "scheme")
         if scheme == "fixed" and factor is not None:

@@ -7,8 +7,12 @@ The textbook recursion, with the gain G = Cov(x[k], x[k+1]) (P⁻)⁻¹, is
 Where Q is singular, G undoes the plant's decay, and so amplifies rounding row after row. Here the same recursion
 runs in whitened coordinates z = L⁻¹ (x - mean), with L Lᵀ the filter's covariance. In them it only multiplies by
 correlations, which never exceed one, and units cancel.
+
+It still subtracts what later rows explain. Where that leaves too few digits, the filter runs on factors, and the
+smoother follows the links between their sources, which only adds variances.
 """
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -16,16 +20,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxfdd.filters.gaussian import FilterState, GaussianFilter
+from jaxfdd.filters.factored import FactoredBelief, Link
+from jaxfdd.filters.gaussian import FilterState, GaussianFilter, in_form
 from jaxfdd.filters.wrapping import Wrapper, require_gaussian
 from jaxfdd.model import checks
-from jaxfdd.model.analysis.rounding import SWITCH
+from jaxfdd.model.analysis.rounding import SWITCH, Covariances, covariances_of
 from jaxfdd.model.hidden_states import shown_part
 from jaxfdd.model.motion import confined
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Flag, Scalar
+from jaxfdd.numerics.factors import Factors, covariance_of
 from jaxfdd.numerics.linalg import cholesky, diagonal, diagonal_matrix, eps_of, substituted, symmetric
 from jaxfdd.numerics.precision import full_products
 from jaxfdd.running.block import at_precision, row_step
@@ -33,8 +39,10 @@ from jaxfdd.running.clock import Spacing
 from jaxfdd.running.driver import run
 from jaxfdd.running.hidden import unfolded
 
-# A variance of fewer rounding errors than this has under two digits left.
-_LEAST_ROUNDINGS = 100
+# A smoothed variance needs this many of the filter's rounding errors, to be right to a small part of a per cent. Those
+# of factors are second-order, and several times smaller than their bound.
+_LEAST_ROUNDINGS = 1000
+_LEAST_ROUNDINGS_OF_FACTORS = 100
 
 
 class Smoothed(NamedTuple):
@@ -117,6 +125,60 @@ class _Forward(Wrapper[_Filtered]):
         return _ForwardState(after.filter, cross, jnp.asarray(True)), row._replace(cross=cross)
 
 
+class _Linked(NamedTuple):
+    """The same for a filter on factors."""
+
+    belief: FactoredBelief
+    link: Link  # From the last row of the log.
+    u: Float[Array, "*rows inputs"]
+    t: Float[Array, "*rows"]
+    status: Int[Array, "*rows"]
+
+
+class _LinkingState(NamedTuple):
+    filter: FilterState[FactoredBelief]
+    link: Link
+    in_gap: Flag
+
+
+class _Linking(Wrapper[_Linked]):
+    """A filter on factors that also reports how each row's sources hang on the next one's."""
+
+    filter: GaussianFilter
+    _whitens_innovations = False
+
+    def init(self) -> _LinkingState:
+        start = self.filter.init()
+        mean, factors, _ = start.belief
+        return _LinkingState(start, Link(jnp.zeros_like(mean), factors.lower, factors), jnp.asarray(False))
+
+    def step(self, state: _LinkingState, y: Any, u: Any = None, t: Any = None) -> tuple[_LinkingState, _Linked]:
+        uneven = self.filter.clock.spacing is Spacing.ANY
+        return (self._step_in_gaps if uneven else self._step)(state._replace(in_gap=jnp.asarray(False)), y, u, t)
+
+    def _linked(
+        self, state: _LinkingState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[_LinkingState, _Linked]:
+        tick, gap = self.filter.clock.tick(self.plant, state.filter.tick, u, t)
+        prediction = self.filter.predict(state.filter.belief, gap)
+        correction = self.filter.correct(prediction.belief, y, gap.row.u, tick.t)
+        assert prediction.link is not None and correction.link is not None
+        # The first row has no link, and what was worked out for it may be NaN.
+        link = jax.tree.map(lambda part: jnp.where(gap.started, part, 0), prediction.link).then(correction.link)
+        belief = correction.belief
+        return state._replace(filter=FilterState(belief, tick)), _Linked(belief, link, gap.row.u, tick.t, belief.status)
+
+    _step = row_step(_linked)
+
+    @row_step
+    def _step_in_gaps(
+        self, state: _LinkingState, y: Float[Array, " outputs"], u: Float[Array, " inputs"], t: Scalar | None
+    ) -> tuple[_LinkingState, _Linked]:
+        after, row = self._linked(state, y, u, t)
+        link = jax.tree.map(functools.partial(jnp.where, state.in_gap), state.link.then(row.link), row.link)
+        return _LinkingState(after.filter, link, jnp.asarray(True)), row._replace(link=link)
+
+
 def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoothed:
     """Estimate the state at every row from the rows before and after it (Rauch, Tung and Striebel, 1965).
 
@@ -141,23 +203,39 @@ def smooth(filter: GaussianFilter, y: Any, u: Any = None, t: Any = None) -> Smoo
         >>> print(fdd.smooth(fdd.EKF(plant), [1.0, np.nan, 3.0]).mean[:, 0].round(3))
         [1. 2. 3.]
     """
-    forward = _Forward(unfolded(require_gaussian(filter, "smooth")))
-    filtered = run(forward, y, u, t)
-    mean, cov, status = _backward(forward.plant, filtered)
-    smoothed = Smoothed(shown_part(forward.plant, mean), shown_part(forward.plant, cov, 2), status)
+    whole = unfolded(require_gaussian(filter, "smooth", takes_factors=True))
+    plant = whole.plant
+    # Only the result tells whether the quicker way will do, and a traced one cannot be looked at.
+    if covariances_of(whole) is Covariances.MATRICES and not checks.under_transformation(whole, y, u, t):
+        filtered = run(_Forward(whole), y, u, t)
+        smoothed = _backward(plant, filtered)
+        if not _fallen(filtered.cov, smoothed.cov, _LEAST_ROUNDINGS * eps_of(smoothed.cov)).any():
+            return _shown(plant, smoothed)
+    linked = run(_Linking(in_form(whole, factored=True)), y, u, t)
+    smoothed, filtered_cov = _backward_on_factors(plant, linked)
+    smoothed = _shown(plant, smoothed)
     if not checks.is_traced(smoothed):
-        _warn_of_cancellation(filter.plant, shown_part(forward.plant, filtered.cov, 2), smoothed.cov)
+        _warn_of_cancellation(filter.plant, shown_part(plant, filtered_cov, 2), smoothed.cov)
     return smoothed
+
+
+def _shown(plant: Plant, smoothed: Smoothed) -> Smoothed:
+    return Smoothed(shown_part(plant, smoothed.mean), shown_part(plant, smoothed.cov, 2), smoothed.status)
+
+
+def _fallen(
+    filtered: Float[Array, "rows states states"], smoothed: Float[Array, "rows states states"], share: float
+) -> Bool[np.ndarray, "rows states"]:
+    """Which smoothed variances are below this `share` of the filter's."""
+    before, after = (np.diagonal(np.asarray(cov), axis1=1, axis2=2) for cov in (filtered, smoothed))
+    return after < share * before
 
 
 def _warn_of_cancellation(
     plant: Plant, filtered: Float[Array, "rows states states"], smoothed: Float[Array, "rows states states"]
 ) -> None:
-    """A smoothed variance is the filter's less what later rows explain, so it keeps the filter's rounding error."""
-    before, after = (np.diagonal(np.asarray(cov), axis1=1, axis2=2) for cov in (filtered, smoothed))
-    lost = after < _LEAST_ROUNDINGS * eps_of(smoothed) * before
-    if lost.any():
-        rows, states = np.nonzero(lost)
+    rows, states = np.nonzero(_fallen(filtered, smoothed, _LEAST_ROUNDINGS_OF_FACTORS * eps_of(smoothed) ** 2))
+    if len(rows):
         cure = f", or switch on float64: {SWITCH}" if smoothed.dtype == np.float32 else ""
         warnings.warn(
             f"The smoothed variance of {plant.states[states[0]]!r} is lost to rounding in {len(set(rows))} row(s) from "
@@ -206,3 +284,29 @@ def _backward(plant: Plant, rows: _Filtered) -> Smoothed:
 
     nothing = jnp.zeros((size, size))
     return lax.scan(jax.checkpoint(step), (jnp.zeros(size), nothing, nothing), rows, reverse=True)[1]
+
+
+@jax.jit
+@full_products()
+def _backward_on_factors(plant: Plant, rows: _Linked) -> tuple[Smoothed, Float[Array, "rows states states"]]:
+    """The smoothed rows, and the filter's covariances."""
+    plant, size = at_precision(plant), len(plant.states)
+
+    def unlinked(variances: Float[Array, " states"]) -> Link:
+        """Sources as the filter knows them. All that is known of sources is a link to nothing."""
+        return Link(jnp.zeros(size), jnp.zeros((size, 0)), Factors(jnp.eye(size), variances))
+
+    def step(later: tuple[Link, Flag], row: _Linked) -> tuple[tuple[Link, Flag], Smoothed]:
+        sources, is_last = later
+        failed, status = row.status != 0, row.status
+        row = jax.tree.map(lambda part: jnp.where(failed, 0, part), row)
+        lower, variances = row.belief.factors
+        sources = jax.tree.map(functools.partial(jnp.where, is_last), unlinked(variances), sources)
+        assert sources.rest is not None
+        mean = confined(plant, row.belief.mean + lower @ sources.shift, row.u, row.t)
+        cov = covariance_of(lower @ sources.rest.lower, sources.rest.variances)
+        smoothed = Smoothed(jnp.where(failed, np.nan, mean), jnp.where(failed, np.nan, cov), status)
+        return (row.link.then(sources), failed), smoothed
+
+    end = unlinked(jnp.zeros(size)), jnp.asarray(True)
+    return lax.scan(jax.checkpoint(step), end, rows, reverse=True)[1], rows.belief.cov

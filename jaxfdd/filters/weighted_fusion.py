@@ -41,9 +41,10 @@ class WeightedFusion(Wrapper[Estimate]):
 
     filter: GaussianFilter
     _quantities: Groups = eqx.field(static=True)
+    _whitens_innovations = False
 
     def __init__(self, filter: GaussianFilter, quantities: GroupsLike) -> None:
-        self.filter = require_gaussian(filter, "WeightedFusion")
+        self.filter = require_gaussian(filter, "WeightedFusion", takes_factors=True)
         named = owners_of(filter.plant, checks.by_name(quantities, "quantities"))
         if not named:
             raise InputError("Name the outputs to average, as in {'h1': ('h1_a', 'h1_b')}.")

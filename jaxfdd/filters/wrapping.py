@@ -2,8 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,8 +12,9 @@ from jaxtyping import Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.filters.base import Estimate
-from jaxfdd.filters.gaussian import Belief, GaussianFilter, estimate
+from jaxfdd.filters.gaussian import AnyBelief, GaussianFilter, estimate, in_form
 from jaxfdd.filters.subclasses import overrides
+from jaxfdd.model.analysis.rounding import Covariances, covariances_of, warn_of_rounding
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.running.block import Block, Output
@@ -25,6 +27,17 @@ class Wrapper(Block[Output]):
     """A block around one filter, which reads the same rows as that filter."""
 
     filter: Block
+    # Whether it may invert the covariance of the innovations that its filter reports, as a detector does.
+    _whitens_innovations: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self._covariances is Covariances.FACTORS_OF_STATES:
+            warn_of_rounding(self.plant, covariances=self._covariances)
+
+    @property
+    def _covariances(self) -> Covariances:
+        inner = covariances_of(self.filter)
+        return Covariances.FACTORS_OF_STATES if inner is Covariances.FACTORS and self._whitens_innovations else inner
 
     @property
     def plant(self) -> Plant:
@@ -44,8 +57,11 @@ def extends_estimate(subclass: type[Output]) -> type[Output]:
     return extended
 
 
-def require_gaussian(filter: object, user: str) -> GaussianFilter:
-    """`filter`, if it has the `predict` and `correct` that `user` builds on, and they are all that it does."""
+def require_gaussian(filter: object, user: str, *, takes_factors: bool = False) -> GaussianFilter:
+    """`filter`, if it has the `predict` and `correct` that `user` builds on, and they are all that it does.
+
+    Its beliefs hold matrices, with a warning if those will not do, unless `user` says that it `takes_factors` too.
+    """
     if not isinstance(filter, GaussianFilter):
         raise InputError(f"{user} needs an EKF, a UKF or a CKF, as in UKF(plant), not {type(filter).__name__}.")
     for hook in ("time_update", "measurement_update"):
@@ -54,7 +70,10 @@ def require_gaussian(filter: object, user: str) -> GaussianFilter:
                 f"{user} would not use {type(filter).__name__}.{hook}. Give it a GaussianFilter as it is, with any "
                 "MomentRule. A detector takes every filter."
             )
-    return filter
+    if takes_factors:
+        return filter
+    warn_of_rounding(filter.plant)
+    return in_form(filter, factored=False)
 
 
 def require_block(filter: object, user: str) -> Block:
@@ -70,23 +89,23 @@ def require_fields(output: object, fields: Iterable[str], filter: Block, user: s
         raise InputError(f"{user} needs a filter such as EKF, but {type(filter).__name__} reports no {missing[0]}.")
 
 
-def built_filter(kind: FilterKind, plant: Plant) -> GaussianFilter:
-    """`kind(plant)`, checked."""
+def built_filter(kind: FilterKind, plant: Plant, *, takes_factors: bool = False) -> GaussianFilter:
+    """`kind(plant)`, checked as by `require_gaussian`."""
     built = None if isinstance(kind, Block) or not callable(kind) else kind(plant)
     if not isinstance(built, GaussianFilter):
         raise InputError("filter must be EKF, UKF or CKF, as in filter=UKF, or a function from a plant to one of them.")
-    return require_gaussian(built, "filter=")
+    return require_gaussian(built, "filter=", takes_factors=takes_factors)
 
 
-def copies(belief: Belief, count: int) -> Belief:
+def copies(belief: AnyBelief, count: int) -> AnyBelief:
     """`belief` repeated along a new first axis."""
-    return Belief(*(jnp.broadcast_to(part, (count, *part.shape)) for part in belief))
+    return jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *part.shape)), belief)
 
 
 def fused_estimate(
     filter: GaussianFilter,
-    prior: Belief,
-    fused: Belief,
+    prior: AnyBelief,
+    fused: AnyBelief,
     y: Float[Array, " outputs"],
     u: Float[Array, " inputs"],
     t: Scalar,

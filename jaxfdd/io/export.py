@@ -19,7 +19,7 @@ from jaxfdd.codegen.standalone import Standalone, standalone
 from jaxfdd.errors import InputError, Status
 from jaxfdd.files import check_writable, replacing
 from jaxfdd.io.reading.headers import time_name
-from jaxfdd.model.analysis.rounding import warn_of_rounding
+from jaxfdd.model.analysis.rounding import covariances_of, warn_of_rounding
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor
@@ -62,7 +62,7 @@ def export(block: Plant | Block, folder: str | os.PathLike[str], *, prefix: str 
     for name in files.values():
         check_writable(Path(folder, name))
     plant = block.plant
-    warn_of_rounding(plant)
+    warn_of_rounding(plant, covariances=covariances_of(block))
     routine = Routine(before_rows, one_row, settings=(None, Spacing.REGULAR if regular else Spacing.ANY))
     try:
         programs = standalone(routine, block, Rows(np.zeros(len(plant.outputs)), np.zeros(len(plant.inputs)), 0.0))

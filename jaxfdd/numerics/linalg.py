@@ -13,7 +13,7 @@ from jaxtyping import Float, PyTree, Shaped
 from jaxfdd.numerics.arrays import AnyArray
 
 # Unrolled code grows with the square of the size; past this, a loop compiles faster and runs as fast.
-_LARGEST_UNROLLED = 8
+LARGEST_UNROLLED = 8
 
 
 def symmetric(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
@@ -54,7 +54,7 @@ def cholesky(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size
         usable = pivot > size * eps_of(matrix) * variance
         return jnp.where(usable & (index >= j), column * lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
 
-    if size <= _LARGEST_UNROLLED:
+    if size <= LARGEST_UNROLLED:
         columns: list[Array] = []
         pivots = []
         for j in range(size):
@@ -107,7 +107,7 @@ def inverse_cholesky(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "s
     """
     size = len(matrix)
     identity = jnp.eye(size, dtype=matrix.dtype)
-    if size > _LARGEST_UNROLLED:
+    if size > LARGEST_UNROLLED:
         lower, all_pivots = cholesky(matrix)
         return substituted(lower, identity), all_pivots
     # Gaussian elimination on [matrix | I] leaves [Lᵀ | L⁻¹].

@@ -15,7 +15,7 @@ from jaxfdd.codegen.calls import Call, attempt
 from jaxfdd.codegen.routines import Routine
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
-from jaxfdd.model.analysis.rounding import warn_of_rounding
+from jaxfdd.model.analysis.rounding import covariances_of, warn_of_rounding
 from jaxfdd.model.arguments.times import in_unit, times_of
 from jaxfdd.model.logs.log import Log, arrays_for, channels, named_rows
 from jaxfdd.model.plant import Plant
@@ -56,7 +56,7 @@ def run(block: Block[Output], y: Any, u: Any = None, t: Any = None, *, save: Ite
         ((100, 3), (100, 3, 3))
     """
     rows, spacing = checked_rows(block.plant, y, u, t)
-    warn_of_rounding(block.plant, rows.y, len(rows.y))
+    warn_of_rounding(block.plant, rows.y, len(rows.y), covariances=covariances_of(block))
     if checks.under_transformation(block, rows):
         return _traced_run(with_spacing(block, spacing), rows, _saved(save))
     own = Rows(rows.y[None], None, None)
@@ -101,7 +101,7 @@ def run_batch(
     shared = Rows(None, None if own_inputs else u, None if own_times else t)
     own = Rows(ys, u if own_inputs else None, t if own_times else None)
     sharing = 1 if runs * length < _FEWEST_SHARED_STEPS else worker_count()
-    warn_of_rounding(plant, ys, length)
+    warn_of_rounding(plant, ys, length, covariances=covariances_of(block))
     traced = checks.under_transformation(block, shared, own)
     if not traced and (call := _generated(block, shared, own, spacing, _saved(save), "a batch")) is not None:
         return jax.device_put(call.results(sharing)[1])

@@ -45,7 +45,7 @@ class Problem(NamedTuple):
 
     def gaussian(self, plant: Plant) -> GaussianFilter:
         """The filter whose likelihood counts."""
-        return with_spacing(built_filter(self.filter, plant), self.spacing)
+        return with_spacing(built_filter(self.filter, plant, takes_factors=True), self.spacing)
 
 
 class Fitted(NamedTuple):

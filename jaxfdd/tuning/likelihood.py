@@ -58,8 +58,8 @@ class Fit(NamedTuple):
 
 class _Lane(NamedTuple):
     direction: Values
-    # The derivative of the state's mean and covariance along the direction.
-    moved: tuple[Float[AnyArray, "*lanes states"], Float[AnyArray, "*lanes states states"]]
+    # The derivative of the state's mean and covariance, or its factors, along the direction.
+    moved: tuple[Float[AnyArray, "*lanes states"], PyTree[AnyArray]]
 
 
 class _LaneRows(NamedTuple):
@@ -85,14 +85,15 @@ def _differentiate(
     gaussian, values, start, rows = shared
 
     def run(
-        values: Values, mean: Float[Array, " states"], cov: Float[Array, "states states"]
+        values: Values, mean: Float[Array, " states"], cov: PyTree[Array]
     ) -> tuple[PyTree[Array], tuple[FilterState, Estimate]]:
         changed = eqx.tree_at(lambda own: own.plant, gaussian, with_values(gaussian.plant, values))
         driven = rows
         if INPUT_GAINS in values:
             moves = jnp.nan_to_num(jnp.diff(rows.u, axis=0, prepend=rows.u[:1]))
             driven = rows._replace(u=rows.u * values[INPUT_GAINS][None] - moves * values[INPUT_LAGS][None])
-        state, out = scan(changed, start._replace(belief=start.belief._replace(mean=mean, cov=cov)), driven, _SAVED)
+        belief = start.belief._make([mean, cov, start.belief.status])
+        state, out = scan(changed, start._replace(belief=belief), driven, _SAVED)
         return (state.belief[:2], (out.innovation, out.innovation_cov, out.log_likelihood)), (state, out)
 
     primals, tangents = (values, *start.belief[:2]), (lane.direction, *lane.moved)

@@ -1,5 +1,6 @@
 """Where rounding spoils a result the user is told, and otherwise left in peace."""
 
+import re
 import warnings
 
 import jax
@@ -29,19 +30,68 @@ def _level(x, u, p, t):
     return x[:1]
 
 
-@pytest.mark.parametrize("x64", [False, True])
-def test_a_straight_line_has_the_variances_of_least_squares_or_a_warning(x64):
-    design, warned = np.c_[np.ones(30), STEPS], []
+def line(P0, **changes):
+    declared = {"transition": _climb, "measure": _level, "x0": [0, 0], "P0": P0, "Q": 0.0, "R": 0.01}
+    return walk(states=("a", "b"), **declared | changes)
+
+
+def least_squares(P0, R=0.01):
+    """The variances of the line's first level and its slope."""
+    design = np.c_[np.ones(30), STEPS]
+    return np.diag(np.linalg.inv(design.T @ design / R + np.eye(2) / P0))
+
+
+@pytest.mark.parametrize(("x64", "widest"), [(False, 6), (True, 23)])
+def test_a_straight_line_has_the_variances_of_least_squares_and_beyond_the_factors_a_warning(x64, widest):
     with jax.enable_x64(x64):
-        for P0 in 10.0 ** np.arange(-2, 20 if x64 else 10):
-            exact = np.diag(np.linalg.inv(design.T @ design / 0.01 + np.eye(2) / P0))
-            line = walk(states=("a", "b"), transition=_climb, measure=_level, x0=[0, 0], P0=P0, Q=0.0, R=0.01)
-            filtered, of_filter = told(lambda line=line: fdd.run(fdd.EKF(line), LINE))
-            smoothed, of_smoother = told(lambda line=line: fdd.smooth(fdd.EKF(line), LINE))
-            assert "P0 is too wide" in of_filter or np.isclose(filtered.cov[-1, 1, 1], exact[1], rtol=0.01, atol=0)
-            assert of_smoother or np.allclose(np.diag(smoothed.cov[0]), exact, rtol=0.05, atol=0)
-            warned.append(bool(of_filter))
-    assert warned == sorted(warned) and warned.count(False) >= (14 if x64 else 6)
+        for power in range(-2, widest + 6):
+            plant, exact = line(10.0**power), least_squares(10.0**power)
+            filtered, of_filter = told(lambda: fdd.run(fdd.EKF(plant), LINE))  # noqa: B023
+            smoothed, of_smoother = told(lambda: fdd.smooth(fdd.EKF(plant), LINE))  # noqa: B023
+            assert of_filter or np.isclose(filtered.cov[-1, 1, 1], exact[1], rtol=0.004, atol=0)
+            assert of_smoother or np.allclose(np.diag(smoothed.cov[0]), exact, rtol=0.004, atol=0)
+            assert bool(of_smoother) == (power > widest)
+    assert "P0 is too wide" in of_filter and "smoothed variance of 'b' is lost" in of_smoother
+
+
+@pytest.mark.parametrize("wide", ["P0", "Q"])
+def test_the_advised_factor_ends_the_warning(wide):
+    with jax.enable_x64(False):
+        _, message = told(lambda: fdd.EKF(line(1.0).replace(**{wide: 1e14})))
+        factor = float(re.search(rf"Make {wide} smaller by a factor of ([\d.e+]*\d)", message)[1])
+        assert not told(lambda: fdd.EKF(line(1.0).replace(**{wide: 1e14 / factor})))[1]
+        assert told(lambda: fdd.EKF(line(1.0).replace(**{wide: 1e16 / factor})))[1]
+
+
+def _level_twice(x, u, p, t):
+    return jnp.stack([x[0], x[0]])
+
+
+class _Fading(fdd.EKF):
+    def time_update(self, belief, gap):
+        return super().time_update(belief._replace(cov=1.01 * belief.cov), gap)
+
+
+def test_blocks_that_hold_matrices_or_amplify_rounding_still_warn():
+    with jax.enable_x64(False):
+        plant = line(1e6, faults=fdd.SensorFault("y", 1.0))
+        twice = line(1e6, outputs=("y", "z"), measure=_level_twice)
+        fused = {"first": "y", "second": "z"}
+        for make in (
+            lambda: fdd.IMM(plant),
+            lambda: _Fading(plant),
+            lambda: fdd.UKF(plant, alpha=0.01),
+            lambda: fdd.Federated(fdd.EKF(twice), fused),
+            lambda: fdd.ChiSquare(fdd.EKF(twice)),
+        ):
+            assert "P0 is too wide" in told(make)[1]
+        assert not told(lambda: (fdd.EKF(twice), fdd.ChiSquare(fdd.EKF(plant)), fdd.LikelihoodBank(plant)))[1]
+
+
+def test_a_filter_that_was_made_for_float64_warns_in_float32():
+    ekf = fdd.EKF(line(1e6))
+    with jax.enable_x64(False):
+        assert "P0 is too wide" in told(lambda: fdd.run(ekf, LINE))[1]
 
 
 def test_a_wide_state_that_does_not_cancel_is_no_cause_for_a_warning():

@@ -10,7 +10,7 @@ from jaxfdd.numerics import linalg
 cholesky, whitener = jax.jit(linalg.cholesky), jax.jit(linalg.inverse_cholesky)
 
 # Either side of the size at which unrolled code gives way to a loop.
-every_size = pytest.mark.parametrize("size", [1, 4, linalg._LARGEST_UNROLLED + 1])
+every_size = pytest.mark.parametrize("size", [1, 4, linalg.LARGEST_UNROLLED + 1])
 quick = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 
 

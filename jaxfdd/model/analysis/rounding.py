@@ -1,15 +1,18 @@
 """Telling when the working precision cannot carry a plant's filter. The plant is linearised at x0 for that.
 
-Two things go wrong without any sign. A variance that falls from a wide P0 is a small difference of large numbers. And
-in float32 each step of a large state is rounded the same way, which adds up to a drift that Q does not allow for.
+Two things go wrong without any sign. A variance that falls from a wide P0 is a small difference of large numbers, which
+factors of the covariance put off. And in float32 each step of a large state is rounded the same way, which adds up to a
+drift that Q does not allow for.
 """
 
 import contextlib
+import enum
 import functools
 import math
 import warnings
 import weakref
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,23 +30,59 @@ USUAL_ROWS = 1000
 """The length of log that is assumed before one is seen."""
 # The errors below are worst cases. Those that occur are several times smaller.
 _MOST_VARIANCE_ERROR = 0.05
+_MOST_AVOIDABLE_ERROR = 0.01  # Above this, a filter takes the slower way of factors.
 _MOST_BIAS = 0.5  # In standard deviations of the estimate,
 _HARMLESS_TO_OUTPUTS, _HARMLESS_TO_STATES = 0.02, 1e-3  # unless it is this small beside the noise and the state itself.
 _ROWS_LOOKED_AT = 256  # Only the order of magnitude of the readings matters.
 _Matrices = list[np.ndarray]  # F, H, Q and R
 
 
-def warn_of_rounding(plant: Plant, y: AnyArray | None = None, rows: int = USUAL_ROWS) -> None:
+class Covariances(enum.Enum):
+    """How a block holds its covariances."""
+
+    MATRICES = enum.auto()
+    FACTORS_OF_STATES = enum.auto()  # That of the innovations is a matrix.
+    FACTORS = enum.auto()
+
+
+def covariances_of(block: object) -> Covariances:
+    """What a block says of itself. Most say nothing, and hold matrices."""
+    return getattr(block, "_covariances", Covariances.MATRICES)
+
+
+def needs_factors(plant: Plant) -> bool:
+    """Whether rounding could spoil a filter's covariance as a matrix. With traced numbers, unless it plainly cannot."""
+    if _is_plainly_narrow(plant):
+        return False
+    if (analysis := _analysis_of(plant)) is None:
+        return True
+    with _quietly():
+        return analysis.needs_factors
+    return False
+
+
+def warn_of_rounding(
+    plant: Plant, y: AnyArray | None = None, rows: int = USUAL_ROWS, *, covariances: Covariances = Covariances.MATRICES
+) -> None:
     """Give the `rounding_warnings` as Python's warnings."""
-    for message in rounding_warnings(plant, y, rows):
+    for message in rounding_warnings(plant, y, rows, covariances=covariances):
         _warn(message)
 
 
 def warn_of_drift(plant: Plant, y: AnyArray, rows: int) -> None:
     """The same for a simulation, which has no variances to spoil."""
     if jnp.result_type(float) == np.float32:
-        for message in rounding_warnings(plant, y, rows, variances=False):
+        for message in rounding_warnings(plant, y, rows, covariances=None):
             _warn(message)
+
+
+def warn_of_amplified_rounding(plant: Plant, amplification: float) -> None:
+    """Warn of a P0 that is too wide for factors, in a filter whose errors are this many times the usual ones."""
+    if (analysis := _analysis_of(plant)) is not None:
+        with _quietly():
+            message = analysis.cancellation(Covariances.FACTORS, amplification)
+            if message:
+                _warn(message)
 
 
 def _warn(message: str) -> None:
@@ -52,19 +91,63 @@ def _warn(message: str) -> None:
 
 
 def rounding_warnings(
-    plant: Plant, y: AnyArray | None = None, rows: int = USUAL_ROWS, *, variances: bool = True
+    plant: Plant,
+    y: AnyArray | None = None,
+    rows: int = USUAL_ROWS,
+    *,
+    covariances: Covariances | None = Covariances.MATRICES,
 ) -> list[str]:
     """What rounding would spoil over `rows` rows, with the readings `y`, [..., outputs], if there are any."""
+    if (analysis := _analysis_of(plant)) is None:
+        return []
+    with _quietly():
+        cancellation = None if covariances is None else analysis.cancellation(covariances)
+        drift = analysis.drift(None if checks.is_traced(y) else y, rows)
+        return [message for message in (cancellation, drift) if message]
+    return []
+
+
+def _analysis_of(plant: Plant) -> "_RoundingAnalysis | None":
+    """None if the plant is traced."""
     if (analysis := _analyses.get(key := (id(plant), jnp.result_type(float)))) is None:
         if checks.is_traced(plant):
-            return []
+            return None
         analysis = _analyses[key] = _RoundingAnalysis(plant)
         weakref.finalize(plant, _analyses.pop, key, None)
-    # A model that breaks down at x0 is for the run to report.
+    return analysis
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A model that breaks down at x0 is for the run to report."""
     with contextlib.suppress(RuntimeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        found = analysis.cancellation if variances else None, analysis.drift(None if checks.is_traced(y) else y, rows)
-        return [message for message in found if message]
-    return []
+        yield
+
+
+def _is_plainly_narrow(plant: Plant) -> bool:
+    """Whether P0 is so far from too wide that the equations need no look. Traced, Q counts as 0 and R as 1."""
+    if checks.is_traced(plant.P0):
+        return False
+    eps = float(jnp.finfo(jnp.result_type(float)).eps)
+    start = _variances(plant.P0)
+    noise = 0.0 if checks.is_traced(plant.Q) else _variances(plant.Q)
+    sensing = 1.0 if checks.is_traced(plant.R) else _variances(plant.R).min()
+    # The states and the outputs have units of their own, hence the margins.
+    margin = 1e3 if np.all(1e3 * eps * start <= noise) else 1e9
+    return bool(margin * eps * np.max(start + noise) < sensing)
+
+
+def _variances(cov: AnyArray) -> Float[np.ndarray, "..."]:
+    values = np.asarray(cov, float)
+    return np.diag(values) if values.ndim == 2 else values
+
+
+class _Loss(NamedTuple):
+    """The worst relative error of a variance."""
+
+    error: float
+    narrowing: float  # The factor on P0's variances that would make the error allowable.
+    state: int  # The one whose width does most to it.
 
 
 class _RoundingAnalysis:
@@ -91,30 +174,63 @@ class _RoundingAnalysis:
         return np.nan_to_num(outputs), np.abs(np.linalg.pinv(scaled).T * spread)
 
     @functools.cached_property
-    def cancellation(self) -> str | None:
-        """The warning of a P0 that is too wide."""
-        plant, eps = self._copy, float(self._precision.eps)
-        wide = np.diag(plant.P0).astype(float)
-        if np.all(1e3 * eps * wide <= np.diag(plant.Q)) or 1e9 * eps * wide.max() < np.diag(plant.R).min():
-            return None
+    def needs_factors(self) -> bool:
+        """Whether matrices could lose more than they need to, whichever readings are missing."""
+        F, H, _, R = self._model
+        eps = float(self._precision.eps)
+        if H.size == 1 and H.any():  # A lone variance has no narrow direction to lose.
+            return self._losses[Covariances.MATRICES].error > _MOST_AVOIDABLE_ERROR
+        # At worst the whole fall of a variance is a difference. Its error is then the square of that in factors.
+        fall = (self._losses[Covariances.FACTORS].error / eps) ** 2
+        # A state that no output shows at x0 may show later, as a coefficient of an input does. Take its slope as 1.
+        is_seen = H.any(axis=0)
+        for _ in F:
+            is_seen = is_seen | F[is_seen].any(axis=0)
+        unseen_fall = _variances(self._copy.P0)[~is_seen].max(initial=0) / np.diag(R).min()
+        return bool(eps * max(fall, unseen_fall) > _MOST_AVOIDABLE_ERROR)
+
+    @functools.cached_property
+    def _losses(self) -> dict[Covariances, _Loss]:
+        """With every output read in every row."""
+        worst = dict.fromkeys(Covariances, _Loss(0, 0, 0))
+        if _is_plainly_narrow(self._copy):
+            return worst
         F, H, Q, R = self._model
-        root, identity = _square_root(plant.P0), np.eye(len(F))
+        eps, root, identity = float(self._precision.eps), _square_root(self._copy.P0), np.eye(len(F))
         for _ in range(2 * len(F) + 10):
             spread = np.linalg.norm(root, axis=1)
             innovation_root, gain, root = _measurement_update(root, H, _square_root(R))
-            for paths, sizes in ((H, np.diag(innovation_root)), (identity - gain @ H, np.linalg.norm(root, axis=1))):
-                errors = np.where(sizes == 0, 0, eps * (np.abs(paths) @ spread / sizes) ** 2)
-                if (worst := errors.max()) > _MOST_VARIANCE_ERROR:
-                    state = plant.states[np.argmax(np.abs(paths[errors.argmax()]) * spread)]
-                    cure = f", or switch on float64: {SWITCH}" if eps > 1e-10 else ""
-                    return (
-                        f"P0 is too wide for {self._precision.dtype}, above all for {state!r}: as the first readings "
-                        "narrow it, rounding can leave the variances wrong, or zero. Make P0 smaller by a factor of "
-                        f"{10 ** math.ceil(math.log10(min(worst, 1e300) / _MOST_VARIANCE_ERROR)):g}, with x0 nearer "
-                        f"the truth{cure}."
-                    )
+            surprise, left = np.abs(np.diag(innovation_root)), np.linalg.norm(root, axis=1)
+            # Each term of a result is rounded. In a matrix the terms are variances, and in factors deviations.
+            through_outputs = np.abs(H) * spread
+            in_factors = max(
+                _loss(eps, through_outputs, np.minimum(surprise, np.sqrt(np.diag(R))), 1),
+                _loss(eps, np.diag(spread) + np.abs(gain) @ through_outputs, left, 1),
+            )
+            in_matrices = max(
+                _loss(eps, through_outputs, surprise, 2), _loss(eps, np.abs(identity - gain @ H) * spread, left, 2)
+            )
+            # An innovation that the earlier ones nearly explain is a small part of its own variance.
+            whole = np.linalg.norm(innovation_root, axis=1) / np.maximum(through_outputs.sum(axis=1), surprise)
+            in_innovations = _loss(eps, through_outputs * whole[:, None], surprise, 2)
+            for form, loss in zip(Covariances, (in_matrices, in_innovations, in_factors), strict=True):
+                worst[form] = max(worst[form], loss, in_factors)
             root = _time_update(root, F, Q)
-        return None
+        return worst
+
+    def cancellation(self, covariances: Covariances, amplification: float = 1.0) -> str | None:
+        """The warning of a P0 that is too wide."""
+        plant, (error, narrowing, state) = self._copy, self._losses[covariances]
+        if amplification * error <= _MOST_VARIANCE_ERROR:
+            return None
+        name = "Q" if _variances(plant.Q)[state] > _variances(plant.P0)[state] else "P0"
+        nearer = ", with x0 nearer the truth" if name == "P0" else ""
+        cure = f", or switch on float64: {SWITCH}" if self._precision.bits <= 32 else ""
+        return (
+            f"{name} is too wide for {self._precision.dtype}, above all for {plant.states[state]!r}: as the first "
+            f"readings narrow it, rounding can leave the variances wrong, or zero. Make {name} smaller by a factor of "
+            f"{10 ** math.ceil(math.log10(narrowing * amplification**2)):g}{nearer}{cure}."
+        )
 
     def drift(self, y: AnyArray | None, rows: int) -> str | None:
         """The warning of a state or a reading that float32 cannot resolve."""
@@ -163,6 +279,15 @@ class _RoundingAnalysis:
 _analyses: dict[tuple[int, np.dtype], _RoundingAnalysis] = {}
 
 
+def _loss(
+    eps: float, terms: Float[np.ndarray, "results states"], deviations: Float[np.ndarray, " results"], power: int
+) -> _Loss:
+    """That of results with these `deviations`, if each is a sum of `terms` that are rounded to this `power`."""
+    falls = np.clip(np.nan_to_num(terms.sum(axis=1) / deviations), 0, 1e100)
+    error = eps * falls.max() ** power
+    return _Loss(error, (error / _MOST_VARIANCE_ERROR) ** (2 / power), int(terms[falls.argmax()].argmax()))
+
+
 @jax.jit
 def _output_slopes(plant: Plant) -> tuple[Array, Array]:
     u = jnp.zeros(len(plant.inputs)) if plant.u0 is None else plant.u0
@@ -193,7 +318,8 @@ def _square_root(cov: Float[AnyArray, "size size"]) -> Float[np.ndarray, "size s
     scale = np.sqrt(np.diag(np.asarray(cov, float)))
     unit = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    is_rounding = values < len(values) * np.finfo(float).eps * values.max()
+    return scale[:, None] * vectors * np.sqrt(np.where(is_rounding, 0, values))
 
 
 def _time_update(
