@@ -19,7 +19,7 @@ from jaxfdd.filters.innovations import without_missing
 from jaxfdd.filters.moments import Affine, Linearised, MomentRule, VectorFunction, transformed
 from jaxfdd.model.signals.angles import without_jumps
 from jaxfdd.numerics.arrays import Flag, Scalar
-from jaxfdd.numerics.factors import Factors, covariance_of, factorise, orthogonalise
+from jaxfdd.numerics.factors import Factors, covariance_of, factorise, factorise_for_derivatives, orthogonalise
 from jaxfdd.numerics.functions import safe_sqrt
 from jaxfdd.numerics.linalg import substituted
 
@@ -125,10 +125,12 @@ def carried(
     slopes: Float[Array, "m n"], variances: Float[Array, " n"], noise: Float[Array, "m m"]
 ) -> tuple[Factors, Link]:
     """The factors of `slopes` ξ + noise for sources ξ of these `variances`, and the link back to those."""
-    rows, variances = _plus(slopes, variances, factorise(noise))
+    noise_factors, change = factorise_for_derivatives(noise)
+    rows, variances = _plus(slopes, variances, noise_factors)
     sources = slopes.shape[1]
-    after = orthogonalise(rows, variances, jnp.eye(sources, len(variances)))
-    return after.factors, Link(jnp.zeros(sources), after.slopes, orthogonalise(after.rest, variances).factors)
+    after = orthogonalise(rows, variances, jnp.eye(sources, len(variances)), change=change)
+    rest = orthogonalise(after.rest, variances, change=change).factors
+    return after.factors, Link(jnp.zeros(sources), after.slopes, rest)
 
 
 def conditioned(

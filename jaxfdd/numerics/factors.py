@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jaxfdd.numerics.arrays import Flag, Scalar
-from jaxfdd.numerics.linalg import LARGEST_UNROLLED, diagonal, eps_of, mirrored
+from jaxfdd.numerics.linalg import LARGEST_UNROLLED, diagonal, eps_of, mirrored, substituted, symmetric
 
 
 class Factors(NamedTuple):
@@ -58,26 +58,39 @@ def factorise(matrix: Float[Array, "size size"]) -> Factors:
         # The pivot is the variance of this combination of the entries, and has the rounding of all its terms.
         combination = _entry(inverse, j)
         scale = jnp.sum(combination * given * combination)
-        usable = (pivot > size * eps * scale + _least(matrix)) | (pivot < -(eps**0.5) * scale - _least(matrix))
+        rounding = jnp.where(pivot > 0, size * eps, eps**0.5) * scale + _least(matrix)
+        usable = ~(jnp.abs(pivot) < rounding)  # What is not finite is kept too, for the filter to report.
         column = jnp.where(np.arange(size) > j, _ratios(row, pivot, usable), 0)
-        zero_with_derivative = pivot - lax.stop_gradient(pivot)
         rest = left - column[:, None] * row[None, :], inverse - column[:, None] * combination[None, :]
-        return rest, (column, jnp.where(usable, pivot, zero_with_derivative))
+        return rest, (column, jnp.where(usable, pivot, _zeros_with_derivative(pivot)))
 
     identity = jnp.eye(size, dtype=matrix.dtype)
     _, (columns, pivots) = _sweep(eliminate, (matrix, identity), size)
     return Factors(columns.T + identity, pivots)
 
 
+def factorise_for_derivatives(matrix: Float[Array, "size size"]) -> tuple[Factors, Float[Array, "size size"]]:
+    """Constant factors, and zeros that have the derivative of their sources' covariance.
+
+    The factors of a singular matrix jump when it changes, so they cannot carry its derivative themselves.
+    """
+    factors = factorise(lax.stop_gradient(matrix))
+    inverse = substituted(factors.lower, jnp.eye(len(matrix), dtype=matrix.dtype), unit_diagonal=True)
+    return factors, _zeros_with_derivative(inverse @ symmetric(matrix) @ inverse.T)
+
+
 def orthogonalise(
     rows: Float[Array, "size given"],
     variances: Float[Array, " given"],
     others: Float[Array, "others given"] | None = None,
+    *,
+    change: Float[Array, "last last"] | None = None,
 ) -> Orthogonalised:
     """Factor the covariance of `rows` times sources of these `variances`, without forming it.
 
     This is the modified weighted Gram-Schmidt method (Thornton and Bierman, 1975). Given variances may be negative, as
-    a sigma point's weight may. If one of the result is, by more than rounding, it comes back as NaN.
+    a sigma point's weight may. If one of the result is, by more than rounding, it comes back as NaN. A `change`,
+    from `factorise_for_derivatives`, is added to the covariance of the last sources.
     """
     size, eps = len(rows), eps_of(rows)
     others = rows[:0] if others is None else others
@@ -87,6 +100,8 @@ def orthogonalise(
         rows, others = rest
         row = _entry(rows, j)
         weighted = row * variances
+        if change is not None:
+            weighted += jnp.pad(change @ row[-len(change) :], (len(row) - len(change), 0))
         products = rows @ weighted
         pivot = _entry(products, j)
         scale = _entry(scales, j)
@@ -100,6 +115,15 @@ def orthogonalise(
 
     (_, rest), (columns, pivots, slopes) = _sweep(eliminate, (rows, others), size)
     return Orthogonalised(Factors(columns.T + np.eye(size, dtype=rows.dtype), pivots), slopes.T, rest)
+
+
+@jax.custom_jvp
+def _zeros_with_derivative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Unless a derivative is taken, `values` need not even be computed."""
+    return jnp.zeros_like(values)
+
+
+_zeros_with_derivative.defjvp(lambda primals, tangents: (_zeros_with_derivative(*primals), tangents[0]))
 
 
 def _least(array: Float[Array, "..."]) -> float:

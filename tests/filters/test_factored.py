@@ -217,6 +217,11 @@ def test_a_negative_variance_is_kept_and_then_refused():
     assert np.isnan(jax.jit(orthogonalise)(lower, variances).factors.variances[1])
 
 
+def test_a_variance_that_is_not_finite_is_not_taken_for_rounding():
+    for variance in (np.nan, np.inf):
+        assert not np.isfinite(jax.jit(factorise)(np.diag([1, variance])).variances[1])
+
+
 def test_tiny_variances_have_finite_derivatives(float32):
     def slope(scale):
         return orthogonalise(jnp.array([[scale], [1.0]]), jnp.array([1e-25])).factors.lower[1, 0]
