@@ -37,10 +37,19 @@ class Dependencies(NamedTuple):
 
 
 def dependencies_of(plant: Plant) -> Dependencies | None:
-    """The graph at the plant's own parameters, so a coefficient of zero is no link. None under `jit` or `grad`."""
-    if checks.under_transformation(plant):
+    """The graph at the plant's own parameters, so a coefficient of zero is no link. None if they are not known.
+
+    They are not under `vmap`, nor if they are arguments of `jit`.
+    """
+    if checks.is_traced(plant):
+        plant = jax.lax.stop_gradient(plant)  # Under `grad` alone, this leaves plain numbers.
+    if checks.is_traced(plant):
         return None
-    plant = without_learnt(plant)
+    with jax.core.eval_context():
+        return _graph(without_learnt(plant))
+
+
+def _graph(plant: Plant) -> Dependencies:
     augmented = append_faults(plant, plant.faults)
     layout = layout_of(augmented)
     jacobians = [_jacobians(augmented, *point) for point in _points(augmented, plant.faults)]

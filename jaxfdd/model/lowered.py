@@ -48,7 +48,7 @@ class Lowered:
 
     @functools.cached_property
     def dependencies(self) -> Dependencies | None:
-        """The graph of the states and faults of `model`. None under `jit` or `grad`."""
+        """The graph of the states and faults of `model`. None if its numbers are traced."""
         return dependencies_of(self.model)
 
 

@@ -104,12 +104,15 @@ def declared_model(plant: Plant) -> tuple[FaultModel, Float[np.ndarray, " faults
 
 
 def step_signatures(plant: Plant, rows: int) -> Float[np.ndarray, "ages outputs faults"]:
-    """The whitened innovations after a step of typical size in each fault, by its age in rows.
+    """The whitened innovations after a step of typical size in each fault, by its age in rows."""
+    return model_signatures(*declared_model(plant), rows)
 
-    NaN if the plant has no linear model, or no settled filter, at its operating point.
-    """
-    model, sizes = declared_model(plant)
-    unknown = np.full((rows, len(plant.outputs), len(sizes)), np.nan)
+
+def model_signatures(
+    model: FaultModel, sizes: Float[np.ndarray, " faults"], rows: int
+) -> Float[np.ndarray, "ages outputs faults"]:
+    """The same for steps of these `sizes`. NaN if the model is not finite, or has no settled filter."""
+    unknown = np.full((rows, len(model.C), len(sizes)), np.nan)
     try:
         with np.errstate(all="ignore"):
             return SettledFilter(model, sizes).signatures(rows) if model.finite else unknown

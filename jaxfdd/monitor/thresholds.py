@@ -6,32 +6,60 @@ neighbouring rows, onsets and faults share their noise, and a cluster is one fal
 Priebe, 2001). Drawing noise under that condition estimates it equally well for any h, however rare the alarms.
 """
 
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import special
 
 from jaxfdd.model import checks
+from jaxfdd.model.analysis.linearise import Linear
+from jaxfdd.model.analysis.observability import FaultModel, fault_model_from
+from jaxfdd.model.analysis.residue import perturbed_models
 from jaxfdd.model.plant import Plant
-from jaxfdd.monitor.signatures import step_signatures
+from jaxfdd.model.variants.augment import append_faults
+from jaxfdd.monitor.signatures import declared_model, model_signatures
+from jaxfdd.numerics.arrays import Scalar
 
 # Longer time scales add little, each about half as much as the one before, so they are extrapolated.
 _SAMPLED_SCALES = 5
 _DRAWS_PER_SCALE = 96
-# Stands in for a fault whose signature is not known, because it vanishes at the operating point or is traced.
+# Stands in for a fault whose signature is not known, because it vanishes at the operating point.
 _TYPICAL_TESTS_PER_FAULT = 4.0
 
 
-def change_threshold(plant: Plant, rows: float, slots: int) -> float:
-    """The log-likelihood ratio that the healthy `plant` exceeds once in `rows` rows, on average."""
+def change_threshold(plant: Plant, rows: float, slots: int) -> float | Scalar:
+    """The log-likelihood ratio that the healthy `plant` exceeds once in `rows` rows, on average.
 
+    It is the same under `jit`, `vmap` and `grad`. It rests on counts, so its derivative is zero.
+    """
+    if not checks.is_traced(plant):
+        with jax.core.eval_context():  # Even inside `jit`.
+            return _threshold(*declared_model(plant), rows, slots)
+
+    precision = jnp.result_type(float)
+    size = len(plant.states)
+
+    def in_numpy(models: Sequence[Linear], sizes: ArrayLike) -> Float[np.ndarray, ""]:
+        model = fault_model_from(models, size)
+        return np.asarray(_threshold(model, np.asarray(sizes, float), rows, slots), precision)
+
+    plant = lax.stop_gradient(plant)
+    numbers = perturbed_models(append_faults(plant, plant.faults)), jnp.stack([fault.size for fault in plant.faults])
+    return jax.pure_callback(in_numpy, jax.ShapeDtypeStruct((), precision), *numbers, vmap_method="sequential")
+
+
+def _threshold(model: FaultModel, sizes: Float[np.ndarray, " faults"], rows: float, slots: int) -> float:
     def level(tests: float) -> float:
         return float(special.erfcinv(min(0.05, 1 / (rows * tests))) ** 2)
 
-    typical = level(_TYPICAL_TESTS_PER_FAULT * len(plant.faults))
-    if checks.under_transformation(plant):
-        return typical
+    typical = level(_TYPICAL_TESTS_PER_FAULT * len(sizes))
     sampled = min(slots - 1, _SAMPLED_SCALES)
-    signatures = step_signatures(plant, 2 ** (sampled + 1))
+    signatures = model_signatures(model, sizes, 2 ** (sampled + 1))
     visible = np.isfinite(signatures).all(axis=(0, 1)) & signatures.any(axis=(0, 1))
     tests = _TYPICAL_TESTS_PER_FAULT * np.sum(~visible)
     if visible.any():

@@ -55,3 +55,8 @@ def test_a_row_that_is_never_finite_depends_on_everything_but_one_that_sometimes
 
 def test_a_traced_plant_has_no_graph():
     assert jax.jit(dependencies_of)(ring()) is None
+
+
+def test_a_plain_plant_has_its_graph_inside_jit_too():
+    plant = ring()
+    assert np.array_equal(jax.jit(lambda: dependencies_of(plant).states)(), dependencies_of(plant).states)

@@ -145,3 +145,19 @@ def test_a_log_checks_and_slices_its_rows():
 def test_a_slip_is_named_at_once(call, message):
     with pytest.raises(fdd.InputError, match=message):
         call()
+
+
+def test_a_traced_parameter_does_not_change_the_steps_of_the_differences_in_the_state():
+    def cubed(x, u, p, t):
+        return p["gain"] * jax.pure_callback(lambda x: 1e12 * x**3, jax.typeof(x), x, vmap_method="broadcast_all")
+
+    def slope(gain):
+        plant = fdd.Plant(
+            **{"states": "x", "outputs": "y", "dt": 1.0, "x0": 1e-6, "P0": 0, "Q": 0, "R": 1},
+            params={"gain": gain},
+            transition=lambda x, u, p, t: x,
+            measure=cubed,
+        )
+        return jax.jacfwd(plant.observe)(plant.x0, jnp.zeros(0), 0.0)
+
+    np.testing.assert_allclose(jax.jit(slope)(1.0), 3, rtol=1e-6)

@@ -9,12 +9,14 @@ its singular values depend on the units. So the question is split. For x' = x + 
 The second is the null space of one matrix, whose rows and columns may be scaled freely. All in NumPy float64.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfdd.model.analysis.residue import jacobian_rounding, linearise_without_residue
+from jaxfdd.model.analysis.linearise import Linear
+from jaxfdd.model.analysis.residue import jacobian_rounding, perturbed_models, without_residue
 from jaxfdd.model.core.structure import layout_of
 from jaxfdd.model.plant import Plant
 
@@ -52,8 +54,12 @@ class FaultModel(NamedTuple):
 
 def fault_model(wide: Plant) -> FaultModel:
     """The linear model, at its operating point, of a plant with a level appended for each fault."""
-    F, H, Q, R = linearise_without_residue(wide)
-    size = layout_of(wide).physical
+    return fault_model_from(perturbed_models(wide), layout_of(wide).physical)
+
+
+def fault_model_from(models: Sequence[Linear], size: int) -> FaultModel:
+    """The same from its `perturbed_models`, of which the first `size` states are physical. It uses only NumPy."""
+    F, H, Q, R = without_residue(models)
     A = F[:size, :size] - np.eye(size)
     A[np.diag(np.abs(np.diag(A)) < jacobian_rounding() / 4)] = 0
     return FaultModel(A, F[:size, size:], H[:, :size], H[:, size:], Q[:size, :size], R)

@@ -8,13 +8,17 @@ sums are rounded differently, and residue does not. There are two kinds of resid
    and then the other, the entry passes straight through zero. At a kink it changes too, but not like that.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxfdd.model import checks
 from jaxfdd.model.analysis.linearise import Linear, linearise_at, operating_inputs
 from jaxfdd.model.plant import Plant
+from jaxfdd.numerics.arrays import AnyArray
 
 # Lengths of tangents. None is a power of two, which would be rounded just as a length of one is.
 _STEPS = (0.77, 0.93, 1.13, 1.37, 1.61, 1.83)
@@ -28,38 +32,40 @@ def jacobian_rounding() -> float:
     return 100 * float(np.finfo(np.float64).eps) if jnp.result_type(float) == np.float64 else 5e-7
 
 
-def linearise_without_residue(
-    plant: Plant,
+def perturbed_models(plant: Plant) -> list[Linear]:
+    """`linearise`, then the same with other tangents, then with each nudge up and down. It can be traced."""
+    # At the current precision: JAX cannot trace a function that holds NumPy constants at two precisions.
+    precision = jnp.result_type(float)
+    leaves, structure = jax.tree.flatten((plant, operating_inputs(plant)))
+    leaves = [leaf if checks.is_traced(leaf) else np.asarray(leaf, np.float64) for leaf in leaves]
+
+    def model(numbers: list[AnyArray], step: float = 1.0) -> Linear:
+        point = jax.tree.unflatten(structure, [leaf.astype(precision) for leaf in numbers])
+        return linearise_at(*point, np.asarray(step, precision))
+
+    models, random = [model(leaves, step) for step in (1.0, *_STEPS)], np.random.default_rng(0)
+    for _ in range(_NUDGES):
+        nudges = [100 * jacobian_rounding() * leaf * random.normal(size=leaf.shape) for leaf in leaves]
+        for sign in (1, -1):
+            models.append(model([leaf + sign * nudge for leaf, nudge in zip(leaves, nudges, strict=True)]))
+    return models
+
+
+def without_residue(
+    models: Sequence[Linear],
 ) -> tuple[
     Float[np.ndarray, "states states"],
     Float[np.ndarray, "outputs states"],
     Float[np.ndarray, "states states"],
     Float[np.ndarray, "outputs outputs"],
 ]:
-    """The F, H, Q and R of `linearise` in NumPy float64, with zeros for the entries that are only rounding."""
-    # At the current precision: JAX cannot trace a function that holds NumPy constants at two precisions.
-    precision = jnp.result_type(float)
-    leaves, structure = jax.tree.flatten((plant, operating_inputs(plant)))
-    leaves = [np.asarray(leaf, np.float64) for leaf in leaves]
-
-    def model(numbers: list[np.ndarray], step: float = 1.0) -> Linear:
-        point = jax.tree.unflatten(structure, [np.asarray(leaf, precision) for leaf in numbers])
-        return jax.device_get(linearise_at(*point, np.asarray(step, precision)))
-
-    def slopes(linear: Linear) -> np.ndarray:
-        return np.vstack([linear.F, linear.H]).astype(np.float64)
-
-    given, random = model(leaves), np.random.default_rng(0)
-    entries = slopes(given)
+    """The F, H, Q and R of the `perturbed_models` in NumPy float64, with zeros for entries that are only rounding."""
+    slopes = [np.vstack([np.asarray(model.F), np.asarray(model.H)]).astype(np.float64) for model in models]
+    given, entries = models[0], slopes[0]
+    rounded, nudged = slopes[: 1 + len(_STEPS)], slopes[1 + len(_STEPS) :]
     with np.errstate(invalid="ignore", over="ignore"):
-        rounded = [entries, *(slopes(model(leaves, step)) for step in _STEPS)]
         residue = np.ptp(rounded, axis=0) > _UNSTEADY * np.abs(entries)
-        for _ in range(_NUDGES):
-            nudges = [100 * jacobian_rounding() * leaf * random.normal(size=leaf.shape) for leaf in leaves]
-            up, down = (
-                slopes(model([leaf + sign * nudge for leaf, nudge in zip(leaves, nudges, strict=True)]))
-                for sign in (1, -1)
-            )
+        for up, down in zip(nudged[::2], nudged[1::2], strict=True):
             residue |= np.abs(entries) + np.abs(up + down) < _LEFT_AT_REST * np.abs(up - down)
-    F, H = np.split(np.where(residue, 0, entries), [len(plant.states)])
+    F, H = np.split(np.where(residue, 0, entries), [len(given.F)])
     return F, H, np.asarray(given.Q, np.float64), np.asarray(given.R, np.float64)

@@ -107,11 +107,13 @@ def _frozen_if_repeatable(function: Function, blanks: tuple[PyTree, ...], role: 
 
 def _scales(plant: StateSpace, usual: tuple[PyTree, ...]) -> Scales:
     """The sizes of x, u and each parameter, for differences. As powers of ten, so that new numbers seldom compile."""
-    if checks.is_traced((usual, plant.P0, plant.Q)):
-        return ()
-    variances = np.diag(plant.P0) + np.diag(plant.Q)
+    # A traced number has no known size. That must not cost the others theirs.
+    (x0, u0, params, _), P0, Q = jax.tree.map(
+        lambda leaf: np.ones(leaf.shape) if checks.is_traced(leaf) else leaf, (usual, plant.P0, plant.Q)
+    )
+    variances = np.diag(P0) + np.diag(Q)
     spread = np.sqrt(variances).clip(max=1)
-    sizes = [np.where(np.asarray(plant.x0) == 0, spread, plant.x0), *jax.tree.leaves(usual[1:3]), plant.dt]
+    sizes = [np.where(np.asarray(x0) == 0, spread, x0), *jax.tree.leaves((u0, params)), plant.dt]
     # An array of parameters is taken as a whole.
     sizes[2:] = [np.max(np.abs(np.asarray(size)), initial=0) for size in sizes[2:]]
     powers = [10 ** np.round(np.log10(np.where(np.asarray(size) == 0, 1, np.abs(np.asarray(size))))) for size in sizes]
