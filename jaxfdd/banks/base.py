@@ -15,6 +15,7 @@ from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import PerName
 from jaxfdd.model.core.equations import Equations, Params, Wrapping
 from jaxfdd.model.core.structure import function_of, layout_with, roles_of
+from jaxfdd.model.faults import typical_step
 from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant, derived
@@ -41,7 +42,7 @@ class Hypotheses(eqx.Module):
             raise InputError("A bank needs a Plant that lists what can go wrong: faults=(SensorFault(...), ...).")
         chosen = chosen_faults(plant, None if faults is None else checks.names(faults, "faults"))
         self.faults = tuple(fault.name for fault in chosen)
-        assumed = {name: plant.fault(name).size for name in self.faults}
+        assumed = {name: typical_step(plant.fault(name)) for name in self.faults}
         if not assumed:
             raise InputError("A bank needs at least one fault. Leave faults out to use all that the plant lists.")
         if len(assumed) > MOST_FAULTS:

@@ -76,7 +76,8 @@ class LikelihoodBank(Bank[Weighing]):
     Args:
         plant: with its faults declared.
         faults: the names of up to 8 of them; all by default.
-        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`.
+        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`,
+            with a sign that its `bounds` allow.
         onset: the time at which they are assumed to start. By default they are there from the first row.
         filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
         prior: the probability of each fault at the first row.
@@ -181,7 +182,8 @@ class IMM(LikelihoodBank):
     Args:
         plant: with its faults declared.
         faults: the names of up to 8 of them; all by default.
-        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`.
+        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`,
+            with a sign that its `bounds` allow.
         filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
         prior: the probability of each fault at the first row.
         switch_probability: the chance per dt that a fault comes or goes.

@@ -77,7 +77,8 @@ class RMSEBank(Bank[Ranking]):
     Args:
         plant: with its faults declared.
         faults: the names of up to 8 of them; all by default.
-        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`.
+        sizes: the signed size that each is assumed to have: one number, or a dict by name. By default its `size`,
+            with a sign that its `bounds` allow.
         onset: the time at which they are assumed to start. By default they are there from the first row.
         filter: `EKF`, `UKF`, `CKF`, or any function from a plant to such a filter.
         threshold: the log ratio of the healthy RMSE to the least faulty one that an alarm needs. At zero, the bank

@@ -6,6 +6,7 @@ and the alarms stop when the fault does.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
@@ -195,6 +196,11 @@ class FeedbackSPRT(SequentialTest):
         self._watch(filter, shift, direction, outputs)
         at_most_one(false_alarm_time=false_alarm_time, alpha=alpha, threshold=threshold)
         position(rule, ("exact", "paper"), "rule")
+        if rule == "paper" and (alpha is not None or threshold is not None):
+            warnings.warn(
+                'rule="paper" only turns a false_alarm_time into a threshold, so it is not used here. Leave it out.',
+                stacklevel=2,
+            )
         if alpha is not None:
             threshold = thresholds.matching_threshold(*_wald(alpha, _DEFAULT_BETA if beta is None else beta))
         elif beta is not None:

@@ -137,6 +137,14 @@ class Fault(eqx.Module):
         return -math.inf if low is None else low, math.inf if high is None else high
 
 
+def typical_step(fault: Fault) -> Scalar:
+    """Its `size`, as far as its bounds allow, and negative if they leave more room that way."""
+    if fault.bounds is None:
+        return fault.size
+    down, up = (jnp.clip(step, *fault.range) for step in (-fault.size, fault.size))
+    return jnp.where(up >= -down, up, down)
+
+
 def has_default_min_size(fault: Fault) -> Any:
     """Whether its `min_size` is the default, which says nothing of the plant."""
     return abs(fault.min_size - MIN_SIZE_FRACTION * fault.size) <= 1e-6 * fault.size

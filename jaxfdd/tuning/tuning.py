@@ -129,12 +129,25 @@ def tune(
         if extend:
             say("Measuring the levels")
             result = extended(problem._replace(plant=plant), margin if has_margin else None)
+            result = warned(result, _unused_by_extension(problem, learn))
             last = ("Adding faults to the logs", lambda known: with_sensitivity(known, problem))
             return through([last] * sensitivity, result, say)
         result = _tuned(problem, margin, sensitivity, say, uncertain=uncertainty and not learn)
         return (
             _with_correction(result, problem, margin, sensitivity, say) if learn and not result.interrupted else result
         )
+
+
+def _unused_by_extension(problem: Problem, learn: bool) -> list[str]:
+    given = {
+        "fit": set(problem.fit) != {"Q", "R"} and problem.fit,
+        "bounds": problem.bounds,
+        "hold": problem.hold,
+        "priors": problem.priors,
+        "learn": learn,
+    }
+    unused = ", ".join(name for name, value in given.items() if value)
+    return [f"An extension fits nothing, so {unused} had no effect. To fit, tune anew on all the logs."] * bool(unused)
 
 
 def _while_running(plant: Plant, logs: list[Rows], calendars: list[Calendar]) -> tuple[list[Rows], list[Calendar]]:

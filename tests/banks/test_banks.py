@@ -1,3 +1,4 @@
+import equinox as eqx
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal, norm
@@ -199,3 +200,9 @@ def test_the_cap_and_bad_arguments_are_refused():
             fdd.LikelihoodBank(level(), **arguments)
     with pytest.raises(fdd.InputError, match="lists what can go wrong"):
         fdd.RMSEBank(walk())
+
+
+@pytest.mark.parametrize(("bounds", "size"), [((-1, 0), -0.5), ((-0.25, 0), -0.25), ((-1, None), 0.5)])
+def test_the_default_size_is_within_the_faults_bounds(bounds, size):
+    plant = walk(faults=fdd.SensorFault("y", 0.5, bounds=bounds))
+    assert eqx.tree_equal(fdd.IMM(plant), fdd.IMM(plant, sizes=size))

@@ -95,3 +95,8 @@ def test_false_alarms_come_as_often_as_asked_on_correlated_channels():
 def test_bad_input(call, message):
     with pytest.raises(fdd.InputError, match=message):
         call()
+
+
+def test_a_rule_that_has_no_time_to_work_on_is_warned_of():
+    with pytest.warns(UserWarning, match="is not used here"):
+        assert fdd.FeedbackSPRT(ONE, rule="paper", threshold=3.0).threshold == 3

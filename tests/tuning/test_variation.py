@@ -125,7 +125,8 @@ def test_a_stored_tuning_has_all_of_it(tuning, tmp_path):
 @pytest.mark.slow
 def test_new_logs_widen_a_tuning_and_leave_its_model(tuning, tmp_path):
     old = tuning.plant.replace(x0=2.1)
-    result = fdd.tune(old, wandering(1, low=1.0, high=3.0), extend=True, sensitivity=False)
+    result = fdd.tune(old, wandering(1, low=1.0, high=3.0), extend=True, sensitivity=False, fit="x0")
+    assert any("fit had no effect" in warning for warning in result.warnings)
     fdd.save_tuning(tmp_path / "wider.json", result)
     save_tuning_report(tmp_path / "wider.html", result)
     new = fdd.load_tuning(tmp_path / "wider.json", heater.plant)
