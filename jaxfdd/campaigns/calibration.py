@@ -33,7 +33,7 @@ from jaxfdd.running.block import Block, at_precision
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.running.tiles import Tiled, gather_tiles, tile_width
 from jaxfdd.running.workers import worker_count
-from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.scenario import Scenario, given_scenario
 from jaxfdd.simulation.simulate import Truth, bind, seed_key
 
 # From n alarms the mean time is known to a share 1/√n.
@@ -85,7 +85,7 @@ def calibrate(
         RunError: if any run broke down.
     """
     require_threshold(block, "calibrate")
-    scenario = Scenario() if scenario is None else scenario
+    scenario = given_scenario(scenario)
     # Simulated with its appended faults, the plant would let them wander.
     plant = without_appended_faults(block.plant)
     [truth] = bind(plant, scenario, [()])

@@ -21,7 +21,7 @@ from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.priors import Priors
 from jaxfdd.numerics.description import first_difference, hashed, sampled, significant_digits
 from jaxfdd.numerics.digests import without_places
-from jaxfdd.simulation.scenario import Schedule
+from jaxfdd.simulation.signals import Schedule
 from jaxfdd.simulation.simulate import Truth
 
 

@@ -17,10 +17,10 @@ from jaxtyping import Float
 
 from jaxfdd.campaigns import probes
 from jaxfdd.campaigns.blocks import fault_names_of, traced
-from jaxfdd.campaigns.declared import declared_plant
 from jaxfdd.filters.gaussian import CKF, EKF, UKF, GaussianFilter
 from jaxfdd.model.core.parameters import is_structured
 from jaxfdd.model.core.structure import appended_states, function_of, roles_of
+from jaxfdd.model.declared import declared_plant
 from jaxfdd.model.faults import FAULT_TYPES
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor
@@ -40,7 +40,8 @@ from jaxfdd.numerics.frozen import Frozen, freeze, frozen_parts
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.running.block import Block
 from jaxfdd.simulation.controllers import Controller, control_law
-from jaxfdd.simulation.scenario import Scenario, Schedule
+from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.signals import DrawnSchedule, Schedule
 
 # What a message calls the settings whose path holds one of these names. The first that fits is taken.
 _TOPICS = {
@@ -146,6 +147,8 @@ def _forecaster(forecaster: Forecaster) -> Arguments:
     dt = forecaster.plant.dt
 
     def signal(planned: Any) -> Any:
+        if isinstance(planned, DrawnSchedule):
+            return planned
         if isinstance(planned, Schedule):
             return {"times": planned.starts, "values": planned.values}
         return Sampled([(planned, (probes.times(future.rows, dt),))])
@@ -155,6 +158,11 @@ def _forecaster(forecaster: Forecaster) -> Arguments:
         "setpoints": list(map(signal, future.truth.setpoints)),
         "controller": future.truth.controller,
         "held": future.held,
+        "params": {name: signal(planned) for name, planned in future.truth.params.items()},
+        "assumed": future.assumed._replace(
+            params={name: _arrays(each) for name, each in future.assumed.params.items()}
+        ),
+        "injections": future.truth.plan if future.assumed.faults else None,
     }
     return arguments_of(
         forecaster,

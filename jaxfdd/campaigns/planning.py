@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxfdd.campaigns.blocks import BlockTrace, fault_names_of, is_stock_monitor, threshold_of, traced
 from jaxfdd.campaigns.chunks import Design
-from jaxfdd.campaigns.declared import declared_plant, unsized_faults
 from jaxfdd.campaigns.recordings import Recording, bind_logs, record_logs, spans_of
 from jaxfdd.campaigns.results import HEALTHY, Campaign
 from jaxfdd.campaigns.scoring import Case, Score
@@ -17,13 +16,14 @@ from jaxfdd.campaigns.settings import Deal, Setup
 from jaxfdd.errors import InputError
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.model import checks
+from jaxfdd.model.declared import declared_plant, unsized_faults
 from jaxfdd.model.faults import Fault
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
-from jaxfdd.prognosis.paths import limits_of
+from jaxfdd.prognosis.limits import limits_of
 from jaxfdd.running.block import Block
 from jaxfdd.running.clock import Spacing, with_spacing
 from jaxfdd.simulation.injections import Injection, Ramp, Step, around
@@ -107,7 +107,7 @@ def plan_runs(
     setup = Setup(
         plant=plant.name,
         faults=[],
-        limits=[f"{plant.outputs[i]}:{'high' if upper else 'low'}" for i, upper in limits_of(plant)],
+        limits=_limit_names(plant),
         cases=_case_names(injections),
         healthy_once=deal.once,
         runs=_checked_runs(runs, deal),
@@ -127,6 +127,11 @@ def plan_block(block: Block, runs: PlannedRuns) -> Planned:
     forecaster = block if isinstance(block, Forecaster) else None
     if forecaster is not None and runs.setup.logs:
         raise InputError("Warnings cannot be scored on recordings, whose true outputs are unknown. Use a Monitor.")
+    if forecaster is not None and _limit_names(forecaster.plant) != runs.setup.limits:
+        raise InputError(
+            f"The forecaster warns of {', '.join(_limit_names(forecaster.plant))}, but the simulated plant has "
+            f"{', '.join(runs.setup.limits) or 'no limit'}. Score it on a plant with the same limits."
+        )
     scored = block if forecaster is None else forecaster.monitor
     watching, forecasting = with_spacing((scored, forecaster), runs.spacing)
     trace = None if is_stock_monitor(block) else traced(watching if forecasting is None else forecasting)[0]
@@ -144,13 +149,17 @@ def plan_block(block: Block, runs: PlannedRuns) -> Planned:
 
 
 def warn_of_unsized(plant: Plant, names: Sequence[str], stacklevel: int = _CALLER) -> None:
-    """Warn if one of the faults that are injected at their typical size has lost it to `augment`."""
+    """Warn if one of the faults that are injected at their typical size has no known size."""
     if names and (unsized := sorted(unsized_faults(plant).intersection(names))):
         warnings.warn(
-            f"The augmented plant does not keep the declared size of {', '.join(unsized)}, so the standard deviation "
-            f"in its P0 stands in. Give the size to inject, as in Step({unsized[0]!r}, size).",
+            f"The plant of a monitor's filter does not keep the declared size of {', '.join(unsized)}. "
+            f"Give the size to inject, as in Step({unsized[0]!r}, size).",
             stacklevel=stacklevel,
         )
+
+
+def _limit_names(plant: Plant) -> list[str]:
+    return [f"{limit.name}:{'high' if limit.upper else 'low'}" for limit in limits_of(plant)]
 
 
 def _scored_names(block: Block, trace: BlockTrace | None, runs: PlannedRuns) -> tuple[str, ...]:
@@ -171,6 +180,10 @@ def _scored_names(block: Block, trace: BlockTrace | None, runs: PlannedRuns) -> 
 def _checked_runs(runs: int | None, deal: Deal) -> int:
     rotating = deal.cases - bool(deal.once)
     # A healthy recording gives the same result every time.
+    if not rotating and runs not in (None, deal.once):
+        warnings.warn(
+            f"runs={runs} is not used: without a fault to add, each log is run once. Leave it out.", stacklevel=_CALLER
+        )
     if runs is None or not rotating:
         return deal.once + _DEFAULT_RUNS_PER_CASE * rotating
     if not (least := deal.once + rotating) <= checks.whole(runs, "runs", 1) <= _MOST_RUNS:

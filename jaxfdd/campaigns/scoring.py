@@ -123,7 +123,8 @@ def score_run(case: Case, run: ArrayLike) -> Score:
         simulated, row = truth.step(simulated, index)
         watched, output = block.step(watched, row.y, row.u, row.t)
         if forecaster is not None and (record := progress.score.warnings) is not None:
-            record = note_warnings(record, truth.plant, row, output, forecaster.probability)
+            assert isinstance(truth, Truth)
+            record = note_warnings(record, truth.at(simulated.drawn, row.t).plant, row, output, forecaster.probability)
             progress, output = progress._replace(score=progress.score._replace(warnings=record)), output.finding
         kept = keep_score(progress, row, row_report(output, with_names=names > 0))
         if isinstance(truth, Recording) and isinstance(simulated, RecordingState):

@@ -1,6 +1,7 @@
 """Sweeps: a campaign at each value of one setting, all in one batch."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,16 +13,18 @@ from jaxtyping import Float
 
 from jaxfdd.campaigns.blocks import as_block, require_threshold, with_threshold
 from jaxfdd.campaigns.campaign import carry_out
-from jaxfdd.campaigns.declared import declared_plant
 from jaxfdd.campaigns.planning import plan_block, plan_runs, warn_of_unsized
 from jaxfdd.campaigns.wording import sweep_units
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
+from jaxfdd.model.declared import declared_plant
+from jaxfdd.model.fault_kinds import kind_of
+from jaxfdd.model.faults import Fault, typical_step
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.running.block import Block
 from jaxfdd.simulation.injections import Injection, Ramp, Step, injected_fault
-from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.scenario import Scenario, given_scenario
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +51,7 @@ def sweep(
     Args:
         plant: a plant, for which a monitor is made at each value; or any block that `campaign` takes.
         scenario: how the plant is operated.
-        fault: an injection, or a declared fault's name for a step of its typical size.
+        fault: an injection, or a declared fault's name for a step of its typical size, within its bounds.
         setting: "size" of the injection (a ramp's rate); "noise", a factor on the standard deviation of every
             sensor, real and assumed; or "threshold". For a plant also the fault's "time_constant", or the monitor's
             "false_alarm_time". In a block, "noise" scales the R of each plant, and leaves what was derived from it.
@@ -70,13 +73,15 @@ def sweep(
         raise InputError(f"values must be a list of numbers, not {values!r:.80}.")
     own = plant if isinstance(plant, Plant) else _checked_block(plant, setting, monitor).plant
     declared = declared_plant(own)
-    injection = Step(fault, float(declared.fault(fault).size)) if isinstance(fault, str) else fault
+    injection = _typical(declared.fault(fault)) if isinstance(fault, str) else fault
     injected_fault(declared, injection)
     if setting == "size" and not isinstance(injection, Step | Ramp):
         raise InputError(f"A {type(injection).__name__} has no size to sweep.")
+    if setting in monitor:
+        warnings.warn(f"{setting}= is not used, since that is the setting to sweep. Leave it out.", stacklevel=2)
     if isinstance(fault, str) and setting != "size":
         warn_of_unsized(own, [fault], stacklevel=3)
-    base, plans = Scenario() if scenario is None else scenario, []
+    base, plans = given_scenario(scenario), []
     for value in numbers.tolist():
         operation, injected = base, injection
         if setting == "size":
@@ -107,6 +112,10 @@ def checked_values(values: object, what: str) -> Float[np.ndarray, " values"]:
     if numbers.ndim != 1:
         raise InputError(f"{what} must be a list of numbers, not {values!r:.80}.")
     return numbers
+
+
+def _typical(fault: Fault) -> Step:
+    return Step(fault.name, float(typical_step(fault)) if kind_of(fault).has_size else None)
 
 
 def _checked_block(block: Block, setting: str, arguments: dict[str, Any]) -> Block:

@@ -8,12 +8,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfdd.campaigns import metrics
-from jaxfdd.model.core.structure import layout_of
-from jaxfdd.model.fault_kinds import kind_of
 from jaxfdd.model.plant import Plant
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.prognosis.forecaster import Outlook
-from jaxfdd.prognosis.paths import beyond_limits, limits_of, true_outputs
+from jaxfdd.prognosis.limits import beyond_limits, limits_of, watched_values
 from jaxfdd.simulation.simulate import SimulatedRow
 
 
@@ -35,10 +33,7 @@ def no_warnings(plant: Plant) -> Warnings:
 
 def note_warnings(record: Warnings, real: Plant, row: SimulatedRow, outlook: Outlook, level: Scalar) -> Warnings:
     """The record after a row of the simulated plant `real`. A probability above `level` is a warning."""
-    # A stuck actuator is already part of the inputs that act.
-    levels = jnp.where(np.array([kind_of(site).sticks for site in layout_of(real).sites], bool), 0, row.faults)
-    state = jnp.concatenate([row.x, levels, jnp.zeros_like(levels)])
-    beyond = beyond_limits(real, true_outputs(real, state, row.acting, row.t))
+    beyond = beyond_limits(real, watched_values(real, row))
     crossing_time = jnp.where(beyond, jnp.minimum(record.crossing_time, row.t), record.crossing_time)
     fresh = jnp.isinf(record.latest) & jnp.isinf(crossing_time)
     return Warnings(

@@ -17,6 +17,7 @@ from jaxfdd.io.logs import read_log
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.reports.folders import check_folder, save_campaign_report
+from jaxfdd.simulation.scenario import operation_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -66,7 +67,7 @@ def campaign(
     plant, scenario = load(name, tuned=tuned, float32=float32, duration=duration)
     cases = [options.parse_faults(text) for text in fault or []] if fault or healthy_only else None
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
-    watcher = monitor if horizon is None else Forecaster(monitor, horizon, scenario=scenario)
+    watcher = monitor if horizon is None else Forecaster(monitor, horizon, scenario=operation_of(scenario))
     source: dict[str, Any] = {"scenario": scenario}
     if log:
         source = {"logs": [read_log(path, plant, **reading) for path in log]}

@@ -19,6 +19,7 @@ from jaxfdd.io.logs import read_log
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.reports.folders import check_folder, save_diagnosis
+from jaxfdd.simulation.scenario import operation_of
 
 
 @reads_logs
@@ -47,7 +48,7 @@ def diagnose(
     check_folder(out)
     plant, scenario = load(name, tuned=tuned, float32=float32)
     monitor = Monitor(plant, false_alarm_time=false_alarm_time, filter=options.parse_filter(filter_name))
-    plan = scenario if planned else None
+    plan = operation_of(scenario) if planned else None
     if str(log) == "-":
         if out is not None or "sheet" in reading:
             raise InputError("--out and --sheet need a file. To keep live events, redirect the output.")

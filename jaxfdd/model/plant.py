@@ -70,8 +70,8 @@ class Plant(StateSpace):
         constraint: a function that returns one value for each of the `algebraic` states.
         u0: the usual inputs, used wherever none are given.
         faults: what can go wrong: any of `SensorFault`, `ActuatorFault`, `ParameterFault` and `StateFault`.
-        limits: for some outputs, the `(low, high)` range they must stay in, which forecasts watch. None leaves a side
-            open.
+        limits: for some outputs or states, the `(low, high)` range they must stay in, which forecasts watch. None
+            leaves a side open. A name that both have stands for the output.
         bounds: for some states, the `(low, high)` range they physically cannot leave. The equations never
             see a state outside it, and estimates and simulations are clipped to it.
         integrator: for a continuous plant: `RK4`, `Euler`, `Adaptive` or another `Integrator`, or `"rk4"` or `"euler"`.
@@ -107,7 +107,7 @@ class Plant(StateSpace):
         R: the measurement noise, `[outputs, outputs]`.
         u0: the usual inputs, `[inputs]`, or None.
         faults: the declared faults, as a tuple. Any that were learnt from logs come last.
-        limits: `(low, high)` by output, with None for an open side.
+        limits: `(low, high)` by output or state, with None for an open side.
         bounds: the same by state.
         saturation: the same by sensor.
         resolution: the step of each sensor that rounds.
@@ -205,7 +205,8 @@ class Plant(StateSpace):
         self.P0 = checks.covariance(P0, self.states, "P0")
         self.Q = checks.covariance(Q, self.states, "Q")
         self.R = checks.covariance(R, self.outputs, "R", definite=True)
-        self.limits = checks.intervals(limits, self.outputs, "limits", "output")
+        limited = list(dict.fromkeys(self.outputs + self.states))
+        self.limits = checks.intervals(limits, limited, "limits", "output")
         self.bounds = checks.intervals(bounds, self.states, "bounds", "state")
         self._delays = checked_delays(delays, self)
         self._angles = tuple(checked_angles(angles or (), self.states + self.outputs).items())

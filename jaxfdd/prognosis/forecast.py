@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, PyTree, UInt32
 
 from jaxfdd.errors import InputError, RunError
+from jaxfdd.filters.non_additive import NonAdditive
 from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import Duration, Vector
 from jaxfdd.model.arguments.times import in_unit
@@ -21,17 +22,18 @@ from jaxfdd.model.signals.angles import periods_of
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState
-from jaxfdd.prognosis.paths import Future, Origin, first_crossings, limits_of, monitor_origin
+from jaxfdd.prognosis.limits import first_crossings, limits_of
+from jaxfdd.prognosis.paths import Future, Origin, monitor_origin
 from jaxfdd.prognosis.results import Crossing, Forecast
 from jaxfdd.running.block import Block, at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled
-from jaxfdd.simulation.scenario import Scenario
+from jaxfdd.simulation.scenario import Scenario, default_onset
 from jaxfdd.simulation.simulate import seed_key
 
 _MOST_NUMBERS = 200_000_000  # In all paths together: 1.6 GB of float64.
 
 
-def _path(shared: tuple[Future, Origin, Array, Array], number: UInt32[Array, ""]) -> Float[Array, "rows outputs"]:
+def _path(shared: tuple[Future, Origin, Array, Array], number: UInt32[Array, ""]) -> Float[Array, "rows watched"]:
     future, origin, key, numbers = at_precision(shared)
     return future.path(origin, key, number, len(numbers))
 
@@ -59,8 +61,11 @@ def forecast(
         horizon: how far to look ahead, in time.
         t: the time at the start. A live state knows it; otherwise it is 0.
         u: the input at the start. A live state knows it; otherwise it is `u0`.
-        scenario: the plan: its `inputs`, `controller` and `setpoints`, on the same clock as `t`. Inputs that it
-            does not mention are held at `u`, and the controller takes over from there without a bump.
+        scenario: what lies ahead, on the same clock as `t`: its `inputs`, `controller`, `setpoints`, `params`,
+            `faults`, `Q` and `R`. Each path draws every `Uniform` anew. Inputs that it does not mention are held at
+            `u`, and the controller takes over from there without a bump. A parameter that it states, or a fault that is
+            already under way, takes the place of the estimate of it. `start` and `horizon` take the places of its
+            `x0`, `P0` and `duration`.
         paths: how many futures to simulate. Each draws a state from the estimate, and its own process noise.
         seed: of the random numbers.
 
@@ -70,6 +75,10 @@ def forecast(
     Raises:
         InputError: if `start` is not an estimate of the plant's states, or the paths would fill the memory.
         RunError: if the estimate is not finite, or the model breaks down on every path.
+
+    Warns:
+        UserWarning: if the scenario's first state, or a fault that gives no onset, can have no effect; or if the
+            process noise of a `NonAdditive` filter is left out.
 
     Examples:
         A tank that fills by 0.5 m a second from 2 m, and overflows above 5.2 m:
@@ -94,20 +103,54 @@ def forecast(
     if not np.isfinite(np.asarray(origin.means)[0]).all():
         raise RunError("The estimate to forecast from is not finite: its filter broke down. See that run's status.")
 
+    _warn_of_filters_noise(source)
+    if scenario is not None:
+        _warn_of_unused(scenario, now, future)
+
     numbers = np.arange(count, dtype=np.uint32)
-    [outputs] = _paths.each([((future, origin, seed_key(seed), numbers), numbers)])
-    probabilities, quantiles = jax.device_get(jax.jit(first_crossings)(plant, outputs))
-    outputs = np.where(np.isfinite(outputs), outputs, np.nan)
-    failed = float(np.isnan(outputs).any(axis=(1, 2)).mean())
+    [watched] = _paths.each([((future, origin, seed_key(seed), numbers), numbers)])
+    probabilities, quantiles = jax.device_get(jax.jit(first_crossings)(plant, watched))
+    watched = np.where(np.isfinite(watched), watched, np.nan)
+    failed = float(np.isnan(watched).any(axis=(1, 2)).mean())
     if np.isnan(probabilities).any():
         raise RunError("The model broke down on every forecast path. Shorten the horizon, or use a finer integrator.")
 
     crossings = as_crossings(plant, probabilities, now + quantiles.astype(float) * plant.dt)
-    outputs = _on_one_turn(plant, outputs)
+    outputs = _on_one_turn(plant, watched[..., : len(plant.outputs)])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Rows that no path reached stay NaN.
         quantile = np.nanquantile if failed else np.quantile
         mean, (low, high) = np.nanmean(outputs, axis=0), quantile(outputs, [0.05, 0.95], axis=0)
     return Forecast(crossings, now + np.arange(future.rows) * plant.dt, mean, low, high, failed, plant)
+
+
+def _warn_of_filters_noise(source: object) -> None:
+    parts = jax.tree.leaves(source, is_leaf=lambda node: isinstance(node, NonAdditive))
+    if noisy := [name for part in parts if isinstance(part, NonAdditive) for name in part.process]:
+        warnings.warn(
+            f"The forecast is too narrow: it leaves out the noise that NonAdditive puts on {noisy[0]}. Declare that in "
+            "the plant instead, as an Uncertainty with time_constant=0 and its standard deviation for a spread.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_unused(scenario: Scenario, now: float, future: Future) -> None:
+    # At any later time the first state is past, and so is no rival of the estimate.
+    if now == 0 and (scenario.x0 is not None or scenario.P0 is not None):
+        warnings.warn(
+            "A forecast starts from `start`, and not from the scenario's x0 and P0. To start there, give them as "
+            "`start`; in any case leave them out of the scenario.",
+            stacklevel=3,
+        )
+    untimed = [injection.fault for injection in scenario.faults if injection.onset is None]
+    if untimed and scenario.onset is None:
+        onset = default_onset(scenario, future.plant.dt)
+        end = now + (future.rows - 1) * future.plant.dt
+        if isinstance(onset, float) and onset > end:
+            warnings.warn(
+                f"{untimed[0]} has no onset, so it starts half way through the scenario, at {onset:g}, after the "
+                f"forecast ends at {end:g}. Give it an onset, such as onset={now:g}.",
+                stacklevel=3,
+            )
 
 
 def _on_one_turn(
@@ -126,9 +169,8 @@ def as_crossings(
 ) -> list[Crossing]:
     """A `Crossing` for each limit, from its probability and the 5, 50 and 95 % points of its time."""
     crossings = []
-    for (output, upper), probability, own in zip(limits_of(plant), probabilities, times, strict=True):
+    for (name, _, upper), probability, own in zip(limits_of(plant), probabilities, times, strict=True):
         early, median, late = (float(f"{time:.14g}") if np.isfinite(time) else None for time in map(float, own))
-        name = plant.outputs[output]
         crossings.append(Crossing(name, float(plant.limits[name][upper]), float(probability), median, (early, late)))
     return crossings
 

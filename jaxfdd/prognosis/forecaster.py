@@ -19,13 +19,14 @@ from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState, as_monitor
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.branches import rarely
-from jaxfdd.prognosis.paths import Future, first_crossings, limits_of, monitor_origin
+from jaxfdd.prognosis.limits import first_crossings, limits_of
+from jaxfdd.prognosis.paths import Future, monitor_origin
 from jaxfdd.running.block import Block, row_step
 from jaxfdd.simulation.scenario import Scenario
 
 
 class Outlook(NamedTuple):
-    """A forecaster's output for one row. Limits are in the order of the outputs, the lower before the upper.
+    """A forecaster's output for one row. Limits go by outputs and then states, the lower before the upper.
 
     Attributes:
         finding: the monitor's output.
@@ -60,7 +61,8 @@ class Forecaster(Block[Outlook]):
         horizon: how far to look ahead, in time.
         every: the time between forecasts; by default a tenth of the horizon. Each costs `paths` simulations.
         probability: the chance of a crossing from which it warns.
-        scenario: the plan for the inputs. Without one they are held.
+        scenario: what lies ahead, as in `forecast`. Without one the inputs are held. It foresees the scenario's
+            `faults` and `params`, so leave those out of it if a campaign is to score its warnings of them.
         paths: how many futures each forecast simulates.
 
     Attributes:

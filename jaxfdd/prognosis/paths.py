@@ -1,31 +1,39 @@
 """Sample paths of the future: a state drawn from the estimate, then simulated with process noise."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import dataclasses
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import Duration
-from jaxfdd.model.core.structure import sensor_fault_states
+from jaxfdd.model.core.structure import appended_states, is_added
+from jaxfdd.model.declared import appended_faults
+from jaxfdd.model.faults import Fault
 from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.model.signals.delays import Past
+from jaxfdd.model.variants.augment import bounds_by_name
 from jaxfdd.monitor.hypotheses import with_best
 from jaxfdd.monitor.monitor import Monitor, MonitorState, unfolded_filter
 from jaxfdd.numerics.arrays import Integer, Scalar
 from jaxfdd.numerics.linalg import cholesky
+from jaxfdd.prognosis.limits import watched_values
+from jaxfdd.prognosis.overruling import Overruling, overruling_of
 from jaxfdd.simulation.hardware import idle_actuators
-from jaxfdd.simulation.scenario import Scenario, Schedule
-from jaxfdd.simulation.simulate import Truth, TruthState, bind
+from jaxfdd.simulation.injections import injected_fault
+from jaxfdd.simulation.scenario import Scenario, given_scenario
+from jaxfdd.simulation.signals import OfTime, Schedule
+from jaxfdd.simulation.simulate import Truth, TruthState, bind_without_end, true_plant
 
 # Every row of every path is held in memory.
 _MOST_ROWS = 100_000
@@ -43,35 +51,6 @@ class Origin(NamedTuple):
     stuck: Bool[Array, "gaussians inputs"] | None = None
 
 
-class Limit(NamedTuple):
-    """One side of an output's limits."""
-
-    output: int
-    upper: bool
-
-
-def limits_of(plant: Plant) -> list[Limit]:
-    """Every limit of `plant`, in the order of its outputs."""
-    sides = [plant.limits.get(name, (None, None)) for name in plant.outputs]
-    return [Limit(i, bool(side)) for i, pair in enumerate(sides) for side in (0, 1) if pair[side] is not None]
-
-
-def beyond_limits(plant: Plant, outputs: Float[Array, "*batch outputs"]) -> Bool[Array, "*batch limits"]:
-    """Whether `outputs`, on their last axis, are past each limit."""
-    beyond = [
-        (jnp.greater if upper else jnp.less)(outputs[..., i], plant.limits[plant.outputs[i]][upper])
-        for i, upper in limits_of(plant)
-    ]
-    return jnp.stack(beyond, axis=-1) if beyond else jnp.zeros((*outputs.shape[:-1], 0), bool)
-
-
-def true_outputs(
-    plant: Plant, x: Float[Array, " states"], u: Float[Array, " inputs"], t: Scalar
-) -> Float[Array, " outputs"]:
-    """What sound sensors would read. A tank overflows at its true level, whatever a biased sensor says."""
-    return plant.observe(jnp.where(np.isin(np.arange(len(x)), sensor_fault_states(plant)), 0, x), u, t)
-
-
 def monitor_origin(monitor: Monitor | None, state: MonitorState) -> Origin:
     """All of a monitor's hypotheses, so that a forecast is as wide as its doubt about the fault."""
     estimates = with_best(state.mixture.stack.estimate, state.mixture.best)
@@ -84,74 +63,137 @@ def monitor_origin(monitor: Monitor | None, state: MonitorState) -> Origin:
     return Origin(beliefs.mean, beliefs.cov, history.log_odds, tick.t, tick.u, tick.past, stuck)
 
 
-class Future(eqx.Module):
-    """How the plant will be operated over a horizon."""
+class Assumed(NamedTuple):
+    """What a scenario says of the real plant ahead, apart from its signals. None stands for the model's."""
 
-    plant: Plant
+    faults: tuple[Fault, ...]  # Those that it injects.
+    params: dict[str, PyTree[Array]]
+    Q: Float[Array, "own own"] | None  # Of the states that the user declared.
+    R: Float[Array, "outputs outputs"] | None
+
+
+class Future(eqx.Module):
+    """How the plant will be operated over a horizon, and what will befall it."""
+
+    plant: Plant  # Whose states are estimated.
     truth: Truth
-    held: tuple[bool, ...] = eqx.field(static=True)  # Inputs that stay at, or are controlled from, their last value.
+    assumed: Assumed
+    overruling: Overruling | None
+    held: tuple[bool, ...] = eqx.field(static=True)  # The inputs that the scenario does not plan.
     rows: int = eqx.field(static=True)
 
     def __init__(self, source: object, horizon: Duration, scenario: Scenario | None) -> None:
-        plant = unfolded_filter(source).plant if isinstance(source, Monitor) else getattr(source, "plant", source)
-        if not isinstance(plant, Plant):
-            raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
-        self.plant = with_hidden_states(lower(plant).plant)
-        horizon = float(checks.duration(horizon, self.plant.time_unit, "horizon"))
-        self.rows = int(horizon / self.plant.dt + 1e-6) + 1
+        self.plant = plant = _estimated_plant(source)
+        horizon = float(checks.duration(horizon, plant.time_unit, "horizon"))
+        self.rows = int(horizon / plant.dt + 1e-6) + 1
         if not 1 < self.rows <= _MOST_ROWS:
-            raise InputError(f"horizon must be from 1 to {_MOST_ROWS:,} dt (dt = {self.plant.dt:g}), not {horizon:g}.")
-        # Only the plan is taken from the scenario. Its faults and true parameters are not the forecaster's to know.
-        given = Scenario() if scenario is None else scenario
-        plan = Scenario(inputs=given.inputs, controller=given.controller, setpoints=given.setpoints)
-        known = self.plant if given.controller else derived(self.plant, u0=np.zeros(len(self.plant.inputs)))
-        [self.truth] = bind(known, plan, [()])
-        driven: Sequence[str] = () if plan.controller is None else plan.controller.drives
-        self.held = tuple(name in driven or name not in plan.inputs for name in self.plant.inputs)
+            raise InputError(f"horizon must be from 1 to {_MOST_ROWS:,} dt (dt = {plant.dt:g}), not {horizon:g}.")
+        scenario = given_scenario(scenario)
+        own = list(compress(plant.states, _is_own(plant)))
+        Q = None if scenario.Q is None else checks.covariance(scenario.Q, own, "The scenario's Q")
 
-    def path(self, origin: Origin, key: PRNGKeyArray, number: Integer, count: int) -> Float[Array, "rows outputs"]:
-        """The true outputs on path `number` of `count`. Row 0 is the origin itself."""
+        changes: dict[str, Any] = _process_noise(plant, Q)
+        if scenario.controller is None:
+            changes["u0"] = np.zeros(len(plant.inputs))  # They are not used, and would take long to work out.
+        if scenario.faults:
+            shown = getattr(source, "plant", plant)
+            changes["faults"] = [*appended_faults(shown), *shown.faults]
+        known = derived(plant, **changes) if changes else plant
+        # The estimate stands in for the scenario's first state.
+        [self.truth] = bind_without_end(known, scenario.replace(x0=None, P0=None, Q=None), [scenario.faults])
 
-        def signal(i: int) -> Callable[[Scalar], Scalar]:
-            planned = self.truth.inputs[i]
-            if self.held[i]:
-                return Schedule(jnp.full(1, -np.inf), origin.u[i : i + 1])
-            if isinstance(planned, Schedule):  # Until its first step, the input stays as it is.
-                return Schedule(planned.starts, jnp.concatenate([origin.u[i : i + 1], planned.values[1:]]))
-            return planned
+        injected = [injected_fault(known, injection) for injection in scenario.faults]
+        fixed = {name: self.truth.plant.params[name] for name in scenario.params if name not in self.truth.params}
+        faults = tuple({fault.name: fault for fault in injected}.values())
+        self.assumed = Assumed(faults, fixed, Q, None if scenario.R is None else self.truth.R)
+        self.overruling = overruling_of(plant, self.truth, list(fixed), [fault.name for fault in injected])
+        self.held = tuple(name not in scenario.inputs for name in plant.inputs)
 
-        truth = eqx.tree_at(lambda own: own.start, self.truth, origin.t)
-        if self.held:
-            truth = eqx.tree_at(lambda own: own.inputs, truth, tuple(map(signal, range(len(self.held)))))
-        # Paths are shared out evenly by weight and come in mirrored pairs, which steadies the quantiles.
-        share = jnp.cumsum(jax.nn.softmax(origin.weights))
-        chosen = jnp.arange(len(share)) == jnp.sum(share[:-1] < (number + 0.5) / count)
-        roots = jax.vmap(lambda cov: cholesky(cov)[0])(origin.covs)
-        normal = jax.random.normal(jax.random.fold_in(key, count + number // 2), origin.means.shape[1:])
-        draws = origin.means + roots @ jnp.where(number % 2 == 0, normal, -normal)
-        x = self.plant.clip(jnp.sum(jnp.where(chosen[:, None], draws, 0), axis=0))
+    def on(self, source: object) -> Self:
+        """The same future for a `source` whose plant has other numbers or equations, but the same states."""
+        plant = _estimated_plant(source)
+        faults, params, Q, R = self.assumed
+        true = true_plant(plant, faults, params, **_process_noise(plant, Q))
+        return eqx.tree_at(  # type: ignore[no-any-return]
+            lambda own: (own.plant, own.truth),
+            self,
+            (plant, dataclasses.replace(self.truth, plant=true, R=plant.R if R is None else R)),
+        )
 
-        def step(state: TruthState, row: Integer) -> tuple[TruthState, Float[Array, " outputs"]]:
-            state, now = truth.step(state, row)
-            return state, true_outputs(self.plant, now.x, now.acting, now.t)
+    def path(self, origin: Origin, key: PRNGKeyArray, number: Integer, count: int) -> Float[Array, "rows watched"]:
+        """The true outputs, and the states that have limits, on path `number` of `count`. Row 0 is the origin."""
+        start = self.truth.init(key, number)
+        drawn_inputs, *other_draws = start.drawn
+        inputs = tuple(self._input(i, drawn, origin) for i, drawn in enumerate(drawn_inputs))
+        truth = dataclasses.replace(self.truth, inputs=inputs, start=origin.t)
 
-        start = truth.init(key, number)._replace(x=jnp.where(is_algebraic(self.plant), 0, x), near=x, u=origin.u)
+        chosen, x = _first_state(origin, key, number, count)
+        x = self.plant.clip(x)
         stuck = None if origin.stuck is None else jnp.any(chosen[:, None] & origin.stuck, axis=0)
         actuators = idle_actuators(truth.plant, stuck)
-        start = start._replace(actuators=actuators if origin.past is None else actuators._replace(past=origin.past))
+        start = start._replace(
+            x=jnp.where(is_algebraic(self.plant), 0, x),
+            near=x,
+            u=origin.u,
+            actuators=actuators if origin.past is None else actuators._replace(past=origin.past),
+            drawn=((None,) * len(inputs), *other_draws),
+        )
+        zero_from = None
+        if self.overruling is not None:
+            zero_from, drawing = self.overruling.on_path(truth.plan, start.drawing, origin.t, self.plant.dt)
+            start = start._replace(drawing=drawing)
+
+        def step(state: TruthState, row: Integer) -> tuple[TruthState, Float[Array, " watched"]]:
+            if zero_from is not None:
+                state = state._replace(x=jnp.where(origin.t + row * self.plant.dt >= zero_from, 0, state.x))
+            state, now = truth.step(state, row)
+            return state, watched_values(truth.at(state.drawn, now.t).plant, now)
+
         return lax.scan(step, start, jnp.arange(self.rows))[1]
 
+    def _input(self, i: int, drawn: Schedule | None, origin: Origin) -> OfTime:
+        """Input `i` on one path, going on from its value at the origin."""
+        planned, last = drawn or self.truth.inputs[i], origin.u[i]
+        if self.held[i]:
+            return lambda t: last
+        if self.truth.controller is not None and self.plant.inputs[i] in self.truth.controller.drives:
+            # The last command has the controller's integral in it. So only later changes of the feed-forward count.
+            return lambda t: last + (planned(t) - planned(origin.t))
+        if isinstance(planned, Schedule):  # Until its first step, the input stays as it is.
+            return Schedule(planned.starts, jnp.concatenate([last[None], planned.values[1:]]))
+        return planned
 
-def first_crossings(
-    plant: Plant, paths: Float[Array, "paths rows outputs"]
-) -> tuple[Float[Array, " limits"], Float[Array, "limits 3"]]:
-    """For each limit, the probability of crossing it, and the rows by which 5, 50 and 95 % of `paths` have.
 
-    A quantile that lies past the horizon is infinite. A path that broke down before crossing counts for nothing.
-    """
-    beyond, rows = beyond_limits(plant, paths), jnp.arange(paths.shape[1], dtype=float)
-    first = jnp.min(jnp.where(beyond, rows[None, :, None], np.inf), axis=1)
-    counted = jnp.sum(jnp.isfinite(first) | jnp.all(jnp.isfinite(paths), axis=(1, 2))[:, None], axis=0, dtype=float)
-    reached = jnp.sum(first[:, None] <= rows[None, :, None], axis=0, dtype=float) / counted[None]
-    enough = reached[None] >= np.array([0.05, 0.5, 0.95])[:, None, None] - 1e-6
-    return reached[-1], jnp.min(jnp.where(enough, rows[None, :, None], np.inf), axis=1).T
+def _first_state(
+    origin: Origin, key: PRNGKeyArray, number: Integer, count: int
+) -> tuple[Bool[Array, " gaussians"], Float[Array, " states"]]:
+    """Which Gaussian path `number` starts from, and its draw from that."""
+    # Paths are shared out evenly by weight and come in mirrored pairs, which steadies the quantiles.
+    share = jnp.cumsum(jax.nn.softmax(origin.weights))
+    chosen = jnp.arange(len(share)) == jnp.sum(share[:-1] < (number + 0.5) / count)
+    roots = jax.vmap(lambda cov: cholesky(cov)[0])(origin.covs)
+    normal = jax.random.normal(jax.random.fold_in(key, count + number // 2), origin.means.shape[1:])
+    draws = origin.means + roots @ jnp.where(number % 2 == 0, normal, -normal)
+    return chosen, jnp.sum(jnp.where(chosen[:, None], draws, 0), axis=0)
+
+
+def _estimated_plant(source: object) -> Plant:
+    """The plant of the states that `source` estimates, the hidden ones too."""
+    plant = unfolded_filter(source).plant if isinstance(source, Monitor) else getattr(source, "plant", source)
+    if not isinstance(plant, Plant):
+        raise InputError(f"A forecast needs a Plant, a filter or a Monitor, not {source!r:.80}.")
+    plant = with_hidden_states(lower(plant).plant)
+    if isinstance(source, Monitor) and (bounds := bounds_by_name(source.plant.faults)):
+        # A drift ends at its fault's bound, as it does in a simulation.
+        return derived(plant, bounds=plant.bounds | bounds)
+    return plant
+
+
+def _is_own(plant: Plant) -> Bool[np.ndarray, " states"]:
+    """Whether the user declared each state."""
+    return ~is_added(plant) & ~np.isin(plant.states, appended_states(plant))
+
+
+def _process_noise(plant: Plant, Q: Float[Array, "own own"] | None) -> dict[str, Array]:
+    """The change to `plant` that gives its own states the noise `Q`. Estimated faults keep theirs."""
+    return {} if Q is None else {"Q": plant.Q.at[np.ix_(_is_own(plant), _is_own(plant))].set(Q)}

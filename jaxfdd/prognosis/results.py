@@ -18,7 +18,7 @@ class Crossing:
     """The outlook for one limit.
 
     Attributes:
-        output: the output that has the limit.
+        output: the output, or the state, that has the limit.
         limit: its value.
         probability: that `output` passes `limit` within the horizon.
         time_median: the median of the time at which it first does, on the log's own clock. None stands for a time

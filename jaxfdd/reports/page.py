@@ -84,7 +84,8 @@ def diagnosis_pictures(result: Diagnosis) -> list[Picture]:
 
     plant, outlook = result.monitor.plant, result.outlook
     suspects = some(fault.name for event in result.events if (fault := likeliest_fault(event, plant)) is not None)
-    ahead = [] if outlook is None else some([crossing.output for crossing in result.forecasts] or plant.outputs)
+    limited = [crossing.output for crossing in result.forecasts if crossing.output in plant.outputs]
+    ahead = [] if outlook is None else some(limited or plant.outputs)
     live = "The curve is what was known at each moment. The reported size also uses the rows that came later."
     sound = "It is of the true value: a sensor's fault is left out."
     pictures = [

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
         start = onset if injection.onset is None else injection.onset
         rate = getattr(injection, "rate", 0.0)
         numbers = (_size(plant, injection, fault), rate, start, injection.duration or math.inf)
-        ranges[row] = [_range(number) for number in numbers]
+        ranges[row] = [range_of(number) for number in numbers]
         if isinstance(injection, Intermittent) and injection.duty < 1:
             period[row] = injection.period
             duty[row] = injection.duty
@@ -93,7 +93,7 @@ def make_plan(plant: Plant, injections: Sequence[Injection], sites: Sequence[str
         elif sticks:
             stuck[row, site_of(plant, fault).target] = True
             if at is not None:
-                reading[row] = _range(at)
+                reading[row] = range_of(at)
                 has_reading[row] = True
     return Plan(
         ranges=checks.stored(ranges),
@@ -121,7 +121,8 @@ def _size(plant: Plant, injection: Injection, fault: Fault) -> Drawn:
     return (size or 0.0) if at is None else at
 
 
-def _range(number: Drawn) -> tuple[float, float, bool]:
+def range_of(number: Any) -> tuple[float, float, bool]:
+    """The (low, high, either sign) of a `Uniform`, or of a plain number."""
     if isinstance(number, Uniform):
         return number.low, number.high, number.either_sign
     return number, number, False
@@ -134,9 +135,20 @@ def draw(plan: Plan, key: PRNGKeyArray) -> Drawing:
     shares = jnp.concatenate([shares, shares[..., :1]], axis=-1)
     ranges = jnp.concatenate([plan.ranges, plan.reading[:, None]], axis=1)
     low, high, either_sign = jnp.moveaxis(ranges, -1, 0)
+    return Drawing(*drawn_from(low, high, either_sign, shares[:, 0], shares[:, 1]).T)
+
+
+def drawn_from(
+    low: Float[Array, "*shape"],
+    high: Float[Array, "*shape"],
+    either_sign: Float[Array, "*shape"],
+    share: Float[Array, "*shape"],
+    coin: Float[Array, "*shape"],
+) -> Float[Array, "*shape"]:
+    """A draw from each range, given two uniform numbers for it."""
     # The choice stands between the product and the sum, so that no engine fuses them and rounds a draw differently.
-    values = low + jnp.where(low == high, 0, shares[:, 0] * (high - low))
-    return Drawing(*jnp.where((either_sign > 0) & (shares[:, 1] < 0.5), -values, values).T)
+    values = low + jnp.where(low == high, 0, share * (high - low))
+    return jnp.where((either_sign > 0) & (coin < 0.5), -values, values)
 
 
 def elapsed(drawing: Drawing, t: Float[AnyArray, "..."], dt: float) -> Float[Array, "*batch injections"]:

@@ -1,6 +1,7 @@
 """Faults as they really happen in a simulation: their shape in time, and the declared fault that each stands for."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 from jaxfdd.errors import InputError
@@ -13,7 +14,7 @@ from jaxfdd.model.plant import Plant
 
 @dataclasses.dataclass(frozen=True)
 class Uniform:
-    """A size, rate, onset or duration that each run draws anew, from a uniform distribution.
+    """A number that each run draws anew, from a uniform distribution: one of an injection, or a scenario's signal.
 
     Args:
         low: the least value.
@@ -208,10 +209,29 @@ def _check_shape(injection: Injection, fault: Fault) -> None:
         raise InputError(f"Only a sensor can drop out, and {name} is not one.")
     if isinstance(injection, Ramp) and kind.sticks:
         raise InputError(f"{name} cannot come as a ramp. Inject it with Stuck.")
+    if isinstance(injection, Step) and injection.size is not None and not kind.has_size:
+        warnings.warn(
+            f"{name} has no size, so the sensor repeats its last reading. For another, use Stuck({name!r}, at=...).",
+            stacklevel=2,
+        )
+    if isinstance(injection, Ramp) and not _can_move(injection.rate, fault):
+        warnings.warn(
+            f"The bounds of {name} leave no room in the direction of its ramp, so it stays at zero. Change the sign of "
+            "the rate, or the bounds.",
+            stacklevel=2,
+        )
     if isinstance(injection, Step) and injection.size is not None and _least(injection.size) < kind.least_size:
         raise InputError(
             f"{name} multiplies the {kind.name} by 1 + size, so its size cannot be below {kind.least_size:g}."
         )
+
+
+def _can_move(rate: Drawn, fault: Fault) -> bool:
+    """Whether the bounds let a ramp leave zero in some run. One with no rate is not meant to."""
+    low, high = map(float, fault.range)
+    least = _least(rate)
+    most = max(rate.high, -rate.low if rate.either_sign else rate.high) if isinstance(rate, Uniform) else rate
+    return least == most == 0 or (most > 0 and high > 0) or (least < 0 and low < 0)
 
 
 def reach(plant: Plant, fault: Fault) -> dict[int, float]:

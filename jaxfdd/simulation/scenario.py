@@ -1,29 +1,16 @@
 """Scenarios: what the real plant does in a simulation."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
-
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float
 
 from jaxfdd.errors import InputError, position
 from jaxfdd.model import checks
 from jaxfdd.model.arguments.forms import Matrix, Vector
 from jaxfdd.model.core.equations import Params
-from jaxfdd.numerics.arrays import Scalar
-from jaxfdd.numerics.frozen import Frozen, freeze
-from jaxfdd.numerics.linalg import eps_of
 from jaxfdd.simulation.controllers import Controller
 from jaxfdd.simulation.injections import Drawn, Injection, check_time
-
-Signal = float | Mapping[float, float] | Callable[[Scalar], ArrayLike]
-"""A constant, a schedule {time: value from then on}, or a JAX function of time."""
+from jaxfdd.simulation.signals import Signal
 
 _DEFAULT_ROWS = 1000
 _MOST_ROWS = 1_000_000_000
@@ -34,6 +21,7 @@ class Scenario:
     """How a plant is operated, what goes wrong, and how the truth differs from the model.
 
     A *signal* is a number, a schedule `{time: value from then on}`, or a function of time written with `jax.numpy`.
+    The number, or a value in the schedule, may be a `Uniform`, which each run draws once. A signal is held over a row.
     Times are numbers in the plant's `time_unit`. Each argument is kept as an attribute of the same name.
 
     Args:
@@ -46,7 +34,8 @@ class Scenario:
         faults: `Step`, `Ramp`, `Intermittent`, `Stuck` and `Dropout` injections, which all happen in one run.
         cases: what a campaign tries by default: an injection, or a list of simultaneous ones, per case.
         onset: when injections start that do not say so themselves: a time or a `Uniform`. By default, half way.
-        params: the real plant's parameters, where they differ from the model's.
+        params: the real plant's parameters, where they differ from the model's. One that is a single number may be
+            any signal; before a schedule's first time it has the model's value.
         x0: the mean from which the real first state is drawn. By default the model's, as for the next three.
         P0: the covariance of that draw. With zero, every run starts at `x0`.
         Q: the real process noise. Zero switches it off.
@@ -87,6 +76,8 @@ class Scenario:
         if self.duration is not None:
             checks.positive(self.duration, "duration")
         check_time(self.onset, "The scenario's onset", or_zero=True)
+        for what in ("inputs", "setpoints", "params"):
+            object.__setattr__(self, what, checks.by_name(getattr(self, what), what))
         object.__setattr__(self, "cases", as_tuple(self.cases))
         object.__setattr__(self, "faults", as_tuple(self.faults))
         if self.controller is not None and not isinstance(self.controller, Controller):
@@ -122,61 +113,28 @@ class Scenario:
         return rows
 
 
+def operation_of(scenario: Scenario) -> Scenario:
+    """Only how the plant is operated: what a forecaster can know of a run without being told what goes wrong."""
+    return Scenario(inputs=scenario.inputs, controller=scenario.controller, setpoints=scenario.setpoints)
+
+
+def given_scenario(scenario: object) -> Scenario:
+    """The argument `scenario` of a public function. None stands for the default."""
+    if not isinstance(scenario, Scenario | None):
+        raise InputError(f"scenario must be a Scenario, not {scenario!r:.80}.")
+    return Scenario() if scenario is None else scenario
+
+
 def default_onset(scenario: Scenario, dt: float) -> Drawn:
     """The onset of injections that have none of their own."""
     return (scenario.rows(dt) - 1) // 2 * dt if scenario.onset is None else scenario.onset
 
 
+def onset_of(injection: Injection, scenario: Scenario, dt: float) -> Drawn:
+    """When an injection starts in this scenario."""
+    return default_onset(scenario, dt) if injection.onset is None else injection.onset
+
+
 def as_tuple(injections: Any) -> tuple[Any, ...]:
     """Several injections as a tuple; anything else as a tuple of one."""
     return tuple(injections) if isinstance(injections, list | tuple) else (injections,)
-
-
-class Schedule(eqx.Module):
-    """A piecewise-constant signal."""
-
-    starts: Float[Array, " steps"]
-    values: Float[Array, " steps"]
-
-    def __call__(self, t: Scalar) -> Scalar:
-        # Nudged up, because late in a float32 run the rounding of t outgrows any fixed share of a row.
-        return self.values[jnp.sum(t + 4 * eps_of(t) * t >= self.starts) - 1]
-
-
-class _Formula(eqx.Module):
-    function: Frozen
-
-    def __call__(self, t: Scalar) -> Scalar:
-        return jnp.asarray(self.function(t), dtype=float).reshape(())
-
-
-def _formula(function: Callable[[Scalar], ArrayLike], what: str) -> _Formula:
-    try:
-        formula = _Formula(freeze(function, (0.0,)))
-        jax.eval_shape(lambda t: formula(t), 0.0)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{what} must be a function from a time to one number, written with jax.numpy and with jnp.where for `if`. "
-            f"It failed with {type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        ) from error
-    return formula
-
-
-def signals(
-    given: Mapping[str, Signal], labels: Sequence[str], defaults: Float[Array, " labels"], dt: float, what: str
-) -> tuple[Callable[[Scalar], Scalar], ...]:
-    """A function of time for each label. The default holds until a schedule's first time."""
-    for label in checks.by_name(given, f"{what}s"):
-        position(label, labels, what)
-    result: list[Callable[[Scalar], Scalar]] = []
-    for label, default in zip(labels, defaults if checks.is_traced(defaults) else np.asarray(defaults), strict=True):
-        signal = given.get(label, {})
-        if callable(signal):
-            result.append(_formula(signal, f"The {what} {label}"))
-            continue
-        steps = sorted(signal.items()) if isinstance(signal, Mapping) else [(0.0, signal)]
-        # A thousandth of a row early, so that rounding cannot put a step one row late.
-        starts = [checks.scalar(time, f"A time in the schedule of {label}") - 1e-3 * dt for time, _ in steps]
-        values = [checks.scalar(value, f"The {what} {label}") for _, value in steps]
-        result.append(Schedule(checks.stored([-np.inf, *starts]), checks.stored([default, *values])))
-    return tuple(result)

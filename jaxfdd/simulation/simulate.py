@@ -1,8 +1,8 @@
 """Simulating a plant under a scenario, one row at a time."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -16,12 +16,15 @@ from jaxfdd.errors import InputError, Status, position
 from jaxfdd.model import checks, motion
 from jaxfdd.model.analysis.linearise import operating_inputs
 from jaxfdd.model.analysis.rounding import warn_of_drift
+from jaxfdd.model.core.equations import Params
+from jaxfdd.model.core.parameters import checked_parameter
 from jaxfdd.model.core.structure import is_added, is_in_transit, layout_of
 from jaxfdd.model.delay_lines import at_rest, with_own_start
+from jaxfdd.model.faults import Fault
 from jaxfdd.model.hidden_states import with_hidden_states, with_inputs_at_rest
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.motion import is_algebraic
-from jaxfdd.model.plant import Plant, derived
+from jaxfdd.model.plant import Plant, derived, with_params
 from jaxfdd.model.signals import sensors
 from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.numerics.arrays import Integer, Scalar
@@ -32,10 +35,13 @@ from jaxfdd.simulation.controllers import Controller, control_law
 from jaxfdd.simulation.hardware import Actuation, Actuators, actuate, idle_actuators, noise_factors
 from jaxfdd.simulation.injection_plan import Drawing, Plan, draw, effect, make_plan
 from jaxfdd.simulation.injections import Injection, Uniform, injected_fault
-from jaxfdd.simulation.scenario import Scenario, default_onset, signals
+from jaxfdd.simulation.scenario import Scenario, default_onset, onset_of
+from jaxfdd.simulation.signals import OfTime, Schedule, draw_signals, parted_params, signals, values_at
 
 MOST_STORED_ROWS = 20_000_000
 """The longest run that is kept whole. Each signal then takes 160 MB."""
+# The signals' random numbers come from the injections' key, with a number that no injection has.
+_SIGNALS = 2**30
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -72,6 +78,7 @@ class TruthState(NamedTuple):
     ]  # Square roots of the true Q and R.
     key: PRNGKeyArray
     actuators: Actuators
+    drawn: PyTree[Schedule | None]  # This run's draws of the inputs, set-points and parameters.
 
 
 class SimulatedRow(NamedTuple):
@@ -84,6 +91,14 @@ class SimulatedRow(NamedTuple):
     faults: Float[Array, "*rows faults"]
     status: Int[Array, "*rows"]
     acting: Float[Array, "*rows inputs"]  # The inputs that reach the plant.
+
+
+class Conditions(NamedTuple):
+    """A scenario's signals at one time."""
+
+    plant: Plant  # With the parameters of that time.
+    u: Float[Array, " inputs"]
+    setpoints: Float[Array, " measures"]
 
 
 class RowSource(Protocol):
@@ -105,8 +120,9 @@ class Truth(eqx.Module):
 
     plant: Plant  # With a level and a slope appended for every fault that any case injects.
     R: Float[Array, "outputs outputs"]  # Apart from the plant, because the truth may be free of noise.
-    inputs: tuple[Callable[[Scalar], Scalar], ...]
-    setpoints: tuple[Callable[[Scalar], Scalar], ...]
+    inputs: tuple[OfTime, ...]
+    setpoints: tuple[OfTime, ...]
+    params: dict[str, OfTime]  # Those that vary or are drawn. The others are in the plant.
     controller: Controller | None
     plan: Plan
     start: Scalar  # The time of row 0.
@@ -117,12 +133,20 @@ class Truth(eqx.Module):
         """The faults whose true sizes each row reports."""
         return self.plant.states[layout_of(self.plant).levels]
 
+    def at(self, drawn: PyTree[Schedule | None], t: Scalar) -> Conditions:
+        """What holds at time `t` in the run that has `drawn` these signals."""
+        inputs, setpoints, params = values_at((self.inputs, self.setpoints, self.params), drawn, t)
+        plant = with_params(self.plant, params) if params else self.plant
+        return Conditions(plant, _stacked(inputs), _stacked(setpoints))
+
     def init(self, key: PRNGKeyArray, run: ArrayLike) -> TruthState:
         """The state before the first row. Every random number of the run comes from `key` and `run` alone."""
-        plant, size = self.plant, layout_of(self.plant).physical
+        size = layout_of(self.plant).physical
         start_key, fault_key, noise_key = jax.random.split(jax.random.fold_in(key, run), 3)
+        drawn = draw_signals((self.inputs, self.setpoints, self.params), jax.random.fold_in(fault_key, _SIGNALS))
+        plant, u, _ = self.at(drawn, jnp.zeros(()))
         x = plant.x0[:size] + cholesky(plant.P0[:size, :size])[0] @ jax.random.normal(start_key, (size,))
-        x, u = jnp.where(is_algebraic(plant)[:size], 0, x), _at(self.inputs, jnp.zeros(()))
+        x = jnp.where(is_algebraic(plant)[:size], 0, x)
         x = with_inputs_at_rest(plant, x, u)
         if is_in_transit(plant).any():
             healthy = jnp.zeros_like(plant.x0[layout_of(plant).carried])
@@ -139,12 +163,14 @@ class Truth(eqx.Module):
             roots=(cholesky(plant.Q[:size, :size])[0], cholesky(self.R)[0]),
             key=noise_key,
             actuators=idle_actuators(plant),
+            drawn=drawn,
         )
 
     def step(self, state: TruthState, row: Integer) -> tuple[TruthState, SimulatedRow]:
         """Measure, control, then move on by dt."""
-        plant, size = self.plant, len(state.x)
-        t = self.start + jnp.asarray(row, dtype=float) * plant.dt
+        size = len(state.x)
+        t = self.start + jnp.asarray(row, dtype=float) * self.plant.dt
+        plant, u, setpoints = self.at(state.drawn, t)
         noise = jax.random.normal(jax.random.fold_in(state.key, row), (size + len(plant.outputs),))
         faults = effect(self.plan, state.drawing, t, plant.dt)
 
@@ -164,14 +190,14 @@ class Truth(eqx.Module):
             y = jnp.where(faults.has_reading, faults.reading, y)
             return jnp.where(faults.dropped, np.nan, y), clean, whole, acted
 
-        u, control = _at(self.inputs, t), state.controller
+        control = state.controller
         if self.controller is not None:
             # The controller reads the sensors before it acts, so it sees the previous input's effect on them.
             sensed, commands = read(state.u)[0], [u[i] for i in range(len(u))]
             driven = [plant.inputs.index(name) for name in self.controller.drives]
             measured = jnp.stack([sensed[plant.outputs.index(name)] for name in self.controller.measures])
             feedforward = jnp.stack([commands[i] for i in driven])
-            control, command = self.controller.step(control, measured, _at(self.setpoints, t), feedforward, plant.dt)
+            control, command = self.controller.step(control, measured, setpoints, feedforward, plant.dt)
             for place, i in enumerate(driven):
                 commands[i] = command[place]
             u = jnp.stack(commands)
@@ -186,26 +212,40 @@ class Truth(eqx.Module):
         return state, SimulatedRow(t, y, u, now, acted.sizes, status, acted.u)
 
 
-def _at(functions: Sequence[Callable[[Scalar], Scalar]], t: Scalar) -> Float[Array, " signals"]:
-    return jnp.stack([function(t) for function in functions]) if functions else jnp.zeros(0)
+def _stacked(values: Sequence[Scalar]) -> Float[Array, " signals"]:
+    return jnp.stack(values) if values else jnp.zeros(0)
 
 
 def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]]) -> list[Truth]:
     """A `Truth` for each case of simultaneous injections. They differ only in their numbers."""
     if not isinstance(plant, Plant) or not isinstance(scenario, Scenario):
         raise InputError(f"Expected a Plant and a Scenario, not {type(plant).__name__} and {type(scenario).__name__}.")
+    truths = bind_without_end(plant, scenario, cases)
+    end = (scenario.rows(plant.dt) - 1) * plant.dt
+    for injection in (injection for case in cases for injection in case):
+        start = onset_of(injection, scenario, plant.dt)
+        if (latest := start.high if isinstance(start, Uniform) else start) > end * (1 + 1e-9):
+            raise InputError(
+                f"{injection.fault} would start at {latest:g}, after the run ends at {end:g}. "
+                "Lengthen the duration or give an earlier onset."
+            )
+    return truths
+
+
+def bind_without_end(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]]) -> list[Truth]:
+    """The same for a run that may outlast the scenario's duration, as a forecast does."""
+    fixed, varying = parted_params(plant, scenario.params)
     real = {key: value for key in ("x0", "P0", "Q") if (value := getattr(scenario, key)) is not None}
     real = with_own_start(plant, **real)
     faults = {(fault := injected_fault(plant, injection)).name: fault for case in cases for injection in case}
     if "Q" in real and not checks.is_traced(real["Q"]) and not np.any(checks.covariance(real["Q"], plant.states, "Q")):
         real["uncertainty"] = ()  # A run without process noise is asked for in order to have no chance in it.
-    true_plant = append_faults(derived(plant, params=scenario.params, **real), list(faults.values()), drifting=True)
-    true_plant = with_hidden_states(true_plant)
+    true = true_plant(plant, list(faults.values()), fixed, **real)
     noise = checks.covariance(plant.R if scenario.R is None else scenario.R, plant.outputs, "The scenario's R")
 
     usual = operating_inputs(plant)
     inputs = signals(scenario.inputs, plant.inputs, usual, plant.dt, "input")
-    setpoints: tuple[Callable[[Scalar], Scalar], ...] = ()
+    setpoints: tuple[OfTime, ...] = ()
     if (controller := scenario.controller) is not None:
         for name in controller.drives:
             position(name, plant.inputs, "input of the controller:")
@@ -213,18 +253,34 @@ def bind(plant: Plant, scenario: Scenario, cases: Sequence[Sequence[Injection]])
         at_rest = _outputs_at_rest(plant, usual, tuple(measured))
         setpoints = signals(scenario.setpoints, controller.measures, at_rest, plant.dt, "set-point")
 
-    onset, end = default_onset(scenario, plant.dt), (scenario.rows(plant.dt) - 1) * plant.dt
-    for injection in (injection for case in cases for injection in case):
-        start = onset if injection.onset is None else injection.onset
-        if (latest := start.high if isinstance(start, Uniform) else start) > end * (1 + 1e-9):
-            raise InputError(
-                f"{injection.fault} would start at {latest:g}, after the run ends at {end:g}. "
-                "Lengthen the duration or give an earlier onset."
-            )
+    onset = default_onset(scenario, plant.dt)
     longest = max(1, *map(len, cases))
     plans = [make_plan(plant, case, list(faults), longest, onset) for case in cases]
     law = control_law(controller, plant.dt)
-    return [Truth(true_plant, noise, inputs, setpoints, controller, plan, checks.stored(0), law) for plan in plans]
+    return [Truth(true, noise, inputs, setpoints, varying, controller, plan, checks.stored(0), law) for plan in plans]
+
+
+def true_plant(plant: Plant, faults: Sequence[Fault], params: Params, **real: Any) -> Plant:
+    """The plant of a `Truth`: with the scenario's fixed `params`, its other `real` values, and room for `faults`."""
+    try:
+        plant = derived(plant, params=params, **real)
+    except InputError as error:
+        # The equations have worked with the plant's own parameters, so they are not to blame.
+        for name, value in params.items():
+            if _shapes(name, value) != _shapes(name, plant.params[name]):
+                raise InputError(
+                    f"The scenario's parameter {name!r} must have the form of the plant's, "
+                    f"{plant.params[name]!s:.80}, but is {value!r:.80}."
+                ) from error
+        raise
+    # The plant of a forecast may already have a state for the estimate of the same fault.
+    names = [f"injected {fault.name}" if fault.name in plant.states else fault.name for fault in faults]
+    return with_hidden_states(append_faults(plant, faults, drifting=True, names=names))
+
+
+def _shapes(name: str, value: object) -> PyTree:
+    leaves, structure = jax.tree.flatten(checked_parameter(name, value))
+    return structure, [leaf.shape for leaf in leaves]
 
 
 @eqx.filter_jit

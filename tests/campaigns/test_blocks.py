@@ -13,9 +13,10 @@ from support import walk
 from two_tanks import plant as tanks
 
 import jaxfdd as fdd
-from jaxfdd.campaigns.declared import declared_plant
 from jaxfdd.campaigns.folder import open_folder
 from jaxfdd.campaigns.planning import plan_block, plan_runs
+from jaxfdd.model.declared import declared_plant
+from jaxfdd.model.variants.augment import append_faults
 
 # The state is known exactly, so a reading is unit noise plus the fault.
 NOISE = walk(P0=0.0, Q=0.0, u0=[0.0], faults=[fdd.SensorFault("y", 2.0)])
@@ -135,10 +136,18 @@ def test_every_kind_of_appended_fault_is_recovered():
     assert declared.states == tanks.states and eqx.tree_equal(declared.faults, (*tanks.faults, *added), rtol=1e-12)
 
 
-def test_a_size_that_augment_has_lost_is_warned_of():
-    detector = fdd.DriftDetector(fdd.EKF(fdd.augment(NOISE, variance=0.01)))
+@pytest.mark.parametrize("append", [fdd.augment, fdd.augment_drift])
+def test_an_appended_fault_is_injected_with_its_declared_rate_and_bounds(append):
+    plant = NOISE.replace(faults=fdd.SensorFault("y", 2.0, rate=0.5, bounds=(-3, 0)))
+    detector = fdd.DriftDetector(fdd.EKF(append(plant, variance=0.01)))
+    injected = fdd.campaign(detector, SCENARIO, runs=2).replay(1).faults["sensor:y"]
+    assert -0.75 <= np.diff(injected).min() <= -0.25 and (injected.max(), injected[-1]) == (0, -3)
+
+
+def test_a_size_that_is_not_kept_is_warned_of():
+    detector = fdd.ChiSquare(fdd.EKF(append_faults(NOISE, NOISE.faults)))
     with pytest.warns(UserWarning, match="does not keep the declared size of sensor:y"):
-        fdd.campaign(detector, SCENARIO, runs=32)
+        plan_runs(detector, SCENARIO, runs=2, faults=None, healthy=True, seed=0)
 
 
 def test_a_block_is_scored_on_recordings():
@@ -217,6 +226,19 @@ def test_a_sweep_sets_a_blocks_threshold_size_or_noise():
     # The filter is told of the noise, so it alarms falsely in the very same runs, and finds the fault later.
     noisy = fdd.sweep(fdd.ChiSquare(fdd.EKF(NOISE), threshold=5.0), SCENARIO, BIAS, "noise", [1, 3], runs=4096)
     assert noisy["healthy_false_alarms"].nunique() == 1 and noisy["delay_median"][1] < noisy["delay_median"][3]
+
+
+def test_a_sweep_by_name_injects_a_size_that_the_bounds_allow():
+    low = NOISE.replace(faults=[fdd.SensorFault("y", 50.0, bounds=(None, 0))])
+    # The limit alarms only on high readings.
+    assert fdd.sweep(Limit(low, 9.0), SCENARIO, "sensor:y", "threshold", [9.0], runs=2)["detected"].tolist() == [0]
+
+
+def test_runs_that_healthy_logs_cannot_give_are_warned_of():
+    log = fdd.Log(y=np.zeros(40), u=np.zeros(40))
+    with pytest.warns(UserWarning, match="runs=9 is not used"):
+        planned = plan_runs(Limit(NOISE, 1.0), None, runs=9, faults=(), healthy=True, seed=0, logs=log)
+    assert planned.setup.runs == 1
 
 
 class _Rows(Limit):

@@ -59,6 +59,17 @@ def test_every_argument_of_a_forecaster_counts():
     assert_all_differ(lambda **given: {"block": fdd.Forecaster(**{"plant": LIMITED, "horizon": 20} | given)}, changes)
 
 
+def test_whatever_a_forecaster_foresees_counts():
+    monitor = fdd.Monitor(LIMITED, threshold=9.0)
+
+    def make(**given):
+        usual = {"faults": fdd.Step("actuator:pump", 0.1, onset=5), "params": {"gain": fdd.Uniform(1, 2)}}
+        return {"block": fdd.Forecaster(monitor, 20, scenario=fdd.Scenario(**usual | given))}
+
+    changes = {"faults": fdd.Step("actuator:pump", 0.2, onset=5), "params": {"gain": fdd.Uniform(1, 3)}, "Q": 0, "R": 0}
+    assert_all_differ(make, changes)
+
+
 def test_signals_and_controllers_count_by_what_they_compute():
     def relay(level):
         class Relay(fdd.Controller):

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -15,6 +17,27 @@ def fill(x, u, p, t):
 def tank(**changes):
     faults = fdd.ActuatorFault("u", size=2.0, rate=0.5), fdd.SensorFault("y", size=3.0)
     return walk(**{"transition": None, "derivative": fill, "params": {"gain": 1.0}, "faults": faults, **changes})
+
+
+@pytest.mark.parametrize("append", [fdd.augment, fdd.augment_drift])
+def test_an_estimate_stays_within_its_faults_bounds(append):
+    plant = walk(transition=lambda x, u, p, t: 0 * x, P0=0.0, Q=0.0, faults=fdd.SensorFault("y", 10.0, bounds=(-2, 0)))
+    found = fdd.run(fdd.EKF(append(plant)), np.r_[np.full(6, 5.0), np.full(6, -50.0)])
+    assert found.mean[[5, -1], 1].tolist() == [0, -2]
+
+
+def test_bounds_that_a_known_onset_cannot_keep_are_warned_of():
+    with pytest.warns(UserWarning, match="not held within the fault's bounds"):
+        wide = fdd.augment_drift(walk(), fdd.SensorFault("y", 1.0, bounds=(-2, 0)), onset=3.0)
+    assert not wide.bounds  # Its level alone may lie anywhere.
+
+
+def test_a_time_constant_that_a_drift_does_not_follow_is_warned_of():
+    timed = fdd.SensorFault("y", 1.0, time_constant=5.0)
+    with pytest.warns(UserWarning, match="time_constant of sensor:y"):
+        fdd.augment_drift(walk(), timed)
+    with warnings.catch_warnings(action="error"):
+        assert fdd.augment_drift(walk(), timed, variance=0.3).Q[1, 1] == 0.3
 
 
 def test_default_and_given_variances():

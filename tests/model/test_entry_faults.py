@@ -9,9 +9,9 @@ from pandas.testing import assert_frame_equal
 from support import assert_close, walk, whole_state
 
 import jaxfdd as fdd
-from jaxfdd.campaigns.declared import declared_plant
 from jaxfdd.io.logs import write_log
 from jaxfdd.model.core.structure import parameter_value
+from jaxfdd.model.declared import declared_plant
 from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.model.wording import fault_unit
 from jaxfdd.simulation.injections import reach
@@ -59,7 +59,7 @@ def test_an_entry_that_is_not_declared_can_be_injected():
 def test_an_entry_has_the_value_and_the_unit_of_its_parameter_and_is_found_again_once_appended():
     assert parameter_value(PLANT, "A[0,1]") == 0.1
     assert fault_unit(PLANT.replace(units={"g": "m/V"}), PLANT.fault("inflow")) == "m/V"
-    assert [fault.target for fault in declared_plant(fdd.augment(PLANT)).faults] == ["A[0,1]", "g[1]"]
+    assert [fault.target for fault in declared_plant(append_faults(PLANT, PLANT.faults)).faults] == ["A[0,1]", "g[1]"]
 
 
 def test_an_entry_that_is_zero_is_only_raised_by_default():

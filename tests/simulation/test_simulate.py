@@ -2,10 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from support import ROWS, assert_close, compilations, linear_plant, walk
 
 import jaxfdd as fdd
-from jaxfdd.simulation.scenario import signals
+from jaxfdd.simulation.injections import injected_fault
+from jaxfdd.simulation.signals import signals
 from jaxfdd.simulation.simulate import all_rows, bind, seed_key
 
 K = np.arange(ROWS)
@@ -48,6 +50,54 @@ def test_late_steps_of_a_schedule_keep_their_row_in_float32(dt):
         [schedule] = signals({"u": {row * dt: row for row in rows}}, ["u"], np.zeros(1), dt, "input")
         values = jax.jit(jax.vmap(lambda row: schedule(row.astype(float) * dt)))(rows)
     assert values.tolist() == rows.tolist()
+
+
+def test_a_parameter_may_follow_a_schedule_or_a_function_of_time():
+    stepped = fdd.simulate(tank(), quiet(params={"gain": {0.3: 20.0, 0.6: 0.0}}))
+    assert_close(stepped.x[:, 0], K.clip(0, 3) + 2 * (K - 3).clip(0, 3))
+    # It is held over each row, as an input is.
+    assert_close(fdd.simulate(tank(), quiet(params={"gain": lambda t: 100 * t})).x[:, 0], K * (K - 1) / 2)
+
+
+def test_each_run_draws_its_parameters_and_inputs_once():
+    drawn = {
+        "params": {"gain": fdd.Uniform(10, 30)},
+        "inputs": {"u": {0: 1.0, 0.5: fdd.Uniform(2, 3, either_sign=True)}},
+    }
+    [truth] = bind(tank(), quiet(**drawn), [()])
+    rows = jax.device_get(jax.jit(jax.vmap(lambda run: all_rows(truth, ROWS, seed_key(0), run)))(np.arange(500)))
+    gains, later = rows.x[:, 1, 0], rows.u[:, -1, 0]
+    assert_close(np.diff(rows.x[..., 0]), gains[:, None] * np.where(K[:-1] < 5, 1, later[:, None]))
+    assert stats.kstest(gains, "uniform", (1, 2)).pvalue > 0.01
+    assert stats.kstest(np.abs(later), "uniform", (2, 1)).pvalue > 0.01
+    assert abs(np.mean(later > 0) - 0.5) < 0.1 and abs(np.corrcoef(gains, np.abs(later))[0, 1]) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"gain": [1.0, 2.0]}, "The scenario's parameter 'gain' must have the form of the plant's"),
+        ({"gain": {"low": 1.0}}, "A time in the schedule of the parameter gain"),
+        ({"gain": lambda t: float(t)}, "The parameter gain must be a function from a time to one number"),
+        ({"table": {0: 1.0}}, "varies the parameter 'table', which is not one number"),
+    ],
+)
+def test_a_bad_parameter_is_blamed_on_the_scenario(params, message):
+    with pytest.raises(fdd.InputError, match=message):
+        fdd.simulate(tank(params={"gain": 10.0, "table": [1.0, 2.0]}), quiet(params=params))
+
+
+@pytest.mark.parametrize(
+    ("injection", "message"),
+    [(fdd.Step("stuck:y", 0.3), "has no size"), (fdd.Ramp("sensor:y", fdd.Uniform(1, 2)), "no room in the direction")],
+)
+def test_a_number_that_an_injection_cannot_use_is_warned_of(injection, message):
+    plant = tank(faults=[fdd.SensorFault("y", 2.0, bounds=(-1, 0))])
+    with pytest.warns(UserWarning, match=message):
+        injected_fault(plant, injection)
+    # These warnings would be errors.
+    injected_fault(plant, fdd.Stuck("stuck:y", at=0.3))
+    injected_fault(plant, fdd.Ramp("sensor:y", -1.0))
 
 
 def test_the_truth_may_differ_from_the_model():

@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 
 from jaxfdd.model.core.disturbances import LONGEST_TAKEN_APART, Hit, disturbed
 from jaxfdd.model.fault_kinds import kind_of
+from jaxfdd.model.faults import Fault
 from jaxfdd.model.layout import StateLayout
 from jaxfdd.numerics.arrays import Scalar
 
@@ -38,6 +39,8 @@ class Equations(Wrapping):
     function: Function
     role: Role = eqx.field(static=True)
     layout: StateLayout = eqx.field(static=True)
+    # The faults as the user appended them, which only `measure` keeps. No equation reads them.
+    declared: tuple[Fault, ...] = ()
 
     def physical(
         self,

@@ -53,7 +53,9 @@ def augment(
     Each new state has its fault's name. Its process noise comes from the first of these that is given:
     `variance`, `time_constant`, the fault's own `time_constant`. With a time constant, the estimate covers
     63 % of a step in that time (near `x0`), and starts with the matching steady uncertainty. Otherwise it
-    starts with the variance `size`², and by default wanders by `size` in 10,000 rows.
+    starts with the variance `size`², and by default wanders by `size` in 10,000 rows. A fault's `bounds` become those
+    of its state. A random walk has no slope, so its `rate` counts only for what a campaign injects; `augment_drift`
+    follows a ramp.
 
     Setting the noise by a time constant is the idea of El Sayed et al. (2021). The default rule solves for it in the
     steady state of the linearised filter.
@@ -122,7 +124,7 @@ def append_walks(
         noise, prior = _follow_paper(plant, faults, timed, noise, prior)
     elif timed:
         noise, prior, met = _follow_time_constants(_as_settled(plant), faults, timed, noise, prior)
-    wide = append_faults(plant, faults, prior=prior, noise=noise)
+    wide = append_faults(plant, faults, prior=prior, noise=noise, as_declared=True)
     if steady:
         cov, settled = steady_covariance(linearise(wide), wide.P0)
         if not checks.under_transformation(wide) and (not settled or _has_invisible_fault(wide)):
@@ -141,18 +143,30 @@ def append_faults(
     drifting: bool = False,
     prior: Float[AnyArray, "*#appended"] | float = 0.0,
     noise: Float[AnyArray, "*#appended"] | float = 0.0,
+    as_declared: bool = False,
+    names: Sequence[str] | None = None,
 ) -> Plant:
-    """Append a level per fault, and a slope if `drifting`, with the diagonal variances `prior` and `noise`."""
+    """Append a level per fault, and a slope if `drifting`, with the diagonal variances `prior` and `noise`.
+
+    With `as_declared` the plant keeps the faults' declarations, and holds the levels within their bounds. That is for
+    a plant that the user gets. A monitor and a simulation have their own ways of doing so. `names` are for the
+    new states, in place of the faults' own.
+    """
     plant = with_delay_lines(plant)
     size, added = len(plant.states), [fault.name for fault in faults]
     layout = layout_with(plant, faults, drifting=drifting)
-    states = layout.carried_names(added)
+    states = layout.carried_names(added if names is None else names)
     numbers: Any = jnp if checks.is_traced((plant, prior, noise)) else np
 
     def extended(covariance: Array, variances: ArrayLike) -> AnyArray:
         appended = numbers.pad(numbers.asarray(variances) * np.ones(len(states)), (size, 0))
         return numbers.pad(checks.square(covariance, size), (0, len(states))) + numbers.diag(appended)
 
+    declared = tuple(faults) if as_declared else ()
+    functions = {
+        role: Equations(function_of(plant, role), role, layout, declared if role == "measure" else ())
+        for role in roles_of(plant)
+    }
     return derived(
         plant,
         states=(*plant.states, *states),
@@ -160,8 +174,14 @@ def append_faults(
         P0=extended(plant.P0, prior),
         Q=extended(plant.Q, noise),
         faults=[fault for fault in plant.faults if fault.name not in added],
-        **{role: Equations(function_of(plant, role), role, layout) for role in roles_of(plant)},
+        bounds=plant.bounds | bounds_by_name(declared),
+        **functions,
     )
+
+
+def bounds_by_name(faults: Iterable[Fault]) -> dict[str, checks.Interval]:
+    """The bounds of those faults that have any, as a plant takes them for the states of their levels."""
+    return {fault.name: fault.bounds for fault in faults if fault.bounds is not None}
 
 
 def with_some_faults(wide: Plant, kept: Sequence[int]) -> tuple[Plant, Int[np.ndarray, " states"]]:
@@ -198,6 +218,7 @@ def without_appended_faults(plant: Plant) -> Plant:
         Q=plant.Q[:size, :size],
         angles={name: period for name, period in plant.angles.items() if name not in appended},
         bounds={state: pair for state, pair in plant.bounds.items() if state not in appended},
+        limits={name: pair for name, pair in plant.limits.items() if name in plant.outputs or name not in appended},
         **{role: own[-1].function for role, own in layers.items()},
     )
 
