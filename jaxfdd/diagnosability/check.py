@@ -1,23 +1,26 @@
 """What can be diagnosed, before there are any data."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfdd.diagnosability import detectability_bounds
+from jaxfdd.diagnosability.course_filter import CourseFilter
 from jaxfdd.diagnosability.detectability_bounds import FaultLimits, FaultPair
 from jaxfdd.diagnosability.integrator_check import coarse_integration_warning, misled_states
-from jaxfdd.diagnosability.operating_point import at_operating_point, at_typical_row
+from jaxfdd.diagnosability.operating_point import under_log, under_scenario
 from jaxfdd.diagnosability.results import Identifiability
 from jaxfdd.diagnosability.sensor_bounds import sensor_test
 from jaxfdd.errors import InputError
 from jaxfdd.model import checks
 from jaxfdd.model.analysis.observability import FaultModel, invisible_directions
 from jaxfdd.model.analysis.unobservable import explain, explain_idle, named_directions
+from jaxfdd.model.delay_lines import with_own_start
 from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.lowered import lower
@@ -49,10 +52,13 @@ def check(
 
     Args:
         plant: a plant, judged at its default monitor's threshold, or a `Monitor`.
-        scenario: if it sets inputs, set-points or x0, the plant is linearised where it stands when the scenario's
-            faults would start. Otherwise at `x0` and `u0`, or the inputs that best hold `x0`.
+        scenario: if it sets inputs, set-points, parameters or x0, the plant is linearised where it stands when the
+            scenario's faults would start. Otherwise at `x0` and `u0`, or the inputs that best hold `x0`. What cannot
+            be detected or told apart at that point is tried on the rest of the run, as the plant moves. The noise is
+            always the plant's own.
         times: after a fault's onset, at which to give sizes. By default round ones about the detection times.
-        log: a recording, in place of a scenario. The plant is linearised at its most typical row.
+        log: a recording, in place of a scenario. The plant is linearised at its most typical row. What fails there
+            is tried on the second half of the log.
 
     Returns:
         The ranks, the limits for each fault and the likeness of each pair. It prints as tables.
@@ -79,7 +85,7 @@ def check(
     ages = None if times is None else _ages(times, plant.dt)
     if log is not None and scenario is not None:
         raise InputError("Give a log or a scenario, not both: each sets the operating point.")
-    working = at_operating_point(plant, scenario) if log is None else at_typical_row(plant, log)
+    working, course = under_scenario(plant, scenario) if log is None else under_log(plant, log)
     model, sizes = declared_model(working)
     if not model.finite:
         raise InputError(
@@ -116,14 +122,32 @@ def check(
                 # Uncertainty hides nothing for good, but it slows the finding of whatever looks like it.
                 uncertain = declared_model(with_hidden_states(working))[0] if plant.uncertainty else model
                 settled = SettledFilter(uncertain, sizes)
-                result = _with_limits(result, declared_only(monitor or Monitor(plant)), model, settled, ages)
+                moving = course and functools.cache(lambda: CourseFilter(working, course(), uncertain, sizes))
+                result = _with_limits(result, declared_only(monitor or Monitor(plant)), model, settled, moving, ages)
         except (np.linalg.LinAlgError, FloatingPointError):
             raise InputError(
                 coarse
                 or f"No filter settles on {plant.name} at the operating point, where its state grows too fast from "
                 "row to row. Check the signs in its equations, and that dt is in the plant's unit of time."
             ) from None
-    return dataclasses.replace(result, warnings=[*([coarse] if coarse else []), *_warnings(result)])
+    warnings = [*([coarse] if coarse else []), *_warnings(result), *_noise_warnings(plant, scenario)]
+    return dataclasses.replace(result, warnings=warnings)
+
+
+def _noise_warnings(plant: Plant, scenario: Scenario | None) -> Iterator[str]:
+    """Less noise than the monitor assumes does no harm to the limits, but more does."""
+    if scenario is None:
+        return
+    real = None if scenario.Q is None else with_own_start(plant, Q=scenario.Q)["Q"]
+    for what, given, names in (("Q", real, plant.states), ("R", scenario.R, plant.outputs)):
+        if given is None:
+            continue
+        variances = np.diag(checks.covariance(given, names, f"The scenario's {what}"))
+        if noisier := list(itertools.compress(names, variances > np.diag(getattr(plant, what)))):
+            yield (
+                f"The scenario's {what} for {', '.join(noisier)} is above the plant's, which these limits assume. "
+                f"For the limits under that noise, check plant.replace({what}=scenario.{what})."
+            )
 
 
 def _coarse_integration(plant: Plant, states: Float[np.ndarray, "rows states"]) -> str | None:
@@ -155,8 +179,14 @@ def _round_ages(detections: Sequence[int | None], dt: float) -> list[int]:
 
 
 def _with_limits(
-    result: Identifiability, monitor: Monitor, model: FaultModel, settled: SettledFilter, ages: list[int] | None
+    result: Identifiability,
+    monitor: Monitor,
+    model: FaultModel,
+    settled: SettledFilter,
+    moving: Callable[[], CourseFilter] | None,
+    ages: list[int] | None,
 ) -> Identifiability:
+    """The limits at the operating point. Where it says "never", those of the `moving` plant stand in if it has any."""
     plant, confidence = monitor.plant, float(monitor.confidence)
     inflation = float(np.max(monitor.inflation.level))
     naming_odds = inflation ** float(monitor.priors.caution) * math.log(confidence / (1 - confidence))
@@ -169,6 +199,11 @@ def _with_limits(
     tests = [detectability_bounds.StepTest(monitor, settled, i) for i in indices]
     spoilt = {i: sensor_test(tests[i], model.R) for i in indices if plant.faults[i].spoils_readings}
     detections = [spoilt.get(i, tests[i]).detection_age() for i in indices]
+    for i in indices:
+        if moving and detections[i] is None and i not in spoilt:
+            on_course = detectability_bounds.StepTest(monitor, moving(), i)
+            if (age := on_course.detection_age()) is not None:
+                tests[i], detections[i] = on_course, age
     ages = ages or _round_ages(detections, plant.dt)
     faults = {
         fault.name: FaultLimits(
@@ -184,13 +219,21 @@ def _with_limits(
         for i, fault in enumerate(plant.faults)
     }
 
+    def separation_age(pair: tuple[int, int]) -> int | None:
+        at_point = detectability_bounds.separation_age(settled, pair, naming_odds)
+        # No monitor waits for longer than its window.
+        if moving is None or (at_point is not None and at_point * plant.dt < monitor.window):
+            return at_point
+        on_course = detectability_bounds.separation_age(moving(), pair, naming_odds)
+        return at_point if on_course is None else on_course
+
     def compare(i: int, j: int) -> FaultPair:
         both_seen = max((age for age in (detections[i], detections[j]) if age is not None), default=max(ages))
         return FaultPair(
             faults=(names[i], names[j]),
             transient_angle=detectability_bounds.transient_angle(settled, (i, j), both_seen),
             long_run_angle=detectability_bounds.long_run_angle(settled, (i, j)) if alone[i] and alone[j] else None,
-            separation_time=time(detectability_bounds.separation_age(settled, (i, j), naming_odds)),
+            separation_time=time(separation_age((i, j))),
         )
 
     def likeness(pair: FaultPair) -> float:
@@ -217,7 +260,10 @@ def _warnings(result: Identifiability) -> Iterator[str]:
         if len(direction.faults) != 1:
             yield explain(direction) + (" They cannot all be estimated at once." if direction.faults else "")
         elif not result.faults[name := next(iter(direction.faults))].has_effect:
-            yield explain_idle(name)
+            if result.faults[name].detection_time is None:
+                yield explain_idle(name)
+            else:
+                yield f"{name} has no effect at the operating point, and shows only as the plant moves."
         else:
             yield explain(direction) + (" Only its onset can give it away." if direction.states else "")
     for name, fault in result.faults.items():

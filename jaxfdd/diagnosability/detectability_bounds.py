@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from jaxfdd.diagnosability.course_filter import CourseFilter
 from jaxfdd.model.calibration.levels import TIME_SCALES
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.monitor.signatures import SettledFilter
@@ -28,6 +29,7 @@ _ROWS_BEYOND_KNEE = 4096
 _NOTHING_LEFT = 1e-9
 
 Curve = list[float | None]
+Signatures = SettledFilter | CourseFilter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +76,8 @@ class FaultPair:
         transient_angle: from a common onset until steps of typical size in both are detectable.
         long_run_angle: once the transient is forgotten. None if one of them leaves no lasting trace.
         separation_time: when a step of typical size in either fits better than any step in the other, by the odds
-            that the monitor needs for a name. None means never.
+            that the monitor needs for a name. None means never: neither at the operating point, nor as the plant
+            moves in the scenario or the log that was given.
     """
 
     faults: tuple[str, str]
@@ -86,7 +89,7 @@ class FaultPair:
 class StepTest:
     """A monitor's test for a change on a step in one fault, without noise: its levels, its window and its knee."""
 
-    def __init__(self, monitor: Monitor, settled: SettledFilter, index: int) -> None:
+    def __init__(self, monitor: Monitor, settled: Signatures, index: int) -> None:
         self.monitor, self.settled, self.index = monitor, settled, index
         self.oldest = round(monitor.window / monitor.plant.dt) - 1
         self.early = np.zeros((0, 1))
@@ -129,7 +132,7 @@ class StepTest:
         return [*(age for age in tried if age < min(last, self.oldest)), min(last, self.oldest)]
 
 
-def separation_age(settled: SettledFilter, pair: tuple[int, int], log_odds: float) -> int | None:
+def separation_age(settled: Signatures, pair: tuple[int, int], log_odds: float) -> int | None:
     """The rows after its onset at which a step of typical size in either fault beats the other by `log_odds`."""
 
     def separated(age: int) -> bool:

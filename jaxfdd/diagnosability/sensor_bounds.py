@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxfdd.diagnosability.detectability_bounds import Curve, StepTest
 from jaxfdd.model.fault_kinds import NOISE, STUCK_SENSOR, FaultKind, kind_of
 from jaxfdd.monitor.faults.noise_change import RATIOS
+from jaxfdd.monitor.signatures import SettledFilter
 
 # Without a declared resolution, a sensor's step is taken to be this share of its noise.
 _FINE_STEP = 0.01
@@ -19,6 +20,7 @@ class SensorTest(abc.ABC):
     """The test for one such fault, at the levels of `step`. `noise` is the covariance of the sensors."""
 
     def __init__(self, step: StepTest, noise: Float[np.ndarray, "outputs outputs"]) -> None:
+        assert isinstance(step.settled, SettledFilter)
         plant = step.monitor.plant
         self.levels, self.fault = step, plant.faults[step.index]
         output = plant.outputs.index(self.fault.target)

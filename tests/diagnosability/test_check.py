@@ -124,6 +124,51 @@ def test_a_gain_on_a_zero_input_is_explained_and_a_scenario_mends_it():
     assert (working.state, working.inputs, working.rank, working.warnings) == ({"x": 9.0}, {"u": 3.0}, 2, [])
 
 
+PUMP = walk(
+    transition=lambda x, u, p, t: p["flow"] * u,
+    params={"flow": 1.0},
+    faults=[fdd.ActuatorFault("u", 1.0, kind="gain", name="gain"), fdd.ActuatorFault("u", 1.0, name="offset")],
+    **{"P0": 0.0, "Q": 0.0, "u0": [1.0]},
+)
+
+
+@pytest.mark.slow
+def test_faults_that_are_alike_at_one_point_are_told_apart_when_the_input_moves():
+    def lead(age):
+        """Of the offset over the gain that imitates it best. Both act from age 1, and the input is 3 from age 41."""
+        gain, offset = np.r_[np.ones(40), np.full(age - 40, 3)], np.ones(age)
+        return (offset @ offset - (gain @ offset) ** 2 / (gain @ gain)) / 2
+
+    expected = next(age for age in range(41, 100) if lead(age) >= np.log(99))
+    stepped = fdd.Scenario(duration=200, inputs={"u": {0: 1.0, 90: 3.0}}, faults=fdd.Step("gain", onset=50))
+    result = fdd.check(PUMP, stepped)
+    assert result.pairs[0].separation_time == expected
+    assert any(f"telling them apart takes {expected} s" in warning for warning in result.warnings)
+    log = fdd.Log(y=np.zeros(201), u=np.where(np.arange(201) < 140, 1.0, 3.0))
+    assert fdd.check(PUMP, log=log).pairs[0].separation_time == expected
+    assert fdd.check(PUMP, stepped.replace(inputs={"u": 3.0})).pairs[0].separation_time is None
+
+
+@pytest.mark.slow
+def test_a_gain_on_an_input_that_starts_later_is_detected_then():
+    late = fdd.Scenario(duration=200, inputs={"u": {0: 0.0, 90: 2.0}}, onset=50)
+    result = fdd.check(PUMP, late, times=[40, 65])
+    gain = result.faults["gain"]
+    # From age 41, each row adds 2² / 2 to the score.
+    assert not gain.has_effect and gain.detection_time == 40 + np.ceil(result.threshold / 2)
+    assert gain.size_std == [None, pytest.approx(1 / (2 * 5))]
+
+
+@pytest.mark.slow
+def test_the_scenarios_parameters_are_used_and_its_greater_noise_is_warned_of():
+    real = fdd.Scenario(duration=200, inputs={"u": 1.0}, params={"flow": 2.0}, R=4.0)
+    result = fdd.check(PUMP, real, times=[25])
+    assert result.state == {"x": 2} and result.faults["offset"].size_std == [pytest.approx(1 / (2 * 5))]
+    assert "The scenario's R for y is above" in result.warnings[-1]
+    advised = fdd.check(PUMP.replace(R=real.R), real, times=[25])
+    assert advised.faults["offset"].size_std == [pytest.approx(2 / (2 * 5))] and "above" not in advised.warnings[-1]
+
+
 def test_the_operating_point_can_come_from_a_log():
     log = fdd.simulate(two_tanks.plant, fdd.Scenario(duration=399, inputs={"pump": {0: 1.0, 10: 2.0}}))
     result = fdd.check(two_tanks.plant, log=log)
