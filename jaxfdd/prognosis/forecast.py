@@ -23,7 +23,8 @@ from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.numerics.arrays import AnyArray
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState
 from jaxfdd.prognosis.limits import first_crossings, limits_of
-from jaxfdd.prognosis.paths import Future, Origin, monitor_origin
+from jaxfdd.prognosis.origin import Origin, monitor_origin
+from jaxfdd.prognosis.paths import Future
 from jaxfdd.prognosis.results import Crossing, Forecast
 from jaxfdd.running.block import Block, at_precision, default_inputs
 from jaxfdd.running.tiles import Tiled

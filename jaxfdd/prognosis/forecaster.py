@@ -20,7 +20,8 @@ from jaxfdd.monitor.monitor import Monitor, MonitorState, as_monitor
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.branches import rarely
 from jaxfdd.prognosis.limits import first_crossings, limits_of
-from jaxfdd.prognosis.paths import Future, monitor_origin
+from jaxfdd.prognosis.origin import monitor_origin
+from jaxfdd.prognosis.paths import Future
 from jaxfdd.running.block import Block, row_step
 from jaxfdd.simulation.scenario import Scenario
 

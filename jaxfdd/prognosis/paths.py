@@ -5,7 +5,6 @@ from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,13 +20,11 @@ from jaxfdd.model.hidden_states import with_hidden_states
 from jaxfdd.model.lowered import lower
 from jaxfdd.model.motion import is_algebraic
 from jaxfdd.model.plant import Plant, derived
-from jaxfdd.model.signals.delays import Past
 from jaxfdd.model.variants.augment import bounds_by_name
-from jaxfdd.monitor.hypotheses import with_best
-from jaxfdd.monitor.monitor import Monitor, MonitorState, unfolded_filter
-from jaxfdd.numerics.arrays import Integer, Scalar
-from jaxfdd.numerics.linalg import cholesky
+from jaxfdd.monitor.monitor import Monitor, unfolded_filter
+from jaxfdd.numerics.arrays import Integer
 from jaxfdd.prognosis.limits import watched_values
+from jaxfdd.prognosis.origin import Origin, first_state
 from jaxfdd.prognosis.overruling import Overruling, overruling_of
 from jaxfdd.simulation.hardware import idle_actuators
 from jaxfdd.simulation.injections import injected_fault
@@ -37,30 +34,6 @@ from jaxfdd.simulation.simulate import Truth, TruthState, bind_without_end, true
 
 # Every row of every path is held in memory.
 _MOST_ROWS = 100_000
-
-
-class Origin(NamedTuple):
-    """Where a forecast starts: a mixture of Gaussians, at a time, under an input."""
-
-    means: Float[Array, "gaussians states"]
-    covs: Float[Array, "gaussians states states"]
-    weights: Float[Array, " gaussians"]  # Logarithms, in any scale.
-    t: Scalar
-    u: Float[Array, " inputs"]
-    past: Past | None = None  # The commands that are still on their way.
-    stuck: Bool[Array, "gaussians inputs"] | None = None
-
-
-def monitor_origin(monitor: Monitor | None, state: MonitorState) -> Origin:
-    """All of a monitor's hypotheses, so that a forecast is as wide as its doubt about the fault."""
-    estimates = with_best(state.mixture.stack.estimate, state.mixture.best)
-    history = state.mixture.stack.history
-    tick = state.detection.tick
-    if monitor is None:
-        return Origin(estimates.belief.mean, estimates.belief.cov, history.log_odds, tick.t, tick.u, tick.past)
-    beliefs = jax.vmap(monitor.mixture.whole_belief)(estimates)
-    stuck = monitor.mixture.held_inputs(history.present)
-    return Origin(beliefs.mean, beliefs.cov, history.log_odds, tick.t, tick.u, tick.past, stuck)
 
 
 class Assumed(NamedTuple):
@@ -127,7 +100,12 @@ class Future(eqx.Module):
         inputs = tuple(self._input(i, drawn, origin) for i, drawn in enumerate(drawn_inputs))
         truth = dataclasses.replace(self.truth, inputs=inputs, start=origin.t)
 
-        chosen, x = _first_state(origin, key, number, count)
+        zero_from = None
+        if self.overruling is not None:
+            origin, drawing, zero_from = self.overruling.on_path(truth.plan, start.drawing, origin, self.plant.dt)
+            start = start._replace(drawing=drawing)
+
+        chosen, x = first_state(origin, key, number, count)
         x = self.plant.clip(x)
         stuck = None if origin.stuck is None else jnp.any(chosen[:, None] & origin.stuck, axis=0)
         actuators = idle_actuators(truth.plant, stuck)
@@ -138,10 +116,6 @@ class Future(eqx.Module):
             actuators=actuators if origin.past is None else actuators._replace(past=origin.past),
             drawn=((None,) * len(inputs), *other_draws),
         )
-        zero_from = None
-        if self.overruling is not None:
-            zero_from, drawing = self.overruling.on_path(truth.plan, start.drawing, origin.t, self.plant.dt)
-            start = start._replace(drawing=drawing)
 
         def step(state: TruthState, row: Integer) -> tuple[TruthState, Float[Array, " watched"]]:
             if zero_from is not None:
@@ -162,19 +136,6 @@ class Future(eqx.Module):
         if isinstance(planned, Schedule):  # Until its first step, the input stays as it is.
             return Schedule(planned.starts, jnp.concatenate([last[None], planned.values[1:]]))
         return planned
-
-
-def _first_state(
-    origin: Origin, key: PRNGKeyArray, number: Integer, count: int
-) -> tuple[Bool[Array, " gaussians"], Float[Array, " states"]]:
-    """Which Gaussian path `number` starts from, and its draw from that."""
-    # Paths are shared out evenly by weight and come in mirrored pairs, which steadies the quantiles.
-    share = jnp.cumsum(jax.nn.softmax(origin.weights))
-    chosen = jnp.arange(len(share)) == jnp.sum(share[:-1] < (number + 0.5) / count)
-    roots = jax.vmap(lambda cov: cholesky(cov)[0])(origin.covs)
-    normal = jax.random.normal(jax.random.fold_in(key, count + number // 2), origin.means.shape[1:])
-    draws = origin.means + roots @ jnp.where(number % 2 == 0, normal, -normal)
-    return chosen, jnp.sum(jnp.where(chosen[:, None], draws, 0), axis=0)
 
 
 def _estimated_plant(source: object) -> Plant:

@@ -39,7 +39,7 @@ REFUSALS = [
     ({"derivative": lambda x, u, p, t: np.sin(x)}, "cannot be traced by JAX at .*test_plant.py, line"),
     ({"derivative": lambda x, u, p, t: x if t > 0 else -x}, "jnp.where instead of `if`"),
     ({"integrator": "rk45"}, "Unknown integrator"),
-    ({"limits": {"angle": (0, 1)}}, "Unknown output in limits"),
+    ({"limits": {"depth": (0, 1)}}, "Unknown output in limits"),
     ({"limits": {"rate": (1, 0)}}, "low < high"),
     ({"bounds": {"angle": 1.0}}, r"must be \(low, high\)"),
     ({"bounds": {"angle": (None, 0.5)}}, "x0 puts 'angle' at 0.6"),

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from scipy import stats
 import jaxfdd as fdd
 from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.prognosis.limits import true_outputs
+from jaxfdd.prognosis.origin import Origin
+from jaxfdd.prognosis.paths import Future
 
 PATHS = 4000
 INTEGRATOR = fdd.Plant(
@@ -179,6 +182,15 @@ def test_each_path_draws_its_own_parameters_and_inputs(scenario, rows):
 def test_an_injection_and_the_estimate_of_the_same_fault(injection, load):
     result = discharge(ESTIMATING, (1.0, 0.5, 0.0), faults=injection)
     np.testing.assert_allclose(used(result), load * ROWS, atol=1e-9)
+
+
+def test_an_injection_under_way_rules_out_a_rival_explanation():
+    # The charge falls twice as fast: by more load, or as likely by less capacity.
+    means = jnp.array([[1.0, 1.0, 0.0], [1.0, 0.0, -50.0]])
+    origin = Origin(means, jnp.zeros((2, 3, 3)), jnp.zeros(2), jnp.array(100.0), jnp.ones(1))
+    future = Future(ESTIMATING, 10, fdd.Scenario(faults=fdd.Step("actuator:load", 1.0, onset=50)))
+    paths = jax.jit(jax.vmap(lambda number: future.path(origin, jax.random.key(0), number, 2)))(jnp.arange(2))
+    np.testing.assert_allclose(paths[:, -1, 1], 0.8)
 
 
 def test_a_stated_parameter_takes_the_place_of_its_estimate_from_its_first_time():
