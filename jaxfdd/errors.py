@@ -75,13 +75,14 @@ _ADVICE = {
 }
 
 
-def raise_on_failure(status: ArrayLike, t: ArrayLike, what: str) -> None:
-    """Turn a run's status column into a `RunError` that names its first bad row."""
+def raise_on_failure(status: ArrayLike, t: ArrayLike, what: str, stamps: Sequence[str] | None = None) -> None:
+    """Turn a run's status column into a `RunError` that names its first bad row, by its date if there are `stamps`."""
     codes = np.asarray(status)
     if codes.any():
         row = int(np.flatnonzero(codes)[0])
         time = float(np.asarray(t)[row])
-        raise RunError(f"{what} broke down at row {row} (t = {time:g}): {Status(codes[row]).advice}.")
+        when = f"t = {time:g}" if stamps is None else f"{stamps[row]}, t = {time:g}"
+        raise RunError(f"{what} broke down at row {row} ({when}): {Status(codes[row]).advice}.")
 
 
 def position(name: str, names: Sequence[str], what: str) -> int:

@@ -5,11 +5,13 @@ import operator
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxfdd.diagnosability.integrator_check import coarse_integration_warning
 from jaxfdd.diagnosis.events import find_events
+from jaxfdd.diagnosis.evidence import Evidence
 from jaxfdd.diagnosis.log_warnings import extrapolation_warnings, log_warnings, noise_warnings
+from jaxfdd.diagnosis.mistaken_units import mistaken_unit
 from jaxfdd.diagnosis.results import Diagnosis
 from jaxfdd.diagnosis.smoothing import smooth_events
 from jaxfdd.errors import InputError, RunError, raise_on_failure
@@ -17,7 +19,7 @@ from jaxfdd.filters.gaussian import Belief
 from jaxfdd.model.analysis.rounding import rounding_warnings
 from jaxfdd.model.arguments.forms import Duration
 from jaxfdd.model.logs.calendars import Calendar
-from jaxfdd.model.logs.log import Log, stamps_of
+from jaxfdd.model.logs.log import Log, assumptions_of, stamps_of
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.signals.running import is_off
 from jaxfdd.monitor.finding import Finding
@@ -27,7 +29,6 @@ from jaxfdd.prognosis.forecast import forecast
 from jaxfdd.prognosis.results import forecast_warnings
 from jaxfdd.running.block import default_inputs, initial_state
 from jaxfdd.running.clock import with_spacing
-from jaxfdd.running.driver import checked_log, filled
 from jaxfdd.running.pieces import BRIEF, PIECE, run_pieces
 from jaxfdd.running.tiles import put
 from jaxfdd.simulation.scenario import Scenario
@@ -83,10 +84,11 @@ def diagnose(
         raise InputError(f"diagnose needs a Log, from read_log(path, plant) or Log(t=, y=, u=), not {log!r:.80}.")
     if np.isnan(log.y).all():
         raise InputError("The log holds no measurement at all, so nothing can be said of the plant.")
-    rows, spacing = checked_log(monitor.plant, log)
-    # A fault may begin in a gap, so the search for its onset needs rows there.
-    steps, spacing, given = filled(monitor.plant, rows, spacing)
-    running, brief = with_spacing(monitor, spacing), len(steps.y) <= BRIEF
+    evidence = Evidence.of(monitor.plant, log)
+    rows, spacing, given = evidence.logged, evidence.spacing, evidence.given
+    spaced = with_spacing(monitor, spacing)
+    running, steps = evidence.for_monitor(spaced)
+    brief = len(steps.y) <= BRIEF
     # Covariances would fill the memory on a long log. The few that are needed are computed again from these states.
     starts, kept = [initial_state(running)], None
     for number, (state, part) in enumerate(run_pieces(running, steps, spacing, _SAVED, brief=brief)):
@@ -97,7 +99,7 @@ def diagnose(
             spread = np.sqrt(np.diagonal(part.innovation_cov, axis1=1, axis2=2))
             kept = put(kept, len(log), places, (part._replace(innovation_cov=None), spread))
             if part.status.any():
-                _raise_with_earlier_events(monitor, log, kept[0].status[: places.stop], rows.t)
+                _raise_with_earlier_events(monitor, log, kept[0].status[: places.stop], evidence)
     assert kept is not None
     findings, spreads = kept
 
@@ -109,23 +111,30 @@ def diagnose(
         [(state, _)] = run_pieces(running, since, spacing, _SAVED, state=starts[piece], brief=brief)
         return _whole_belief(monitor.mixture, state.mixture.best)
 
-    events = smooth_events(find_events(findings, rows.t, monitor.plant), running, steps, given, findings, belief_after)
+    events = find_events(findings, rows.t, monitor.plant)
+    # The search for an onset cannot weigh what a deadband has kept back.
+    if events and evidence.readings.bands is None:
+        unmodelled = evidence.unmodelled(monitor.plant)
+        events = smooth_events(events, spaced, evidence.steps, given, findings, unmodelled, belief_after)
     u = np.tile(default_inputs(monitor.plant), (len(log), 1)) if rows.u is None else rows.u
     whole = Log(t=rows.t, y=rows.y, u=u, stamps=stamps_of(log))
     calendar = Calendar.of(monitor.plant, whole)
-    warnings = rounding_warnings(monitor.filter.plant, rows.y, len(steps.y))
+    warnings = [*assumptions_of(log), *evidence.notes(monitor.plant, calendar)]
+    warnings += rounding_warnings(monitor.filter.plant, rows.y, len(steps.y))
     on = ~is_off(monitor.plant, u)
     if not on.any():
         warnings.append(f"{monitor.plant.running} is zero throughout, so the plant was off and nothing was watched.")
     else:
         first = int(np.argmax(on))
-        watched = rows._replace(y=np.where(on[:, None], rows.y, np.nan)).part(first)
+        watched = rows._replace(y=np.where(on[:, None], evidence.readings.y, np.nan)).part(first)
         warnings += log_warnings(monitor.plant, watched, findings.innovation[first] / spreads[first], calendar)
         warnings += extrapolation_warnings(monitor.plant, rows.t, u, np.asarray(findings.extrapolating), calendar)
         states = findings.mean[on, : len(monitor.plant.states)]
         warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u[on], rows.t[on], calendar)])
     warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level, calendar)
-    result = Diagnosis(events, None, warnings, whole, findings, spreads, monitor)
+    mistake = _mistaken_unit(monitor.plant, evidence, events[0].onset_time, events[0].alarm_time) if events else None
+    warnings = [*filter(None, [mistake]), *warnings]
+    result = Diagnosis(events, None, warnings, whole, findings, spreads, monitor, _mistake=mistake)
     if horizon is None:
         return result
     try:
@@ -138,15 +147,32 @@ def diagnose(
     return dataclasses.replace(result, outlook=outlook, warnings=warnings)
 
 
+def _mistaken_unit(plant: Plant, evidence: Evidence, onset: float, alarm: float) -> str | None:
+    """Judged on the first rows, as far as the equations hold for them."""
+    steps = evidence.steps
+    unmodelled = evidence.unmodelled(plant)
+    first_alarm = int(np.searchsorted(steps.t, alarm))
+    breaks = np.flatnonzero(unmodelled)
+    start = int(np.max(breaks[breaks < first_alarm] + 1, initial=0))
+    stop = int(np.min(breaks[breaks >= first_alarm], initial=len(unmodelled)))
+    if stop <= first_alarm or not unmodelled[:start].all():
+        return None
+    first_onset = max(int(np.searchsorted(steps.t, onset)) - start, 0)
+    return mistaken_unit(plant, steps.part(start, stop), first_onset, first_alarm - start)
+
+
 def _raise_with_earlier_events(
-    monitor: Monitor, log: Log, status: Int[np.ndarray, " rows"], t: Float[np.ndarray, " all_rows"]
+    monitor: Monitor, log: Log, status: Int[np.ndarray, " rows"], evidence: Evidence
 ) -> None:
     """Raise the error for the first failure in `status`, with the diagnosis of the rows before it."""
+    t = evidence.logged.t
     try:
-        raise_on_failure(status, t, "The monitor")
+        raise_on_failure(status, t, "The monitor", stamps_of(log))
     except RunError as error:
         # They are run again as a log of their own, so that no hindsight comes from the failed rows.
         sound = int(np.flatnonzero(status)[0])
+        if mistake := _mistaken_unit(monitor.plant, evidence, t[sound], t[sound]):
+            error.args = (f"{mistake} {error}",)
         if not np.isnan(log.y[:sound]).all():
             error.diagnosis = _cut_short(diagnose(monitor, log[:sound]), error)
         raise

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from itertools import compress
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,19 +13,25 @@ from numpy.typing import ArrayLike
 
 from jaxfdd.diagnosis import maintenance
 from jaxfdd.diagnosis.events import Event, find_events
+from jaxfdd.diagnosis.live_evidence import History, Step
 from jaxfdd.diagnosis.log_warnings import start_warnings
+from jaxfdd.diagnosis.mistaken_units import MOST_ROWS, mistaken_unit
 from jaxfdd.errors import position
 from jaxfdd.model.variants.baseline import Baseline, extended
+from jaxfdd.monitor.allowances import Allowing
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState, Outlook
 from jaxfdd.running.block import initial_state
-from jaxfdd.running.pieces import joined
+from jaxfdd.running.clock import Spacing
+from jaxfdd.running.pieces import Rows, joined, run_pieces
 
 # An event from before the monitor began anew stays open for so many rows, even if the monitor does not find it again.
 _ROWS_TO_CONFIRM = 1024
 # Failures with fewer sound rows than this between them are one outage, which is told once. So are excursions.
 _ROWS_TO_RESUME = 100
+# So many rows after the first alarm tell one conversion of units from another.
+_ROWS_FOR_UNITS = 32
 
 
 class News(NamedTuple):
@@ -61,6 +67,7 @@ class Memory(NamedTuple):
     unread: Mapping[str, float] = MappingProxyType({})
     # The inputs that are far outside the tuning's ranges, each with the last row at which it was.
     extrapolating: Mapping[str, int] = MappingProxyType({})
+    history: History | None = None
 
 
 class Watch:
@@ -86,6 +93,11 @@ class Watch:
         self._confirm_by = memory.confirm_by
         self._unread = memory.unread
         self.extrapolating = memory.extrapolating
+        self._history = memory.history or History.empty(block.plant)
+        # The first rows, for as long as a mistaken unit may show in them.
+        self._opening: list[Step] | None = None if memory.rows else []
+        self._first_alarm: int | None = None
+        self._allowing: dict[tuple[bool, bool], Allowing] = {}
         if memory.state is None:
             faults = {event.fault for event in memory.inherited}
             self._begin_anew([*memory.inherited, *(event for event in memory.events if event.fault not in faults)])
@@ -114,25 +126,54 @@ class Watch:
             block=self.block,
             unread=self._unread,
             extrapolating=self.extrapolating,
+            history=self._history,
         )
 
     def take(self, y: ArrayLike, u: ArrayLike, t: float) -> list[News]:
-        """Take one row. Returns the events that lost their name with it, then those that began, got one or ended."""
+        """Take one row. Returns the events that lost their name with it, then those that began, got one or ended.
+
+        An input that is missing is NaN.
+        """
         y, u = np.asarray(y, float), np.asarray(u, float)
+        self._history, screened = self._history.after(self.block.plant, y, u, t)
+        for note in screened.notes:
+            warnings.warn(note, stacklevel=2)
+        if screened.disowns_start and self._opening and not self.open_events():
+            self._begin_anew([])
+            self._opening = []
+        news = [] if screened.earlier is None else self._take(screened.earlier)
+        self.rows += 1
+        return news + self._take(screened.row)
+
+    def _stepped(self, step: Step) -> tuple[Any, Any]:
+        """The state after a row, and its output with an axis of one row."""
+        y, u, t, unsaid = step
+        if unsaid is None:
+            state, output = self.block.step(self.state, y, u, np.asarray(t, float))
+            return state, jax.tree.map(lambda leaf: np.array(leaf)[None], output)
+        needs = bool(unsaid.before.any() or unsaid.now.any()), bool(unsaid.bands.any())
+        rows = Rows(y[None], unsaid.beside(u[None]), np.array([t]))
+        if needs not in self._allowing or self._allowing[needs].block is not self.block:
+            self._allowing[needs] = Allowing(self.block, *needs)
+        [(state, output)] = run_pieces(self._allowing[needs], rows, Spacing.ANY, state=self.state, brief=True)
+        return jax.device_put(state), output
+
+    def _take(self, step: Step) -> list[News]:
+        y, u, t, _ = step
         if self._unread:
             self._allow_for_moved_state(y, u, t)
-        self.state, output = self.block.step(self.state, y, u, np.asarray(t, float))
-        output = jax.tree.map(lambda leaf: np.array(leaf)[None], output)
+        self.state, output = self._stepped(step)
         if output.status[0]:
             self._note_failure(int(output.status[0]), t)
             return []
         if isinstance(output, Outlook):
             self.outlook, output = jax.tree.map(lambda leaf: leaf[0], output), output.finding
+        errors = np.asarray(output.innovation[0]) / np.sqrt(np.diag(output.innovation_cov[0]))
+        self._history = self._history.knowing(errors)
+        self._check_units(step, bool(output.alarm[0]))
         if not self._kept and (self.outage is None or self.outage.failures == 1):
-            errors = np.asarray(output.innovation[0]) / np.sqrt(np.diag(output.innovation_cov[0]))
             for doubt in start_warnings(self.block.plant, y, errors):
                 warnings.warn(doubt, stacklevel=2)
-        self.rows += 1
         self._note_extrapolation(output)
         changed = bool(output.alarm[0]) if not self._kept else _flags(output) != _flags(self._kept[-1][1])
         self._kept.append((t, output))
@@ -229,13 +270,31 @@ class Watch:
         self.state = maintenance.ready_for_moved_plant(self.block, self.state, y, u, t, offsets)
         self._unread = {name: offset for name, offset in self._unread.items() if name not in first}
 
+    def _check_units(self, step: Step, alarm: bool) -> None:
+        """Warn soon after the first alarm, if a mistaken unit or sign explains it."""
+        if self._opening is None:
+            return
+        if step.unsaid is not None and step.unsaid.now.any():
+            self._opening = None
+            return
+        is_banded = False if step.unsaid is None else step.unsaid.bands > 0
+        self._opening.append(step._replace(y=np.where(is_banded, np.nan, step.y)))
+        if alarm and self._first_alarm is None:
+            self._first_alarm = len(self._opening) - 1
+        if self._first_alarm is None:
+            self._opening = self._opening if len(self._opening) < MOST_ROWS else None
+        elif len(self._opening) > self._first_alarm + _ROWS_FOR_UNITS:
+            y, u, t = (np.array(column) for column in list(zip(*self._opening, strict=True))[:3])
+            self._opening = None
+            if doubt := mistaken_unit(self.block.plant, Rows(y, u, t), self._first_alarm, self._first_alarm):
+                warnings.warn(doubt, stacklevel=2)
+
     def _note_extrapolation(self, finding: Finding) -> None:
         lately = {name: row for name, row in self.extrapolating.items() if self.rows < row + _ROWS_TO_RESUME}
         far = compress(self.block.plant.inputs, np.asarray(finding.extrapolating[0]))
         self.extrapolating = lately | dict.fromkeys(far, self.rows)
 
     def _note_failure(self, status: int, t: float) -> None:
-        self.rows += 1
         self.failures += 1
         events = self.open_events()
         if self.outage is not None and self._inherited and all(old.fault for old in self._inherited):

@@ -49,7 +49,7 @@ def log_warnings(
             t, calendar = rows.t[measured], calendar or Calendar(plant)
             yield (
                 f"{name} reads exactly {column[measured][frozen.start]:.10g} "
-                f"{_between(t[frozen.start], t[frozen.stop - 1], calendar)}, which its noise rules out. The sensor may "
+                f"{between(t[frozen.start], t[frozen.stop - 1], calendar)}, which its noise rules out. The sensor may "
                 "be stuck, or the logger may have filled in. Other faults can get the blame for that."
             )
 
@@ -74,7 +74,7 @@ def noise_warnings(
         if len(loud := np.flatnonzero(level > _NOISIER * usual)) >= _NOISY_ROWS:
             yield (
                 f"{name} is about {number(np.sqrt(np.median(level[loud]) + DEAD_BAND), 2)} times as noisy as the model "
-                f"says in {len(loud):,} rows {_between(t[loud[0]], t[loud[-1]], calendar)}. The "
+                f"says in {len(loud):,} rows {between(t[loud[0]], t[loud[-1]], calendar)}. The "
                 "monitor allowed for that, and saw less there. Check the sensor, or tune again."
             )
 
@@ -89,12 +89,12 @@ def extrapolation_warnings(
             farthest = values[rows][np.argmax(np.abs(values[rows] - np.mean(np.asarray(plant.levels.ranges[name]))))]
             yield (
                 f"{far_outside(plant, name, float(farthest))}. It is far outside in {counted(len(rows), 'row')} "
-                f"{_between(t[rows[0]], t[rows[-1]], calendar)}. The model is untried there, so a change that comes "
+                f"{between(t[rows[0]], t[rows[-1]], calendar)}. The model is untried there, so a change that comes "
                 "with that gets no name. If the plant was healthy, add this log to the tuning."
             )
 
 
-def _between(start: float, end: float, calendar: Calendar) -> str:
+def between(start: float, end: float, calendar: Calendar) -> str:
     if calendar.dated:
         return f"from {calendar.stamp(start)} to {calendar.stamp(end)}"
     return f"from t = {calendar.figure(start)} to {calendar.figure(end)} {calendar.unit}"

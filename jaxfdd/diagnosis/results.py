@@ -47,6 +47,7 @@ class Diagnosis(Displayed):
     innovation_std: Float[np.ndarray, "rows outputs"]
     monitor: Monitor
     error: str | None = None
+    _mistake: str | None = None  # The warning that a unit or a sign explains the first event.
 
     def _account(self) -> Account:
         return _diagnosis_account(self)
@@ -128,14 +129,17 @@ def _diagnosis_account(result: Diagnosis) -> Account:
         lines, tables = [*lines, *(ahead.particulars or [ahead.verdict])], [*tables, *ahead.tables]
     if result.error is not None:
         verdict = f"Incomplete, as the run broke down. Up to there: {verdict}"
-    if len(events) > 1 and plant.alarm_level is None:
+    warnings = [warning for warning in result.warnings if warning != result._mistake]
+    if result._mistake is not None:
+        verdict = f"{result._mistake} As the log stands: {verdict}"
+    elif len(events) > 1 and plant.alarm_level is None:
         lines.append("The plant is not tuned, and an error in its model can look like several faults: see jaxfdd tune.")
     lines.append(_extent(result, calendar))
     if off := int(result._off.sum()):
         lines.append(f"The plant was off in {counted(off, 'row')}, in which nothing was watched.")
     if gaps := [f"{count:,} of {name}" for name, count in result.missing.items() if count]:
         lines.append(f"Missing values: {', '.join(gaps)}.")
-    return Account(verdict, lines, result.warnings, tables)
+    return Account(verdict, lines, warnings, tables)
 
 
 def _verdict(result: Diagnosis, calendar: Calendar) -> str:

@@ -14,14 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.filters.gaussian import Belief, GaussianFilter
 from jaxfdd.model.core.structure import layout_of
 from jaxfdd.model.lowered import lower
-from jaxfdd.model.signals.running import is_off
 from jaxfdd.model.variants.augment import with_some_faults
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, declared_only, unfolded_filter
@@ -98,12 +97,14 @@ def smooth_events(
     rows: Rows,
     given: Int[np.ndarray, " given"],
     findings: Finding,
+    unmodelled: Bool[np.ndarray, " rows"],
     belief_after: Callable[[int], Belief],
 ) -> list[Event]:
     """`events` with smoothed onsets and sizes. One that overlaps another's onset keeps the live estimates.
 
     `rows` have their gaps filled, and `findings` are those of the `given` ones among them. `belief_after(row)` is the
-    monitor's belief after that row, or before the first for row -1.
+    monitor's belief after that row, or before the first for row -1. In the `unmodelled` rows the plant is off, or an
+    input is unknown.
     """
     t, monitor = rows.t, declared_only(monitor)
 
@@ -136,11 +137,10 @@ def smooth_events(
                 start = max(start, row_at(other.end_time if ended and other.end_time else other.alarm_time) + 1)
             else:
                 stop = min(stop, row_at(other.onset_time))
-        if rows.u is not None:
-            # The equations hold only within the spell of running in which the alarm came.
-            off = np.flatnonzero(is_off(monitor.plant, rows.u))
-            start = max(start, int(np.max(off[off < alarm] + 2, initial=0)))
-            stop = min(stop, int(np.min(off[off > alarm], initial=stop)))
+        # The equations hold only within the spell in which the alarm came.
+        breaks = np.flatnonzero(unmodelled)
+        start = max(start, int(np.max(breaks[breaks <= alarm] + 2, initial=0)))
+        stop = min(stop, int(np.min(breaks[breaks > alarm], initial=stop)))
         if not event.candidates or start > onset or stop <= alarm or beyond_trials(start, stop):
             return event
 

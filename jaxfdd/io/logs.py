@@ -5,21 +5,22 @@ import os
 from typing import TypedDict
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.files import replacing, spreadsheet_text
+from jaxfdd.io.missing_inputs import LOST, completed
 from jaxfdd.io.reading.devices import Where
 from jaxfdd.io.reading.headers import time_name
-from jaxfdd.io.reading.layout import Arranger
+from jaxfdd.io.reading.layout import Arranger, DataRows
 from jaxfdd.io.reading.matching import Columns, Matcher
 from jaxfdd.io.reading.ordering import in_order, merged
 from jaxfdd.io.reading.places import Places
 from jaxfdd.io.reading.signals import Missing, SignalReader, suspects
 from jaxfdd.io.reading.sources import LogSource, opened
 from jaxfdd.io.reading.stamps import Stamps, TimeColumn, read_stamps
-from jaxfdd.io.reading.tables import ABSENT, RawTable, is_text, listed, warn
-from jaxfdd.model.logs.log import Log
+from jaxfdd.io.reading.tables import ABSENT, RawTable, is_text, listed, noting_assumptions, warn
+from jaxfdd.model.logs.log import Log, as_read
 from jaxfdd.model.plant import Plant
 
 _NEAR = 0.05  # A signal that comes within this share of a marker such as 9999 may truly reach it.
@@ -74,8 +75,9 @@ def read_log(
         sheet: which sheet of a workbook, or which file of a .zip.
 
     Returns:
-        The rows from oldest to newest, with the signals in the plant's order. A missing output is NaN, and a missing
-            input is held. Dates become times from the first row, and are kept as `stamps`.
+        The rows from oldest to newest, with the signals in the plant's order. A missing output is NaN. A missing
+            input has its last value, and the log remembers for `diagnose` and `tune` that it is unknown.
+            Dates become times from the first row, and are kept as `stamps`.
 
     Raises:
         InputError: if the file is damaged or ambiguous, lacks a signal, mixes several devices, or has an output
@@ -91,9 +93,28 @@ def read_log(
     """
     matcher, clock = Matcher(plant, columns), TimeColumn.of(plant, time_unit, timezone, day_first)
     signals = SignalReader(plant, decimal, missing)
-    with opened(source, matcher, encoding, sheet) as (head, read):
-        arranger = Arranger(head, matcher, where)
-        layout = arranger.arrange(read(arranger.needed))
+    with noting_assumptions() as assumptions:
+        with opened(source, matcher, encoding, sheet) as (head, read):
+            arranger = Arranger(head, matcher, where)
+            layout = arranger.arrange(read(arranger.needed))
+        stamps, values, lost = _signals(plant, layout, arranger, matcher, clock, signals)
+        y, u = np.split(values, [len(plant.outputs)], axis=1)
+        u, missing_inputs = completed(plant, u, stamps.t, layout.table.source, is_wide=layout.series is None)
+    # A diagnosis says this in its own words.
+    for name, count in zip(plant.inputs, missing_inputs.sum(axis=0), strict=True):
+        if count:
+            warn(
+                f"{layout.table.source}: {name} is missing in {count:,} row(s){lost[name]}. The log holds its last "
+                "value there, but diagnose and tune take it as unknown."
+            )
+    t = stamps.t if stamps.labels is None else np.round(stamps.t - stamps.t[0], 12)
+    return as_read(Log(t=t, y=y, u=u, stamps=stamps.labels), assumptions, missing_inputs)
+
+
+def _signals(
+    plant: Plant, layout: DataRows, arranger: Arranger, matcher: Matcher, clock: TimeColumn, signals: SignalReader
+) -> tuple[Stamps, Float[np.ndarray, "rows signals"], dict[str, str]]:
+    """The rows in order of time, with the outputs and then the inputs, and what each input reads where it is lost."""
     table, places, unit, series = layout
     points = signals.decimal_signs(table, places)
     if places.time is None:
@@ -103,6 +124,7 @@ def read_log(
         stamps = read_stamps(table, places.time, points[places.time], clock._replace(unit=clock.unit or unit), series)
 
     readings = []
+    lost = {}
     for number, name in enumerate(matcher.signals):
         rows = slice(None) if series is None else series == number
         readings.append(signals.read(own := table.rows(rows), places, name, points))
@@ -110,17 +132,15 @@ def read_log(
             if np.isnan(readings[-1]).all():
                 raise signals.no_reading(own, places, name)
             arranger.devices.check(own, stamps.t[rows], readings[-1], plant.dt)
-        _report_gaps(own, places, name, readings[-1], held=name in plant.inputs)
+        _report_markers(own, name, readings[-1])
+        if name in plant.inputs:
+            is_lost, lost[name] = _lost_values(own, places, name, readings[-1], has_own_rows=series is not None)
+            readings[-1][is_lost & ~np.isnan(stamps.t[rows])] = LOST
     if series is None:
         stamps, values = in_order(table, stamps, np.column_stack(readings), plant.dt)
     else:
         stamps, values = merged(layout, stamps, readings, plant)
-    y, u = np.split(matcher.spread(values), [len(plant.outputs)], axis=1)
-    for column in u.T:
-        known = ~np.isnan(column)
-        column[:] = column[np.maximum.accumulate(np.where(known, np.arange(len(column)), np.argmax(known)))]
-    t = stamps.t if stamps.labels is None else np.round(stamps.t - stamps.t[0], 12)
-    return Log(t=t, y=y, u=u, stamps=stamps.labels)
+    return stamps, matcher.spread(values), lost
 
 
 def write_log(path: str | os.PathLike[str], log: Log, plant: Plant) -> None:
@@ -141,9 +161,9 @@ def warn_of_no_time(table: RawTable, plant: Plant, matcher: Matcher) -> None:
         )
 
 
-def _report_gaps(table: RawTable, places: Places, name: str, values: Float[np.ndarray, " rows"], *, held: bool) -> None:
-    column, gaps, suspect = table.columns[places.values[name]], np.isnan(values), suspects(values)
-    others = values[~gaps & ~suspect]
+def _report_markers(table: RawTable, name: str, values: Float[np.ndarray, " rows"]) -> None:
+    suspect = suspects(values)
+    others = values[~np.isnan(values) & ~suspect]
     if suspect.any():  # A signal may also pass through such a value, and then has others near it.
         first = values[suspect][0]
         if not (np.abs(others - first) < _NEAR * abs(first)).any():
@@ -151,13 +171,16 @@ def _report_gaps(table: RawTable, places: Places, name: str, values: Float[np.nd
                 f"{table.source}: {name} reads {first:.10g} in {np.sum(values == first):,} row(s). If that marks a "
                 f"gap, say --missing {repr(float(first)).removesuffix('.0')}."
             )
-    if not held:
-        return
+
+
+def _lost_values(
+    table: RawTable, places: Places, name: str, values: Float[np.ndarray, " rows"], *, has_own_rows: bool
+) -> tuple[Bool[np.ndarray, " rows"], str]:
+    """Where the table says outright that an input has no value, and in what words."""
+    column, gaps = table.columns[places.values[name]], np.isnan(values)
     words = sorted(set(column[gaps].tolist()) - {"", ABSENT}) if is_text(column) else []
     found = f" (it reads {listed(words[:5])})" if words else ""
     if gaps.all():
         raise InputError(f"{table.source} has no number for the input {name}{found}. Write numbers, or on and off.")
-    if places.time is not None and is_text(times := table.columns[places.time]):
-        gaps &= (times != "") & (times != ABSENT)  # Its columns are merely shorter than the others.
-    if gaps.any():
-        warn(f"{table.source}: {name} is missing in {np.sum(gaps):,} row(s){found}, and is held there.")
+    is_written = (column != "") & (column != ABSENT) if is_text(column) else ~np.isnan(column)
+    return gaps & (is_written | has_own_rows), found

@@ -3,7 +3,8 @@
 It is JSON. The monitor's arrays are stored by their paths, and the open events in words beside them. So a release whose
 monitor has another state can see that, and still keep the events.
 
-Version 1 holds its settings as a campaign's folder of version 3 does, no outage, and nothing of maintenance.
+Version 1 holds its settings as a campaign's folder of version 3 does, no outage, and nothing of maintenance or of
+the logger's habits.
 """
 
 import base64
@@ -27,6 +28,7 @@ from jaxfdd.campaigns.scoring import Case
 from jaxfdd.campaigns.settings import GENERATION
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.diagnosis.live import Memory, Outage
+from jaxfdd.diagnosis.live_evidence import History
 from jaxfdd.diagnosis.maintenance import rebuilt
 from jaxfdd.diagnosis.silence import Pulse
 from jaxfdd.errors import InputError
@@ -91,6 +93,7 @@ class StateFile:
             "baseline": dict(memory.baseline),
             "extrapolating": dict(memory.extrapolating),
             "unread": dict(memory.unread),
+            "history": None if memory.history is None else memory.history.to_plain(),
             "faults": self._block.plant.fault_names,
             "answers": [answer._asdict() for answer in progress.answers],
             "stamp": progress.stamp,
@@ -144,6 +147,8 @@ class StateFile:
             memory = memory._replace(outage=Outage(**content["outage"]))
         memory = memory._replace(failures=content["failures"], baseline=baseline, block=block)
         memory = memory._replace(unread=content.get("unread", {}), extrapolating=content.get("extrapolating", {}))
+        if content.get("history") is not None:
+            memory = memory._replace(history=History.from_plain(content["history"]))
         pulses = [Pulse(**each) for each in content["pulses"]]
         bookmark = Bookmark(**content["bookmark"])
         answers = _answers(content)

@@ -1,10 +1,12 @@
 """Columns of cells, whatever they came from, and how to speak of them."""
 
+import contextlib
+import contextvars
 import datetime
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -142,8 +144,23 @@ def quoted(text: str) -> str:
     return text if re.fullmatch(r"[\w=.:/-]+", text) else repr(text)
 
 
+_assumed: contextvars.ContextVar[list[str]] = contextvars.ContextVar("assumed")
+
+
+@contextlib.contextmanager
+def noting_assumptions() -> Iterator[list[str]]:
+    """A list that gets whatever `warn` says meanwhile, however the user filters warnings."""
+    assumed: list[str] = []
+    token = _assumed.set(assumed)
+    try:
+        yield assumed
+    finally:
+        _assumed.reset(token)
+
+
 def warn(message: str) -> None:
     """Say what was assumed about a log, pointing at the code that asked for it to be read."""
+    _assumed.get([]).append(message)
     frame = inspect.currentframe()
     assert frame is not None
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxfdd.io."):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Bool, Shaped
 
 from jaxfdd.display import counted
 from jaxfdd.errors import InputError, position
@@ -70,6 +70,7 @@ class Log:
         t: the time of each row, `[rows]`. By default the dates that index `y`, or else None, which means 0, dt, 2 dt, …
             Dates become seconds since the first row.
         u: the inputs, `[rows, inputs]`; `u[k]` is held from `t[k]` to `t[k+1]`. None means the plant's `u0`.
+            To `diagnose` and `tune`, NaN means unknown.
         stamps: each row's own time stamp as text, if the log has dates. Verdicts and pictures show these.
         outputs: the names of the columns of `y`; a frame or a dict brings its own. None means the plant's order.
         inputs: the same for `u`.
@@ -138,7 +139,9 @@ class Log:
     def __getitem__(self, rows: slice) -> "Log":
         """Some of the rows, as in `log[:55]`."""
         y, t, u, stamps = (None if part is None else part[rows] for part in (self.y, self.t, self.u, stamps_of(self)))
-        return Log(y=y, t=t, u=u, stamps=stamps, outputs=self.outputs, inputs=self.inputs, time_unit=self.time_unit)
+        part = Log(y=y, t=t, u=u, stamps=stamps, outputs=self.outputs, inputs=self.inputs, time_unit=self.time_unit)
+        missing = vars(self).get("_missing_inputs")
+        return as_read(part, assumptions_of(self), None if missing is None else missing[rows])
 
     def stamp(self, t: float) -> str | None:
         """The log's own stamp for a row.
@@ -157,6 +160,23 @@ def stamps_of(log: Log) -> Sequence[str] | None:
     """`log.stamps`, without the cost of writing out every date."""
     stamps: Sequence[str] | None = vars(log)["_stamps"]
     return stamps
+
+
+def as_read(log: Log, assumptions: Sequence[str], missing_inputs: Bool[np.ndarray, "rows inputs"] | None) -> Log:
+    """`log`, which from now on knows what its reader has assumed, and in which rows that has only held an input."""
+    vars(log).update(_assumptions=tuple(assumptions), _missing_inputs=missing_inputs)
+    return log
+
+
+def assumptions_of(log: Log) -> tuple[str, ...]:
+    """The warnings of its reader."""
+    return tuple(vars(log).get("_assumptions", ()))
+
+
+def missing_inputs_of(plant: Plant, log: Log) -> Bool[np.ndarray, "rows inputs"]:
+    """Where its reader has found no value of an input, in the order of `plant`."""
+    missing = vars(log).get("_missing_inputs")
+    return np.zeros((len(log), len(plant.inputs)), bool) if missing is None else np.asarray(missing)
 
 
 def _seconds_and_stamps(t: Any) -> tuple[np.ndarray, object] | None:

@@ -1,0 +1,122 @@
+"""What each row of a stream really says. `evidence.py` does the same for a whole log, with hindsight."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfdd.diagnosis.evidence import WHILE_UNKNOWN
+from jaxfdd.errors import InputError
+from jaxfdd.model.logs.filling.live import Trace
+from jaxfdd.model.logs.unknown_inputs import can_be_unknown, reach
+from jaxfdd.model.plant import Plant
+from jaxfdd.monitor.allowances import Unsaid, input_ranges
+
+# A reading so many standard deviations from its prediction is for the monitor to explain, whatever the logger does.
+_SURPRISE = 5.0
+
+
+class Step(NamedTuple):
+    """A row for the monitor."""
+
+    y: Float[np.ndarray, " outputs"]
+    u: Float[np.ndarray, " inputs"]
+    t: float
+    unsaid: Unsaid | None
+
+
+class Inputs(NamedTuple):
+    """What is known of the inputs."""
+
+    last: list[float]
+    low: list[float]
+    high: list[float]
+    unknown_until: list[float]  # Infinite while one is missing.
+
+
+class Screened(NamedTuple):
+    """What to do about one row."""
+
+    row: Step
+    earlier: Step | None  # Values of the row before that have now proved to be readings. They go first.
+    disowns_start: bool  # Whether the values that were taken so far may all have been filled in.
+    notes: list[str]
+
+
+class History(NamedTuple):
+    """What the rows so far have shown of the logger."""
+
+    t: float
+    traces: tuple[Trace, ...]
+    inputs: Inputs
+    told: tuple[str, ...] = ()  # The subjects of notes.
+
+    @classmethod
+    def empty(cls, plant: Plant) -> "History":
+        """Before the first row. A sensor with a declared step is expected to repeat itself."""
+        traces = tuple(Trace(is_trusted=name in plant.resolution) for name in plant.outputs)
+        blank = [math.nan] * len(plant.inputs)
+        return cls(math.nan, traces, Inputs(blank, blank, blank, [-math.inf] * len(plant.inputs)))
+
+    def to_plain(self) -> dict[str, Any]:
+        """For JSON."""
+        return self._asdict() | {"traces": [trace._asdict() for trace in self.traces]}
+
+    @classmethod
+    def from_plain(cls, stored: Mapping[str, Any]) -> "History":
+        """The reverse."""
+        traces = tuple(map(Trace.from_plain, stored["traces"]))
+        return cls(stored["t"], traces, Inputs(*stored["inputs"]), tuple(stored["told"]))
+
+    def after(self, plant: Plant, y: np.ndarray, u: np.ndarray, t: float) -> tuple["History", Screened]:
+        """With one more row, in which a missing input is NaN."""
+        each_output = zip(self.traces, y.tolist(), np.sqrt(np.diagonal(np.asarray(plant.R))).tolist(), strict=True)
+        traces, taken = zip(*(trace.after(t, value, noise) for trace, value, noise in each_output), strict=True)
+        missing = np.isnan(u) & can_be_unknown(plant)
+        inputs = self._inputs_after(plant, u, missing, t)
+
+        before = self.t < np.array(self.inputs.unknown_until)
+        now = t < np.array(inputs.unknown_until)
+        bands = np.array([each.band for each in taken])
+        readings = np.array([each.reading for each in taken])
+        row = Step(readings, np.array(inputs.last), t, _unsaid(plant, inputs, before, now, bands))
+        earlier = None
+        if any(each.earlier is not None for each in taken):
+            corners = np.array([math.nan if each.earlier is None else each.earlier.value for each in taken])
+            unsaid = _unsaid(plant, self.inputs, np.zeros_like(before), before, np.zeros_like(bands))
+            earlier = Step(corners, np.array(self.inputs.last), self.t, unsaid)
+
+        notes = {}
+        for name, trace in zip(plant.outputs, traces, strict=True):
+            if trace.habit is not None and (subject := f"output {name}") not in self.told:
+                notes[subject] = trace.habit.describe(name)
+        for name in itertools.compress(plant.inputs, missing):
+            if (subject := f"input {name}") not in self.told:
+                notes[subject] = f"The input {name} is missing in some rows, from t = {t:g}. {WHILE_UNKNOWN}"
+        screened = Screened(row, earlier, any(each.disowns_start for each in taken), list(notes.values()))
+        return History(t, traces, inputs, (*self.told, *notes)), screened
+
+    def _inputs_after(self, plant: Plant, u: np.ndarray, missing: np.ndarray, t: float) -> Inputs:
+        last, low, high, until = map(np.array, self.inputs)
+        if (lacking := missing & np.isnan(last)).any():
+            raise InputError(f"The input {plant.inputs[int(np.argmax(lacking))]} has had no value yet.")
+        if (is_back := ~missing & (until == np.inf)).any():
+            until = np.where(is_back, t + reach(plant), until)
+        parts = np.where(missing, last, u), np.fmin(low, u), np.fmax(high, u), np.where(missing, np.inf, until)
+        return Inputs(*(part.tolist() for part in parts))
+
+    def knowing(self, errors: Float[np.ndarray, " outputs"]) -> "History":
+        """Once the monitor has found these `errors` in the row, in standard deviations."""
+        if not (is_far := np.abs(errors) > _SURPRISE).any():
+            return self
+        traces = (trace.trusting() if far else trace for trace, far in zip(self.traces, is_far, strict=True))
+        return self._replace(traces=tuple(traces))
+
+
+def _unsaid(plant: Plant, inputs: Inputs, before: np.ndarray, now: np.ndarray, bands: np.ndarray) -> Unsaid | None:
+    if not (before.any() or now.any() or bands.any()):
+        return None
+    return Unsaid(before, now, *input_ranges(plant, np.array(inputs.low), np.array(inputs.high)), bands)

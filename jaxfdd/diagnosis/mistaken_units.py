@@ -1,0 +1,137 @@
+"""Finding that one signal is logged in another unit, or with the other sign, than the plant has it in.
+
+No fault is needed to explain such a log. Each usual conversion of each signal is tried on the healthy plant.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfdd.filters.gaussian import EKF
+from jaxfdd.model.plant import Plant
+from jaxfdd.running.driver import run_batch
+from jaxfdd.running.pieces import Rows, padded
+
+EARLY_ROWS = 256
+"""A mistake shows within so many rows of a signal's first use. So many rows after an alarm are tried."""
+MOST_ROWS = 2048
+"""No later alarm is tried."""
+
+# A signal that has stayed below this share of its later size has not been in use.
+_IDLE_SHARE = 0.1
+# The mean square of the whitened innovations is one on a log that fits. A converted log may have the first of these,
+# and the log as it is must have the second times as much.
+_FITS, _CLEARLY_WORSE = 3.0, 10.0
+# Conversions within this log-likelihood of the best are as good.
+_AS_GOOD = 5.0
+# In multiplications. On a large plant only the signals that come first are tried.
+_MOST_WORK = 2e10
+
+
+class Conversion(NamedTuple):
+    """From the logged value to the plant's: times `factor`, plus `offset`."""
+
+    factor: float
+    offset: float
+    words: str
+
+
+def _conversions() -> Iterator[Conversion]:
+    yield Conversion(-1.0, 0.0, "negated")
+    ratios = {
+        10.0: "",
+        100.0: "percent for a fraction",
+        1e3: "",
+        1e5: "Pa for bar",
+        1e6: "",
+        60.0: "per minute for per second",
+        3600.0: "per hour for per second",
+        6e4: "l/min for m³/s",
+        3.6: "km/h for m/s",
+        180 / math.pi: "degrees for radians",
+        30 / math.pi: "rpm for rad/s",
+        14.5038: "psi for bar",
+        1 / 0.3048: "feet for metres",
+        25.4: "mm for inches",
+    }
+    for ratio, example in ratios.items():
+        reverse = " for ".join(example.split(" for ")[::-1])
+        yield Conversion(1 / ratio, 0.0, f"divided by {ratio:.4g}" + f", as if it were {example}" * bool(example))
+        yield Conversion(ratio, 0.0, f"multiplied by {ratio:.4g}" + f", as if it were {reverse}" * bool(example))
+    for logged, own, factor, offset in (("°C", "K", 1.0, 273.15), ("°C", "°F", 1.8, 32.0), ("K", "°F", 1.8, -459.67)):
+        yield Conversion(factor, offset, f"converted from {logged} to {own}")
+        yield Conversion(1 / factor, -offset / factor, f"converted from {own} to {logged}")
+
+
+_CONVERSIONS = tuple(_conversions())
+
+
+def mistaken_unit(plant: Plant, rows: Rows, onset: int, alarm: int) -> str | None:
+    """A warning, if converting one signal makes the healthy plant fit `rows`. The others are the rows of an event."""
+    if alarm >= MOST_ROWS:
+        return None
+    rows = rows.part(0, alarm + EARLY_ROWS)
+    signals = rows.y if rows.u is None else np.column_stack([rows.y, rows.u])
+    suspects = _suspects(signals, onset, is_early=alarm < EARLY_ROWS)
+    # Every length would compile its own code on JAX.
+    length = -(-len(signals) // EARLY_ROWS) * EARLY_ROWS
+    work = len(_CONVERSIONS) * length * (len(plant.states) + len(plant.outputs)) ** 3
+    suspects = suspects[: int(_MOST_WORK / work)]
+    if not len(suspects):
+        return None
+
+    gaussian = EKF(plant)
+    likelihoods, misfits = np.stack([_fits(gaussian, rows, signals, place, length) for place in suspects], axis=1)
+    as_logged = misfits[0, -1]
+    explains = (misfits <= _FITS) & (_CLEARLY_WORSE * np.maximum(misfits, 1) <= as_logged)
+    likelihoods = np.where(explains, likelihoods, -np.inf)
+    if not explains.any():
+        return None
+    names = (*plant.outputs, *plant.inputs)
+    best = np.argmax(likelihoods, axis=1)
+    as_good = np.flatnonzero(likelihoods.max(axis=1) >= likelihoods.max() - _AS_GOOD)
+    culprits = [_called(plant, names, int(suspects[i])) for i in as_good]
+    cures = [f"{names[suspects[i]]} {_CONVERSIONS[best[i]].words}" for i in as_good]
+    return (
+        f"Check the unit and the sign of {' or of '.join(culprits)}: with {', or with '.join(cures)}, the healthy "
+        "plant fits the rows that raised the first alarm. Convert that column, or the plant's equations."
+    )
+
+
+def _called(plant: Plant, names: tuple[str, ...], place: int) -> str:
+    return f"the {'output' if place < len(plant.outputs) else 'input'} {names[place]}"
+
+
+def _suspects(signals: Float[np.ndarray, "rows signals"], onset: int, *, is_early: bool) -> np.ndarray:
+    """The signals that the rows before `onset` have not vouched for."""
+    sizes = np.nan_to_num(np.abs(signals))
+    if is_early:
+        return np.arange(signals.shape[1])
+    # An onset may be placed a little late.
+    before = sizes[: onset - onset // 8].max(axis=0, initial=0)
+    return np.flatnonzero(before < _IDLE_SHARE * sizes.max(axis=0))
+
+
+def _fits(
+    gaussian: EKF, rows: Rows, signals: Float[np.ndarray, "rows signals"], place: int, length: int
+) -> Float[np.ndarray, "2 trials"]:
+    """The log-likelihood and the misfit under each conversion of one signal, and last under none."""
+    factors, offsets = np.array([(each.factor, each.offset) for each in _CONVERSIONS] + [(1.0, 0.0)]).T
+    outputs, count = rows.y.shape[1], len(signals)
+    signals, _, t = padded(Rows(signals, None, rows.t), length, gaussian.plant.dt)
+    trials = np.tile(signals, (len(factors), 1, 1))
+    trials[:, :, place] = np.outer(factors, signals[:, place]) + offsets[:, None]
+    y, u = np.split(trials, [outputs], axis=2)
+    out = run_batch(gaussian, y, None if rows.u is None else u, t, save=("log_likelihood", "nis", "dof"))
+    likelihoods, squares, readings = (
+        np.asarray(part, float)[:, :count].sum(axis=1) for part in (out.log_likelihood, out.nis, out.dof)
+    )
+    misfits = squares / np.maximum(readings, 1)
+    if place < outputs:
+        # The density is to be that of the values as logged. A column that is shrunk to nothing fits any quiet plant,
+        # but then lacks its noise, and loses by this.
+        likelihoods += np.sum(~np.isnan(signals[:count, place])) * np.log(np.abs(factors))
+    return np.stack([np.nan_to_num(likelihoods, nan=-np.inf), np.nan_to_num(misfits, nan=np.inf)])

@@ -1,0 +1,1 @@
+"""Values that a historian has filled in between the real readings."""

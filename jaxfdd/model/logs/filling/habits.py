@@ -1,0 +1,147 @@
+"""Telling a historian's habits from what a sensor does by itself. Only the values are used, and no model.
+
+A coarse sensor repeats itself too, and a smooth signal lies on lines as far as it is rounded. What gives a historian
+away is that the signal is far more exact between its real readings than at them.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfdd.display import number
+from jaxfdd.model.logs.filling.lines import Digits, Point
+
+REPEATS, LINES, DEADBAND = "repeats", "lines", "deadband"
+FEWEST = 6
+"""A habit must have shown so many times. A fault and its repair are not one."""
+
+# The share of the real readings that must be repeated, and of all values that must lie inside lines.
+_REPEATED_SHARE = 0.1
+_ON_LINES_SHARE = 0.4
+_RESTING_VALUES = 2
+# Changes that keep to a beat must be this unlikely to do so by chance.
+_CHANCE_OF_A_BEAT = 1e-4
+# The smallest tenth of the changes of noise is a fifth of their median. Under a deadband of half the noise it is 0.55.
+_DEADBAND_RATIO = 0.5
+# Where a smooth curve is cut into lines, a corner is about four rounding errors off the line between its neighbours.
+_SHARP_CORNER = 8.0
+# A reading is overdue after so many beats, or else so many of the longer intervals.
+_MISSED_BEATS, _MISSED_INTERVALS = 2, 4
+
+
+class Habit(NamedTuple):
+    """How the values of one output were filled in."""
+
+    kind: str
+    interval: int  # The usual number of values from one real reading to the next.
+    overdue: int  # After so many, the logger's habit no longer explains that a value has not changed.
+    band: float = 0.0
+    relative_band: float = 0.0  # A deadband may be a share of the value.
+
+    def is_due(self, repeats: Any) -> Any:
+        """Whether a value that has been repeated so often is a reading again. So a stuck sensor still shows."""
+        return (self.kind != DEADBAND) & (repeats >= self.overdue) & (repeats % self.interval == 0)
+
+    def band_at(self, value: Any) -> Any:
+        """How far the signal may be from a `value` that is repeated."""
+        return np.maximum(self.band, self.relative_band * np.abs(value))
+
+    def describe(self, name: str) -> str:
+        """What was seen of the output `name`, and what is made of it."""
+        if self.kind == DEADBAND:
+            return (
+                f"{name} is repeated until it has moved by about {number(self.band, 2)}, as under a historian's "
+                "deadband. A repeat is taken to say only that it is still within that band."
+            )
+        if self.kind == LINES:
+            seen = f"is interpolated: the logger has filled in straight lines between readings about {self.interval:,}"
+            return f"{name} {seen} rows apart. Only those readings count as evidence."
+        often = f"for about {self.interval:,} rows at a time" if self.interval > 1 else "now and then"
+        return f"{name} is repeated {often}, where the logger has filled in. Only its real readings count as evidence."
+
+
+def repeating(values: Float[np.ndarray, " runs"], lengths: Int[np.ndarray, " runs"]) -> Habit | None:
+    """The habit behind whole runs of equal values, if they are more than the sensor's own."""
+    levels = np.unique(values)
+    if len(lengths) < FEWEST or len(levels) < FEWEST - 1:
+        return None
+    if beat := _beat(lengths):
+        return Habit(REPEATS, beat, _MISSED_BEATS * beat)
+    # A signal may truly rest at a value or two, as the flow of a pump that is switched does.
+    counts = np.sort(np.unique(values[lengths > 1], return_counts=True)[1])
+    repeated = int(counts[:-_RESTING_VALUES].sum()) + _RESTING_VALUES
+    if repeated < max(FEWEST, _REPEATED_SHARE * len(lengths)) or _is_coarse(values, levels, repeated):
+        return None
+    habit = _irregular(REPEATS, lengths)
+    # Many historians also store a value after some longest time, however little it has moved.
+    # In a fast transient nothing is repeated, and changes far exceed any band.
+    has_crept = (lengths[:-1] > 1) & (lengths[:-1] < lengths.max())
+    changes = np.abs(np.diff(values))[has_crept]
+    if not len(changes) or (band := _lowest_tenth(changes)) < _DEADBAND_RATIO * np.median(changes):
+        return habit
+    sizes = np.maximum(np.abs(values[:-1][has_crept]), band)
+    return habit._replace(kind=DEADBAND, band=band, relative_band=_lowest_tenth(changes / sizes))
+
+
+def _lowest_tenth(values: Float[np.ndarray, " values"]) -> float:
+    return float(np.quantile(values, 0.1, method="lower"))
+
+
+def _beat(lengths: Int[np.ndarray, " runs"]) -> int:
+    """The number of rows of which nearly all `lengths` are multiples, or zero."""
+    beat = int(np.quantile(lengths, 0.1, method="lower"))
+    on_beat = lengths % beat == 0
+    is_telling = float(beat) ** -min(int(on_beat.sum()) - 1, 64) < _CHANCE_OF_A_BEAT
+    return beat if is_telling and on_beat.mean() >= 0.9 else 0
+
+
+def _is_coarse(values: Float[np.ndarray, " runs"], levels: Float[np.ndarray, " levels"], repeated: int) -> bool:
+    """Whether the steps of a sensor explain that so many values are `repeated`."""
+    changes = np.diff(values)
+    sizes = np.abs(changes)
+    # Noise that is rounded moves by one step about twice as often as not at all.
+    if np.sum(sizes < 1.5 * np.diff(levels).min()) > repeated / 2:
+        return True
+    # Its steps may be uneven. It still turns back to the very value that it has left, or climbs by equal steps.
+    turns = changes[1:] * changes[:-1] < 0
+    if turns.sum() >= FEWEST:
+        return bool(np.mean((values[2:] == values[:-2])[turns]) > 0.5)
+    error = Digits.of(values[:64].tolist()).error(float(np.abs(values).max()))
+    return bool(np.mean(np.abs(sizes - np.median(sizes)) < 1.5 * error) > 0.5)
+
+
+def _irregular(kind: str, lengths: Int[np.ndarray, " runs"]) -> Habit:
+    longer = int(np.quantile(lengths, 0.9, method="higher"))
+    return Habit(kind, int(np.median(lengths)), _MISSED_INTERVALS * longer)
+
+
+def interpolating(corners: Sequence[Point], digits: Digits) -> Habit | None:
+    """The habit behind the lines between these `corners`, if those are sharper than a rounded curve's."""
+    if len(corners) <= FEWEST:
+        return None
+    t, values, steps = np.array(corners).T
+    lengths = steps[1:].astype(int)
+    slopes = np.diff(values) != 0
+    is_drawn = slopes & (lengths > 1)
+    if is_drawn.sum() < FEWEST or np.sum(lengths[is_drawn] - 1) < _ON_LINES_SHARE * np.sum(lengths[slopes]):
+        return None
+    share = (t[1:-1] - t[:-2]) / np.maximum(t[2:] - t[:-2], np.finfo(float).tiny)
+    off_line = np.abs(values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1])
+    errors = np.array([digits.error(abs(value)) for value in values.tolist()])
+    error = np.maximum.reduce([errors[:-2], errors[1:-1], errors[2:]])
+    if np.median((off_line / error)[is_drawn[:-1] | is_drawn[1:]]) < _SHARP_CORNER:
+        return None
+    if _climbs_by_steps(values, (np.diff(values) / lengths)[is_drawn], float(error.max())):
+        return None
+    if beat := _beat(lengths):
+        return Habit(LINES, beat, _MISSED_BEATS * beat)
+    return _irregular(LINES, lengths)
+
+
+def _climbs_by_steps(values: Float[np.ndarray, " corners"], rises: Float[np.ndarray, " lines"], error: float) -> bool:
+    """Whether the lines are a coarse sensor's own. It rises by whole steps in each row, where a logger divides them."""
+    gaps = np.diff(np.unique(values))
+    steps = rises / gaps[gaps > 2 * error].min(initial=np.inf)
+    return bool(np.mean((np.abs(steps - np.round(steps)) < 0.1) & (np.abs(steps) > 0.5)) > 0.9)

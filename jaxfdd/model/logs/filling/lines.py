@@ -1,0 +1,98 @@
+"""Finding the straight lines in a signal, one value at a time."""
+
+import math
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+# What arithmetic in double precision may have left of an exact line, as a share of its values.
+_ARITHMETIC = 1e-9
+_SINGLE = float(np.finfo(np.float32).eps)
+
+
+class Digits(NamedTuple):
+    """How finely values are written: to so many decimals, to so many figures, or in single precision."""
+
+    place: float = 1.0  # The worth of the last decimal.
+    figure: float = 1.0  # The worth of the last figure, if the first stands for units.
+    is_single: bool = True
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> "Digits":
+        """The finest that any of `values` shows."""
+        digits = cls()
+        for value in values:
+            digits = digits.after(value)
+        return digits
+
+    def after(self, value: float) -> "Digits":
+        """With one more value."""
+        written = Decimal(repr(value)).normalize()
+        last = int(written.as_tuple().exponent)
+        return Digits(
+            place=min(self.place, 10.0 ** max(last, -300)),
+            figure=min(self.figure, 10.0 ** (last - written.adjusted())),
+            is_single=self.is_single and abs(value) < 1e38 and float(np.float32(value)) == value,
+        )
+
+    def error(self, size: float) -> float:
+        """How far rounding can put a value of this `size` off a line between two others."""
+        decade = 10.0 ** math.floor(math.log10(size)) if size else 0.0
+        return max(self.place, self.figure * decade, size * (2 * _SINGLE if self.is_single else _ARITHMETIC))
+
+
+class Point(NamedTuple):
+    """A value, and how many have come since the last corner."""
+
+    t: float
+    value: float
+    steps: int
+
+
+class Line(NamedTuple):
+    """The values since the last corner. They all lie on any line from it whose slope is between the two given."""
+
+    corner: Point
+    end: Point
+    least_slope: float = -math.inf
+    most_slope: float = math.inf
+
+    @classmethod
+    def at(cls, t: float, value: float) -> "Line":
+        """The line that begins at a signal's first value."""
+        first = Point(t, value, 0)
+        return cls(first, first)
+
+    def extended(self, t: float, value: float, digits: Digits) -> "Line":
+        """With one more value. If that is off the line, the end so far becomes the corner of a new one."""
+        span = t - self.corner.t
+        goes_on = span > 0 and self.least_slope <= (value - self.corner.value) / span <= self.most_slope
+        line = self if goes_on else Line(self.end, self.end._replace(steps=0))
+        end = Point(t, value, line.end.steps + 1)
+        span = t - line.corner.t
+        if span <= 0:
+            return Line(line.corner, end, math.inf, -math.inf)
+        rise = value - line.corner.value
+        error = digits.error(max(abs(value), abs(line.corner.value)))
+        least = max(line.least_slope, (rise - error) / span)
+        most = min(line.most_slope, (rise + error) / span)
+        return Line(line.corner, end, least, most)
+
+    @property
+    def has_turned(self) -> bool:
+        """Whether the value before the last is the corner."""
+        return self.end.steps == 1
+
+
+def corners_of(t: Iterable[float], values: Iterable[float], digits: Digits) -> list[Point]:
+    """The first value, and each at which a signal leaves a line."""
+    points = zip(t, values, strict=True)
+    line = Line.at(*next(points))
+    corners = []
+    for time, value in points:
+        line = line.extended(time, value, digits)
+        if line.has_turned:
+            corners.append(line.corner)
+    return corners
