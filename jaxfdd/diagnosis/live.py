@@ -18,13 +18,12 @@ from jaxfdd.diagnosis.log_warnings import start_warnings
 from jaxfdd.diagnosis.mistaken_units import MOST_ROWS, mistaken_unit
 from jaxfdd.errors import position
 from jaxfdd.model.variants.baseline import Baseline, extended
-from jaxfdd.monitor.allowances import Allowing
+from jaxfdd.monitor.allowances import Allowing, live_step
 from jaxfdd.monitor.finding import Finding
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState, Outlook
 from jaxfdd.running.block import initial_state
-from jaxfdd.running.clock import Spacing
-from jaxfdd.running.pieces import Rows, joined, run_pieces
+from jaxfdd.running.pieces import Rows, joined
 
 # An event from before the monitor began anew stays open for so many rows, even if the monitor does not find it again.
 _ROWS_TO_CONFIRM = 1024
@@ -146,23 +145,20 @@ class Watch:
         return news + self._take(screened.row)
 
     def _stepped(self, step: Step) -> tuple[Any, Any]:
-        """The state after a row, and its output with an axis of one row."""
         y, u, t, unsaid = step
         if unsaid is None:
-            state, output = self.block.step(self.state, y, u, np.asarray(t, float))
-            return state, jax.tree.map(lambda leaf: np.array(leaf)[None], output)
+            return self.block.step(self.state, y, u, np.asarray(t, float))
         needs = bool(unsaid.before.any() or unsaid.now.any()), bool(unsaid.bands.any())
-        rows = Rows(y[None], unsaid.beside(u[None]), np.array([t]))
         if needs not in self._allowing or self._allowing[needs].block is not self.block:
             self._allowing[needs] = Allowing(self.block, *needs)
-        [(state, output)] = run_pieces(self._allowing[needs], rows, Spacing.ANY, state=self.state, brief=True)
-        return jax.device_put(state), output
+        return live_step(self._allowing[needs], self.state, y, unsaid.beside(u[None])[0], np.asarray(t, float))
 
     def _take(self, step: Step) -> list[News]:
         y, u, t, _ = step
         if self._unread:
             self._allow_for_moved_state(y, u, t)
         self.state, output = self._stepped(step)
+        output = jax.tree.map(lambda leaf: np.array(leaf)[None], output)
         if output.status[0]:
             self._note_failure(int(output.status[0]), t)
             return []

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from jaxfdd.display import counted, number
 from jaxfdd.model.fault_kinds import STUCK_SENSOR, kind_of
 from jaxfdd.model.logs.calendars import Calendar
+from jaxfdd.model.logs.filling.habits import FEWEST
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.wording import far_outside
 from jaxfdd.monitor.noise import DEAD_BAND, starting_noise
@@ -44,6 +45,11 @@ def log_warnings(
             yield (
                 f"{name} moves in steps of {step:.3g} and rests between them, so its rounding error is no noise, and "
                 f"can look like a fault. Declare resolution={{{name!r}: {step:.3g}}}, with R for the noise alone."
+            )
+        elif watched and 0 < (changes := np.count_nonzero(np.diff(column[measured]))) < 2 * FEWEST < measured.sum() / 8:
+            yield (
+                f"{name} changes only {counted(int(changes), 'time')}, too seldom to tell a stuck sensor from a "
+                "historian's deadband. If there is one, diagnose a longer log, in which the signal moves more."
             )
         elif not watched and (frozen := _frozen(column[measured], np.sqrt(variance))):
             t, calendar = rows.t[measured], calendar or Calendar(plant)

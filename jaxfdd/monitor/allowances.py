@@ -16,13 +16,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxfdd.codegen.routines import Routine
 from jaxfdd.filters.gaussian import GaussianFilter
 from jaxfdd.model import checks, motion
 from jaxfdd.model.plant import Plant
 from jaxfdd.monitor.monitor import Monitor, MonitorState
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.numerics.branches import seldom
-from jaxfdd.running.block import Block
+from jaxfdd.running.block import Block, at_precision
+from jaxfdd.running.remembered import remembered
 
 # A lasting error of the whole range then scores 2 at most, over the 1,024 rows in which an onset is looked for.
 _WIDTHS = 32.0
@@ -94,6 +96,22 @@ class Allowing(Block):
         noise = jax.tree.map(lambda *pair: jnp.where(is_unknown, *pair), last.detection.noise, now.detection.noise)
         now = dataclasses.replace(now, detection=now.detection._replace(noise=noise))
         return now if is_plain else dataclasses.replace(state, monitor=now), output
+
+
+def _one_row(block: Allowing, given: Any) -> tuple[PyTree, PyTree]:
+    state, (y, u, t, _) = at_precision(given)
+    return at_precision(block).step(state, y, u, t)
+
+
+_ROUTINE = Routine(_one_row)
+_on_jax = jax.jit(_one_row)
+
+
+def live_step(block: Allowing, state: PyTree, y: np.ndarray, u: np.ndarray, t: np.ndarray) -> tuple[PyTree, PyTree]:
+    """`block.step`, compiled."""
+    row = y, u, t, None
+    result: tuple[PyTree, PyTree] = remembered(block).generated_step(_ROUTINE, state, row)
+    return result or _on_jax(block, (state, row))
 
 
 def _each_plant(monitor: Monitor, change: Callable[[Plant], Plant]) -> Monitor:

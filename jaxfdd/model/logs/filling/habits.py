@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfdd.display import number
 from jaxfdd.model.logs.filling.lines import Digits, Point
@@ -26,7 +26,7 @@ _CHANCE_OF_A_BEAT = 1e-4
 # The smallest tenth of the changes of noise is a fifth of their median. Under a deadband of half the noise it is 0.55.
 _DEADBAND_RATIO = 0.5
 # Where a smooth curve is cut into lines, a corner is about four rounding errors off the line between its neighbours.
-_SHARP_CORNER = 8.0
+_SHARP_CORNER = 6.0
 # A reading is overdue after so many beats, or else so many of the longer intervals.
 _MISSED_BEATS, _MISSED_INTERVALS = 2, 4
 
@@ -39,6 +39,7 @@ class Habit(NamedTuple):
     overdue: int  # After so many, the logger's habit no longer explains that a value has not changed.
     band: float = 0.0
     relative_band: float = 0.0  # A deadband may be a share of the value.
+    margin: float = 1.0  # The factor on both, while they are not well known.
 
     def is_due(self, repeats: Any) -> Any:
         """Whether a value that has been repeated so often is a reading again. So a stuck sensor still shows."""
@@ -46,7 +47,7 @@ class Habit(NamedTuple):
 
     def band_at(self, value: Any) -> Any:
         """How far the signal may be from a `value` that is repeated."""
-        return np.maximum(self.band, self.relative_band * np.abs(value))
+        return self.margin * np.maximum(self.band, self.relative_band * np.abs(value))
 
     def describe(self, name: str) -> str:
         """What was seen of the output `name`, and what is made of it."""
@@ -59,7 +60,10 @@ class Habit(NamedTuple):
             seen = f"is interpolated: the logger has filled in straight lines between readings about {self.interval:,}"
             return f"{name} {seen} rows apart. Only those readings count as evidence."
         often = f"for about {self.interval:,} rows at a time" if self.interval > 1 else "now and then"
-        return f"{name} is repeated {often}, where the logger has filled in. Only its real readings count as evidence."
+        return (
+            f"{name} is repeated {often}, as where a logger has filled in or has a deadband. Only its real readings "
+            "count as evidence."
+        )
 
 
 def repeating(values: Float[np.ndarray, " runs"], lengths: Int[np.ndarray, " runs"]) -> Habit | None:
@@ -72,17 +76,44 @@ def repeating(values: Float[np.ndarray, " runs"], lengths: Int[np.ndarray, " run
     # A signal may truly rest at a value or two, as the flow of a pump that is switched does.
     counts = np.sort(np.unique(values[lengths > 1], return_counts=True)[1])
     repeated = int(counts[:-_RESTING_VALUES].sum()) + _RESTING_VALUES
-    if repeated < max(FEWEST, _REPEATED_SHARE * len(lengths)) or _is_coarse(values, levels, repeated):
+    if repeated < _REPEATED_SHARE * len(lengths):
         return None
-    habit = _irregular(REPEATS, lengths)
-    # Many historians also store a value after some longest time, however little it has moved.
+    has_moved = ~_is_timed_out(lengths)[:-1]
+    if _is_coarse(values, levels, has_moved, repeated):
+        return None
+    return _deadband(values, lengths, has_moved) or (_irregular(REPEATS, lengths) if repeated >= FEWEST else None)
+
+
+def _deadband(
+    values: Float[np.ndarray, " runs"], lengths: Int[np.ndarray, " runs"], has_moved: Bool[np.ndarray, " changes"]
+) -> Habit | None:
+    """A band, if the changes keep just beyond one. Noise would give small ones too."""
+    changes = np.abs(np.diff(values))
     # In a fast transient nothing is repeated, and changes far exceed any band.
-    has_crept = (lengths[:-1] > 1) & (lengths[:-1] < lengths.max())
-    changes = np.abs(np.diff(values))[has_crept]
-    if not len(changes) or (band := _lowest_tenth(changes)) < _DEADBAND_RATIO * np.median(changes):
-        return habit
-    sizes = np.maximum(np.abs(values[:-1][has_crept]), band)
-    return habit._replace(kind=DEADBAND, band=band, relative_band=_lowest_tenth(changes / sizes))
+    has_crept = has_moved & (lengths[:-1] > 1)
+    count = int(has_crept.sum())
+    if count < FEWEST / 2 or _lowest_tenth(changes[has_moved]) < _DEADBAND_RATIO * np.median(changes[has_crept]):
+        return None
+    band = _lowest_tenth(changes[has_crept])
+    shares = changes / np.maximum(np.abs(values[:-1]), band)
+    return _irregular(DEADBAND, lengths)._replace(
+        band=band, relative_band=_lowest_tenth(shares[has_crept]), margin=_margin(count)
+    )
+
+
+def _margin(count: int) -> float:
+    """The factor on a limit that was estimated from so few cases."""
+    return 1 + (FEWEST / count) ** 2
+
+
+def _is_timed_out(lengths: Int[np.ndarray, " runs"]) -> Bool[np.ndarray, " runs"]:
+    """Many historians store a value after some longest time, however little it has moved. That may be by nothing."""
+    longest = lengths[lengths >= lengths.max() / 4]
+    times, counts = np.unique(longest, return_counts=True)
+    time = times[np.argmax(counts * times)]
+    # Nothing but such a rule makes a long run commoner than all that are nearly as long.
+    is_rule = counts[times == time].sum() > max(1, np.sum((lengths < time) & (lengths >= 0.75 * time)))
+    return np.asarray((lengths >= time) & is_rule & (time > 3))
 
 
 def _lowest_tenth(values: Float[np.ndarray, " values"]) -> float:
@@ -97,24 +128,27 @@ def _beat(lengths: Int[np.ndarray, " runs"]) -> int:
     return beat if is_telling and on_beat.mean() >= 0.9 else 0
 
 
-def _is_coarse(values: Float[np.ndarray, " runs"], levels: Float[np.ndarray, " levels"], repeated: int) -> bool:
+def _is_coarse(
+    values: Float[np.ndarray, " runs"], levels: Float[np.ndarray, " levels"], has_moved: np.ndarray, repeated: int
+) -> bool:
     """Whether the steps of a sensor explain that so many values are `repeated`."""
     changes = np.diff(values)
     sizes = np.abs(changes)
     # Noise that is rounded moves by one step about twice as often as not at all.
-    if np.sum(sizes < 1.5 * np.diff(levels).min()) > repeated / 2:
+    if np.sum(sizes[has_moved] < 1.5 * np.diff(levels).min()) > repeated / 2:
         return True
     # Its steps may be uneven. It still turns back to the very value that it has left, or climbs by equal steps.
     turns = changes[1:] * changes[:-1] < 0
     if turns.sum() >= FEWEST:
         return bool(np.mean((values[2:] == values[:-2])[turns]) > 0.5)
     error = Digits.of(values[:64].tolist()).error(float(np.abs(values).max()))
-    return bool(np.mean(np.abs(sizes - np.median(sizes)) < 1.5 * error) > 0.5)
+    step = np.mean(sizes[np.abs(sizes - np.quantile(sizes, 0.5, method="lower")) < 1.5 * error])
+    return bool(np.mean(np.abs(sizes - step * np.round(sizes / step)) < 0.9 * error) > 0.75)
 
 
 def _irregular(kind: str, lengths: Int[np.ndarray, " runs"]) -> Habit:
     longer = int(np.quantile(lengths, 0.9, method="higher"))
-    return Habit(kind, int(np.median(lengths)), _MISSED_INTERVALS * longer)
+    return Habit(kind, int(np.median(lengths)), round(_MISSED_INTERVALS * longer * _margin(len(lengths))))
 
 
 def interpolating(corners: Sequence[Point], digits: Digits) -> Habit | None:

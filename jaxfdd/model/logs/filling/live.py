@@ -17,6 +17,7 @@ from jaxfdd.model.logs.filling.lines import Digits, Line, Point
 _KEPT = 64
 # Until then, a value is doubted for so many rows at most.
 _LONGEST_DOUBT = 256
+_KNOWN_MARGIN = 1.1
 # Noise hardly ever puts a value on a line to within this share of its deviation.
 _TELLING_ERROR = 0.1
 
@@ -104,7 +105,9 @@ class Trace(NamedTuple):
         habit = self.habit
         if self.repeats:
             if habit is not None and habit.kind == DEADBAND:
-                return Taken(value, float(habit.band_at(value)))
+                # A few changes can look like a band by chance, and the next transient would then leave it.
+                is_known = habit.margin < _KNOWN_MARGIN or self.repeats >= _LONGEST_DOUBT
+                return Taken(value, float(habit.band_at(value))) if is_known else Taken()
             counts = self.is_trusted if habit is None else habit.is_due(self.repeats)
         elif habit is None:
             counts = self.is_trusted or not self._may_be_drawn(noise)
