@@ -108,12 +108,12 @@ def _margin(count: int) -> float:
 
 def _is_timed_out(lengths: Int[np.ndarray, " runs"]) -> Bool[np.ndarray, " runs"]:
     """Many historians store a value after some longest time, however little it has moved. That may be by nothing."""
-    longest = lengths[lengths >= lengths.max() / 4]
-    times, counts = np.unique(longest, return_counts=True)
-    time = times[np.argmax(counts * times)]
-    # Nothing but such a rule makes a long run commoner than all that are nearly as long.
-    is_rule = counts[times == time].sum() > max(1, np.sum((lengths < time) & (lengths >= 0.75 * time)))
-    return np.asarray((lengths >= time) & is_rule & (time > 3))
+    times, counts = np.unique(lengths, return_counts=True)
+    time = int(times[np.argmax(counts * times)])
+    is_multiple = lengths % time == 0
+    # Nothing but such a rule lets a length be common, and no longer one occur but its multiples.
+    is_rule = time > FEWEST and is_multiple.sum() > 1 and np.mean(is_multiple[lengths >= time]) > 0.9
+    return np.asarray(is_multiple & is_rule)
 
 
 def _lowest_tenth(values: Float[np.ndarray, " values"]) -> float:
