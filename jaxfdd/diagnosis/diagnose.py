@@ -131,7 +131,9 @@ def diagnose(
         warnings += extrapolation_warnings(monitor.plant, rows.t, u, np.asarray(findings.extrapolating), calendar)
         states = findings.mean[on, : len(monitor.plant.states)]
         warnings += filter(None, [coarse_integration_warning(monitor.plant, states, u[on], rows.t[on], calendar)])
-    warnings += noise_warnings(monitor.plant, rows.t, findings.noise_level, calendar)
+    # A deadband stores just those readings that noise has carried far.
+    is_banded = False if evidence.readings.bands is None else evidence.readings.bands.any(axis=0)
+    warnings += noise_warnings(monitor.plant, rows.t, np.where(is_banded, 0, findings.noise_level), calendar)
     mistake = _mistaken_unit(monitor.plant, evidence, events[0].onset_time, events[0].alarm_time) if events else None
     warnings = [*filter(None, [mistake]), *warnings]
     result = Diagnosis(events, None, warnings, whole, findings, spreads, monitor, _mistake=mistake)

@@ -24,7 +24,7 @@ MOST_ROWS = 2048
 _IDLE_SHARE = 0.1
 # The mean square of the whitened innovations is one on a log that fits. A converted log may have the first of these,
 # and the log as it is must have the second times as much.
-_FITS, _CLEARLY_WORSE = 3.0, 10.0
+_FITS, _CLEARLY_WORSE = 3.0, 2.0
 # Conversions within this log-likelihood of the best are as good.
 _AS_GOOD = 5.0
 # In multiplications. On a large plant only the signals that come first are tried.
@@ -84,25 +84,19 @@ def mistaken_unit(plant: Plant, rows: Rows, onset: int, alarm: int) -> str | Non
         return None
 
     gaussian = EKF(plant)
-    likelihoods, misfits = np.stack([_fits(gaussian, rows, signals, place, length) for place in suspects], axis=1)
-    as_logged = misfits[0, -1]
-    explains = (misfits <= _FITS) & (_CLEARLY_WORSE * np.maximum(misfits, 1) <= as_logged)
-    likelihoods = np.where(explains, likelihoods, -np.inf)
-    if not explains.any():
+    likelihoods = np.array([_explanations(gaussian, rows, signals, place, onset, length) for place in suspects])
+    if likelihoods.max() == -np.inf:
         return None
-    names = (*plant.outputs, *plant.inputs)
-    best = np.argmax(likelihoods, axis=1)
-    as_good = np.flatnonzero(likelihoods.max(axis=1) >= likelihoods.max() - _AS_GOOD)
-    culprits = [_called(plant, names, int(suspects[i])) for i in as_good]
-    cures = [f"{names[suspects[i]]} {_CONVERSIONS[best[i]].words}" for i in as_good]
+    culprits, cures = [], []
+    for place, own in zip(suspects, likelihoods, strict=True):
+        if own.max() >= likelihoods.max() - _AS_GOOD:
+            name = (*plant.outputs, *plant.inputs)[place]
+            culprits.append(f"the {'output' if place < len(plant.outputs) else 'input'} {name}")
+            cures.append(f"{name} {_CONVERSIONS[int(np.argmax(own))].words}")
     return (
         f"Check the unit and the sign of {' or of '.join(culprits)}: with {', or with '.join(cures)}, the healthy "
         "plant fits the rows that raised the first alarm. Convert that column, or the plant's equations."
     )
-
-
-def _called(plant: Plant, names: tuple[str, ...], place: int) -> str:
-    return f"the {'output' if place < len(plant.outputs) else 'input'} {names[place]}"
 
 
 def _suspects(signals: Float[np.ndarray, "rows signals"], onset: int, *, is_early: bool) -> np.ndarray:
@@ -115,23 +109,27 @@ def _suspects(signals: Float[np.ndarray, "rows signals"], onset: int, *, is_earl
     return np.flatnonzero(before < _IDLE_SHARE * sizes.max(axis=0))
 
 
-def _fits(
-    gaussian: EKF, rows: Rows, signals: Float[np.ndarray, "rows signals"], place: int, length: int
-) -> Float[np.ndarray, "2 trials"]:
-    """The log-likelihood and the misfit under each conversion of one signal, and last under none."""
-    factors, offsets = np.array([(each.factor, each.offset) for each in _CONVERSIONS] + [(1.0, 0.0)]).T
+def _explanations(
+    gaussian: EKF, rows: Rows, signals: Float[np.ndarray, "rows signals"], place: int, onset: int, length: int
+) -> Float[np.ndarray, " conversions"]:
+    """The log-likelihood under each conversion of one signal, or -inf if that does not explain the rows."""
+    # The last two trials are a signal that has no effect, and the signal as it is.
+    factors, offsets = np.array([*(each[:2] for each in _CONVERSIONS), (0.0, 0.0), (1.0, 0.0)]).T
     outputs, count = rows.y.shape[1], len(signals)
-    signals, _, t = padded(Rows(signals, None, rows.t), length, gaussian.plant.dt)
-    trials = np.tile(signals, (len(factors), 1, 1))
-    trials[:, :, place] = np.outer(factors, signals[:, place]) + offsets[:, None]
+    whole, _, t = padded(Rows(signals, None, rows.t), length, gaussian.plant.dt)
+    trials = np.tile(whole, (len(factors), 1, 1))
+    trials[:, :, place] = np.outer(factors, whole[:, place]) + offsets[:, None]
     y, u = np.split(trials, [outputs], axis=2)
     out = run_batch(gaussian, y, None if rows.u is None else u, t, save=("log_likelihood", "nis", "dof"))
-    likelihoods, squares, readings = (
-        np.asarray(part, float)[:, :count].sum(axis=1) for part in (out.log_likelihood, out.nis, out.dof)
-    )
-    misfits = squares / np.maximum(readings, 1)
+    by_row, squares, readings = (np.array(part, float)[:, :count] for part in (out.log_likelihood, out.nis, out.dof))
     if place < outputs:
-        # The density is to be that of the values as logged. A column that is shrunk to nothing fits any quiet plant,
-        # but then lacks its noise, and loses by this.
-        likelihoods += np.sum(~np.isnan(signals[:count, place])) * np.log(np.abs(factors))
-    return np.stack([np.nan_to_num(likelihoods, nan=-np.inf), np.nan_to_num(misfits, nan=np.inf)])
+        # The density is to be that of the values as logged, or a column that is shrunk would fit any quiet plant.
+        by_row += np.outer(np.log(np.abs(factors) + np.finfo(float).tiny), ~np.isnan(signals[:, place]))
+    by_row = np.nan_to_num(by_row, nan=-np.inf, neginf=-np.inf)
+    likelihoods = by_row.sum(axis=1)
+    early = by_row[:, :onset].sum(axis=1)
+    misfits = np.nan_to_num(squares.sum(axis=1) / np.maximum(readings.sum(axis=1), 1), nan=np.inf, posinf=np.inf)
+    explains = (misfits <= _FITS) & (_CLEARLY_WORSE * np.maximum(misfits, 1) <= misfits[-1])
+    # A fault leaves the rows before it as they are. And an actuator may well be dead from the start.
+    explains &= (early >= early[-1] - _AS_GOOD) & (likelihoods > likelihoods[-2] + _AS_GOOD)
+    return np.asarray(np.where(explains, likelihoods, -np.inf)[:-2])

@@ -1,0 +1,131 @@
+"""Logs that a historian has filled in, that lack an input, or that have a signal in the wrong unit."""
+
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from historians import HISTORIANS, ONSET, lag, readings
+
+import jaxfdd as fdd
+from jaxfdd.diagnosis.live import Watch
+
+pytestmark = pytest.mark.slow
+
+PLANT = lag()
+TIMES = np.arange(2000.0)
+KINDS = {
+    "repeated for 10 rows": "repeated",
+    "lines over 3 rows": "interpolated",
+    "deadband of 5 deviations": "deadband",
+}
+
+
+@pytest.fixture(scope="module")
+def monitor():
+    return fdd.Monitor(PLANT)
+
+
+def names(events):
+    return {event.fault for event in events} - {None}
+
+
+def watched(monitor, y, u):
+    """The events and the warnings of a watch."""
+    watch = Watch(monitor)
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        news = [each for row in zip(y[:, None], u[:, None], TIMES, strict=False) for each in watch.take(*row)]
+    assert watch.rows == len(y)
+    return [each.event for each in news], [str(each.message) for each in told]
+
+
+@pytest.mark.parametrize("historian", KINDS)
+@pytest.mark.parametrize("fault", [None, "stuck:y", "actuator:u"])
+def test_filled_in_values_are_no_evidence_and_faults_are_still_found(monitor, historian, fault):
+    u, y = readings(1, fault, rows=1500)
+    u, y = u[4:], HISTORIANS[historian](y)[4:]
+    result = fdd.diagnose(monitor, fdd.Log(y=y, u=u))
+    for events, notes in ((result.events, result.warnings), watched(monitor, y, u)):
+        assert names(events) == {fault} - {None}
+        assert all(event.alarm_time >= ONSET - 4 for event in events) and bool(events) == bool(fault)
+        [note] = notes
+        assert KINDS[historian] in note
+
+
+def test_a_repeated_log_gives_what_its_real_readings_give(monitor):
+    u, y = readings(0, "sensor:y")
+    real = np.where((TIMES % 10 == 0) & (TIMES > 0), y, np.nan)
+    result = fdd.diagnose(monitor, fdd.Log(y=HISTORIANS["repeated for 10 rows"](y), u=u))
+    assert result.events == fdd.diagnose(monitor, fdd.Log(y=real, u=u)).events != []
+    assert result.missing == {"y": 0}
+
+
+def test_a_missing_input_is_unknown_and_a_later_fault_is_found(monitor):
+    u, y = readings(0, "actuator:u", rows=1400)
+    u[500:1100] = np.nan
+    frame = pd.DataFrame({"u": u, "y": y})
+    with pytest.warns(UserWarning) as told:
+        log = fdd.read_log(frame, PLANT)
+    assert np.all(log.u[500:1100] == u[499])
+
+    result = fdd.diagnose(monitor, log)
+    [event] = result.events
+    assert (event.fault, event.onset_time) == ("actuator:u", pytest.approx(ONSET, abs=3))
+    assert result.innovation_std[501:1101].min() > 10 * result.innovation_std[[500, 1105]].max()
+    assert result.warnings[0] == str(told[0].message) and "no time column" in result.warnings[0]
+    assert "u is missing in 600 rows from t = 500 to 1099" in result.warnings[1] and len(result.warnings) == 2
+    assert fdd.diagnose(monitor, log[:1150]).events == []
+    assert fdd.diagnose(monitor, fdd.Log(y=y, u=u)).events == result.events
+
+    events, [note] = watched(monitor, y, u)
+    assert names(events) == {"actuator:u"} and events[0].alarm_time == event.alarm_time and "u is missing" in note
+
+
+def test_what_a_missing_input_cannot_explain_is_still_named():
+    # The valve acts by its square, late, and on a flow at once. Two sensors vouch for each other.
+    plant = fdd.Plant(
+        states=["x"], inputs=["valve"], outputs=["a", "b", "flow"], dt=1.0, x0=[0.0], P0=1e-4, Q=1e-7, R=1e-4,
+        transition=lambda x, u, p, t: 0.9 * x + 0.1 * u**2, measure=lambda x, u, p, t: jnp.r_[x, x, u],
+        delays={"valve": 5.0}, faults=(fdd.SensorFault("a", 0.2), fdd.ActuatorFault("valve", 0.2)),
+    )  # fmt: skip
+    valve = {0: 0.0, 20: 0.8, 60: 0.0, 150: 1.0, 398: 0.2}
+    log = fdd.simulate(plant, fdd.Scenario(duration=600, inputs={"valve": valve}), seed=0)
+    u = np.where(((log.t >= 100) & (log.t < 400))[:, None], np.nan, log.u)
+    monitor = fdd.Monitor(plant)
+    assert fdd.diagnose(monitor, fdd.Log(y=log.y, u=u)).events == []
+    [event] = fdd.diagnose(monitor, fdd.Log(y=log.y + np.outer(log.t >= 250, [0.2, 0, 0]), u=u)).events
+    assert event.fault == "sensor:a" and 250 <= event.named_time < 260
+
+
+@pytest.mark.parametrize(
+    ("signal", "logged", "cure"),
+    [
+        ("u", lambda u: 100 * u, "u divided by 100"),
+        ("u", lambda u: -u, "u negated"),
+        ("y", np.degrees, "y divided by 57.3"),
+        ("y", lambda y: y + 273.15, "y converted from K to °C"),
+    ],
+)
+def test_a_wrong_unit_or_sign_is_said_first(monitor, signal, logged, cure):
+    signals = dict(zip("uy", readings(0, rows=600), strict=True))
+    signals[signal] = logged(signals[signal])
+    result = fdd.diagnose(monitor, fdd.Log(**signals))
+    assert cure in result.warnings[0] and str(result).startswith("Check the unit and the sign of")
+    assert any(cure in note for note in watched(monitor, signals["y"][:200], signals["u"][:200])[1])
+
+
+def test_an_input_that_is_first_used_late_is_suspected_too(monitor):
+    u, y = readings(0, rows=400)
+    rest = np.random.default_rng(0).normal(0, 0.01, 600)
+    result = fdd.diagnose(monitor, fdd.Log(y=np.r_[rest, y], u=np.r_[np.zeros(600), u / 60]))
+    assert "u multiplied by 60" in result.warnings[0]
+
+
+def test_a_true_fault_is_not_blamed_on_a_unit(monitor):
+    u, y = readings(0, "sensor:y")
+    dead = np.random.default_rng(0).normal(0, 0.01, len(u))
+    for log in (fdd.Log(y=y[ONSET - 30 :], u=u[ONSET - 30 :]), fdd.Log(y=dead, u=u)):
+        result = fdd.diagnose(monitor, log)
+        assert result.events and not any("unit and the sign" in warning for warning in result.warnings)
