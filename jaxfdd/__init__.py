@@ -39,6 +39,7 @@ from jaxfdd.io.identifying import identify
 from jaxfdd.io.linear_plants import load_plant, save_plant
 from jaxfdd.io.logs import read_log
 from jaxfdd.io.tunings import load_tuning, save_tuning
+from jaxfdd.io.watch.watch import Watch
 from jaxfdd.model.faults import ActuatorFault, Fault, ParameterFault, SensorFault, StateFault
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant
@@ -141,6 +142,7 @@ __all__ = [
     "Tuning",
     "Uncertainty",
     "Uniform",
+    "Watch",
     "WeightedFusion",
     "augment",
     "augment_drift",

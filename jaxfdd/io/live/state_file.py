@@ -126,7 +126,7 @@ class StateFile:
             content |= {"outage": None, "failures": 0}
             differs = self._earlier_difference(content["settings"])
         else:
-            differs = difference(content["settings"], self._settings)
+            differs = difference(_nameless(content["settings"]), _nameless(self._settings))
         if differs:
             raise InputError(
                 f"{self.path} is the state of a watch with {differs}. Repeat its settings to go on. {_FRESH_START}"
@@ -165,6 +165,11 @@ class StateFile:
         case = Case(monitor, forecaster, truth, np.zeros(0), np.zeros(0), _PROBED_ROWS)  # type: ignore[arg-type]
         names = {name: getattr(plant, name) for name in ("states", "inputs", "outputs", "time_unit")}
         return earlier_difference(old, [case], 3, json.loads(json.dumps(names | self._options)))
+
+
+def _nameless(settings: Mapping[str, object]) -> dict[str, object]:
+    """The command names a plant after its file, and Python does not. The name changes no result."""
+    return {path: entry for path, entry in settings.items() if path != "plant.name"}
 
 
 def fault_names_in(path: Path) -> list[str]:

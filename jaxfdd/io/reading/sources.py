@@ -16,6 +16,7 @@ from jaxfdd.errors import InputError
 from jaxfdd.io.reading.formats.catalogue import format_of
 from jaxfdd.io.reading.formats.recording import from_recording
 from jaxfdd.io.reading.frames import DataFrame, from_frame, from_parquet
+from jaxfdd.io.reading.json_lines import are_json_lines, from_json_lines
 from jaxfdd.io.reading.matching import Matcher
 from jaxfdd.io.reading.packing import CHUNK, intact, is_compressed, peeked, unpacked
 from jaxfdd.io.reading.places import find_places
@@ -121,6 +122,9 @@ class _Opener:
             raise InputError(f"{source} is a tar archive. Unpack it, and name the log in it.")
         if file is not None:
             _check_length(file, source)
+        is_json, chunks = are_json_lines(chunks, self._matcher, self._encoding)
+        if is_json:
+            return from_json_lines(source, lines_of(chunks, self._encoding, source), self._matcher)
         found, lines = text_table(chunks, self._matcher, self._encoding, source)
         return Source(found.head, lambda places: RowReader(found.accepted(), places, self._matcher).from_lines(lines))
 
