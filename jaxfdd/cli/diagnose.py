@@ -1,7 +1,6 @@
 """`jaxfdd diagnose`."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +15,7 @@ from jaxfdd.diagnosis.results import Diagnosis
 from jaxfdd.errors import InputError, RunError
 from jaxfdd.files import to_json
 from jaxfdd.io.logs import read_log
+from jaxfdd.model.logs.log import assumptions_of
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.reports.folders import check_folder, save_diagnosis
@@ -59,11 +59,8 @@ def diagnose(
         raise InputError(
             f"--state is for a live watch. Give - for the log, and pipe it in: ... - --state {state} < {log}"
         )
-    with warnings.catch_warnings(record=True) as assumed:
-        rows = read_log(log, plant, **reading)
-    for each in assumed:
-        warnings.showwarning(each.message, each.category, each.filename, each.lineno)
-    assumptions = [str(each.message) for each in assumed]
+    rows = read_log(log, plant, **reading)
+    assumptions = assumptions_of(rows)
     try:
         result = diagnose_log(monitor, rows, horizon=horizon, scenario=plan)
     except RunError as error:
@@ -73,11 +70,11 @@ def diagnose(
     _report(result, assumptions, json, out)
 
 
-def _report(result: Diagnosis, assumptions: list[str], json: bool, out: Path | None) -> None:
-    # Whoever gets only the JSON or the report must learn what was assumed about the log too.
-    whole = dataclasses.replace(result, warnings=[*assumptions, *result.warnings])
+def _report(result: Diagnosis, assumptions: tuple[str, ...], json: bool, out: Path | None) -> None:
+    # The reader has told its own warnings on standard error. The JSON and the report keep them.
+    untold = dataclasses.replace(result, warnings=[each for each in result.warnings if each not in assumptions])
     try:
-        print(to_json(whole.to_dict()) if json else result, flush=True)
+        print(to_json(result.to_dict()) if json else untold, flush=True)
     finally:  # A pipe that closes early, as head's does, must not cost the report.
         if out is not None:
-            save_diagnosis(out, whole)
+            save_diagnosis(out, result)

@@ -8,11 +8,10 @@ from jaxtyping import Bool, Int
 
 from jaxfdd.diagnosis.log_warnings import between
 from jaxfdd.display import counted
-from jaxfdd.errors import InputError
 from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.filling.whole import RealReadings, real_readings
-from jaxfdd.model.logs.log import Log, missing_inputs_of
-from jaxfdd.model.logs.unknown_inputs import can_be_unknown, held, still_acting
+from jaxfdd.model.logs.log import Log
+from jaxfdd.model.logs.unknown_inputs import held, missing_inputs, still_acting
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.signals.running import is_off, spells
 from jaxfdd.monitor.allowances import Allowing, Unsaid, input_ranges
@@ -39,13 +38,8 @@ class Evidence(NamedTuple):
         rows, spacing = checked_log(plant, log)
         missing = np.zeros((len(log), len(plant.inputs)), bool)
         if rows.u is not None:
-            blank = np.isnan(rows.u) & can_be_unknown(plant)
-            if (lacking := blank.all(axis=0)).any():
-                name = plant.inputs[int(np.argmax(lacking))]
-                raise InputError(f"The log has no value of the input {name}. Give it one, even if that is a constant.")
-            missing = blank | (missing_inputs_of(plant, log) & can_be_unknown(plant))
-            if blank.any():
-                rows = rows._replace(u=np.where(blank, held(rows.u), rows.u))
+            missing = missing_inputs(plant, log, rows.u)
+            rows = rows._replace(u=np.where(missing, held(rows.u), rows.u)) if missing.any() else rows
         readings = real_readings(plant, rows.y, rows.t)
         # A fault may begin in a gap, so the search for its onset needs rows there.
         return cls(rows, readings, missing, *filled(plant, rows._replace(y=readings.y), spacing))

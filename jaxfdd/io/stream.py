@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.io.live.bookmark import Bookmark, Reading
@@ -14,6 +14,7 @@ from jaxfdd.io.live.mixing import Mixing
 from jaxfdd.io.live.readings import Readings
 from jaxfdd.io.live.timeline import Timed, Timeline
 from jaxfdd.io.logs import warn_of_no_time
+from jaxfdd.io.missing_inputs import ON_CHANGE, Blanks
 from jaxfdd.io.reading.devices import Where
 from jaxfdd.io.reading.json_lines import are_json_lines
 from jaxfdd.io.reading.matching import Columns, Matcher
@@ -37,6 +38,7 @@ class LiveRow(NamedTuple):
     y: Float[np.ndarray, " outputs"]
     u: Float[np.ndarray, " inputs"]
     stamp: str | None
+    missing: Bool[np.ndarray, " inputs"]  # The inputs that `u` only holds, and that are unknown.
 
 
 def read_rows(chunks: Iterable[bytes], plant: Plant, **options: Any) -> Iterator[LiveRow]:
@@ -169,6 +171,7 @@ class _RowCompleter:
         self._plant, self._matcher, self._bookmark = plant, matcher, bookmark
         self._skipped, self._told = 0, set[str]()
         bookmark.held = bookmark.held or [np.nan] * len(plant.inputs)
+        bookmark.blanks = [Blanks(*each) for each in bookmark.blanks] or [Blanks()] * len(plant.inputs)
 
     def skip(self, error: InputError) -> None:
         """Leave a row out, unless the fault is not that row's alone."""
@@ -192,12 +195,17 @@ class _RowCompleter:
             self.skip(InputError(f"{place}: {plant.inputs[np.argmax(np.isnan(held))]} has had no value yet."))
             return
         # An input that has no line in a long table, or no key in a record, is not missing.
-        for name in itertools.compress(plant.inputs, np.isnan(u)):
-            if name in timed.row.signals:
-                self._tell(f"no {name}", f"{place}: {name} is missing. Here and from now on, its last value is held.")
+        spoken_of = timed.row.signals
+        mark.blanks = [
+            blanks.after(bool(np.isnan(value))) if name in spoken_of else blanks
+            for name, value, blanks in zip(plant.inputs, u, mark.blanks, strict=True)
+        ]
+        for name, blanks in zip(plant.inputs, mark.blanks, strict=True):
+            if blanks.is_blank and not blanks.is_missing:
+                self._tell(f"no {name}", f"{place}: {name} {ON_CHANGE}")
         mark.measured += [name for name in itertools.compress(names, ~np.isnan(y)) if name not in mark.measured]
         self._skipped = 0
-        yield LiveRow(timed.t, y, held, timed.stamp)
+        yield LiveRow(timed.t, y, held, timed.stamp, np.array([each.is_missing for each in mark.blanks], bool))
 
     def _tell(self, subject: str, message: str) -> None:
         if subject not in self._told:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxfdd.io.missing_inputs import Blanks
 from jaxfdd.io.reading.tables import RawTable
 
 OPENING = 64
@@ -88,6 +89,7 @@ class Bookmark:
     in_order: bool = True  # False once it has been set back.
     jump: float = 0.0  # By how much the clock was set at the last row; negative if back.
     held: list[float] = dataclasses.field(default_factory=list)  # The last value of each input, NaN before its first.
+    blanks: list[Blanks] = dataclasses.field(default_factory=list)  # Of each input.
     measured: list[str] = dataclasses.field(default_factory=list)  # The outputs that have had a reading.
     # Digests of rows: the very first ones, the first after each restart, and the last ones in two generations.
     opening: list[int] = dataclasses.field(default_factory=list)

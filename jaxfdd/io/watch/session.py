@@ -23,6 +23,7 @@ from jaxfdd.io.watch.answers import describe_normal, describe_repair
 from jaxfdd.io.watch.background import ctrl_c_put_off, meanwhile
 from jaxfdd.io.watch.changes import Change, Narrator
 from jaxfdd.io.watch.stall import StallTimer
+from jaxfdd.model.logs.unknown_inputs import can_be_unknown
 from jaxfdd.monitor.monitor import Monitor
 from jaxfdd.prognosis.forecaster import Forecaster
 
@@ -86,7 +87,8 @@ class Session:
                 self.raise_failure()
                 self._timer.row_arrives()
                 self.take_messages()
-                news = self._watch.take(row.y, row.u, row.t)
+                unknown = row.missing & can_be_unknown(self._plant)
+                news = self._watch.take(row.y, np.where(unknown, np.nan, row.u), row.t)
                 # Or an event could be told, and yet be missing from the summary and the saved state.
                 with ctrl_c_put_off():
                     self._move_on(*self._after(row, news))

@@ -173,7 +173,7 @@ def assumptions_of(log: Log) -> tuple[str, ...]:
     return tuple(vars(log).get("_assumptions", ()))
 
 
-def missing_inputs_of(plant: Plant, log: Log) -> Bool[np.ndarray, "rows inputs"]:
+def held_by_reader(plant: Plant, log: Log) -> Bool[np.ndarray, "rows inputs"]:
     """Where its reader has found no value of an input, in the order of `plant`."""
     missing = vars(log).get("_missing_inputs")
     return np.zeros((len(log), len(plant.inputs)), bool) if missing is None else np.asarray(missing)

@@ -3,17 +3,17 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfdd.errors import InputError
+from jaxfdd.model.logs.log import Log, held_by_reader
 from jaxfdd.model.plant import Plant
+from jaxfdd.model.signals.running import spells
+
+_LONGEST_HELD = 4  # In rows.
 
 
 def can_be_unknown(plant: Plant) -> Bool[np.ndarray, " inputs"]:
     """Which inputs drive the plant. Those that say whether it runs, or how accurate a sensor is, are only held."""
     return ~np.isin(plant.inputs, [plant.running or "", *plant.accuracy.values()])
-
-
-def is_logged_on_change(followed_by_value: int, followed_by_blank: int) -> bool:
-    """Whether an input's blanks mean that it has no news, from what comes after its values."""
-    return followed_by_blank > followed_by_value
 
 
 def held(u: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "rows inputs"]:
@@ -34,3 +34,20 @@ def still_acting(
     """Whether a value that is `unknown` may act on the plant at each row, given the dead times."""
     until = np.where(unknown, np.append(t[1:], np.inf)[:, None] + reach(plant), -np.inf)
     return np.asarray(unknown | (t[:, None] < np.maximum.accumulate(until)))
+
+
+def missing_inputs(plant: Plant, log: Log, u: Float[np.ndarray, "rows inputs"]) -> Bool[np.ndarray, "rows inputs"]:
+    """Where `log` lacks an input: its reader has only held it, or its `u`, in the order of `plant`, has NaN."""
+    blank = np.isnan(u) & can_be_unknown(plant)
+    if (lacking := blank.all(axis=0)).any():
+        name = plant.inputs[int(np.argmax(lacking))]
+        raise InputError(f"The log has no value of the input {name}. Give it one, even if that is a constant.")
+    return np.asarray(blank | (held_by_reader(plant, log) & can_be_unknown(plant)))
+
+
+def known_spells(missing: Bool[np.ndarray, "rows inputs"]) -> list[slice]:
+    """The rows between outages, for fitting. A few wrong rows harm a fit less than starting it anew does."""
+    is_known = np.ones(len(missing), bool)
+    for outage in spells(missing.any(axis=1)):
+        is_known[outage] = outage.stop - outage.start <= _LONGEST_HELD
+    return spells(is_known)
