@@ -28,8 +28,8 @@ from jaxfdd.model.variants.augment import append_faults
 from jaxfdd.numerics.arrays import Flag, Integer
 from jaxfdd.numerics.linalg import diagonal
 from jaxfdd.running.block import Block, default_inputs
+from jaxfdd.running.checked_logs import checked_logs
 from jaxfdd.running.clock import Spacing
-from jaxfdd.running.driver import checked_logs
 from jaxfdd.running.pieces import BRIEF, joined, padded, run_pieces
 from jaxfdd.simulation.hardware import Actuators, actuate, has_noise_faults, idle_actuators, noise_factors
 from jaxfdd.simulation.injection_plan import Drawing, Effect, Plan, draw, effect, make_plan
@@ -163,7 +163,7 @@ class Recording(eqx.Module):
 
 def record_logs(plant: Plant, filter: Block, logs: Log | Sequence[Log]) -> tuple[Recorded, Spacing]:
     """The logs with their states, as a `filter` that assumes no fault estimates them."""
-    checked, spacing = checked_logs(plant, logs, "campaign")
+    checked, spacing, *_ = checked_logs(plant, logs, "campaign")
     longest, brief, parts = max(len(rows.y) for rows in checked), sum(len(rows.y) for rows in checked) <= BRIEF, []
     for number, rows in enumerate(checked, 1):
         if np.isnan(rows.y).all() or len(rows.y) < 2:

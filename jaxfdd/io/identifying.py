@@ -92,7 +92,7 @@ def _read(sources: Sources, plant: Plant, reading: ReadingOptions, *, dt_known: 
 
     def read(source: LogSource) -> Log:
         log = read_log(source, plant, **reading)
-        return on_whole_steps(log, plant.dt, source) if dt_known else log
+        return on_whole_steps(log, plant, source) if dt_known else log
 
     return [source if isinstance(source, Log) else read(source) for source in listed]
 

@@ -20,6 +20,7 @@ from jaxfdd.io.reading.signals import Missing, SignalReader, suspects
 from jaxfdd.io.reading.sources import LogSource, opened
 from jaxfdd.io.reading.stamps import Stamps, TimeColumn, read_stamps
 from jaxfdd.io.reading.tables import ABSENT, RawTable, is_text, listed, noting_assumptions, warn
+from jaxfdd.io.whole_steps import on_whole_steps
 from jaxfdd.model.logs.log import Log, as_read
 from jaxfdd.model.plant import Plant
 
@@ -54,16 +55,18 @@ def read_log(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Log:
-    r"""Read a CSV, TSV, xlsx or Parquet file, or a data frame, matching its columns to the plant's signals by name.
+    r"""Read a file or a data frame, matching its columns to the plant's signals by name.
 
-    The file may be compressed. Most of what spreadsheets and historians do to a table is recognised. What is
-    truly ambiguous is refused with a message that names the option below that settles it.
+    The file is CSV, TSV, JSON lines, xlsx, Parquet, .mat, MDF, TDMS or ULog, and may be compressed. Most of what
+    spreadsheets and historians do to a table is recognised. What is truly ambiguous is refused with a message that
+    names the option below that settles it.
 
     Args:
         source: the path of a file, or a data frame of pandas, Polars or Arrow.
         plant: whose inputs and outputs are looked for. Its `dt` and `time_unit` say what times to expect.
-        columns: the header, or tag, of any signal that is not simply its name; also of "time", "tag" and "value".
-            A number counts columns from 1. None ignores the time column, or says that an output was not measured.
+        columns: the header, or tag, of any signal that is not simply its name; also of "time", "tag", "value" and
+            "quality". A number counts columns from 1. None ignores the time or the qualities, or says that an output
+            was not measured.
         where: the rows to read, such as `{"device": "A"}`, if the table holds several devices.
         decimal: the decimal sign, "." or ",", if the numbers do not show it.
         missing: further values that mean "not measured", such as -9999.
@@ -72,7 +75,7 @@ def read_log(
         timezone: the zone of stamps that have none, such as "Europe/Berlin", if the clocks changed during the log.
         day_first: whether 01/02/2026 is in February.
         encoding: the code page, if a header needs one other than Windows-1252.
-        sheet: which sheet of a workbook, or which file of a .zip.
+        sheet: which sheet of a workbook, which file of a .zip, or which group of channels.
 
     Returns:
         The rows from oldest to newest, with the signals in the plant's order. A missing output is NaN. A missing
@@ -108,7 +111,8 @@ def read_log(
                 "value there, but diagnose and tune take it as unknown."
             )
     t = stamps.t if stamps.labels is None else np.round(stamps.t - stamps.t[0], 12)
-    return as_read(Log(t=t, y=y, u=u, stamps=stamps.labels), assumptions, missing_inputs)
+    log = as_read(Log(t=t, y=y, u=u, stamps=stamps.labels), assumptions, missing_inputs)
+    return log if plant.healthy_fit is None else on_whole_steps(log, plant, source)
 
 
 def _signals(

@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfdd.io.reading.tables import warn
-from jaxfdd.model.logs.log import Log
+from jaxfdd.model.logs.log import Log, as_read, assumptions_of, held_by_reader
+from jaxfdd.model.plant import Plant
 
 JITTER = 0.25
 """A gap within this share of the usual one is regular; a lost row doubles it."""
 
 
-def on_whole_steps(log: Log, dt: float, source: object) -> Log:
+def on_whole_steps(log: Log, plant: Plant, source: object) -> Log:
     """The log at the times of its slowest output that keeps up with dt, if other signals have rows between these."""
+    dt = plant.dt
     t, measured = log.t, ~np.isnan(log.y)
     partial = ~measured[:, measured.any(axis=0)].all(axis=1)
     between = (np.diff(t) < (1 - JITTER) * dt) & (partial[1:] | partial[:-1])
@@ -29,17 +31,20 @@ def on_whole_steps(log: Log, dt: float, source: object) -> Log:
     steps = _continued(slowest[:: max(1, round(dt / _gap(slowest)))], t, dt)
     if len(steps) >= len(t):
         return log
-    warn(
+    note = (
         f"{'The data frame' if hasattr(source, 'columns') else source} has signals at times of their own, and a plant "
         f"from identify takes only whole steps. So they are put on rows {dt:g} apart: outputs are interpolated, and "
         "inputs averaged."
     )
+    warn(note)
     y = np.column_stack(
         [_read_at(steps, t[own], values[own], dt) for values, own in zip(log.y.T, measured.T, strict=True)]
     )
     u = np.array([_mean_from(steps, t, values, dt) for values in log.u.T]).reshape(-1, len(steps)).T
     stamps = None if log.stamps is None else log.stamps[_nearest(steps, t)]
-    return dataclasses.replace(log, t=steps, y=y, u=u, stamps=stamps)
+    missing = np.array([_mean_from(steps, t, rows.astype(float), dt) > 0 for rows in held_by_reader(plant, log).T])
+    whole = dataclasses.replace(log, t=steps, y=y, u=u, stamps=stamps)
+    return as_read(whole, [*assumptions_of(log), note], missing.reshape(-1, len(steps)).T.astype(bool))
 
 
 def _gap(t: Float[np.ndarray, " rows"]) -> float:

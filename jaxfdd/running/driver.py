@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -127,17 +127,6 @@ def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:
 def checked_log(plant: Plant, log: Log) -> tuple[Rows, Spacing]:
     """The same for a `Log`, whose names and unit of time are matched to the plant's."""
     return checked_rows(plant, *arrays_for(plant, log))
-
-
-def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str) -> tuple[list[Rows], Spacing]:
-    """The same for one log or several, `filled`, with a spacing that holds for all. `user` names what needs them."""
-    logs = logs if isinstance(logs, Sequence) else [logs]
-    if not logs or not all(isinstance(log, Log) for log in logs):
-        raise InputError(f"{user} needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
-    rows, spacings, _ = zip(*(filled(plant, *checked_log(plant, log)) for log in logs), strict=True)
-    for each in rows:
-        warn_of_rounding(plant, each.y, len(each.y))
-    return list(rows), max(spacings, key=list(Spacing).index)
 
 
 def filled(plant: Plant, rows: Rows, spacing: Spacing) -> tuple[Rows, Spacing, np.ndarray]:

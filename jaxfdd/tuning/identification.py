@@ -20,13 +20,13 @@ from jaxfdd.model.plant import Plant, calibration_of, derived
 from jaxfdd.model.variants import linear
 from jaxfdd.monitor.faults.learnt import MISFIT_WEIGHT
 from jaxfdd.progress import Say
-from jaxfdd.running.driver import checked_logs
+from jaxfdd.running.checked_logs import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning.levels import HealthyLogs, default_margin, held_out_levels
 from jaxfdd.tuning.orders import MOST_ORDER, Choice, choose
 from jaxfdd.tuning.signals import WhitenedSignals, longest_repeats, prepare
 from jaxfdd.tuning.subspace import Model
-from jaxfdd.tuning.wording import calendars_of, peak_warnings
+from jaxfdd.tuning.wording import filled_in, peak_warnings
 
 # The share of the noise that stays the sensors' own, since R must be positive.
 _OWN_NOISE = 1e-3
@@ -115,7 +115,8 @@ def identify_logs(
     """See `identify`."""
     if order is not None and checks.whole(order, "order", 1) > MOST_ORDER:
         raise InputError(f"order can be {MOST_ORDER} at most, not {order}.")
-    rows, spacing = checked_logs(blank, logs, "identify")
+    rows, spacing, calendars, habits, notes = checked_logs(blank, logs, "identify", as_logged=True)
+    notes += [filled_in(name, habit, blank) for name, habit in habits.items()]
     signals = prepare(blank, rows)
     say("Choosing the order")
     choice = choose(signals.stretches, order, feedthrough)
@@ -146,7 +147,7 @@ def identify_logs(
         {size: float(each - density) for size, each in choice.fits.items()},
         dict(zip(blank.outputs, error.tolist(), strict=True)),
         dict(zip(blank.outputs, spread.tolist(), strict=True)),
-        [*_warnings(blank, rows, poles, optimism), *peak_warnings(peak, plant, calendars_of(blank, logs))],
+        [*notes, *_warnings(blank, rows, poles, optimism), *peak_warnings(peak, plant, calendars)],
     )
 
 

@@ -13,7 +13,7 @@ from jaxfdd.model.calibration.patterns import LearntFault
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant, derived, require_plant, without_learnt
 from jaxfdd.monitor.faults.learnt import student_fit
-from jaxfdd.running.driver import checked_logs
+from jaxfdd.running.checked_logs import checked_logs
 from jaxfdd.running.pieces import joined, run_pieces
 from jaxfdd.tuning.signals import longest_repeats
 
@@ -70,7 +70,7 @@ def _examined(
     gaussian: EKF, logs: Log | Sequence[Log], name: str
 ) -> tuple[list[Float[np.ndarray, "rows outputs"]], Bool[np.ndarray, " outputs"]]:
     """The whitened innovations of each log's whole rows, and whether each output stands still in most of each log."""
-    checked, spacing = checked_logs(gaussian.plant, logs, f"learn_faults, for {name},")
+    checked, spacing, *_ = checked_logs(gaussian.plant, logs, f"learn_faults, for {name},")
     parts, fit = [], gaussian.plant.healthy_fit
     for rows in checked:
         out = joined([part for _, part in run_pieces(gaussian, rows, spacing, ("innovation", "innovation_cov"))])

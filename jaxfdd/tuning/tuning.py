@@ -14,7 +14,7 @@ from jaxfdd.model.uncertainty import declared_among
 from jaxfdd.model.variants.correction import CORRECTION
 from jaxfdd.numerics.arrays import Scalar
 from jaxfdd.progress import Say, status_line
-from jaxfdd.running.driver import checked_logs
+from jaxfdd.running.checked_logs import checked_logs
 from jaxfdd.running.pieces import Rows
 from jaxfdd.tuning import wording
 from jaxfdd.tuning.choice import Choice, chosen
@@ -105,8 +105,9 @@ def tune(
         >>> result.converged, round(result.estimates["R[level]"], 3)
         (True, 0.01)
     """
-    rows, spacing = checked_logs(require_plant(plant, "tune"), logs, "tune")
-    rows, calendars = _while_running(plant, rows, wording.calendars_of(plant, logs))
+    checked = checked_logs(require_plant(plant, "tune"), logs, "tune")
+    rows, calendars = _while_running(plant, checked.rows, checked.calendars)
+    notes = [*(habit.describe(name) for name, habit in checked.habits.items()), *checked.notes]
     if calibration_of(plant).faults:
         raise InputError("Learnt faults hold only for the noise and parameters that they were learnt with. Tune first.")
     has_margin = margin is not None
@@ -116,7 +117,7 @@ def tune(
     problem = Problem(
         derived(plant, alarm_level=None, levels=None) if plant.faults else plant,
         rows,
-        spacing,
+        checked.spacing,
         filter,
         with_each_delay(plant, checks.names(fit, "quantities to fit")),
         checks.names(hold, "quantities to hold"),
@@ -131,11 +132,12 @@ def tune(
             result = extended(problem._replace(plant=plant), margin if has_margin else None)
             result = warned(result, _unused_by_extension(problem, learn))
             last = ("Adding faults to the logs", lambda known: with_sensitivity(known, problem))
-            return through([last] * sensitivity, result, say)
-        result = _tuned(problem, margin, sensitivity, say, uncertain=uncertainty and not learn)
-        return (
-            _with_correction(result, problem, margin, sensitivity, say) if learn and not result.interrupted else result
-        )
+            result = through([last] * sensitivity, result, say)
+        else:
+            result = _tuned(problem, margin, sensitivity, say, uncertain=uncertainty and not learn)
+            if learn and not result.interrupted:
+                result = _with_correction(result, problem, margin, sensitivity, say)
+    return warned(result, notes)
 
 
 def _unused_by_extension(problem: Problem, learn: bool) -> list[str]:

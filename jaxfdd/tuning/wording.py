@@ -7,7 +7,7 @@ import numpy as np
 from jaxfdd.campaigns.sensitivity import FOUND, Measured
 from jaxfdd.display import number
 from jaxfdd.model.logs.calendars import Calendar
-from jaxfdd.model.logs.log import Log, arrays_for, stamps_of
+from jaxfdd.model.logs.filling.habits import Habit
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.wording import described, fault_unit, quantity
 from jaxfdd.tuning.consistency import Consistency
@@ -23,15 +23,13 @@ _SUSPICIOUS_PEAK = 200.0
 _LARGE_GROWTH = 30.0
 
 
-def calendars_of(plant: Plant, logs: Log | Sequence[Log]) -> list[Calendar]:
-    """For each log, how to write the plant's times as its dates."""
-
-    def calendar(log: Log) -> Calendar:
-        if (stamps := stamps_of(log)) is None or (t := arrays_for(plant, log)[2]) is None:
-            return Calendar(plant)
-        return Calendar(plant, t.tolist(), stamps)
-
-    return list(map(calendar, logs if isinstance(logs, Sequence) else [logs]))
+def filled_in(name: str, habit: Habit, plant: Plant) -> str:
+    """That `identify` has learnt from values of the output `name` that were no readings."""
+    return (
+        f"The logger has filled in {name} between its real readings, which are about {habit.interval * plant.dt:g} "
+        f"{plant.time_unit} apart. The model takes the error of that for noise, and sees less of {name}. If you can, "
+        "export the stored values alone, or log more often."
+    )
 
 
 def sensitivity_warnings(measured: Measured, plant: Plant, calendars: Sequence[Calendar]) -> list[str]:

@@ -116,6 +116,15 @@ def test_a_wrong_unit_or_sign_is_said_first(monitor, signal, logged, cure):
     assert any(cure in note for note in watched(monitor, signals["y"][:200], signals["u"][:200])[1])
 
 
+def test_tuning_learns_from_real_readings_between_outages():
+    u, y = readings(0, rows=4000)
+    u[1000:1500] = np.nan
+    log = fdd.Log(y=HISTORIANS["repeated for 2 rows"](y), u=u)
+    result = fdd.tune(PLANT.replace(R=1e-3, faults=()), log, fit="R", uncertainty=False)
+    assert result.estimates["R[y]"] == pytest.approx(1e-4, rel=0.1) and result.innovations.consistent
+    assert "y is repeated" in result.warnings[0] and "500 rows are left out, since u" in result.warnings[1]
+
+
 def test_an_input_that_is_first_used_late_is_suspected_too(monitor):
     u, y = readings(0, rows=400)
     rest = np.random.default_rng(0).normal(0, 0.01, 600)

@@ -7,6 +7,7 @@ from two_tanks import plant as tanks
 
 import jaxfdd as fdd
 from jaxfdd.campaigns.sensitivity import Measured, Sensitivity
+from jaxfdd.running.checked_logs import checked_logs
 from jaxfdd.tuning import wording
 from jaxfdd.tuning.consistency import Consistency
 from jaxfdd.tuning.levels import Peak
@@ -37,7 +38,8 @@ def test_figures_end_where_their_errors_begin():
 
 def test_warnings_give_the_description_and_the_logs_own_date():
     dates = np.datetime64("2024-03-05T08:00:00") + np.arange(10) * np.timedelta64(1, "m")
-    calendars = wording.calendars_of(PLANT, [fdd.Log(y=np.ones((10, 2))), fdd.Log(t=dates, y=np.ones((10, 2)))])
+    logs = [fdd.Log(y=np.ones((10, 2))), fdd.Log(t=dates, y=np.ones((10, 2)))]
+    calendars = checked_logs(PLANT, logs, "tune").calendars
     missed, undated, dated = wording.sensitivity_warnings(Measured(MISSED, {0: 3.0, 1: 7.0}), PLANT, calendars)
     assert missed.startswith("sensor:upper (the float sticks) is missed at its declared size of 0.08 m in 75 %")
     assert "log 1 at t = 3 min." in undated and "log 2 at 2024-03-05" in dated and "08:07" in dated

@@ -137,6 +137,4 @@ def merged(
                     f"are coarser than the sampling, dt must be the time between readings, not {plant.dt:g}."
                 )
             warn(f"{clash} The last is used.")
-        if name in plant.inputs and (late := t[row_of[mine].min()] - t[0]) > plant.dt:
-            warn(f"{table.source}: {name} has no value for the first {late:g} {plant.time_unit}. Its first is used.")
     return stamps.rows(rows[first]), values

@@ -6,9 +6,6 @@ from jaxtyping import Bool, Float
 from jaxfdd.errors import InputError
 from jaxfdd.model.logs.log import Log, held_by_reader
 from jaxfdd.model.plant import Plant
-from jaxfdd.model.signals.running import spells
-
-_LONGEST_HELD = 4  # In rows.
 
 
 def can_be_unknown(plant: Plant) -> Bool[np.ndarray, " inputs"]:
@@ -43,11 +40,3 @@ def missing_inputs(plant: Plant, log: Log, u: Float[np.ndarray, "rows inputs"]) 
         name = plant.inputs[int(np.argmax(lacking))]
         raise InputError(f"The log has no value of the input {name}. Give it one, even if that is a constant.")
     return np.asarray(blank | (held_by_reader(plant, log) & can_be_unknown(plant)))
-
-
-def known_spells(missing: Bool[np.ndarray, "rows inputs"]) -> list[slice]:
-    """The rows between outages, for fitting. A few wrong rows harm a fit less than starting it anew does."""
-    is_known = np.ones(len(missing), bool)
-    for outage in spells(missing.any(axis=1)):
-        is_known[outage] = outage.stop - outage.start <= _LONGEST_HELD
-    return spells(is_known)

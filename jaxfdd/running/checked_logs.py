@@ -1,0 +1,73 @@
+"""Logs made ready to learn from: their real readings, over the rows in which every input is known."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfdd.display import counted
+from jaxfdd.errors import InputError
+from jaxfdd.model.analysis.rounding import warn_of_rounding
+from jaxfdd.model.logs.calendars import Calendar
+from jaxfdd.model.logs.filling.habits import Habit
+from jaxfdd.model.logs.filling.whole import real_readings
+from jaxfdd.model.logs.log import Log, stamps_of
+from jaxfdd.model.logs.unknown_inputs import held, missing_inputs
+from jaxfdd.model.plant import Plant
+from jaxfdd.model.signals.running import spells
+from jaxfdd.running.clock import Spacing
+from jaxfdd.running.driver import checked_log, filled
+from jaxfdd.running.pieces import Rows
+
+# In rows. An input is held over a hole this short, since a few wrong rows harm a fit less than starting it anew.
+_LONGEST_HELD = 4
+# Fewer rows between two outages would all go to finding the state.
+_SHORTEST_SPELL = 8
+
+
+class CheckedLogs(NamedTuple):
+    """Each stretch between outages as a log of its own, with its gaps `filled`."""
+
+    rows: list[Rows]
+    spacing: Spacing  # It holds for all.
+    calendars: list[Calendar]
+    habits: dict[str, Habit]  # Of each output that a historian has filled in.
+    notes: list[str]  # On the rows that were left out.
+
+
+def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str, *, as_logged: bool = False) -> CheckedLogs:
+    """One log or several. `user` names what needs them. With `as_logged`, values that were filled in are kept."""
+    logs = logs if isinstance(logs, Sequence) else [logs]
+    if not logs or not all(isinstance(log, Log) for log in logs):
+        raise InputError(f"{user} needs a list of Logs, from read_log(path, plant) or Log(t=, y=, u=).")
+    stretches, spacings, calendars, notes = [], [], [], []
+    habits: dict[str, Habit] = {}
+    for number, log in enumerate(logs, 1):
+        rows, spacing = checked_log(plant, log)
+        calendar = Calendar(plant) if (stamps := stamps_of(log)) is None else Calendar(plant, rows.t.tolist(), stamps)
+        readings = real_readings(plant, rows.y, rows.t)
+        habits = readings.habits | habits
+        rows = rows if as_logged else rows._replace(y=readings.y)
+        known = [slice(0, len(log))]
+        if rows.u is not None and (missing := missing_inputs(plant, log, rows.u)).any():
+            rows = rows._replace(u=np.where(missing, held(rows.u), rows.u))
+            known = _between_outages(missing.any(axis=1))
+            if lost := len(log) - sum(spell.stop - spell.start for spell in known):
+                names = " or ".join(np.array(plant.inputs)[missing.any(axis=0)])
+                notes.append(f"In log {number}, {counted(lost, 'row')} are left out, since {names} is missing.")
+        for spell in known:
+            stretch, own_spacing, _ = filled(plant, rows.part(spell.start, spell.stop), spacing)
+            warn_of_rounding(plant, stretch.y, len(stretch.y))
+            stretches.append(stretch)
+            spacings.append(own_spacing)
+            calendars.append(calendar)
+    if not stretches:
+        raise InputError(f"{user} needs rows that follow each other and have every input. {notes[0]} Fill it in.")
+    return CheckedLogs(stretches, max(spacings, key=list(Spacing).index), calendars, habits, notes)
+
+
+def _between_outages(is_missing: np.ndarray) -> list[slice]:
+    is_known = np.ones(len(is_missing), bool)
+    for outage in spells(is_missing):
+        is_known[outage] = outage.stop - outage.start <= _LONGEST_HELD
+    return [spell for spell in spells(is_known) if is_known.all() or spell.stop - spell.start >= _SHORTEST_SPELL]
