@@ -92,7 +92,7 @@ def check(data, options, path):
             require_sound(log.t, log.y, log.u)
             results.append("file")
         with contextlib.suppress(fdd.InputError):
-            t, y, u, _ = zip(*read_rows(io.BytesIO(data), log_forms.PLANT, **options), strict=True)
+            t, y, u, *_ = zip(*read_rows(io.BytesIO(data), log_forms.PLANT, **options), strict=True)
             require_sound(np.array(t), np.array(y), np.array(u))
             results.append("stream")
     return results

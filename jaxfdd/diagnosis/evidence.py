@@ -11,7 +11,7 @@ from jaxfdd.display import counted
 from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.filling.whole import RealReadings, real_readings
 from jaxfdd.model.logs.log import Log
-from jaxfdd.model.logs.unknown_inputs import held, missing_inputs, still_acting
+from jaxfdd.model.logs.unknown_inputs import WHILE_UNKNOWN, held, missing_inputs, still_acting
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.signals.running import is_off, spells
 from jaxfdd.monitor.allowances import Allowing, Unsaid, input_ranges
@@ -80,6 +80,3 @@ class Evidence(NamedTuple):
                 longest = max(outages, key=lambda spell: spell.stop - spell.start)
                 when = ", for longest" * (len(outages) > 1) + " " + between(t[longest][0], t[longest][-1], calendar)
                 yield f"The input {name} is missing in {counted(int(missing.sum()), 'row')}{when}. {WHILE_UNKNOWN}"
-
-
-WHILE_UNKNOWN = "It is unknown there, not held, so a fault that acts as it does cannot be seen in those rows."

@@ -134,15 +134,15 @@ class Watch:
         An input that is missing is NaN.
         """
         y, u = np.asarray(y, float), np.asarray(u, float)
-        self._history, screened = self._history.after(self.block.plant, y, u, t)
-        for note in screened.notes:
+        self._history, evidence = self._history.after(self.block.plant, y, u, t)
+        for note in evidence.notes:
             warnings.warn(note, stacklevel=2)
-        if screened.disowns_start and self._opening and not self.open_events():
+        if evidence.disowns_start and self._opening and not self.open_events():
             self._begin_anew([])
             self._opening = []
-        news = [] if screened.earlier is None else self._take(screened.earlier)
+        news = [] if evidence.earlier is None else self._take(evidence.earlier)
         self.rows += 1
-        return news + self._take(screened.row)
+        return news + self._take(evidence.row)
 
     def _stepped(self, step: Step) -> tuple[Any, Any]:
         y, u, t, unsaid = step

@@ -1,6 +1,5 @@
 """What each row of a stream really says. `evidence.py` does the same for a whole log, with hindsight."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxfdd.diagnosis.evidence import WHILE_UNKNOWN
 from jaxfdd.errors import InputError
 from jaxfdd.model.logs.filling.live import Trace
 from jaxfdd.model.logs.unknown_inputs import can_be_unknown, reach
@@ -37,7 +35,7 @@ class Inputs(NamedTuple):
     unknown_until: list[float]  # Infinite while one is missing.
 
 
-class Screened(NamedTuple):
+class RowEvidence(NamedTuple):
     """What to do about one row."""
 
     row: Step
@@ -52,7 +50,6 @@ class History(NamedTuple):
     t: float
     traces: tuple[Trace, ...]
     inputs: Inputs
-    told: tuple[str, ...] = ()  # The subjects of notes.
 
     @classmethod
     def empty(cls, plant: Plant) -> "History":
@@ -69,9 +66,9 @@ class History(NamedTuple):
     def from_plain(cls, stored: Mapping[str, Any]) -> "History":
         """The reverse."""
         traces = tuple(map(Trace.from_plain, stored["traces"]))
-        return cls(stored["t"], traces, Inputs(*stored["inputs"]), tuple(stored["told"]))
+        return cls(stored["t"], traces, Inputs(*stored["inputs"]))
 
-    def after(self, plant: Plant, y: np.ndarray, u: np.ndarray, t: float) -> tuple["History", Screened]:
+    def after(self, plant: Plant, y: np.ndarray, u: np.ndarray, t: float) -> tuple["History", RowEvidence]:
         """With one more row, in which a missing input is NaN."""
         each_output = zip(self.traces, y.tolist(), np.sqrt(np.diagonal(np.asarray(plant.R))).tolist(), strict=True)
         traces, taken = zip(*(trace.after(t, value, noise) for trace, value, noise in each_output), strict=True)
@@ -89,15 +86,9 @@ class History(NamedTuple):
             unsaid = _unsaid(plant, self.inputs, np.zeros_like(before), before, np.zeros_like(bands))
             earlier = Step(corners, np.array(self.inputs.last), self.t, unsaid)
 
-        notes = {}
-        for name, trace in zip(plant.outputs, traces, strict=True):
-            if trace.habit is not None and (subject := f"output {name}") not in self.told:
-                notes[subject] = trace.habit.describe(name)
-        for name in itertools.compress(plant.inputs, missing):
-            if (subject := f"input {name}") not in self.told:
-                notes[subject] = f"The input {name} is missing in some rows, from t = {t:g}. {WHILE_UNKNOWN}"
-        screened = Screened(row, earlier, any(each.disowns_start for each in taken), list(notes.values()))
-        return History(t, traces, inputs, (*self.told, *notes)), screened
+        before_and_after = zip(plant.outputs, self.traces, traces, strict=True)
+        notes = [new.habit.describe(name) for name, old, new in before_and_after if new.habit and not old.habit]
+        return History(t, traces, inputs), RowEvidence(row, earlier, any(each.disowns_start for each in taken), notes)
 
     def _inputs_after(self, plant: Plant, u: np.ndarray, missing: np.ndarray, t: float) -> Inputs:
         last, low, high, until = map(np.array, self.inputs)

@@ -25,6 +25,7 @@ from jaxfdd.io.reading.sources import text_table
 from jaxfdd.io.reading.stamps import TimeColumn
 from jaxfdd.io.reading.tables import RawTable, Unusable, warn
 from jaxfdd.io.reading.text import lines_of
+from jaxfdd.model.logs.unknown_inputs import WHILE_UNKNOWN
 from jaxfdd.model.plant import Plant
 
 STANDARD_INPUT = "Standard input"
@@ -201,8 +202,10 @@ class _RowCompleter:
             for name, value, blanks in zip(plant.inputs, u, mark.blanks, strict=True)
         ]
         for name, blanks in zip(plant.inputs, mark.blanks, strict=True):
-            if blanks.is_blank and not blanks.is_missing:
-                self._tell(f"no {name}", f"{place}: {name} {ON_CHANGE}")
+            if blanks.is_missing:
+                self._tell(f"no {name}", f"{place}: {name} is missing, here and perhaps later. {WHILE_UNKNOWN}")
+            elif blanks.is_blank:
+                self._tell(f"blank {name}", f"{place}: {name} {ON_CHANGE}")
         mark.measured += [name for name in itertools.compress(names, ~np.isnan(y)) if name not in mark.measured]
         self._skipped = 0
         yield LiveRow(timed.t, y, held, timed.stamp, np.array([each.is_missing for each in mark.blanks], bool))

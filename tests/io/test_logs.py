@@ -317,7 +317,7 @@ def test_each_tag_keeps_its_own_rate(tmp_path):
             list(range(8)),
         ),
         (LONG.replace("1,pump,off", "1,pump,Bad"), "pump is missing in 1 row", "u", [[1]] * 3),
-        (LONG.replace("0,pump,on,\n1,pump,off,\n", ""), "no value for the first 2 s", "u", [[1]] * 3),
+        (LONG.replace("0,pump,on,\n1,pump,off,\n", ""), "pump is missing in 2 row", "u", [[1]] * 3),
         ("t,pump,upper,lower\n0,1,2,-9999\n", "--missing -9999", "y", [[2, -9999]]),
     ],
 )
@@ -361,7 +361,7 @@ def test_what_cannot_be_read_is_refused_by_line(tmp_path, content, message):
 def streamed(content, **options):
     """Read a byte at a time, so that every character and line end is split."""
     data = content.encode() if isinstance(content, str) else content
-    t, y, u, _ = zip(*read_rows((bytes([byte]) for byte in data), plant, **options), strict=True)
+    t, y, u, *_ = zip(*read_rows((bytes([byte]) for byte in data), plant, **options), strict=True)
     return fdd.Log(t=t, y=y, u=u)
 
 

@@ -7,6 +7,8 @@ from jaxfdd.errors import InputError
 from jaxfdd.model.logs.log import Log, held_by_reader
 from jaxfdd.model.plant import Plant
 
+WHILE_UNKNOWN = "It is unknown there, not held, so a fault that acts as it does cannot be seen in those rows."
+
 
 def can_be_unknown(plant: Plant) -> Bool[np.ndarray, " inputs"]:
     """Which inputs drive the plant. Those that say whether it runs, or how accurate a sensor is, are only held."""
