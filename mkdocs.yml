@@ -81,6 +81,7 @@ nav:
           - The catalogue: plants.md
       - Diagnose:
           - Read a log: logs.md
+          - Logs from a historian: historians.md
           - Detect and isolate faults: monitor.md
           - Watch a live stream: live.md
           - Forecast a limit's crossing: forecasts.md
