@@ -136,6 +136,7 @@ def test_every_kind_of_appended_fault_is_recovered():
     assert declared.states == tanks.states and eqx.tree_equal(declared.faults, (*tanks.faults, *added), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("append", [fdd.augment, fdd.augment_drift])
 def test_an_appended_fault_is_injected_with_its_declared_rate_and_bounds(append):
     plant = NOISE.replace(faults=fdd.SensorFault("y", 2.0, rate=0.5, bounds=(-3, 0)))

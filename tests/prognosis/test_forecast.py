@@ -142,6 +142,7 @@ def used(result):
     return 100 * (4 - result.mean[:, 0])
 
 
+@pytest.mark.slow
 def test_a_limit_may_be_on_a_state():
     result = discharge()
     [crossing] = result.crossings
@@ -184,6 +185,7 @@ def test_an_injection_and_the_estimate_of_the_same_fault(injection, load):
     np.testing.assert_allclose(used(result), load * ROWS, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_injection_under_way_rules_out_a_rival_explanation():
     # The charge falls twice as fast: by more load, or as likely by less capacity.
     means = jnp.array([[1.0, 1.0, 0.0], [1.0, 0.0, -50.0]])
