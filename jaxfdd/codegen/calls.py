@@ -5,9 +5,10 @@ import ctypes
 import functools
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ _ALIGNMENT = 64
 # So many shares for each thread keep all busy to the end, though some runs take longer.
 _SHARES = 8
 _STACK_BYTES = 64 << 20  # Enough for the largest program. Only what is used takes memory.
+_LONGEST_WAIT = 0.2  # Seconds.
 _starting = threading.Lock()
 
 
@@ -142,7 +144,7 @@ class Call:
 
         def finished() -> tuple[PyTree, PyTree]:
             for each in working:
-                each.result()
+                _wait_for(each)
             return structure.unflatten(map(from_numbers, results, (leaf.dtype for leaf in shapes)))
 
         return finished
@@ -150,6 +152,13 @@ class Call:
     def _results(self) -> Iterator[tuple[Any, tuple[int, ...]]]:
         for tree, axes in ((self.kernel.result, (self._runs,)), (self.kernel.output, (self._runs, self._rows))):
             yield from ((leaf, axes) for leaf in jax.tree.leaves(tree))
+
+
+def _wait_for(work: Future[None]) -> None:
+    """On Windows, Ctrl-C does not end a wait. It takes effect between two of them."""
+    while sys.platform == "win32" and not work.done():
+        wait([work], _LONGEST_WAIT)
+    work.result()
 
 
 def in_order(calls: Iterable[Call], threads: int, threads_each: int = 1) -> Iterator[tuple[PyTree, PyTree]]:

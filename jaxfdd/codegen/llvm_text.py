@@ -9,7 +9,6 @@ from jaxfdd.codegen.llvm_values import Values
 from jaxfdd.codegen.schedule import Program, layout, swaps
 
 _ALIGNMENT = 64
-_ATTRIBUTES = 'nounwind noinline "probe-stack"="inline-asm"'
 # LLVM's time grows faster than the size of a function, so a branch of more nodes than this becomes one of its own.
 _LARGEST_INLINE = 3000
 _COPY = """define internal void @copy(ptr %to, ptr %from, i64 %bytes) {
@@ -32,6 +31,7 @@ class LLVMPrinter(Values):
     def __init__(self, program: Program, mask_bytes: int, triple: str) -> None:
         super().__init__(program, mask_bytes)
         self._block, self._numbered = "entry", {node.number: node for node in program.nodes}
+        self._attributes = _attributes(triple)
         sizes = {
             node: -(-self._bytes(node, node.value.size) // _ALIGNMENT) * _ALIGNMENT
             for node in program.nodes
@@ -51,7 +51,7 @@ class LLVMPrinter(Values):
             )
         self._region(program.graph.root)
         arguments = "ptr noalias %addresses, ptr noalias %scratch, ptr %stopped, i64 %first, i64 %last, i64 %rows"
-        head = f"define void @kernel({arguments}) {_ATTRIBUTES} {{\nentry:"
+        head = f"define void @kernel({arguments}) {self._attributes} {{\nentry:"
         declared, before, after = llvm_maths.flushing(triple)
         self.text = "\n".join([*self._globals.values(), declared, head, before, *self._lines, after, "ret void\n}"])
 
@@ -121,7 +121,7 @@ class LLVMPrinter(Values):
         kinds = ("ptr" if node.op in ("external", "offset", "table") else self._phi_type(node) for node in nodes)
         parameters = ["ptr %scratch", "ptr %stopped", *map(" ".join, zip(kinds, free, strict=True))]
         call = f"@part{self._count}({', '.join(parameters)})"
-        self._globals[call] = f"define internal fastcc {kind} {call} {_ATTRIBUTES} {{\nentry:\n{body}\n}}"
+        self._globals[call] = f"define internal fastcc {kind} {call} {self._attributes} {{\nentry:\n{body}\n}}"
         results = self._emit(f"call fastcc {kind} {call}")
         return [f"[{self._emit(f'extractvalue {kind} {results}, {i}')}, %{self._block}]" for i in range(len(phis))]
 
@@ -152,6 +152,12 @@ class LLVMPrinter(Values):
             self._lines.append(f"br label %{name}.end")
         self._label(f"{name}.end")
         self._lines.append(self._phis(phis, *sides))
+
+
+def _attributes(triple: str) -> str:
+    """Those of a function. A large frame must touch each page of the stack in turn, or it could jump past the guard."""
+    # Windows has a routine for that, which LLVM calls by itself. There it takes "inline-asm" for a routine's name.
+    return "nounwind noinline" if "windows" in triple else 'nounwind noinline "probe-stack"="inline-asm"'
 
 
 def _within(region: Region) -> Iterator[Node]:
