@@ -3,7 +3,6 @@
 import collections
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -16,6 +15,7 @@ from jaxtyping import PyTree
 
 from jaxfdd.codegen.calls import Call, in_order
 from jaxfdd.numerics.devices import on_cpu
+from jaxfdd.running.cores import usable_cores
 
 Job = tuple[PyTree, PyTree]
 """What the runs of a tile share, and what is their own, stacked."""
@@ -27,7 +27,7 @@ def worker_count() -> int:
     """How many tiles run at once: one per device, or one per usable core if the only device is the CPU."""
     if jax.local_device_count() > 1 or not on_cpu():
         return jax.local_device_count()
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 def over_cores(function: Any, jobs: Iterable[Job]) -> Iterator[PyTree]:
