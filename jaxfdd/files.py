@@ -3,12 +3,17 @@
 import contextlib
 import json
 import os
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from jaxfdd.errors import InputError
+
+# The seconds between attempts to replace a file that is open. They add up to about one.
+_PAUSES = (0.001, 0.004, 0.015, 0.06, 0.25, 0.7) if sys.platform == "win32" else ()
 
 
 def check_writable(path: Path) -> None:
@@ -39,9 +44,19 @@ def replacing(path: str | os.PathLike[str], *, binary: bool = False) -> Iterator
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        draft.replace(path)
+        _put_in_place(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _put_in_place(draft: Path, path: Path) -> None:
+    """Windows replaces no file while it is read, as it is for a moment by `jaxfdd tell` or a virus scanner."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(pause)
+    draft.replace(path)
 
 
 def to_json(data: object) -> str:
