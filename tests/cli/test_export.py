@@ -42,6 +42,17 @@ def test_a_filter_gives_the_means_of_python_across_gaps(tmp_path, x64, tolerance
     assert not re.search(r"alloc|#include <std(io|lib)", (tmp_path / "swing.c").read_text())
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_short_double_is_refused_unless_the_code_is_in_float(tmp_path, x64):
+    with jax.enable_x64(x64):
+        fdd.export(fdd.EKF(walk()), tmp_path, regular=True)
+    # As on an AVR, whose double is a float.
+    (tmp_path / "float.h").write_text("#define DBL_MANT_DIG 24\n")
+    done = subprocess.run(["cc", "-fsyntax-only", "-I", tmp_path, tmp_path / "fdd.c"], capture_output=True, text=True)
+    assert (done.returncode != 0, "needs a double of 64 bits" in done.stderr) == (x64, x64)
+    assert x64 or "double" not in (tmp_path / "fdd.c").read_text()
+
+
 def test_names_stay_text_and_bad_logs_are_refused(tmp_path):
     names = '"; */ system("x"); /* ??/', "=%s%n\\ °C, {{ 1 }}"
     plant = walk(name=names[0], states=("*/ x",), inputs=names[:1], outputs=names[1:])
