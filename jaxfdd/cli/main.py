@@ -2,13 +2,15 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 import warnings
-from typing import Any, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
+from jaxfdd import __version__
 from jaxfdd.cli import campaign, check, diagnose, export, identify, plants, simulate, tell, tune
 from jaxfdd.cli.compile_cache import heal
 from jaxfdd.cli.engine_option import chooses_engine
@@ -36,12 +38,28 @@ for command in (
     app.command()(chooses_engine(command) if command in (campaign.campaign, diagnose.diagnose, tune.tune) else command)
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxfdd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _own_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Those that come before a command."""
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Exit status: 0 it ran, 2 bad input, 1 anything else."""
     # Tracing makes millions of small objects, which the default settings would scan again and again.
     gc.set_threshold(100_000, 50, 100)
     # Nor are they worth collecting on the way out, which takes half a second.
     atexit.register(gc.freeze)
+    _escape_unknown_letters()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -54,6 +72,13 @@ def main(arguments: list[str] | None = None) -> None:
         _fail(str(error), 1)
     except Exception as error:
         _fail(f"{type(error).__name__}: {error}\nSet JAXFDD_DEBUG=1 to see where this came from.", 1)
+
+
+def _escape_unknown_letters() -> None:
+    """Names may have letters that a stream's encoding lacks, as on Windows when the output goes to a file or a pipe."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _fail(message: str, status: int) -> NoReturn:
