@@ -48,7 +48,8 @@ def identify(
         inputs: the names of the signals that drive the plant, which are taken as they are.
         faults: by name, further sources that have a fault in every row. See `learn_faults`.
         order: the number of states. By default the least that predicts held-out rows as well as any.
-        feedthrough: whether inputs act on outputs within a row. By default they may, unless the logs show feedback.
+        feedthrough: whether inputs act on outputs within a row. By default each may, unless the logs show that a
+            controller sets it.
         dt: the time between rows. By default the usual one between the readings of the slowest output.
         name: of the plant.
         progress: whether to show on standard error what is being done.
@@ -58,7 +59,8 @@ def identify(
         The tuned plant, as `.plant`, with a report on its fit. `save_plant` stores it.
 
     Raises:
-        InputError: if a source cannot be read, or the logs are too short for a model.
+        InputError: if a source cannot be read, the logs are too short for a model, or the model predicts an output
+            worse than a constant does.
 
     Examples:
         >>> import pandas, scipy.signal
