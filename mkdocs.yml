@@ -76,6 +76,7 @@ nav:
           - Write its equations: your-plant.md
           - Dead time, angles and sensors: real-hardware.md
           - Stiff and implicit plants: integrators.md
+          - Import it from another tool: models-from-other-tools.md
           - Identify it from logs: identification.md
           - Learn what the equations lack: grey-boxes.md
           - The catalogue: plants.md
