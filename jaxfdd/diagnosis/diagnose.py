@@ -57,7 +57,7 @@ def diagnose(
         plant: a plant, whose default monitor is used, or a `Monitor`.
         log: the rows, from `read_log`, `simulate` or `Log`.
         horizon: how far to forecast past the last row, in time.
-        scenario: the plan for the inputs over that horizon; see `forecast`. Without one they are held.
+        scenario: what lies ahead over that horizon; see `forecast`. Without one the inputs are held.
 
     Returns:
         The events, the forecast and any reasons to distrust them.
@@ -138,6 +138,8 @@ def diagnose(
     warnings = [*filter(None, [mistake]), *warnings]
     result = Diagnosis(events, None, warnings, whole, findings, spreads, monitor, _mistake=mistake)
     if horizon is None:
+        if scenario is not None:
+            warnings.append("The scenario is not used: it is the plan for a forecast. Give a horizon too.")
         return result
     try:
         outlook = forecast(monitor, starts[-1], horizon=horizon, t=rows.t[-1], scenario=scenario)

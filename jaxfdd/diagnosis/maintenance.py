@@ -9,13 +9,13 @@ from jaxtyping import Bool, Float
 
 from jaxfdd.diagnosis.events import Event
 from jaxfdd.errors import InputError
-from jaxfdd.filters.gaussian import GaussianFilter
+from jaxfdd.filters.gaussian import CKF, EKF, UKF, GaussianFilter
+from jaxfdd.model.lowered import lower
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.variants.baseline import Baseline, at_baseline, can_be_normal
 from jaxfdd.monitor import maintenance
-from jaxfdd.monitor.monitor import Monitor, MonitorState
+from jaxfdd.monitor.monitor import Monitor, MonitorState, unfolded_filter
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState, Outlook
-from jaxfdd.prognosis.paths import Future
 from jaxfdd.running.block import initial_state
 
 Watcher = Monitor | Forecaster
@@ -39,18 +39,21 @@ def rebuilt(block: Watcher, baseline: Baseline) -> Watcher:
     monitor = _monitor_on(at_baseline(block.plant, baseline), _monitor_of(block))
     if isinstance(block, Monitor):
         return monitor
-    # Of the future, only the plants change. The plan for the inputs stays.
-    future = Future(monitor, (block.future.rows - 1) * block.plant.dt, None)
     return eqx.tree_at(  # type: ignore[no-any-return]
-        lambda own: (own.plant, own.monitor, own.future.plant, own.future.truth.plant, own.future.truth.R),
-        block,
-        (monitor.plant, monitor, future.plant, future.truth.plant, future.truth.R),
+        lambda own: (own.plant, own.monitor, own.future), block, (monitor.plant, monitor, block.future.on(monitor))
     )
 
 
 def _monitor_on(plant: Plant, like: Monitor) -> Monitor:
+    gaussian = unfolded_filter(like)
+    is_stock = type(gaussian) in (GaussianFilter, EKF, UKF, CKF)
+    if not is_stock or not eqx.tree_equal(gaussian.plant, lower(like.plant).augmented):
+        raise InputError(
+            "The monitor has a filter of your own, which cannot be made again for a new normal. Put the change into "
+            "the plant's equations, and start a new watch."
+        )
     quiet_time = float(like.quiet_rows) * plant.dt
-    return Monitor(
+    monitor = Monitor(
         plant,
         false_alarm_time=quiet_time or None,
         threshold=None if quiet_time else like.threshold,
@@ -59,6 +62,8 @@ def _monitor_on(plant: Plant, like: Monitor) -> Monitor:
         confidence=float(like.confidence),
         priors=like.priors,
     )
+    # A threshold from `calibrate` stands together with the plant's alarm levels.
+    return monitor if quiet_time else eqx.tree_at(lambda own: own.inflation, monitor, like.inflation)
 
 
 def _monitor_of(block: Watcher) -> Monitor:

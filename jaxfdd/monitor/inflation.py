@@ -48,4 +48,4 @@ def inflation_of(plant: Plant, alarm_level: Scalar | None, threshold: Scalar) ->
         highest = numbers.maximum(numbers.max(numbers.array(list(known.values()))), np.finfo(np.float32).tiny)
         size = numbers.array([known.get(name, highest * np.ones(TIME_SCALES)) for name in plant.fault_names])
         level = numbers.asarray(alarm_level) * size / highest
-    return Inflation(*(checks.stored(numbers.maximum(1, numbers.asarray(part) / threshold)) for part in (level, size)))
+    return Inflation(*(checks.stored(numbers.maximum(1, numbers.divide(part, threshold))) for part in (level, size)))

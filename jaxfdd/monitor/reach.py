@@ -7,6 +7,7 @@ of each only a little. That is left out of the signature. Any signature gives a 
 distribution on a healthy plant, so this costs a little sensitivity and no false alarm.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,8 +31,14 @@ class Group(NamedTuple):
 
 def groups_of(lowered: Lowered, undeclared: Sequence[int]) -> tuple[Group, ...] | None:
     """For the declared faults, and then causes on the `undeclared` signals. None if all reach every state."""
-    graph = lowered.dependencies if len(lowered.model.states) > _LARGEST_UNIT else None
-    if graph is None:
+    if len(lowered.model.states) <= _LARGEST_UNIT:
+        return None
+    if (graph := lowered.dependencies) is None:
+        warnings.warn(
+            "The plant's numbers are traced, so the monitor cannot divide it into parts. It tests all states together, "
+            "which is slower and may give other scores. Make the monitor outside jit and vmap.",
+            stacklevel=2,
+        )
         return None
     reached = _reached(graph, undeclared)
     if reached.all():

@@ -55,7 +55,7 @@ def run(block: Block[Output], y: Any, u: Any = None, t: Any = None, *, save: Ite
         >>> out.mean.shape, out.cov.shape
         ((100, 3), (100, 3, 3))
     """
-    rows, spacing = checked_rows(block.plant, y, u, t)
+    rows, spacing = checked_rows(_plant_of(block, "run"), y, u, t)
     warn_of_rounding(block.plant, rows.y, len(rows.y), covariances=covariances_of(block))
     if checks.under_transformation(block, rows):
         return _traced_run(with_spacing(block, spacing), rows, _saved(save))
@@ -88,7 +88,7 @@ def run_batch(
         >>> fdd.run_batch(fdd.EKF(plant), ys, save=["log_likelihood"]).log_likelihood.shape
         (8, 50)
     """
-    plant = block.plant
+    plant = _plant_of(block, "run_batch")
     ys = channels(named_rows(ys, plant.outputs, "ys", 2), plant.outputs, "ys", ("runs", "rows"))
     runs, length = ys.shape[:2]
     if runs == 0 or length == 0:
@@ -112,6 +112,14 @@ def run_batch(
 
     width = tile_width(block, math.ceil(runs / sharing), held)
     return gather_tiles(_batched(_saved(save), spacing), (block, shared), own, width)
+
+
+def _plant_of(block: object, user: str) -> Plant:
+    if isinstance(block, list | tuple):
+        raise InputError(f"{user} takes one block, not several. Call it for each of them.")
+    if not isinstance(plant := getattr(block, "plant", None), Plant):
+        raise InputError(f"{user} needs a block, such as Monitor(plant) or EKF(plant), not {block!r:.80}.")
+    return plant
 
 
 def checked_rows(plant: Plant, y: Any, u: Any, t: Any) -> tuple[Rows, Spacing]:

@@ -1,12 +1,17 @@
 """A live watch that is told of repairs. `cli/test_tell.py` has the new normal."""
 
+import jax
 import numpy as np
 import pytest
 import two_tanks
 from two_tanks import during, recording
 
 import jaxfdd as fdd
+from jaxfdd.campaigns.blocks import with_threshold
+from jaxfdd.campaigns.fingerprint import difference, fingerprint
 from jaxfdd.diagnosis.live import Watch
+from jaxfdd.diagnosis.maintenance import rebuilt
+from jaxfdd.filters.moments import Cubature
 
 
 @pytest.fixture(scope="module")
@@ -122,3 +127,23 @@ def test_a_stuck_sensor_cannot_be_normal_and_is_found_again_unless_it_is_repaire
         assert names(watch.repair(["stuck:upper"])) == ["stuck:upper"]
         assert len(news(watch, log, 200, 300)) == len(then_open) - 1
         assert names(watch.events()) == then_open
+
+
+def test_a_new_normal_keeps_a_calibrated_threshold_and_a_plan():
+    plant = two_tanks.plant.replace(alarm_level=60.0, limits={"lower": (1.5, None)})
+    calibrated = with_threshold(fdd.Monitor(plant), 5.0)
+    again = rebuilt(calibrated, {"sensor:lower": 0.1})
+    assert again.threshold == 5 and np.array_equal(again.inflation.level, calibrated.inflation.level)
+    assert difference(fingerprint(calibrated, 10, {}), fingerprint(fdd.Monitor(plant), 10, {}))
+
+    plan = fdd.Scenario(inputs={"pump": 0.123}, R=0.25)
+    planned, unplanned = (fdd.Forecaster(plant, 20.0, scenario=own) for own in (plan, None))
+    leaves = [jax.tree.leaves(rebuilt(block, {"sensor:lower": 0.1}).future) for block in (planned, unplanned)]
+    assert [any(np.any(np.isclose(leaf, 0.123)) for leaf in own) for own in leaves] == [True, False]
+
+
+def test_a_new_normal_is_refused_if_it_would_lose_a_filter_of_ones_own():
+    deaf = fdd.Monitor(two_tanks.plant, filter=lambda given: fdd.EKF(given.replace(R=1.0)))
+    with pytest.raises(fdd.InputError, match="a filter of your own"):
+        rebuilt(deaf, {"sensor:lower": 0.1})
+    assert rebuilt(fdd.Monitor(two_tanks.plant, filter=fdd.CKF), {"sensor:lower": 0.1}).filter.rule == Cubature()

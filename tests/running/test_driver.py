@@ -254,3 +254,12 @@ def test_a_live_step_sees_a_parameter_that_was_changed_in_place():
     assert block.step(block.init(), [0.0])[1].innovation_cov == 2
     block.plant.params["gain"] = 3 * block.plant.params["gain"]
     assert block.step(block.init(), [0.0])[1].innovation_cov == 10
+
+
+@pytest.mark.parametrize("driver", [fdd.run, fdd.run_batch])
+def test_what_is_not_one_block_is_refused(driver):
+    plant, y = walk(), np.zeros((2, 3))
+    with pytest.raises(fdd.InputError, match="takes one block, not several"):
+        driver([fdd.EKF(plant)] * 2, y)
+    with pytest.raises(fdd.InputError, match=r"needs a block, such as Monitor\(plant\)"):
+        driver(plant, y)
