@@ -94,7 +94,7 @@ class Prediction(NamedTuple, Generic[AnyBelief]):
     instant: Float[Array, "physical appended"] | None = None
     link: Link | None = None  # From the previous belief, if it is factored.
 
-    def jump_directions(self) -> Float[AnyArray, "states appended"]:
+    def jump_directions(self: "Prediction[Any]") -> Float[AnyArray, "states appended"]:
         """How a jump at this row in each appended state changes the whole state."""
         physical, states = self.jacobian.shape
         direct = np.eye(states, states - physical, -physical)

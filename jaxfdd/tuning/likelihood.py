@@ -92,7 +92,7 @@ def _differentiate(
         if INPUT_GAINS in values:
             moves = jnp.nan_to_num(jnp.diff(rows.u, axis=0, prepend=rows.u[:1]))
             driven = rows._replace(u=rows.u * values[INPUT_GAINS][None] - moves * values[INPUT_LAGS][None])
-        belief = start.belief._make([mean, cov, start.belief.status])
+        belief = type(start.belief)(mean, cov, start.belief.status)
         state, out = scan(changed, start._replace(belief=belief), driven, _SAVED)
         return (state.belief[:2], (out.innovation, out.innovation_cov, out.log_likelihood)), (state, out)
 

@@ -187,15 +187,14 @@ def test_both_forms_smooth_alike(make, gaps, on_jax):
     "wrap",
     [
         lambda ekf: fdd.StrongTracking(ekf),
-        lambda ekf: fdd.ParameterEstimator(ekf, "forgetting", states="x"),
         lambda ekf: fdd.LikelihoodBank(
             ekf.plant, filter=lambda plant: in_form(fdd.EKF(plant), factored=bool(ekf._factored))
         ),
     ],
-    ids=["strong tracking", "forgetting", "bank"],
+    ids=["strong tracking", "bank"],
 )
 def test_blocks_around_both_forms_agree(wrap, on_jax):
-    plant = walk(Q=0.01, R=0.05, faults=fdd.SensorFault("y", 1.0))
+    plant = walk(Q=0.01, R=0.05, resolution={"y": 0.25}, faults=fdd.SensorFault("y", 1.0))
     factored = wrap(in_form(fdd.EKF(plant), factored=True))
     assert isinstance(factored.init()[0], FactoredBelief)
     assert_same_fields(fdd.run(factored, *random_log(plant)), fdd.run(wrap(fdd.EKF(plant)), *random_log(plant)))

@@ -43,7 +43,7 @@ def test_additive_noise_gives_the_ordinary_ukf_on_uneven_rows():
     rule = {"beta": 0.0, "kappa": 2.0}
     noise = {"process": {"w": 0.2}, "measurement": {"v": 0.4}}
     block = fdd.NonAdditive(fdd.UKF(plant.replace(Q=0.0, R=0.1), **rule), **noise)
-    y, t = [0.3, 1.0, np.nan, -0.4, 0.2, 0.6], [0, 1, 2, 2.25, 2.25, 3]
+    y, t = [0.3, 1.0, np.nan, -0.4, 0.2, 0.6], [0, 1, 2.05, 2.25, 2.25, 3]
     assert_same_fields(fdd.run(block, y, t=t), fdd.run(fdd.UKF(plant, **rule), y, t=t))
 
 

@@ -1,6 +1,9 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_close, central_difference, random_covariance
@@ -39,6 +42,21 @@ def test_singular_matrices_are_factorised(size, seed):
     lower = np.asarray(cholesky(matrix)[0])
     assert np.array_equal(lower, np.tril(lower))
     assert_close(lower @ lower.T, matrix)
+
+
+@pytest.mark.parametrize("size", [4, linalg.LARGEST_UNROLLED + 1])
+def test_a_pivot_that_is_only_rounding_gives_a_column_of_zeros(size):
+    lower = cholesky(np.ones((size, size)) + np.finfo(float).eps * np.diag(np.arange(size) > 0))[0]
+    assert not np.asarray(lower)[:, 1:].any()
+
+
+@pytest.mark.parametrize("lower", [True, False])
+@pytest.mark.parametrize("unit_diagonal", [True, False])
+def test_substitution_equals_scipys(lower, unit_diagonal):
+    matrix, right = np.random.default_rng(0).normal(size=(2, 4, 4))
+    options = {"lower": lower, "unit_diagonal": unit_diagonal}
+    found = jax.jit(functools.partial(linalg.substituted, **options))(matrix, right)
+    assert_close(found, scipy.linalg.solve_triangular(matrix, right, **options))
 
 
 @every_size
