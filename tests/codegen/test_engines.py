@@ -224,3 +224,14 @@ def test_ctrl_c_stops_code_that_would_never_end():
         fdd.run(ukf, [1.0, 2.0, 3.0])
     # This would wait behind the endless run, had that not been stopped.
     assert_same_fields(fdd.run(ukf, [1.0, 2.0]), expected, 0)
+
+
+def test_an_algebraic_plant_runs_on_generated_code():
+    plant = fdd.Plant(
+        states=["x", "z"], algebraic=["z"], outputs=["y"], dt=1.0, x0=[1.0, 1.0], P0=[1.0, 0.0], Q=[1e-3, 0.0], R=1e-2,
+        transition=lambda x, u, p, t: x[:1] - 0.1 * x[1:], measure=lambda x, u, p, t: x[:1],
+        constraint=lambda x, u, p, t: x[1:] ** 3 + x[1:] - 2 * x[:1],
+    )  # fmt: skip
+    with fdd.engine("generated"):
+        x, z = np.asarray(fdd.run(fdd.EKF(plant), np.full(5, np.nan)).mean).T
+    assert z**3 + z == pytest.approx(2 * x) and x[1:] == pytest.approx((x - 0.1 * z)[:-1])
