@@ -54,7 +54,7 @@ class _Fit(NamedTuple):
 
     weights: Float[np.ndarray, " entries"]
     variance: float
-    count: int  # Of the weights that were free.
+    unknowns: int  # How many weights were free.
     rows: float
 
     def gain_over(self, smaller: "_Fit") -> float:
@@ -62,12 +62,14 @@ class _Fit(NamedTuple):
 
     def beats(self, smaller: "_Fit") -> bool:
         """By more than chance, in a test of the likelihood ratio. The variances already allow for its mean."""
-        added = self.count - smaller.count
-        return bool(self.gain_over(smaller) * (self.rows - self.count) > special.chdtri(added, _SIGNIFICANCE) - added)
+        added = self.unknowns - smaller.unknowns
+        return bool(
+            self.gain_over(smaller) * (self.rows - self.unknowns) > special.chdtri(added, _SIGNIFICANCE) - added
+        )
 
     def far_beats(self, smaller: "_Fit") -> bool:
         """By Schwarz's criterion, and by a gain that matters."""
-        penalty = (self.count - smaller.count) * math.log(self.rows) / self.rows
+        penalty = (self.unknowns - smaller.unknowns) * math.log(self.rows) / self.rows
         return self.gain_over(smaller) > max(penalty, _NOTABLE_GAIN)
 
 
@@ -154,7 +156,7 @@ class _Evidence:
         """The order of a signal's own autoregression, by Schwarz's criterion."""
         own = self._places[1:, signal]
         fits = [self._fit(signal, own[:lags]) for lags in range(len(own) + 1)]
-        return int(np.argmin([fit.rows * math.log(fit.variance) + fit.count * math.log(fit.rows) for fit in fits]))
+        return int(np.argmin([fit.rows * math.log(fit.variance) + fit.unknowns * math.log(fit.rows) for fit in fits]))
 
     def _fit(self, signal: int, *parts: _Places) -> _Fit:
         sources = np.concatenate([[0], *(part.ravel() for part in parts)])

@@ -125,7 +125,8 @@ def identify_logs(
     signals = prepare(blank, rows, feedthrough)
     root = signals.outputs.root
     say("Choosing the order")
-    fitted = choose(signals.stretches, order, signals.direct, root)
+    unexcited = Origin.PROBABLY_FEEDBACK in signals.origins and not feedthrough
+    fitted = choose(signals.stretches, order, signals.direct, root, unexcited=unexcited)
     choice = _with_held_out_noise(fitted)
     spread = np.linalg.norm(root, axis=1)
     fitted_error, error = (np.sqrt(np.diag(root @ each.model.noise @ root.T)) for each in (fitted, choice))

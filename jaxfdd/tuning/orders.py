@@ -102,11 +102,16 @@ def usable_lags(stretches: Sequence[Stretch]) -> list[int]:
 
 
 def choose(
-    stretches: Sequence[Stretch], order: int | None, direct: int, root: Float[np.ndarray, "outputs outputs"]
+    stretches: Sequence[Stretch],
+    order: int | None,
+    direct: int,
+    root: Float[np.ndarray, "outputs outputs"],
+    *,
+    unexcited: bool,
 ) -> Choice:
     """The lowest order that predicts as well as any, within a standard error, or else the one that is given.
 
-    `root` takes the whitened outputs to the user's.
+    `root` takes the whitened outputs to the user's. Logs are `unexcited` if a command follows from the outputs alone.
     """
     search = _Search(stretches, order, direct)
     trials = [trial for lags in search.memories for trial in search.trials(lags)]
@@ -116,7 +121,7 @@ def choose(
         fits[size] = float(next(trial for trial in trials if trial.order == size).fits.mean())
     good = [trial for trial in trials if _is_as_good(trial.fits, trials[0].fits)]
     for trial in [*sorted(good, key=lambda trial: trial.order), *trials]:
-        (model, others, held_out), unpredictable = search.finished(trial, root)
+        (model, others, held_out), unpredictable = search.finished(trial, root, unexcited=unexcited)
         if spectral_radius(model.A - model.K @ model.C) < 1 and np.isfinite(held_out.fits).all():
             return Choice(model, others, held_out.errors, fits, unpredictable)
     raise InputError(
@@ -161,7 +166,7 @@ class _Search:
         return [trial for trial in trials if np.isfinite(trial.fits).all()]
 
     def finished(
-        self, trial: _OrderTrial, root: Float[np.ndarray, "outputs outputs"]
+        self, trial: _OrderTrial, root: Float[np.ndarray, "outputs outputs"], *, unexcited: bool
     ) -> tuple[_Fit, Bool[np.ndarray, " outputs"]]:
         """Its fit without what the held-out rows do not bear out, and which outputs are left to their mean."""
         structure = self._structure
@@ -170,6 +175,12 @@ class _Search:
         if unpredictable.any():
             structure = structure._replace(predicted=np.linalg.solve(root, ~unpredictable[:, None] * root))
             fit = self._fit(trial, structure)
+        if unexcited:
+            # A would be left to chance, and some values hide a bias. So the command gets the least effect that fits.
+            for noise in _INPUT_NOISES[::-1]:
+                other = self._fit(trial, structure, noise)
+                if spectral_radius(other.model.A) < 1 and _is_as_good(other.held_out.fits, fit.held_out.fits):
+                    return other, unpredictable
         if spectral_radius(fit.model.A) >= 1:
             for other in self._stable_fits(trial, structure):
                 if _is_as_good(other.held_out.fits, fit.held_out.fits, _PROOF_OF_INSTABILITY):
