@@ -95,3 +95,15 @@ def test_ewma_without_memory_is_the_chi_square_test():
 def test_bad_input(call, message):
     with pytest.raises(fdd.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [fdd.ChiSquare, fdd.EWMA, fdd.SPRT, fdd.FeedbackSPRT])
+def test_times_count_in_the_plants_unit_and_not_in_rows(kind):
+    y = np.random.default_rng(0).normal(1, 1, 30)
+
+    def scores(dt):
+        times = {"false_alarm_time": 500 * dt} | ({"time_constant": 8 * dt} if kind is fdd.EWMA else {})
+        detector = kind(fdd.EKF(walk(dt=dt, Q=0.0)), **times)
+        return np.append(fdd.run(detector, y).statistic, detector.threshold)
+
+    assert_close(scores(0.25), scores(1.0))

@@ -93,3 +93,8 @@ def test_a_log_writes_out_its_dates_only_when_asked(step, zone):
     assert log[::4].stamps.tolist() == texts[::4]
     assert not any(isinstance(part, np.ndarray) and part.dtype.kind == "U" for part in vars(log).values())
     assert log.stamps.tolist() == texts and log.stamps is log.stamps
+
+
+def test_a_time_that_is_good_to_minutes_has_no_seconds_in_any_unit():
+    calendar = Calendar(plant.replace(time_unit="h"), [0.0], ["2026-01-31 10:00:20"])
+    assert [calendar.stamp(0.5, within) for within in (0.01, 0.1)] == ["2026-01-31 10:30:20", "2026-01-31 10:30"]
