@@ -47,6 +47,7 @@ def test_bad_arguments_are_refused_and_nothing_is_written(jaxfdd, logs, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_tennessee_eastman(recorded):
     folder = recorded / "tennessee-eastman"
     monitor = fdd.Monitor(fdd.identify(folder / "healthy.csv", SIGNALS).plant)

@@ -85,6 +85,7 @@ def test_every_plant_of_the_catalogue(name, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_diagnoses_campaigns_and_tunings():
     plant, log = two_tanks.plant, two_tanks.recording(pump=two_tanks.during(-0.3, 300))
     found, expected = on_both(lambda: fdd.diagnose(plant.replace(limits={"lower": (1.5, None)}), log, horizon=50.0))

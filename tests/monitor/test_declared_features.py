@@ -83,6 +83,7 @@ def with_everything():
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_both_engines_agree_with_everything_declared():
     plant, log = with_everything()
     with fdd.engine("generated"):

@@ -54,6 +54,7 @@ def test_a_batch_gives_the_same_numbers_with_full_products(accelerator, compiled
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_every_entry_point_asks_for_full_products(accelerator, compiled_products):
     plant = two_tanks.plant.replace(limits={"lower": (1.5, None)})
     log = two_tanks.recording(pump=two_tanks.during(-0.3, 300))
