@@ -36,9 +36,11 @@ def script(text):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if script(text) and page != TUTORIAL])
 def test_the_examples_run_and_print_what_they_say(page, tmp_path):
-    for peer in re.findall(r"^(?:from|import) (dynamax|filterpy)", script(PAGES[page]), re.MULTILINE):
+    for peer in re.findall(
+        r"^(?:from|import) (dynamax|filterpy|sympy|casadi|control)\b", script(PAGES[page]), re.MULTILINE
+    ):
         if not importlib.util.find_spec(peer):
-            pytest.skip(f"{peer} is not installed: it is in the extra `peers`")
+            pytest.skip(f"{peer} is not installed: it is in the extra `dev`")
     run_examples(page, tmp_path)
 
 

@@ -282,7 +282,9 @@ class Watch:
         elif len(self._opening) > self._first_alarm + _ROWS_FOR_UNITS:
             y, u, t = (np.array(column) for column in list(zip(*self._opening, strict=True))[:3])
             self._opening = None
-            if doubt := mistaken_unit(self.block.plant, Rows(y, u, t), self._first_alarm, self._first_alarm):
+            onset = np.searchsorted(t, min((event.onset_time for event in self.events()), default=np.inf))
+            onset = min(int(onset), self._first_alarm)
+            if doubt := mistaken_unit(self.block.plant, Rows(y, u, t), onset, self._first_alarm):
                 warnings.warn(doubt, stacklevel=2)
 
     def _note_extrapolation(self, finding: Finding) -> None:

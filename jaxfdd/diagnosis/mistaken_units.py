@@ -74,17 +74,15 @@ def mistaken_unit(plant: Plant, rows: Rows, onset: int, alarm: int) -> str | Non
     if alarm >= MOST_ROWS:
         return None
     rows = rows.part(0, alarm + EARLY_ROWS)
-    signals = rows.y if rows.u is None else np.column_stack([rows.y, rows.u])
-    suspects = _suspects(signals, onset, is_early=alarm < EARLY_ROWS)
-    # Every length would compile its own code on JAX.
-    length = -(-len(signals) // EARLY_ROWS) * EARLY_ROWS
-    work = len(_CONVERSIONS) * length * (len(plant.states) + len(plant.outputs)) ** 3
+    onset = max(0, onset - onset // 8 - 1)  # It may have been placed a little late.
+    suspects = _suspects(_signals(rows), onset, is_early=alarm < EARLY_ROWS)
+    work = len(_CONVERSIONS) * _padded_length(len(rows.y)) * (len(plant.states) + len(plant.outputs)) ** 3
     suspects = suspects[: int(_MOST_WORK / work)]
     if not len(suspects):
         return None
 
     gaussian = EKF(plant)
-    likelihoods = np.array([_explanations(gaussian, rows, signals, place, onset, length) for place in suspects])
+    likelihoods = np.array([_explanations(gaussian, rows, place, onset) for place in suspects])
     if likelihoods.max() == -np.inf:
         return None
     culprits, cures = [], []
@@ -104,32 +102,51 @@ def _suspects(signals: Float[np.ndarray, "rows signals"], onset: int, *, is_earl
     sizes = np.nan_to_num(np.abs(signals))
     if is_early:
         return np.arange(signals.shape[1])
-    # An onset may be placed a little late.
-    before = sizes[: onset - onset // 8].max(axis=0, initial=0)
+    before = sizes[:onset].max(axis=0, initial=0)
     return np.flatnonzero(before < _IDLE_SHARE * sizes.max(axis=0))
 
 
-def _explanations(
-    gaussian: EKF, rows: Rows, signals: Float[np.ndarray, "rows signals"], place: int, onset: int, length: int
-) -> Float[np.ndarray, " conversions"]:
+def _explanations(gaussian: EKF, rows: Rows, place: int, onset: int) -> Float[np.ndarray, " conversions"]:
     """The log-likelihood under each conversion of one signal, or -inf if that does not explain the rows."""
     # The last two trials are a signal that has no effect, and the signal as it is.
     factors, offsets = np.array([*(each[:2] for each in _CONVERSIONS), (0.0, 0.0), (1.0, 0.0)]).T
-    outputs, count = rows.y.shape[1], len(signals)
-    whole, _, t = padded(Rows(signals, None, rows.t), length, gaussian.plant.dt)
-    trials = np.tile(whole, (len(factors), 1, 1))
-    trials[:, :, place] = np.outer(factors, whole[:, place]) + offsets[:, None]
+    by_row, misfits = _tried(gaussian, rows, place, factors, offsets)
+    likelihoods = by_row.sum(axis=1)
+    explains = (misfits <= _FITS) & (_CLEARLY_WORSE * np.maximum(misfits, 1) <= misfits[-1])
+    # A fault leaves the rows before it as they are. And an actuator may well be dead from the start.
+    early = by_row[:, :onset].sum(axis=1)
+    explains &= (early >= early[-1] - _AS_GOOD) & (likelihoods > likelihoods[-2] + _AS_GOOD)
+    if explains.any() and place < rows.y.shape[1]:
+        # On a steady signal, a sensor's bias gives the same mean as some factor. Only the noise tells them apart.
+        shifts = (factors - 1) * np.nanmean(rows.y[:, place]) + offsets
+        as_bias = _tried(gaussian, rows, place, np.ones_like(factors), shifts)[0].sum(axis=1)
+        explains &= likelihoods >= as_bias - _AS_GOOD
+    return np.asarray(np.where(explains, likelihoods, -np.inf)[:-2])
+
+
+def _tried(
+    gaussian: EKF, rows: Rows, place: int, factors: Float[np.ndarray, " trials"], offsets: Float[np.ndarray, " trials"]
+) -> tuple[Float[np.ndarray, "trials rows"], Float[np.ndarray, " trials"]]:
+    """The log-likelihood of each row, and the misfit of all, with one signal converted in each of these ways."""
+    count, outputs = rows.y.shape
+    whole = padded(rows, _padded_length(count), gaussian.plant.dt)
+    signals = _signals(whole)
+    trials = np.tile(signals, (len(factors), 1, 1))
+    trials[:, :, place] = np.outer(factors, signals[:, place]) + offsets[:, None]
     y, u = np.split(trials, [outputs], axis=2)
-    out = run_batch(gaussian, y, None if rows.u is None else u, t, save=("log_likelihood", "nis", "dof"))
+    out = run_batch(gaussian, y, None if rows.u is None else u, whole.t, save=("log_likelihood", "nis", "dof"))
     by_row, squares, readings = (np.array(part, float)[:, :count] for part in (out.log_likelihood, out.nis, out.dof))
     if place < outputs:
         # The density is to be that of the values as logged, or a column that is shrunk would fit any quiet plant.
-        by_row += np.outer(np.log(np.abs(factors) + np.finfo(float).tiny), ~np.isnan(signals[:, place]))
-    by_row = np.nan_to_num(by_row, nan=-np.inf, neginf=-np.inf)
-    likelihoods = by_row.sum(axis=1)
-    early = by_row[:, :onset].sum(axis=1)
-    misfits = np.nan_to_num(squares.sum(axis=1) / np.maximum(readings.sum(axis=1), 1), nan=np.inf, posinf=np.inf)
-    explains = (misfits <= _FITS) & (_CLEARLY_WORSE * np.maximum(misfits, 1) <= misfits[-1])
-    # A fault leaves the rows before it as they are. And an actuator may well be dead from the start.
-    explains &= (early >= early[-1] - _AS_GOOD) & (likelihoods > likelihoods[-2] + _AS_GOOD)
-    return np.asarray(np.where(explains, likelihoods, -np.inf)[:-2])
+        by_row += np.outer(np.log(np.abs(factors) + np.finfo(float).tiny), ~np.isnan(rows.y[:, place]))
+    misfits = squares.sum(axis=1) / np.maximum(readings.sum(axis=1), 1)
+    return np.where(np.isnan(by_row), -np.inf, by_row), np.where(np.isnan(misfits), np.inf, misfits)
+
+
+def _signals(rows: Rows) -> Float[np.ndarray, "rows signals"]:
+    return np.asarray(rows.y if rows.u is None else np.column_stack([rows.y, rows.u]))
+
+
+def _padded_length(rows: int) -> int:
+    """Every length would compile its own code on JAX."""
+    return math.ceil(rows / EARLY_ROWS) * EARLY_ROWS

@@ -135,6 +135,10 @@ def test_an_input_that_is_first_used_late_is_suspected_too(monitor):
 def test_a_true_fault_is_not_blamed_on_a_unit(monitor):
     u, y = readings(0, "sensor:y")
     dead = np.random.default_rng(0).normal(0, 0.01, len(u))
-    for log in (fdd.Log(y=y[ONSET - 30 :], u=u[ONSET - 30 :]), fdd.Log(y=dead, u=u)):
+    logs = [fdd.Log(y=y[ONSET - 30 :], u=u[ONSET - 30 :]), fdd.Log(y=dead, u=u)]
+    # A level at rest with a bias. Some factor would bring it near zero too.
+    logs += [fdd.Log(y=dead + 0.2 * (onset <= TIMES), u=0 * u) for onset in (0, 50)]
+    for log in logs:
         result = fdd.diagnose(monitor, log)
-        assert result.events and not any("unit and the sign" in warning for warning in result.warnings)
+        notes = [*result.warnings, *watched(monitor, log.y[:200, 0], log.u[:200, 0])[1]]
+        assert result.events and not any("unit and the sign" in note for note in notes)
