@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfdd.display import number
-from jaxfdd.model.logs.filling.lines import Digits, Point
+from jaxfdd.model.logs.filling.lines import Digits, Point, off_line
 
 REPEATS, LINES, DEADBAND = "repeats", "lines", "deadband"
 FEWEST = 6
@@ -142,8 +142,11 @@ def _is_coarse(
     if turns.sum() >= FEWEST:
         return bool(np.mean((values[2:] == values[:-2])[turns]) > 0.5)
     error = Digits.of(values[:64].tolist()).error(float(np.abs(values).max()))
-    step = np.mean(sizes[np.abs(sizes - np.quantile(sizes, 0.5, method="lower")) < 1.5 * error])
-    return bool(np.mean(np.abs(sizes - step * np.round(sizes / step)) < 0.9 * error) > 0.75)
+    usual = float(np.quantile(sizes, 0.5, method="lower"))
+    is_usual = np.abs(sizes - usual) < 1.5 * error
+    step = float(sizes[is_usual].mean())
+    is_whole = step * _off_whole(sizes / step) < 0.9 * error
+    return bool(is_whole.mean() > 0.75)
 
 
 def _irregular(kind: str, lengths: Int[np.ndarray, " runs"]) -> Habit:
@@ -161,11 +164,11 @@ def interpolating(corners: Sequence[Point], digits: Digits) -> Habit | None:
     is_drawn = slopes & (lengths > 1)
     if is_drawn.sum() < FEWEST or np.sum(lengths[is_drawn] - 1) < _ON_LINES_SHARE * np.sum(lengths[slopes]):
         return None
-    share = (t[1:-1] - t[:-2]) / np.maximum(t[2:] - t[:-2], np.finfo(float).tiny)
-    off_line = np.abs(values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1])
     errors = np.array([digits.error(abs(value)) for value in values.tolist()])
     error = np.maximum.reduce([errors[:-2], errors[1:-1], errors[2:]])
-    if np.median((off_line / error)[is_drawn[:-1] | is_drawn[1:]]) < _SHARP_CORNER:
+    sharpness = off_line(t, values) / error
+    ends_a_line = is_drawn[:-1] | is_drawn[1:]
+    if np.median(sharpness[ends_a_line]) < _SHARP_CORNER:
         return None
     if _climbs_by_steps(values, (np.diff(values) / lengths)[is_drawn], float(error.max())):
         return None
@@ -178,4 +181,9 @@ def _climbs_by_steps(values: Float[np.ndarray, " corners"], rises: Float[np.ndar
     """Whether the lines are a coarse sensor's own. It rises by whole steps in each row, where a logger divides them."""
     gaps = np.diff(np.unique(values))
     steps = rises / gaps[gaps > 2 * error].min(initial=np.inf)
-    return bool(np.mean((np.abs(steps - np.round(steps)) < 0.1) & (np.abs(steps) > 0.5)) > 0.9)
+    is_whole = (_off_whole(steps) < 0.1) & (np.abs(steps) > 0.5)
+    return bool(is_whole.mean() > 0.9)
+
+
+def _off_whole(values: Float[np.ndarray, " values"]) -> Float[np.ndarray, " values"]:
+    return np.abs(values - values.round())

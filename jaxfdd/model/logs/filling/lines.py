@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 # What arithmetic in double precision may have left of an exact line, as a share of its values.
 _ARITHMETIC = 1e-9
@@ -96,3 +97,13 @@ def corners_of(t: Iterable[float], values: Iterable[float], digits: Digits) -> l
         if line.has_turned:
             corners.append(line.corner)
     return corners
+
+
+def off_line(t: Float[np.ndarray, " values"], values: Float[np.ndarray, " values"]) -> Float[np.ndarray, " inner"]:
+    """How far each value but the first and the last is from the line between its neighbours."""
+    span = t[2:] - t[:-2]
+    since = t[1:-1] - t[:-2]
+    share = since / np.maximum(span, np.finfo(float).tiny)
+    rise = values[2:] - values[:-2]
+    on_line = values[:-2] + share * rise
+    return np.abs(values[1:-1] - on_line)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfdd.model.logs.filling.habits import DEADBAND, FEWEST, LINES, Habit, interpolating, repeating
-from jaxfdd.model.logs.filling.lines import Digits, corners_of
+from jaxfdd.model.logs.filling.lines import Digits, corners_of, off_line
 from jaxfdd.model.plant import Plant
 
 # Lines are followed one value at a time, so only this many are tried before a habit is known.
@@ -68,10 +68,9 @@ def _habit_of(t: Float[np.ndarray, " values"], values: Float[np.ndarray, " value
 
 def _straightest(t: Float[np.ndarray, " values"], values: Float[np.ndarray, " values"], digits: Digits) -> slice | None:
     """The stretch with the most values on a slope between their neighbours. None if noise alone would give as many."""
-    share = (t[1:-1] - t[:-2]) / np.maximum(t[2:] - t[:-2], np.finfo(float).tiny)
     rise = values[2:] - values[:-2]
-    off_line = np.abs(values[:-2] + share * rise - values[1:-1])
-    on_slope = (rise != 0) & (off_line <= digits.error(float(np.abs(values).max())))
+    error = digits.error(float(np.abs(values).max()))
+    on_slope = (rise != 0) & (off_line(t, values) <= error)
     if on_slope.sum() <= np.count_nonzero(rise) / 4:
         return None
     starts = np.arange(0, len(on_slope), _TRIED_VALUES)
