@@ -27,7 +27,7 @@ def diagnose(
     reading: dict[str, Any],
     name: options.PlantName,
     log: Annotated[
-        Path, typer.Argument(metavar="LOG", help="A CSV, TSV, xlsx or Parquet file, or - to watch standard input.")
+        Path, typer.Argument(metavar="LOG", help="A file, such as CSV, xlsx or MDF, or - to watch standard input.")
     ],
     horizon: options.Horizon = None,
     planned: Annotated[

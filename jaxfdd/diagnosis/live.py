@@ -137,12 +137,19 @@ class Watch:
         self._history, evidence = self._history.after(self.block.plant, y, u, t)
         for note in evidence.notes:
             warnings.warn(note, stacklevel=2)
-        if evidence.disowns_start and self._opening and not self.open_events():
-            self._begin_anew([])
-            self._opening = []
-        news = [] if evidence.earlier is None else self._take(evidence.earlier)
+        news = self._again_without(evidence.disowned) if evidence.disowned.any() else []
+        if evidence.earlier is not None:
+            news += self._take(evidence.earlier)
         self.rows += 1
         return news + self._take(evidence.row)
+
+    def _again_without(self, outputs: np.ndarray) -> list[News]:
+        """Take the first rows again without these `outputs`, unless something has been told of them."""
+        if not self._opening or self._first_alarm is not None or self.outage is not None:
+            return []
+        steps, self._opening = self._opening, []
+        self._begin_anew(self._inherited)
+        return [news for step in steps for news in self._take(step._replace(y=np.where(outputs, np.nan, step.y)))]
 
     def _stepped(self, step: Step) -> tuple[Any, Any]:
         y, u, t, unsaid = step

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfdd.errors import InputError
 from jaxfdd.model.logs.filling.live import Trace
@@ -40,7 +40,7 @@ class RowEvidence(NamedTuple):
 
     row: Step
     earlier: Step | None  # Values of the row before that have now proved to be readings. They go first.
-    disowns_start: bool  # Whether the values that were taken so far may all have been filled in.
+    disowned: Bool[np.ndarray, " outputs"]  # Those whose values so far may all have been filled in.
     notes: list[str]
 
 
@@ -88,7 +88,8 @@ class History(NamedTuple):
 
         before_and_after = zip(plant.outputs, self.traces, traces, strict=True)
         notes = [new.habit.describe(name) for name, old, new in before_and_after if new.habit and not old.habit]
-        return History(t, traces, inputs), RowEvidence(row, earlier, any(each.disowns_start for each in taken), notes)
+        disowned = np.array([each.disowns_start for each in taken])
+        return History(t, traces, inputs), RowEvidence(row, earlier, disowned, notes)
 
     def _inputs_after(self, plant: Plant, u: np.ndarray, missing: np.ndarray, t: float) -> Inputs:
         last, low, high, until = map(np.array, self.inputs)

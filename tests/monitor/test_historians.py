@@ -54,6 +54,14 @@ def test_filled_in_values_are_no_evidence_and_faults_are_still_found(monitor, hi
         assert KINDS[historian] in note
 
 
+def test_a_watch_that_drops_its_first_values_keeps_its_start():
+    # The start is well known, and the plant moves by far more than that doubt in each row.
+    monitor = fdd.Monitor(PLANT.replace(P0=1e-6))
+    level = 1 - 0.95 ** TIMES[:200] + np.random.default_rng(0).normal(0, 0.01, 200)
+    for historian in ("repeated for 10 rows", "lines over 20 rows"):
+        assert watched(monitor, HISTORIANS[historian](level)[:181], np.ones(181))[0] == []
+
+
 def test_a_repeated_log_gives_what_its_real_readings_give(monitor):
     u, y = readings(0, "sensor:y")
     real = np.where((TIMES % 10 == 0) & (TIMES > 0), y, np.nan)

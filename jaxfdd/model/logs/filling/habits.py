@@ -68,8 +68,9 @@ class Habit(NamedTuple):
 
 def repeating(values: Float[np.ndarray, " runs"], lengths: Int[np.ndarray, " runs"]) -> Habit | None:
     """The habit behind whole runs of equal values, if they are more than the sensor's own."""
-    levels = np.unique(values)
-    if len(lengths) < FEWEST or len(levels) < FEWEST - 1:
+    if len(lengths) < FEWEST or np.mean(lengths > 1) < _REPEATED_SHARE:
+        return None
+    if len(levels := np.unique(values)) < FEWEST - 1:
         return None
     if beat := _beat(lengths):
         return Habit(REPEATS, beat, _MISSED_BEATS * beat)
