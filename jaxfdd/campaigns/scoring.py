@@ -18,7 +18,7 @@ from jaxfdd.numerics.arrays import Flag, Integer, Scalar
 from jaxfdd.prognosis.forecaster import Forecaster
 from jaxfdd.running.block import Block, at_precision
 from jaxfdd.simulation.injection_plan import elapsed
-from jaxfdd.simulation.simulate import SimulatedRow, Truth
+from jaxfdd.simulation.simulate import SimulatedRow, Truth, TruthState
 
 
 class Case(eqx.Module):
@@ -123,7 +123,7 @@ def score_run(case: Case, run: ArrayLike) -> Score:
         simulated, row = truth.step(simulated, index)
         watched, output = block.step(watched, row.y, row.u, row.t)
         if forecaster is not None and (record := progress.score.warnings) is not None:
-            assert isinstance(truth, Truth)
+            assert isinstance(truth, Truth) and isinstance(simulated, TruthState)
             record = note_warnings(record, truth.at(simulated.drawn, row.t).plant, row, output, forecaster.probability)
             progress, output = progress._replace(score=progress.score._replace(warnings=record)), output.finding
         kept = keep_score(progress, row, row_report(output, with_names=names > 0))

@@ -68,7 +68,8 @@ class Evidence(NamedTuple):
             y[bands > 0] = self.logged.y[self.readings.bands > 0]
         now = self.unknown(plant)
         before = np.concatenate([now[:1], now[:-1]])
-        unsaid = Unsaid(before, now, *input_ranges(plant, np.fmin.reduce(u), np.fmax.reduce(u)), bands)
+        low, high = input_ranges(plant, np.fmin.reduce(u), np.fmax.reduce(u))
+        unsaid = Unsaid(before, now, low, high, bands)
         return Allowing(monitor, has_unknown_inputs, has_bands), Rows(y, unsaid.beside(u), steps.t)
 
     def notes(self, plant: Plant, calendar: Calendar) -> Iterator[str]:

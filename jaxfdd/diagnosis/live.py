@@ -289,8 +289,8 @@ class Watch:
         elif len(self._opening) > self._first_alarm + _ROWS_FOR_UNITS:
             y, u, t = (np.array(column) for column in list(zip(*self._opening, strict=True))[:3])
             self._opening = None
-            onset = np.searchsorted(t, min((event.onset_time for event in self.events()), default=np.inf))
-            onset = min(int(onset), self._first_alarm)
+            earliest = min((event.onset_time for event in self.events()), default=np.inf)
+            onset = min(int(np.searchsorted(t, earliest)), self._first_alarm)
             if doubt := mistaken_unit(self.block.plant, Rows(y, u, t), onset, self._first_alarm):
                 warnings.warn(doubt, stacklevel=2)
 

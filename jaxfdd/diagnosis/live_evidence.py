@@ -111,4 +111,5 @@ class History(NamedTuple):
 def _unsaid(plant: Plant, inputs: Inputs, before: np.ndarray, now: np.ndarray, bands: np.ndarray) -> Unsaid | None:
     if not (before.any() or now.any() or bands.any()):
         return None
-    return Unsaid(before, now, *input_ranges(plant, np.array(inputs.low), np.array(inputs.high)), bands)
+    low, high = input_ranges(plant, np.array(inputs.low), np.array(inputs.high))
+    return Unsaid(before, now, low, high, bands)

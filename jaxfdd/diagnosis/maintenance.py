@@ -188,8 +188,10 @@ def ready_for_moved_plant(
     # If the readings go on just as they would with the fault, the plant has not moved. Doubt about its state would
     # only hide that fault, on some plants for good.
     errors, deviations = errors_and_deviations(state)
-    shows_fault = np.any(np.abs(offsets[is_first]) > _TELLING_SIGMAS * deviations)
-    has_changed = np.any(np.abs(errors - offsets[is_first]) > _UNCHANGED_SIGMAS * deviations)
+    expected = offsets[is_first]
+    shows_fault = np.any(np.abs(expected) > _TELLING_SIGMAS * deviations)
+    surprise = np.abs(errors - expected)
+    has_changed = np.any(surprise > _UNCHANGED_SIGMAS * deviations)
     if shows_fault and not has_changed:
         return state
 

@@ -132,7 +132,9 @@ def _tried(
     whole = padded(rows, _padded_length(count), gaussian.plant.dt)
     signals = _signals(whole)
     trials = np.tile(signals, (len(factors), 1, 1))
-    trials[:, :, place] = np.outer(factors, signals[:, place]) + offsets[:, None]
+    logged = signals[:, place]
+    converted = np.outer(factors, logged) + offsets.reshape(-1, 1)
+    trials[:, :, place] = converted
     y, u = np.split(trials, [outputs], axis=2)
     out = run_batch(gaussian, y, None if rows.u is None else u, whole.t, save=("log_likelihood", "nis", "dof"))
     by_row, squares, readings = (np.array(part, float)[:, :count] for part in (out.log_likelihood, out.nis, out.dof))

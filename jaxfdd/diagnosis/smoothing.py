@@ -236,7 +236,8 @@ def _search(monitor: Monitor, belief: Belief, tick: Tick, rows: Rows, live: _Liv
         edges = [np.where(near, onsets, latest).min(axis=1), np.where(near, onsets, 0).max(axis=1)]
         finer = np.clip(np.transpose(edges) + np.ceil(spacing).astype(int) * [-1, 1], 0, latest)
         # A grid point stands for the onsets around it, and shares them with any copy of itself.
-        copies = np.sum(onsets[:, :, None] == onsets[:, None, :], axis=2)
+        is_copy = onsets[:, :, None] == onsets[:, None, :]
+        copies = is_copy.sum(axis=2)
         odds += np.log(spacing / copies)
         odds[1] += _RAMP_ODDS
         shape = int(np.argmax(special.logsumexp(odds, axis=1)))

@@ -80,4 +80,4 @@ def smallest_steps(
 
 def default_threshold(plant: Plant) -> float:
     """That of the default monitor, which white noise hardly ever passes."""
-    return change_threshold(lower(plant).model, DEFAULT_QUIET_ROWS, slot_count(DEFAULT_WINDOW))
+    return float(change_threshold(lower(plant).model, DEFAULT_QUIET_ROWS, slot_count(DEFAULT_WINDOW)))

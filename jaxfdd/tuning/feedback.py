@@ -134,7 +134,8 @@ class _Evidence:
     def _leaves_only_rounding(self, signal: int, law: _Fit) -> bool:
         """A command is computed, whereas a sensor has noise of its own."""
         least = self._rounding[signal]
-        from_own_past = least * np.sum(law.weights[self._places[:, signal]] ** 2)
+        own_weights = law.weights[self._places[:, signal]]
+        from_own_past = least * np.sum(own_weights**2)
         from_outputs = np.sum(law.weights[self._y] ** 2 * self._rounding[: self._outputs])
         most = least + from_own_past + from_outputs
         return bool(law.variance < _EXACT or least / _ROUNDING_FACTOR < law.variance < most * _ROUNDING_FACTOR)

@@ -166,4 +166,5 @@ def smoothed(peaks: Float[np.ndarray, "faults scales"], logs: Sequence[Rows]) ->
     peaks = np.concatenate([peaks[:, :last], np.maximum.accumulate(peaks[:, last:], axis=1)], axis=1)
     scales = np.arange(TIME_SCALES)
     apart = abs(scales[:, None] - scales[None])
-    return np.max(peaks[:, :, None] * _NEIGHBOUR_SHARE ** apart[None], axis=1)
+    shared = peaks[:, :, None] * _NEIGHBOUR_SHARE ** apart[None]
+    return np.asarray(shared.max(axis=1))

@@ -40,13 +40,16 @@ def in_order(
     steps = np.diff(stamps.t[rows])
     if (steps < 0).any():
         # Exports that overlap repeat whole rows, however far back.
-        content = np.column_stack([stamps.t[rows], np.nan_to_num(values[rows], nan=np.inf)])
+        comparable = np.nan_to_num(values, nan=np.inf)
+        content = np.column_stack([stamps.t, comparable])[rows]
         _, firsts = np.unique(content, axis=0, return_index=True)
         rows = rows[np.sort(firsts)]
         steps = np.diff(stamps.t[rows])
     if (steps < 0).any():
         worst = int(np.argmin(steps))
-        restarts = np.count_nonzero((steps < 0) & (stamps.t[rows[1:]] == stamps.t[rows[0]]))
+        times = stamps.t[rows]
+        is_first_time = times[1:] == times[0]
+        restarts = np.count_nonzero((steps < 0) & is_first_time)
         if -steps[worst] > _DISORDER * np.median(np.abs(steps)) or restarts > 1:
             raise InputError(
                 f"{table.place(rows[worst + 1])}: the time goes backwards. If it starts again with each step, name a "
@@ -105,7 +108,9 @@ def _each_spread(
         if len(rows) > 1 and (spread := _spread(t[rows], dt)) is not None:
             finer[rows] = np.round(spread, 12)
             # Rows that only repeat each other are of exports that overlap.
-            clashes = (np.diff(t[rows]) == 0) & (np.abs(np.diff(values[rows])) > 0)
+            changes = np.diff(values[rows])
+            is_same_time = np.diff(t[rows]) == 0
+            clashes = is_same_time & (np.abs(changes) > 0)
             coarse = rows if _is_habit(int(clashes.sum()), len(rows)) else coarse
     if coarse is None:
         return t

@@ -158,7 +158,8 @@ def _agrees(function: Function, samples: list[tuple[_Point, np.ndarray]]) -> boo
         compiled = jax.jit(lambda *point: function(*point))
         for point, expected in samples:
             actual = np.asarray(compiled(*point))
-            rounding = 1e-9 * np.max(np.abs(expected[np.isfinite(expected)]), initial=0)
+            finite = expected[np.isfinite(expected)]
+            rounding = 1e-9 * np.max(np.abs(finite), initial=0)
             if actual.shape != expected.shape or not np.allclose(actual, expected, 1e-6, rounding, equal_nan=True):
                 return False
     return True

@@ -96,7 +96,8 @@ def _deadband(
     if count < FEWEST / 2 or _lowest_tenth(changes[has_moved]) < _DEADBAND_RATIO * np.median(changes[has_crept]):
         return None
     band = _lowest_tenth(changes[has_crept])
-    shares = changes / np.maximum(np.abs(values[:-1]), band)
+    sizes = np.abs(values).clip(min=band)
+    shares = changes / sizes[:-1]
     return _irregular(DEADBAND, lengths)._replace(
         band=band, relative_band=_lowest_tenth(shares[has_crept]), margin=_margin(count)
     )
