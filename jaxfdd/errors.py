@@ -2,7 +2,7 @@
 
 import difflib
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,13 +75,15 @@ _ADVICE = {
 }
 
 
-def raise_on_failure(status: ArrayLike, t: ArrayLike, what: str, stamps: Sequence[str] | None = None) -> None:
-    """Turn a run's status column into a `RunError` that names its first bad row, by its date if there are `stamps`."""
+def raise_on_failure(
+    status: ArrayLike, t: ArrayLike, what: str, stamp: Callable[[float], str | None] = lambda _: None
+) -> None:
+    """Turn a run's status column into a `RunError` that names its first bad row, with any date that `stamp` gives."""
     codes = np.asarray(status)
     if codes.any():
         row = int(np.flatnonzero(codes)[0])
         time = float(np.asarray(t)[row])
-        when = f"t = {time:g}" if stamps is None else f"{stamps[row]}, t = {time:g}"
+        when = ", ".join(filter(None, [stamp(time), f"t = {time:g}"]))
         raise RunError(f"{what} broke down at row {row} ({when}): {Status(codes[row]).advice}.")
 
 

@@ -161,7 +161,4 @@ def require_threshold(block: object, user: str) -> float:
 
 def with_threshold(block: AnyBlock, threshold: ArrayLike) -> AnyBlock:
     """A copy of a block that has a threshold, with another. All copies share their compiled code."""
-    if isinstance(block, Monitor):
-        # Or a stored campaign or watch would know it by a time that its threshold no longer follows from.
-        block = eqx.tree_at(lambda whole: whole.quiet_rows, block, checks.stored(0.0))
     return eqx.tree_at(lambda whole: whole.threshold, block, checks.stored(threshold))

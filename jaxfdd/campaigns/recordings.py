@@ -163,13 +163,13 @@ class Recording(eqx.Module):
 
 def record_logs(plant: Plant, filter: Block, logs: Log | Sequence[Log]) -> tuple[Recorded, Spacing]:
     """The logs with their states, as a `filter` that assumes no fault estimates them."""
-    checked, spacing, *_ = checked_logs(plant, logs, "campaign")
+    checked, spacing, calendars, *_ = checked_logs(plant, logs, "campaign")
     longest, brief, parts = max(len(rows.y) for rows in checked), sum(len(rows.y) for rows in checked) <= BRIEF, []
     for number, rows in enumerate(checked, 1):
         if np.isnan(rows.y).all() or len(rows.y) < 2:
             raise InputError(f"Log {number} is too short to add a fault to, or holds no measurement. Leave it out.")
         seen = joined([part for _, part in run_pieces(filter, rows, spacing, ("mean",), brief=brief)])
-        raise_on_failure(seen.status, rows.t, f"The filter on log {number}")
+        raise_on_failure(seen.status, rows.t, f"The filter on log {number}", calendars[number - 1].stamp)
         u = np.tile(default_inputs(plant), (len(rows.y), 1)) if rows.u is None else rows.u
         y, u, t = padded(rows._replace(u=u), longest, plant.dt)
         x = np.pad(seen.mean[:, : len(plant.states)], ((0, longest - len(rows.y)), (0, 0)), mode="edge")

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxfdd.errors import InputError, raise_on_failure
 from jaxfdd.filters.gaussian import EKF
 from jaxfdd.model.analysis.linearise import operating_inputs
+from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.log import Log
 from jaxfdd.model.plant import Plant, derived
 from jaxfdd.running.block import default_inputs
@@ -84,7 +85,7 @@ def under_log(plant: Plant, log: Log) -> Operation:
         raise InputError(f"log must be a Log, from read_log(path, plant) or Log(t=, y=, u=), not {log!r:.80}.")
     rows, spacing = checked_log(plant, log)
     seen = joined([part for _, part in run_pieces(EKF(plant), rows, spacing, ("mean",), brief=len(log) <= BRIEF)])
-    raise_on_failure(seen.status, rows.t, "The filter")
+    raise_on_failure(seen.status, rows.t, "The filter", Calendar.at(plant, log, rows.t).stamp)
     u = np.tile(default_inputs(plant), (len(log), 1)) if rows.u is None else rows.u
     points = np.hstack([seen.mean, u])
     off = np.abs(points - np.median(points, axis=0))

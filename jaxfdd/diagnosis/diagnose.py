@@ -171,7 +171,7 @@ def _raise_with_earlier_events(
     """Raise the error for the first failure in `status`, with the diagnosis of the rows before it."""
     t = evidence.logged.t
     try:
-        raise_on_failure(status, t, "The monitor", stamps_of(log))
+        raise_on_failure(status, t, "The monitor", Calendar.at(monitor.plant, log, t).stamp)
     except RunError as error:
         # They are run again as a log of their own, so that no hindsight comes from the failed rows.
         sound = int(np.flatnonzero(status)[0])

@@ -15,6 +15,7 @@ from jaxfdd.model.plant import Plant
 from jaxfdd.model.variants.baseline import Baseline, at_baseline, can_be_normal
 from jaxfdd.monitor import maintenance
 from jaxfdd.monitor.monitor import Monitor, MonitorState, unfolded_filter
+from jaxfdd.monitor.thresholds import change_threshold
 from jaxfdd.prognosis.forecaster import Forecaster, ForecasterState, Outlook
 from jaxfdd.running.block import initial_state
 
@@ -62,8 +63,13 @@ def _monitor_on(plant: Plant, like: Monitor) -> Monitor:
         confidence=float(like.confidence),
         priors=like.priors,
     )
-    # A threshold from `calibrate` stands together with the plant's alarm levels.
-    return monitor if quiet_time else eqx.tree_at(lambda own: own.inflation, monitor, like.inflation)
+    if not quiet_time:
+        return monitor
+    derived = change_threshold(lower(like.plant).model, float(like.quiet_rows), like.slots)
+    if np.isclose(like.threshold, derived):
+        return monitor
+    # `calibrate` has put another threshold in its place.
+    return eqx.tree_at(lambda own: (own.threshold, own.inflation), monitor, (like.threshold, like.inflation))
 
 
 def _monitor_of(block: Watcher) -> Monitor:

@@ -11,7 +11,7 @@ from jaxfdd.model.analysis.rounding import warn_of_rounding
 from jaxfdd.model.logs.calendars import Calendar
 from jaxfdd.model.logs.filling.habits import Habit
 from jaxfdd.model.logs.filling.whole import real_readings
-from jaxfdd.model.logs.log import Log, stamps_of
+from jaxfdd.model.logs.log import Log
 from jaxfdd.model.logs.unknown_inputs import held, missing_inputs
 from jaxfdd.model.plant import Plant
 from jaxfdd.model.signals.running import spells
@@ -44,7 +44,7 @@ def checked_logs(plant: Plant, logs: Log | Sequence[Log], user: str, *, as_logge
     habits: dict[str, Habit] = {}
     for number, log in enumerate(logs, 1):
         rows, spacing = checked_log(plant, log)
-        calendar = Calendar(plant) if (stamps := stamps_of(log)) is None else Calendar(plant, rows.t.tolist(), stamps)
+        calendar = Calendar.at(plant, log, rows.t)
         readings = real_readings(plant, rows.y, rows.t)
         habits = readings.habits | habits
         rows = rows if as_logged else rows._replace(y=readings.y)

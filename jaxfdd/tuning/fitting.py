@@ -147,7 +147,8 @@ def solve(problem: Problem, report: Callable[[float], None], tolerance: float = 
     first = fit_at(np.zeros(count))
     if first.log_likelihood == -np.inf:
         failed = len(first.status)
-        raise_on_failure(first.status[-1], logs[failed - 1].t, f"At the starting values, the filter on log {failed}")
+        what = f"At the starting values, the filter on log {failed}"
+        raise_on_failure(first.status[-1], logs[failed - 1].t, what, problem.calendars[failed - 1].stamp)
         raise RunError(
             f"At the starting values, the likelihood of log {failed} has no finite gradient. "
             "Use signed_sqrt for roots, or start elsewhere."

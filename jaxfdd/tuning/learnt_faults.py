@@ -70,11 +70,11 @@ def _examined(
     gaussian: EKF, logs: Log | Sequence[Log], name: str
 ) -> tuple[list[Float[np.ndarray, "rows outputs"]], Bool[np.ndarray, " outputs"]]:
     """The whitened innovations of each log's whole rows, and whether each output stands still in most of each log."""
-    checked, spacing, *_ = checked_logs(gaussian.plant, logs, f"learn_faults, for {name},")
+    checked, spacing, calendars, *_ = checked_logs(gaussian.plant, logs, f"learn_faults, for {name},")
     parts, fit = [], gaussian.plant.healthy_fit
-    for rows in checked:
+    for rows, calendar in zip(checked, calendars, strict=True):
         out = joined([part for _, part in run_pieces(gaussian, rows, spacing, ("innovation", "innovation_cov"))])
-        raise_on_failure(out.status, rows.t, f"The filter on a log of {name}")
+        raise_on_failure(out.status, rows.t, f"The filter on a log of {name}", calendar.stamp)
         whole = ~np.isnan(out.innovation).any(axis=1)
         roots = np.linalg.cholesky(out.innovation_cov[whole].astype(float))
         parts.append(np.linalg.solve(roots, out.innovation[whole, :, None])[..., 0])

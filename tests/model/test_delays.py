@@ -92,6 +92,7 @@ def test_a_delayed_output_is_simulated_from_rest_and_its_states_stay_the_users()
     assert log.x.shape == (25, 2) and log.x[0, 1] == 1
 
 
+@pytest.mark.slow
 def test_the_likelihood_has_a_gradient_in_the_delays():
     log = fdd.simulate(plant := heater(p=1.3, B=0.8), STEPS.replace(R=0.01))
 

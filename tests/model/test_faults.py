@@ -123,6 +123,7 @@ def test_time_constants_give_the_known_variances(name):
     np.testing.assert_allclose(found, VARIANCES[name], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_time_constants_are_solved_jointly():
     wide = fdd.augment(fdd.plants.three_tank(), ["actuator:q1", "actuator:q2"], time_constant=30)
     np.testing.assert_allclose(np.diag(wide.Q)[3:], [3.198350e-15, 3.321715e-15], rtol=1e-5)
@@ -146,6 +147,7 @@ def test_a_fault_that_no_output_shows_warns_and_keeps_its_default():
     assert_close(wide.Q[3, 3], 0.25e-4)
 
 
+@pytest.mark.slow
 def test_the_variance_has_a_gradient_in_the_noise_and_the_time_constant():
     def log_variance(numbers):
         plant = fdd.plants.three_tank().replace(R=1e-4 * numbers[0])

@@ -57,6 +57,7 @@ def test_the_smoother_allows_for_it():
     assert_close(found.cov, expected.cov[:, :3, :3])
 
 
+@pytest.mark.slow
 def test_appended_faults_stay_the_last_states():
     plant = linear_plant()
     y, u = random_log(plant)
@@ -91,6 +92,7 @@ def test_a_simulated_parameter_has_its_spread_and_its_memory(time_constant, kept
     assert np.corrcoef(z[1:], z[:-1])[0, 1] == pytest.approx(kept, abs=0.02)
 
 
+@pytest.mark.slow
 def test_one_without_a_time_constant_differs_from_run_to_run_unless_there_is_no_noise():
     plant = gauge(fdd.Uncertainty("parameter:k", 0.5))
     runs = np.array([fdd.simulate(plant, fdd.Scenario(duration=2), run=run).y[:, 0] for run in range(100)])

@@ -74,6 +74,7 @@ def test_misread_faults_end_when_the_healthy_plant_fits_better():
 
 
 @pytest.mark.parametrize("factor", [3, 10])
+@pytest.mark.slow
 def test_a_jump_in_noise_is_seldom_named_as_a_bias(factor):
     extra = during(0.01 * (factor**2 - 1) ** 0.5, 300)
     logs = [recording(seed, lower=extra * np.random.default_rng(seed + 500).normal(size=ROWS)) for seed in range(150)]

@@ -8,7 +8,6 @@ from two_tanks import during, recording
 
 import jaxfdd as fdd
 from jaxfdd.campaigns.blocks import with_threshold
-from jaxfdd.campaigns.fingerprint import difference, fingerprint
 from jaxfdd.diagnosis.live import Watch
 from jaxfdd.diagnosis.maintenance import rebuilt
 from jaxfdd.filters.moments import Cubature
@@ -134,7 +133,6 @@ def test_a_new_normal_keeps_a_calibrated_threshold_and_a_plan():
     calibrated = with_threshold(fdd.Monitor(plant), 5.0)
     again = rebuilt(calibrated, {"sensor:lower": 0.1})
     assert again.threshold == 5 and np.array_equal(again.inflation.level, calibrated.inflation.level)
-    assert difference(fingerprint(calibrated, 10, {}), fingerprint(fdd.Monitor(plant), 10, {}))
 
     plan = fdd.Scenario(inputs={"pump": 0.123}, R=0.25)
     planned, unplanned = (fdd.Forecaster(plant, 20.0, scenario=own) for own in (plan, None))

@@ -172,9 +172,12 @@ def test_a_sigma_point_monitor_works_in_float32_on_uneven_rows():
 
 def test_a_broken_run_is_an_error_and_never_healthy(monitor):
     log = recording()
-    log.u[40] = np.nan
-    with pytest.raises(fdd.RunError, match=r"row 40 \(t = 40\): an input is NaN"):
+    log.u[40] = np.inf
+    with pytest.raises(fdd.RunError, match=r"row 40 \(t = 40\): an input is NaN or infinite"):
         fdd.diagnose(monitor, log)
+    dates = np.datetime64("2026-03-01T08:00:00") + np.arange(len(log)) * np.timedelta64(1, "s")
+    with pytest.raises(fdd.RunError, match=r"row 40 \(2026-03-01 08:00:40, t = 40\)"):
+        fdd.diagnose(monitor, fdd.Log(t=dates, y=log.y, u=log.u))
 
 
 @pytest.mark.parametrize(

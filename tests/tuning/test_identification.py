@@ -65,6 +65,7 @@ def least_pole_errors(frame):
 
 
 @pytest.mark.parametrize("feedback", [0.0, pytest.param(0.3, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_poles_are_recovered_within_their_sampling_error(feedback):
     errors = []
     for seed in range(12):

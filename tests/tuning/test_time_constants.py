@@ -51,6 +51,7 @@ def test_the_best_of_several_minima_is_found_from_either_side(errors):
         assert_close(result.value, min(value for _, value in result.history))
 
 
+@pytest.mark.slow
 def test_the_mean_square_is_the_default(errors):
     result = tune()
     assert_close(result.value, np.mean(errors(*variances(result))[:, 40:] ** 2), 1e-6)

@@ -275,7 +275,7 @@ def test_bad_settings_are_refused(settings, message):
 
 def test_a_start_that_breaks_the_filter_names_the_log_and_row():
     u = LOGS[1].u.copy()
-    u[7] = np.nan
+    u[7] = np.inf
     with pytest.raises(fdd.RunError, match="log 2 broke down at row 7"):
         fdd.tune(first_order(), [LOGS[0], fdd.Log(y=LOGS[1].y, u=u)], fit=FIT)
 

@@ -7,7 +7,7 @@ import datetime
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxfdd.display import counted, rounded
 from jaxfdd.model.arguments.times import SECONDS
@@ -52,7 +52,12 @@ class Calendar:
     @classmethod
     def of(cls, plant: Plant, log: Log) -> "Calendar":
         """That of a log whose `t` is in the plant's unit."""
-        return cls(plant) if (stamps := stamps_of(log)) is None else cls(plant, log.t, stamps)
+        return cls.at(plant, log, log.t)
+
+    @classmethod
+    def at(cls, plant: Plant, log: Log, t: Any) -> "Calendar":
+        """That of a log whose rows have the times `t` in the plant's unit."""
+        return cls(plant) if (stamps := stamps_of(log)) is None else cls(plant, t, stamps)
 
     @property
     def dated(self) -> bool:

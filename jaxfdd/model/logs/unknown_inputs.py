@@ -12,7 +12,8 @@ WHILE_UNKNOWN = "It is unknown there, not held, so a fault that acts as it does 
 
 def can_be_unknown(plant: Plant) -> Bool[np.ndarray, " inputs"]:
     """Which inputs drive the plant. Those that say whether it runs, or how accurate a sensor is, are only held."""
-    return ~np.isin(plant.inputs, [plant.running or "", *plant.accuracy.values()])
+    only_held = {plant.running, *plant.accuracy.values()}
+    return np.array([name not in only_held for name in plant.inputs], bool)
 
 
 def held(u: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "rows inputs"]:
