@@ -4,6 +4,7 @@ No fault is needed to explain such a log. Each usual conversion of each signal i
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -81,8 +82,10 @@ def mistaken_unit(plant: Plant, rows: Rows, onset: int, alarm: int) -> str | Non
     if not len(suspects):
         return None
 
-    gaussian = EKF(plant)
-    likelihoods = np.array([_explanations(gaussian, rows, place, onset) for place in suspects])
+    # Most trials are absurd, and what rounding does to them is nothing that the user should hear of.
+    with warnings.catch_warnings(action="ignore"):
+        gaussian = EKF(plant)
+        likelihoods = np.array([_explanations(gaussian, rows, place, onset) for place in suspects])
     if likelihoods.max() == -np.inf:
         return None
     culprits, cures = [], []
