@@ -120,7 +120,8 @@ def orthogonalise(
 @jax.custom_jvp
 def _zeros_with_derivative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Unless a derivative is taken, `values` need not even be computed."""
-    return jnp.zeros_like(values)
+    # Plain zeros would lack the axis that `vmap` gives their derivative, which JAX cannot reconcile.
+    return jnp.where(False, values, 0)
 
 
 _zeros_with_derivative.defjvp(lambda primals, tangents: (_zeros_with_derivative(*primals), tangents[0]))
