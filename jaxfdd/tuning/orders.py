@@ -69,11 +69,14 @@ class _HeldOut(NamedTuple):
     fits: Float[np.ndarray, " rows"]  # The log-likelihoods.
     outputs: list[Float[np.ndarray, "_rows outputs"]]  # Of the same rows.
 
-    def is_worse_than_mean(self, root: Float[np.ndarray, "outputs outputs"]) -> Bool[np.ndarray, " outputs"]:
-        """For each of the user's outputs."""
+    def is_worse_than_mean(
+        self, root: Float[np.ndarray, "outputs outputs"], *, clearly: bool
+    ) -> Bool[np.ndarray, " outputs"]:
+        """For each of the user's outputs. It is `clearly` so by more than a spread is known from so many rows."""
         errors = np.concatenate([each.values for each in self.errors]) @ root.T
         outputs = np.concatenate(self.outputs) @ root.T
-        return np.sum(errors**2, axis=0) > np.sum(outputs**2, axis=0)
+        margin = (1 + clearly / math.sqrt(len(errors))) ** 2
+        return np.sum(errors**2, axis=0) > margin * np.sum(outputs**2, axis=0)
 
 
 class _Fit(NamedTuple):
@@ -171,10 +174,16 @@ class _Search:
         """Its fit without what the held-out rows do not bear out, and which outputs are left to their mean."""
         structure = self._structure
         fit = self._fit(trial, structure)
-        unpredictable = fit.held_out.is_worse_than_mean(root)
-        if unpredictable.any():
-            structure = structure._replace(predicted=np.linalg.solve(root, ~unpredictable[:, None] * root))
-            fit = self._fit(trial, structure)
+        # An output that only just loses may still help to predict the others, since their errors go together.
+        for clearly in (False, True):
+            unpredictable = fit.held_out.is_worse_than_mean(root, clearly=clearly)
+            if not unpredictable.any():
+                break
+            simpler = structure._replace(predicted=np.linalg.solve(root, ~unpredictable[:, None] * root))
+            other = self._fit(trial, simpler)
+            if clearly or _is_as_good(other.held_out.fits, fit.held_out.fits):
+                structure, fit = simpler, other
+                break
         if unexcited:
             # A would be left to chance, and some values hide a bias. So the command gets the least effect that fits.
             for noise in _INPUT_NOISES[::-1]:

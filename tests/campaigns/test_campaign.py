@@ -254,6 +254,7 @@ stored(sys.argv[1], chunk=50)
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_a_campaign_killed_on_three_devices_resumes_on_one_with_the_same_result(result, tmp_path):
     paths = [Path(__file__).parents[1], Path(fdd.__file__).parents[1]]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths)), "JAX_PLATFORMS": "cpu"}
@@ -269,6 +270,7 @@ def test_a_campaign_killed_on_three_devices_resumes_on_one_with_the_same_result(
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(result, tmp_path):
     distributed = pytest.importorskip("distributed")
     # The workers cannot import the plant's module, and compile as quickly as this process.

@@ -109,6 +109,7 @@ def test_a_monitor_has_the_plants_uncertainty_and_rests_with_it(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--float32", "--regular")])
+@pytest.mark.slowest
 def test_the_command_finds_the_real_leak(jaxfdd, recorded, tmp_path, flags):
     path = recorded / "leak-rig" / "leak.csv"
     [event] = jaxfdd("diagnose", "leak-rig", path, "--json").json["events"]

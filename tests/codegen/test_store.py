@@ -111,6 +111,7 @@ def test_a_folder_that_cannot_be_written_is_no_obstacle(anew, tmp_path, monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_another_process_finds_the_same_names(tmp_path):
     def campaign(seed):
         command = [sys.executable, "-m", "jaxfdd", "campaign", "leak-rig", "--runs", "9", "--json"]

@@ -96,6 +96,7 @@ def test_both_engines_agree_with_everything_declared():
 
 @needs_cc
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_so_does_exported_c(tmp_path):
     plant, log = with_everything()
     fdd.export(plant, tmp_path)

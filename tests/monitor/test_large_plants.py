@@ -70,6 +70,7 @@ def test_more_faults_than_places_are_all_named_sized_and_ended(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_a_pack_names_its_short_and_its_sensor_fault():
     plant = pack(CELLS)
     short, bias = fdd.diagnose(plant, fdd.simulate(plant, SCENARIO)).events

@@ -80,6 +80,7 @@ def test_a_network_is_trained_and_stored_as_numbers(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_a_correction_learns_what_the_equations_lack_and_not_the_faults(tmp_path):
     seen, unseen = (fdd.simulate(TRUTH, SCENARIO, seed=seed) for seed in (0, 1))
     plain, tuning = (fdd.tune(LINEAR, seen, learn=learn) for learn in (False, True))
